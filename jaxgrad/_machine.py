@@ -1,0 +1,108 @@
+"""Runs a sampler over a range of replications: from Python if it can, else inside the trace."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable
+
+import jax
+from jax.sharding import Mesh
+
+from jaxgrad import _arguments
+from jaxgrad._batch import prefers_forward
+from jaxgrad._problem import Problem
+from jaxgrad._trees import Array, PyTree, is_traced
+from jaxgrad.engine import chunks, devices, host
+from jaxgrad.engine.chunks import Tally
+from jaxgrad.engine.sampling import Independent
+
+MAX_WORK = 10**14
+MAX_DERIVATIVES = 10**8
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A sampler, `function(problem, *static, arguments, streams)`, and hints about its size."""
+
+    problem: Problem
+    function: Callable[..., tuple[Array, ...]]
+    static: tuple[Hashable, ...] = ()
+    order: int = 1  # of the derivatives that it takes
+    copies: int = 1  # of the path that it follows side by side
+
+    def width(self, needed: int, platform: str) -> int:
+        problem, size = self.problem, self.problem.parameters.size
+        derivatives = problem.outputs.size * size**self.order
+        if derivatives > MAX_DERIVATIVES:
+            raise ValueError(
+                f"The result would have {derivatives:,} entries, above the limit of "
+                f"{MAX_DERIVATIVES:,}. Use fewer outputs or parameters, or a lower order."
+            )
+        active = problem.footprint * self.copies * (2 * min(size, 16) if self.order == 2 else 1)
+        if self.order and not prefers_forward(problem):  # checkpoints, and one block's residuals
+            stored = active * (4 + 4 * math.isqrt(problem.steps))
+        else:
+            stored = active * 4 * (1 + size if self.order else 1)
+        return devices.chunk_width(needed, active, stored + 4 * derivatives, platform)
+
+
+@dataclasses.dataclass(frozen=True)
+class Machine:
+    """The options that change how fast an answer comes, and never the answer."""
+
+    mesh: Mesh | None = None
+    chunk: int | None = None
+    threads: int | None = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if self.mesh is not None and not isinstance(self.mesh, Mesh):
+            raise TypeError(
+                "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
+                f"('replications',)), not {self.mesh!r}."
+            )
+        for name, most in [("chunk", 2**24), ("threads", 1024)]:
+            if getattr(self, name) is not None:
+                checked = _arguments.whole_number(name, getattr(self, name), most=most)
+                object.__setattr__(self, name, checked)
+
+    def run(
+        self,
+        job: Job,
+        arguments: PyTree,
+        scheme: Independent,
+        start: int,
+        stop: int,
+        planned: int | None = None,
+    ) -> Tally:
+        """Tally the units from `start` up to `stop`, in chunks that suit `planned` units."""
+        problem, count = job.problem, self.mesh.size if self.mesh else 1
+        work = scheme.copies * max(problem.size, problem.steps)
+        planned = planned or stop - start
+        if planned * work > MAX_WORK:
+            raise ValueError(
+                f"This run would draw {planned * work:.1e} uniforms, above the limit of "
+                f"{MAX_WORK:.0e}, which takes days. Lower n or the horizon."
+            )
+        platform = self.mesh.devices.flat[0].platform if self.mesh else devices.platform()
+        lanes = job.width(math.ceil(planned / count) * scheme.copies, platform)
+        width = max(min(self.chunk or lanes, planned * scheme.copies * 2) // scheme.copies, 1)
+        traced = is_traced((arguments, scheme)) or problem.captures_tracers
+        compile_ = jax.jit if traced else devices.compile_outermost
+        sampler = functools.partial(job.function, problem, *job.static)
+        kernel = problem.cached(
+            (job.function, job.static, width, self.mesh, traced),
+            lambda: compile_(functools.partial(chunks.tally, sampler, width, self.mesh)),
+        )
+        if traced:
+            return kernel(arguments, scheme, start, stop)
+        return host.run(
+            functools.partial(kernel, arguments, scheme),
+            start,
+            stop,
+            width=width * count,
+            work=work,
+            # Collectives must start in one order on every device, so a mesh gets one thread.
+            threads=1 if self.mesh else self.threads or devices.default_threads(),
+            progress=self.progress,
+        )

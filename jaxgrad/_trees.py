@@ -1,0 +1,117 @@
+"""Pytree plumbing: immutable records, and the map between a tree and a flat vector."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+Array = Any  # a JAX array or tracer; a NumPy array where the host does the work
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real_dtype() -> np.dtype:
+    """float64 if JAX's x64 setting is on, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def select(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
+
+
+class Record:
+    """A pytree of attributes: those named in `_static` are metadata, and the rest are children.
+
+    JAX rebuilds trees around tracers and placeholders, so rebuilding skips `__init__` and the
+    checks in it.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _child_names(self) -> tuple[str, ...]:
+        return tuple(name for name in vars(self) if name not in self._static)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
+        names = self._child_names()
+        children = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in names]
+        return children, (names, tuple(item for item in vars(self).items() if item[0] not in names))
+
+    @classmethod
+    def _unflatten(cls, metadata: Any, children: Any) -> Self:
+        record = object.__new__(cls)
+        vars(record).update(zip(metadata[0], children, strict=True), **dict(metadata[1]))
+        return record
+
+    def _replace(self, **changes: Any) -> Self:
+        record = object.__new__(type(self))
+        vars(record).update(vars(self), **changes)
+        return record
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf of a tree lies in a flat vector."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def flatten(self, tree: PyTree) -> Array:
+        """A vector of floats: in NumPy, which is quicker to dispatch, unless a leaf is traced."""
+        xp: Any = jnp if is_traced(tree) else np
+        leaves = self.structure.flatten_up_to(tree)
+        return xp.concatenate([xp.asarray(leaf, real_dtype()).reshape(-1) for leaf in leaves])
+
+    def unflatten(self, flat: Array, axis: int = 0) -> PyTree:
+        """The tree whose leaves take the place of one axis of `flat`."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            part = flat[(slice(None),) * axis + (slice(start, stop),)]
+            leaves.append(part.reshape(flat.shape[:axis] + shape + flat.shape[axis + 1 :]))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def names(self, root: str) -> list[str]:
+        """What a user would type to reach each entry of the vector, such as `theta['s']`."""
+        return [name for name, _ in entries(root, self.unflatten(np.zeros(self.size)))]
+
+
+def nest(flat: Array, outer: Layout, *inner: Layout) -> PyTree:
+    """Unflatten every axis of `flat` into a tree of trees, as `jax.jacobian` shapes its result."""
+
+    def expander(layout: Layout, remaining: int) -> Callable[[Array], PyTree]:
+        return lambda leaf: layout.unflatten(leaf, leaf.ndim - remaining)
+
+    tree = outer.unflatten(flat)
+    for position, layout in enumerate(inner):
+        tree = jax.tree.map(expander(layout, len(inner) - position), tree)
+    return tree
+
+
+def entries(root: str, *trees: PyTree) -> Iterator[tuple[Any, ...]]:
+    """Each entry's name, such as `grad['s']`, followed by its number in each of the like trees."""
+    others = [jax.tree.leaves(tree) for tree in trees[1:]]
+    for (path, first), *rest in zip(jax.tree.leaves_with_path(trees[0]), *others, strict=True):
+        leaves = [np.asarray(leaf) for leaf in (first, *rest)]
+        for index in np.ndindex(leaves[0].shape):
+            name = root + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            yield name, *(float(leaf[index]) for leaf in leaves)

@@ -1,0 +1,34 @@
+"""Distributions for a model's inputs. Each is a pytree, drawn by inversion from one uniform."""
+
+from jaxgrad.dist._base import Distribution, WeakDerivative
+from jaxgrad.dist._bounded import Triangular, Uniform
+from jaxgrad.dist._counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
+from jaxgrad.dist._finite import Categorical, Discrete, Empirical
+from jaxgrad.dist._implicit import Beta, Gamma
+from jaxgrad.dist._lifetimes import Exponential, LogNormal, Pareto, Weibull
+from jaxgrad.dist._location_scale import Cauchy, Gumbel, Logistic, Normal
+
+__all__ = [
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Cauchy",
+    "Discrete",
+    "Distribution",
+    "Empirical",
+    "Exponential",
+    "Gamma",
+    "Geometric",
+    "Gumbel",
+    "LogNormal",
+    "Logistic",
+    "NegativeBinomial",
+    "Normal",
+    "Pareto",
+    "Poisson",
+    "Triangular",
+    "Uniform",
+    "WeakDerivative",
+    "Weibull",
+]

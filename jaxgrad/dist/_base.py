@@ -1,0 +1,227 @@
+"""What every distribution offers, and what it gets for free from `icdf`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from jaxgrad._tangents import motion
+from jaxgrad._trees import Array, Record, is_traced
+from jaxgrad.dist._special import bisect, real
+
+Decomposition = Literal["standard", "hahn-jordan"]
+
+
+class WeakDerivative(NamedTuple):
+    """The triple for which `d E[g(X)] = c * (E[g(plus(u, v))] - E[g(minus(u, v))])`.
+
+    `u` and `v` are independent uniforms. `u` is the one behind `X`, which couples both to it.
+    """
+
+    c: Array
+    plus: Callable[[Array, Array], Array]
+    minus: Callable[[Array, Array], Array]
+
+
+class Rule(NamedTuple):
+    """A condition on a parameter, written so that it works on NumPy and JAX arrays alike."""
+
+    name: str
+    value: Array
+    holds: Array
+    requirement: str
+
+
+def finite(name: str, value: Array) -> Rule:
+    return Rule(name, value, abs(value) < np.inf, "finite")
+
+
+def positive(name: str, value: Array) -> Rule:
+    return Rule(name, value, (value > 0) & (value < np.inf), "positive and finite")
+
+
+def probability(name: str, value: Array) -> Rule:
+    return Rule(name, value, (value >= 0) & (value <= 1), "between 0 and 1")
+
+
+class Distribution(Record):
+    """The law of an array of independent random variables, drawn by inversion.
+
+    A subclass needs only `icdf`. With `log_prob` it also works under `LR`; with `parameters` and
+    `weak_derivatives`, under `WD` and `RPA`.
+
+    Attributes:
+        parameters: The names of the attributes that hold the parameters, as arrays.
+    """
+
+    parameters: ClassVar[tuple[str, ...]] = ()
+    _event_axes: ClassVar[int] = 0  # trailing axes of a parameter that index outcomes
+    _includes_ends: ClassVar[bool] = False  # whether a jump at an end of the support counts
+    _has_smooth_density: ClassVar[bool] = True
+
+    def icdf(self, u: Array) -> Array:
+        """The value whose cumulative probability is `u`."""
+        raise NotImplementedError(f"{type(self).__name__} must define icdf(u).")
+
+    def cdf(self, x: Array) -> Array:
+        """`P(X <= x)`."""
+        x = real(x) + jnp.zeros(self.shape)
+        edge = jnp.finfo(x.dtype).eps
+        u = stop_gradient(bisect(lambda u: stop_gradient(self.icdf(u)), x, edge, 1 - edge))
+        at, slope = jax.jvp(self.icdf, (u,), (jnp.ones_like(u),))
+        inside = (u > 2 * edge) & (u < 1 - 2 * edge) & (slope > 0)
+        return u + motion(x - at) * stop_gradient(jnp.where(inside, 1 / slope, 0))
+
+    def sf(self, x: Array) -> Array:
+        """`P(X > x)`."""
+        return 1 - self.cdf(x)
+
+    def log_prob(self, x: Array) -> Array:
+        """The log of the density, or of the mass, at `x`."""
+        raise NotImplementedError(f"{type(self).__name__} has no log_prob.")
+
+    @property
+    def mean(self) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} has no mean.")
+
+    @property
+    def variance(self) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} has no variance.")
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The least and the greatest value."""
+        return self.icdf(jnp.zeros(self.shape)), self.icdf(jnp.ones(self.shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        if not self.parameters:
+            return jax.eval_shape(lambda: self.icdf(real(0.5))).shape
+        shapes = (np.shape(getattr(self, name)) for name in self.parameters)
+        return np.broadcast_shapes(*(s[: len(s) - self._event_axes] for s in shapes))
+
+    def expand(self, shape: int | Sequence[int]) -> "Distribution":
+        """Independent copies of this law, in an array of the given shape."""
+        shape = tuple(int(size) for size in np.atleast_1d(shape))
+        fits = len(shape) >= len(self.shape) and all(
+            own in (1, size) for own, size in zip(self.shape[::-1], shape[::-1], strict=False)
+        )
+        if not fits or min(shape, default=1) < 1:
+            raise ValueError(
+                f"Cannot expand a {type(self).__name__} of shape {self.shape} to {shape}. The new "
+                "shape must have positive sizes, and end with the old one."
+            )
+        return self._expand(shape)
+
+    def weak_derivatives(
+        self, decomposition: Decomposition = "standard"
+    ) -> dict[str, WeakDerivative]:
+        """The weak derivative in each of the `parameters` that has one.
+
+        Args:
+            decomposition: "standard" for the textbook triples, or "hahn-jordan" for the mass
+                gained and the mass lost, which has the least `c`.
+        """
+        if decomposition not in ("standard", "hahn-jordan"):
+            raise ValueError(
+                f"decomposition must be 'standard' or 'hahn-jordan', not {decomposition!r}."
+            )
+        return self._standard() if decomposition == "standard" else self._hahn_jordan()
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={getattr(self, name)}" for name in self.parameters)
+        return f"{type(self).__name__}({arguments})"
+
+    def _standard(self) -> dict[str, WeakDerivative]:
+        return {}
+
+    def _hahn_jordan(self) -> dict[str, WeakDerivative]:
+        return self._standard()
+
+    def _child_names(self) -> tuple[str, ...]:
+        return self.parameters
+
+    def _expand(self, shape: tuple[int, ...]) -> "Distribution":
+        if not self.parameters:
+            from jaxgrad.dist._foreign import Foreign
+
+            return Foreign(self, shape)
+
+        def spread(value: Array) -> Array:
+            outcomes = jnp.shape(value)[jnp.ndim(value) - self._event_axes :]
+            return jnp.broadcast_to(value, shape + outcomes)
+
+        return jax.tree.map(spread, self)
+
+    def _set(self, **parameters: Any) -> None:
+        """Store the parameters, and check them now unless they are traced."""
+        title = type(self).__name__
+        traced = is_traced(parameters)
+        for name, value in parameters.items():
+            try:
+                if value is None or isinstance(value, str):
+                    raise TypeError
+                setattr(self, name, real(value) if traced else np.asarray(value, float))
+            except (TypeError, ValueError):
+                raise TypeError(f"{title}: {name} must be numeric, not {value!r}.") from None
+        self._check_shapes()
+        if not traced:
+            with np.errstate(all="ignore"):
+                broken = [rule for rule in self._rules() if not np.all(rule.holds)]
+            for name, value, holds, requirement in broken:
+                culprit = np.broadcast_to(value, np.shape(holds))[~holds].flat[0]
+                raise ValueError(f"{title}: {name} must be {requirement}, but it is {culprit:g}.")
+            vars(self).update({name: real(getattr(self, name)) for name in parameters})
+
+    def _check_shapes(self) -> None:
+        try:
+            np.broadcast_shapes(*(getattr(self, name).shape for name in self.parameters))
+        except ValueError:
+            shapes = " and ".join(f"{n} {getattr(self, n).shape}" for n in self.parameters)
+            raise ValueError(
+                f"{type(self).__name__}: the shapes of {shapes} do not broadcast. Give them one "
+                "shape, or make one a scalar."
+            ) from None
+
+    def _rules(self) -> Iterator[Rule]:
+        return iter(())
+
+    # What follows is the estimators' view of a law. A draw has an `outcome`, which a score holds
+    # fixed, and a `value` that the model sees. They differ only where atoms move.
+
+    def _outcome(self, u: Array) -> Array:
+        return stop_gradient(self.icdf(u))
+
+    def _value(self, outcome: Array) -> Array:
+        return outcome
+
+    def _log_likelihood(self, outcome: Array) -> Array:
+        return self.log_prob(outcome)
+
+    def _parts(self) -> dict[str, Array]:
+        """The quantities whose dependence on theta decides which methods apply."""
+        parts = {name: getattr(self, name) for name in self.parameters}
+        return parts or {"parameters": self.icdf(jnp.full(self.shape, 0.5))}
+
+    def _hidden_mass(self) -> Array:
+        """A number that moves with theta when probability appears where no score can see it."""
+        ends = jnp.stack(jnp.broadcast_arrays(*self.support))
+        return jnp.where(jnp.isfinite(ends), ends, 0).sum()
+
+    def _spread(self) -> Array:
+        """A typical distance between two draws."""
+        return self.icdf(jnp.full(self.shape, 0.75)) - self.icdf(jnp.full(self.shape, 0.25))
+
+
+class Continuous(Distribution):
+    """A law with a density, whose support is known from its form."""
+
+    def _parts(self) -> dict[str, Array]:
+        return super()._parts() | {"support": self.support}
+
+    def _hidden_mass(self) -> Array:
+        return None

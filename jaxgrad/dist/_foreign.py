@@ -1,0 +1,71 @@
+"""Laws from elsewhere: NumPyro's, and any object with an `icdf`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._trees import Array
+from jaxgrad.dist._base import Distribution
+from jaxgrad.dist._special import real
+
+
+class Foreign(Distribution):
+    """Passes each question to the wrapped law, and works out the answers that it lacks."""
+
+    def __init__(self, law: Any, shape: tuple[int, ...] = ()) -> None:
+        declared = tuple(getattr(law, "batch_shape", ())) + tuple(getattr(law, "event_shape", ()))
+        while type(law).__name__ in ("ExpandedDistribution", "Independent"):
+            law = law.base_dist  # NumPyro's wrappers change the shape only, and hide icdf
+        self._law = law
+        drawn = jax.eval_shape(lambda: law.icdf(jnp.full(declared, 0.5))).shape
+        self._shape = np.broadcast_shapes(shape, declared, drawn)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    def icdf(self, u: Array) -> Array:
+        return self._law.icdf(real(u) + jnp.zeros(self.shape))
+
+    def cdf(self, x: Array) -> Array:
+        try:
+            return self._law.cdf(x)
+        except (AttributeError, NotImplementedError):
+            return super().cdf(x)
+
+    def log_prob(self, x: Array) -> Array:
+        return self._law.log_prob(x) if hasattr(self._law, "log_prob") else super().log_prob(x)
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        stated = getattr(self._law, "support", None)
+        if stated is None:
+            return super().support
+        if isinstance(stated, tuple):
+            return stated
+        return getattr(stated, "lower_bound", -np.inf), getattr(stated, "upper_bound", np.inf)
+
+    def _expand(self, shape: tuple[int, ...]) -> Distribution:
+        return Foreign(self._law, shape)
+
+
+def as_distribution(name: str, law: Any) -> Distribution:
+    """The law of the input `name`, or an error that says what an input must be."""
+    if isinstance(law, Distribution):
+        return law
+    remedy = "Use a law from jaxgrad.dist, or any object with an icdf(u) method."
+    if isinstance(law, type) or not callable(getattr(law, "icdf", None)):
+        raise TypeError(f"Input {name!r} is a {type(law).__name__}, not a distribution. {remedy}")
+    if getattr(getattr(law, "support", None), "is_discrete", False):
+        raise TypeError(
+            f"Input {name!r} is a discrete law from another library, whose steps jaxgrad cannot "
+            "see. Use its counterpart in jaxgrad.dist, or dist.Discrete(values, probs)."
+        )
+    try:
+        return Foreign(law)
+    except (NotImplementedError, ImportError) as error:
+        raise TypeError(
+            f"Input {name!r} is a {type(law).__name__}, whose icdf is not available. {remedy}"
+        ) from error

@@ -1,0 +1,102 @@
+"""The compiled loop over chunks of replications, on one device or a mesh of them."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxgrad._trees import Array, Layout, PyTree, Record
+from jaxgrad.engine.moments import Moments
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Streams
+
+Sampler = Callable[[PyTree, Streams], tuple[Array, ...]]
+"""Maps its arguments and a chunk's streams to arrays with the lanes on the last axis."""
+
+_NONE = np.uint32(2**32 - 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tally(Record):
+    """The moments of each of a sampler's arrays, and the replications that were not finite."""
+
+    stacked: Moments  # of all the arrays as rows of one, which compiles much faster
+    failures: Array
+    first_failure: Array
+    shapes: tuple[tuple[int, ...], ...]
+    _static = ("shapes",)
+
+    @property
+    def count(self) -> Array:
+        """The number of units."""
+        return self.stacked.count
+
+    @property
+    def moments(self) -> list[Moments]:
+        layout = Layout(jax.tree.structure([0] * len(self.shapes)), self.shapes)
+        count, *fields = vars(self.stacked).values()
+        return [Moments(count, *part) for part in zip(*map(layout.unflatten, fields), strict=True)]
+
+    def merge(self, other: "Tally") -> "Tally":
+        first = self.stacked._xp.minimum(self.first_failure, other.first_failure)
+        return Tally(self.stacked.merge(other.stacked), self.failures + other.failures, first, self.shapes)
+
+
+def _tally(
+    sampler: Sampler, width: int, arguments: PyTree, scheme: Independent, start: Array, stop: Array
+) -> Tally:
+    @jax.jit  # so that one trace gives both the shapes and the loop's body
+    def chunk(first: Array) -> Tally:
+        units = first + jnp.arange(width, dtype=jnp.uint32)
+        samples = sampler(arguments, scheme.streams(units))
+        rows = jnp.concatenate([s.reshape(-1, s.shape[-1]) for s in samples])
+        failed = (units < stop) & ~jnp.isfinite(rows).all(0).reshape(scheme.copies, width)
+        index = units * scheme.copies + jnp.arange(scheme.copies, dtype=jnp.uint32)[:, None]
+        failures, first_failure = lax.reduce(
+            (failed.astype(jnp.uint32), jnp.where(failed, index, _NONE)),
+            (np.uint32(0), _NONE),
+            lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1])),
+            (0, 1),
+        )
+        moments = Moments.of(scheme.fold(rows), jnp.minimum(stop - first, width))
+        return Tally(moments, failures, first_failure, tuple(s.shape[:-1] for s in samples))
+
+    empty = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), chunk.eval_shape(start))
+    return lax.while_loop(
+        lambda carry: carry[0] < stop,
+        lambda carry: (carry[0] + width, carry[1].merge(chunk(carry[0]))),
+        (start, empty._replace(first_failure=_NONE)),
+    )[1]
+
+
+def tally(
+    sampler: Sampler,
+    width: int,
+    mesh: Mesh | None,
+    arguments: PyTree,
+    scheme: Independent,
+    start: Array,
+    stop: Array,
+) -> Tally:
+    """Run the units from `start` up to `stop`, `width` at a time, split evenly over `mesh`."""
+    start, stop = jnp.uint32(start), jnp.uint32(stop)
+    if mesh is None:
+        return _tally(sampler, width, arguments, scheme, start, stop)
+
+    def on_device(arguments: PyTree, scheme: Independent, start: Array, stop: Array) -> Tally:
+        share = (stop - start + (mesh.size - 1)) // mesh.size
+        first = start + share * lax.axis_index(mesh.axis_names).astype(jnp.uint32)
+        part = _tally(sampler, width, arguments, scheme, first, jnp.minimum(first + share, stop))
+        parts = lax.all_gather(part, mesh.axis_names)
+        head, rest = (jax.tree.map(lambda x, i=i: x[i], parts) for i in (0, slice(1, None)))
+        return lax.scan(lambda total, part: (total.merge(part), None), head, rest)[0]
+
+    everywhere = PartitionSpec()
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )
+    return sharded(arguments, scheme, start, stop)

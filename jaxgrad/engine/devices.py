@@ -1,0 +1,43 @@
+"""What depends on the hardware: chunk widths, threads and compiler options."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class _Limits(NamedTuple):
+    lanes: int  # the widest chunk
+    quick: int  # numbers in use at one step, beyond which a chunk falls out of the cache
+    memory: int  # numbers that a chunk may hold in all
+
+
+_CPU = _Limits(lanes=1024, quick=2**18, memory=2**24)
+_ACCELERATOR = _Limits(lanes=2**17, quick=2**26, memory=2**27)
+_NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
+
+
+def platform() -> str:
+    device = jax.config.jax_default_device
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def chunk_width(needed: int, active: int, stored: int, platform: str) -> int:
+    """Lanes for `needed` replications that each work on `active` numbers and hold `stored`."""
+    limits = _CPU if platform == "cpu" else _ACCELERATOR
+    fits = min(limits.lanes, max(limits.quick // active, _NARROW), max(limits.memory // stored, 1))
+    return min(1 << (fits.bit_length() - 1), 1 << (needed - 1).bit_length())
+
+
+def default_threads() -> int:
+    """One CPU device runs a loop on one core, so chunks are sent to it from a thread per core."""
+    if platform() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def compile_outermost(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` with options that JAX accepts only outside every other transformation."""
+    options = {"xla_cpu_prefer_vector_width": 512} if platform() == "cpu" else None
+    return jax.jit(function, compiler_options=options)

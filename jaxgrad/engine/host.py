@@ -1,0 +1,92 @@
+"""The Python loop around the compiled one: threads, progress and Ctrl-C."""
+
+import collections
+import concurrent.futures
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxgrad.engine.chunks import Tally
+
+Kernel = Callable[[np.uint32, np.uint32], Tally]
+
+_PIECES = 32  # enough to keep the threads busy and the bar moving
+_MOST_WORK = 2**24  # uniforms in a piece, which bounds the work that Ctrl-C loses
+
+
+def progress_bar(total: int, unit: str, shown: bool, initial: int = 0) -> tqdm:
+    """A bar that appears only if the work outlasts two seconds, and then clears itself."""
+    return tqdm(
+        total=total,
+        initial=initial,
+        unit=unit,
+        unit_scale=True,
+        delay=2,
+        leave=False,
+        disable=not shown,
+    )
+
+
+def pieces(start: int, stop: int, width: int, work: int) -> Iterator[tuple[int, int]]:
+    """Cut a range into whole chunks of `width` units, each unit of `work` uniforms.
+
+    The cuts never depend on timing or on the threads, so a run repeats bit for bit.
+    """
+    chunks = min(math.ceil((stop - start) / (width * _PIECES)), _MOST_WORK // (width * work))
+    size = width * max(chunks, 1)
+    return ((first, min(first + size, stop)) for first in range(start, stop, size))
+
+
+def _fetch(kernel: Kernel, first: int, last: int) -> Tally:
+    tally = kernel(np.uint32(first), np.uint32(last))
+    return jax.tree.map(lambda x: np.asarray(x).astype(np.float64), tally)
+
+
+def _in_order(kernel: Kernel, ranges: Iterable[tuple[int, int]], threads: int) -> Iterator[Tally]:
+    """Each range's tally, with a few ranges at a time under way."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device
+
+    def work(first: int, last: int) -> Tally:
+        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+            return _fetch(kernel, first, last)
+
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
+        futures = (pool.submit(work, *bounds) for bounds in ranges)
+        waiting = collections.deque(itertools.islice(futures, 2 * threads))
+        while waiting:
+            yield waiting.popleft().result()
+            waiting.extend(itertools.islice(futures, 1))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def run(
+    kernel: Kernel,
+    start: int,
+    stop: int,
+    *,
+    width: int,
+    work: int,
+    threads: int,
+    progress: bool,
+) -> Tally:
+    """The tally of a range in float64, or after Ctrl-C that of its leading part, if any."""
+    if stop - start <= width and width * work <= _MOST_WORK:
+        return _fetch(kernel, start, stop)
+    kernel(np.uint32(0), np.uint32(0))  # compile before the bar starts and the threads race to
+    total = None
+    try:
+        with progress_bar(stop - start, " runs", progress) as bar, np.errstate(all="ignore"):
+            for part in _in_order(kernel, pieces(start, stop, width, work), threads):
+                total = part if total is None else total.merge(part)
+                bar.update(int(part.count))
+    except KeyboardInterrupt:
+        if total is None:
+            raise
+    assert total is not None
+    return total

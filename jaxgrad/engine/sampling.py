@@ -1,0 +1,90 @@
+"""Sampling schemes: which streams belong to a replication, and what counts as independent."""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._trees import Array, Record
+from jaxgrad.engine.moments import Moments
+from jaxgrad.engine.streams import Counters, Streams
+
+
+@dataclasses.dataclass(frozen=True)
+class Independent(Record):
+    """Plain Monte Carlo, and the pattern for the other schemes.
+
+    The engine counts in units. A unit is `copies` replications, which lie in a chunk copy by copy.
+    """
+
+    key_data: Array
+    copies: ClassVar[int] = 1
+    name: ClassVar[str] = "random"  # by which `jaxgrad.uniforms` can replay it, if it can
+
+    @property
+    def root(self) -> Counters:
+        return Counters.from_key(self.key_data)
+
+    def plain(self) -> "Independent":
+        """Plain Monte Carlo from the same root."""
+        return self if self.copies == 1 else Independent(self.key_data)
+
+    def units(self, n: int) -> int:
+        """How many units make at least `n` replications."""
+        return math.ceil(n / self.copies)
+
+    def streams(self, units: Array) -> Streams:
+        return self.root.replications(units)
+
+    def fold(self, samples: Array) -> Array:
+        """Turn an axis of lanes into an axis of units."""
+        return samples
+
+    def summarise(self, moments: Moments) -> tuple[Array, Array]:
+        """The estimate and its standard error."""
+        return moments.mean, moments.stderr
+
+    def degrees_of_freedom(self, units: int) -> int:
+        return units - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class _Mirrored(Streams):
+    source: Counters
+    flipped: Array
+
+    @property
+    def counters(self) -> Counters:
+        return self.source
+
+    def block(self, start: Array, count: int) -> Array:
+        u = self.source.block(start, count)
+        return jnp.where(self.flipped, 1 - u, u)
+
+
+class Antithetic(Independent):
+    """Pairs of replications on `u` and `1 - u`. The pairs are the independent observations."""
+
+    copies = 2
+    name = "antithetic"
+
+    def streams(self, units: Array) -> Streams:
+        flipped = np.repeat([False, True], units.size)
+        return _Mirrored(self.root.replications(jnp.tile(units, 2)), flipped)
+
+    def fold(self, samples: Array) -> Array:
+        return sum(jnp.split(samples, 2, axis=-1)) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Reseeded(Independent):
+    """Plain Monte Carlo on the streams that `tag` forks from the key's."""
+
+    tag: Array
+    name = ""
+
+    @property
+    def root(self) -> Counters:
+        return super().root.fork(self.tag)

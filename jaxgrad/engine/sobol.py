@@ -1,0 +1,99 @@
+"""Randomised quasi-Monte Carlo on SciPy's scrambled Sobol points.
+
+A scrambled point is a shift, exclusive-ored with one column for each bit of its index's Gray code.
+The host asks SciPy for the shift and columns alone, and the device makes the points from them, so
+memory stays flat in n.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad._trees import Array, is_traced, real_dtype
+from jaxgrad.engine.moments import Moments
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Counters, Streams
+
+SCRAMBLES = 16
+MAX_DIMENSION = 21201
+_BITS = 30
+
+
+def _columns(key_data: np.ndarray, dimension: int, levels: int) -> np.ndarray:
+    """Each scramble's shift and first columns, with shape (1 + levels, dimension, SCRAMBLES)."""
+    from scipy.stats import qmc  # slow to import, and only this scheme needs it
+
+    table = np.empty((1 + levels, dimension, SCRAMBLES), np.uint32)
+    for scramble in range(SCRAMBLES):
+        rng = np.random.default_rng([*np.asarray(key_data).tolist(), scramble])
+        sobol = qmc.Sobol(dimension, bits=_BITS, rng=rng)
+        for level in range(1 + levels):
+            if skipped := 2**level - 1 - sobol.num_generated:  # that point's Gray code is one bit
+                sobol.fast_forward(skipped)
+            table[level, :, scramble] = sobol.random(1)[0] * 2**_BITS
+    table[1:] ^= table[0]
+    return table
+
+
+@dataclasses.dataclass(frozen=True)
+class _Points(Streams):
+    columns: Array
+    index: Array
+    spare: Counters
+
+    @property
+    def counters(self) -> Counters:
+        return self.spare
+
+    def block(self, start: Array, count: int) -> Array:
+        shift, *columns = lax.dynamic_slice_in_dim(self.columns, start, count, axis=1)[..., None]
+        gray = self.index ^ (self.index >> 1)
+        bits = jnp.broadcast_to(shift, (count, SCRAMBLES, gray.size))
+        for level, column in enumerate(columns):
+            bits ^= column * ((gray >> level) & 1)
+        kept = min(_BITS, jnp.finfo(real_dtype()).nmant)
+        cell = (bits >> (_BITS - kept)).astype(real_dtype())
+        return (cell.reshape(count, -1) + 0.5) / 2**kept
+
+
+@dataclasses.dataclass(frozen=True)
+class Sobol(Independent):
+    """Independent scrambles of 2**m points. The scrambles' means are the observations."""
+
+    columns: Array
+    copies = SCRAMBLES
+    name = "sobol"
+
+    @classmethod
+    def for_size(cls, key_data: Array, dimension: int, n: int) -> "Sobol":
+        if dimension > MAX_DIMENSION:
+            raise ValueError(
+                f"Sobol points have at most {MAX_DIMENSION:,} coordinates, but a replication takes "
+                f"{dimension:,} uniforms. Shorten the horizon, or use sampling='antithetic'."
+            )
+        levels = (cls(key_data, None).units(n) - 1).bit_length()
+        make = functools.partial(_columns, dimension=dimension, levels=levels)
+        if not is_traced(key_data):
+            return cls(key_data, make(key_data))
+        shape = jax.ShapeDtypeStruct((1 + levels, dimension, SCRAMBLES), np.uint32)
+        return cls(key_data, jax.pure_callback(make, shape, key_data, vmap_method="sequential"))
+
+    def units(self, n: int) -> int:
+        return 1 << (super().units(n) - 1).bit_length()
+
+    def streams(self, units: Array) -> Streams:
+        replication = units * SCRAMBLES + jnp.arange(SCRAMBLES, dtype=jnp.uint32)[:, None]
+        return _Points(self.columns, units, self.root.replications(replication.ravel()))
+
+    def fold(self, samples: Array) -> Array:
+        return samples.reshape(*samples.shape[:-1], SCRAMBLES, -1)
+
+    def summarise(self, moments: Moments) -> tuple[Array, Array]:
+        return moments.mean.mean(-1), moments.mean.std(-1, ddof=1) / SCRAMBLES**0.5
+
+    def degrees_of_freedom(self, units: int) -> int:
+        return SCRAMBLES - 1

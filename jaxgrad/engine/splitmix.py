@@ -1,0 +1,70 @@
+"""SplitMix64 by counter, with or without 64-bit integers.
+
+Steele, Lea and Flood (2014), "Fast splittable pseudorandom number generators". Its output number
+i is `mix(seed + i * GAMMA)`, so any part of the sequence can be computed with no state. With x64
+off, pairs of 32-bit words do the same arithmetic, and float32 sees the same uniforms to rounding.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad._trees import Array, Record
+
+GAMMA = 0x9E3779B97F4A7C15
+
+Word = Any  # a uint64 array, or the _Halves that stand in for one
+
+
+@dataclasses.dataclass(frozen=True)
+class _Halves(Record):
+    """An unsigned 64-bit integer as two 32-bit arrays, with the operators that SplitMix needs."""
+
+    high: Array
+    low: Array
+
+    def __add__(self, other: "_Halves") -> "_Halves":
+        low = self.low + other.low
+        return _Halves(self.high + other.high + (low < other.low), low)
+
+    def __mul__(self, factor: np.uint64) -> "_Halves":
+        high, low = (np.uint32(half) for half in divmod(int(factor), 2**32))
+        carry = lax.mulhi(self.low, jnp.full_like(self.low, low))
+        return _Halves(self.high * low + self.low * high + carry, self.low * low)
+
+    def __xor__(self, other: "_Halves") -> "_Halves":
+        return _Halves(self.high ^ other.high, self.low ^ other.low)
+
+    def __rshift__(self, bits: int) -> "_Halves":
+        return _Halves(self.high >> bits, (self.low >> bits) | (self.high << (32 - bits)))
+
+
+def word(low: Array, high: Array = 0) -> Word:
+    low, high = jnp.broadcast_arrays(jnp.uint32(low), jnp.uint32(high))
+    if jax.config.read("jax_enable_x64"):
+        return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
+    return _Halves(high, low)
+
+
+def advance(state: Word, count: Array, stride: int = 1) -> Word:
+    """The state `count * stride` places further along the sequence."""
+    return state + word(count) * np.uint64(stride * GAMMA % 2**64)
+
+
+def mix(z: Word) -> Word:
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> 31)
+
+
+def to_uniform(bits: Word) -> Array:
+    """The midpoint of one of 2**52 (in float32, 2**23) equal cells, so never 0 or 1."""
+    if isinstance(bits, _Halves):
+        one_to_two = lax.bitcast_convert_type((bits.high >> 9) | np.uint32(0x7F << 23), jnp.float32)
+        return one_to_two - np.float32(1 - 2.0**-24)
+    one_to_two = lax.bitcast_convert_type((bits >> 12) | np.uint64(0x3FF << 52), jnp.float64)
+    return one_to_two - (1 - 2.0**-53)

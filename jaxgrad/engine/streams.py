@@ -1,0 +1,106 @@
+"""The uniforms of a chunk of replications, addressed by position."""
+
+import abc
+import dataclasses
+import enum
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgrad._trees import Array, Record
+from jaxgrad.engine import splitmix
+from jaxgrad.engine.splitmix import Word
+
+# Replication r starts r * _STRIDE places along the key's sequence. The stride exceeds any
+# position, and 2**31 strides fit in the period, so no two replications share a uniform. It is
+# odd because a power of two would give all replications' states the same low bits.
+_STRIDE = 0x1_6A09_E667
+
+
+class Purpose(enum.IntEnum):
+    """Tags for `Streams.fork`, so that no two uses of spare randomness coincide."""
+
+    PILOT = 0
+    POOL = 1
+    SECOND_UNIFORM = 2
+    DIRECTIONS = 3
+    CHECK = 4
+    WINDOW = 5
+    FINAL = 6
+    SETTLING = 7
+    NUMBERED = 8  # and upwards: an optimiser's steps, or the runs of an independent difference
+
+
+class Streams(Record, abc.ABC):
+    """One sequence of uniforms for each lane."""
+
+    @property
+    @abc.abstractmethod
+    def counters(self) -> "Counters":
+        """A generator for each lane, from which `fork` derives spare randomness."""
+
+    @abc.abstractmethod
+    def block(self, start: Array, count: int) -> Array:
+        """The uniforms at `count` positions from `start`, with shape (count, lanes)."""
+
+    @property
+    def width(self) -> int:
+        return jax.tree.leaves(self.counters)[0].shape[-1]
+
+    def fork(self, tag: Array) -> "Counters":
+        """Streams independent of these and of those with any other tag."""
+        hashed = splitmix.mix(self.counters.state)
+        return Counters(splitmix.mix(splitmix.advance(hashed, jnp.uint32(tag + 1))))
+
+
+@dataclasses.dataclass(frozen=True)
+class Counters(Streams):
+    """Pseudorandom streams: stretches of one SplitMix64 sequence."""
+
+    state: Word
+
+    @classmethod
+    def from_key(cls, key_data: Array) -> "Counters":
+        """A single lane, at a place in the sequence that the key's words hash to."""
+        state = splitmix.word(jnp.zeros(1, jnp.uint32))
+        words = jnp.pad(key_data, (0, key_data.size % 2)).reshape(-1, 2)
+        for high, low in words:
+            state = splitmix.mix(splitmix.advance(state ^ splitmix.word(low, high), 1))
+        return cls(state)
+
+    @property
+    def counters(self) -> "Counters":
+        return self
+
+    def replications(self, index: Array) -> "Counters":
+        """From a single lane, a lane for each of the numbered replications."""
+        return Counters(splitmix.advance(self.state, index, _STRIDE))
+
+    def block(self, start: Array, count: int) -> Array:
+        position = jnp.uint32(start) + jnp.arange(1, count + 1, dtype=jnp.uint32)
+        return splitmix.to_uniform(splitmix.mix(splitmix.advance(self.state, position[:, None])))
+
+
+@dataclasses.dataclass(frozen=True)
+class Table(Streams):
+    """Uniforms that are given, as an array of shape (positions, lanes)."""
+
+    uniforms: Array
+
+    @property
+    def counters(self) -> Counters:
+        """Seeded by a hash of each lane's uniforms, so that nothing else need be passed."""
+        bits = lax.bitcast_convert_type(self.uniforms.T, jnp.uint32).reshape(self.width, -1)
+        place = jnp.arange(bits.shape[1], dtype=jnp.uint32)
+        hashes = splitmix.to_uniform(splitmix.mix(splitmix.word(bits, place)))
+        words = lax.bitcast_convert_type(hashes.astype(jnp.float32), jnp.uint32)
+        total, weighted = (w.sum(1, dtype=jnp.uint32) for w in (words, words * (2 * place + 1)))
+        return Counters(splitmix.word(total, weighted))
+
+    @property
+    def width(self) -> int:
+        return self.uniforms.shape[-1]
+
+    def block(self, start: Array, count: int) -> Array:
+        return lax.dynamic_slice_in_dim(self.uniforms, start, count)

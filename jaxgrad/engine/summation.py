@@ -1,0 +1,60 @@
+"""The loop over a chain's steps, in blocks that bound both rounding error and memory."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgrad._trees import Array, PyTree
+
+Step = Callable[[PyTree, Array], tuple[PyTree, Array]]
+
+_LONGEST_BLOCK = 1024
+
+
+def _block_length(steps: int, checkpoint: bool) -> int:
+    """A length near the ideal that divides `steps`, if there is one: a remainder compiles twice."""
+    ideal = max(math.isqrt(steps), 32) if checkpoint else _LONGEST_BLOCK
+    if steps <= ideal:
+        return steps
+    return next((size for size in range(ideal, ideal // 4, -1) if steps % size == 0), ideal)
+
+
+def sum_steps(
+    step: Step, carry: PyTree, zero: Array, steps: int, skip: int, checkpoint: bool
+) -> tuple[PyTree, Array]:
+    """Run `step(carry, t)` for each `t` below `steps`, and add up its terms from `t = skip` on.
+
+    Terms are added plainly within a block, and the blocks by Kahan's compensated sum. With
+    `checkpoint`, reverse mode stores one carry a block, and runs each block again when it needs it.
+    """
+    if steps == 1:
+        return step(carry, jnp.uint32(0))
+
+    def one_step(inner: PyTree, _: None) -> tuple[PyTree, None]:
+        t, carry, total = inner
+        carry, term = step(carry, t)
+        return (t + 1, carry, total + (jnp.where(t >= skip, term, 0) if skip else term)), None
+
+    def run(t: Array, carry: PyTree, length: int) -> PyTree:
+        return lax.scan(one_step, (t, carry, zero), length=length)[0]
+
+    length = _block_length(steps, checkpoint)
+    if length == steps:
+        return run(jnp.uint32(0), carry, steps)[1:]
+
+    def one_block(outer: PyTree, _: None) -> tuple[PyTree, None]:
+        t, carry, total, lost = outer
+        t, carry, term = run(t, carry, length)
+        term += lost
+        return (t, carry, total + term, term - ((total + term) - total)), None
+
+    body = jax.checkpoint(one_block, prevent_cse=False) if checkpoint else one_block
+    outer = lax.scan(body, (jnp.uint32(0), carry, zero, zero), length=steps // length)[0]
+    t, carry, total, lost = outer
+    if steps % length:
+        _, carry, term = run(t, carry, steps % length)
+        lost += term
+    return carry, total + lost

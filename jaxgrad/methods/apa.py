@@ -1,0 +1,31 @@
+"""Augmented perturbation analysis."""
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from jaxgrad._trees import Array
+from jaxgrad.dist._finite import Steps
+from jaxgrad.methods.jumps import NEGLIGIBLE, JumpMethod, Swaps, weighted
+
+
+class APA(JumpMethod):
+    """Pathwise, plus `dp * (P * I / p - M * (1 - I) / (1 - p))` for each jump.
+
+    The notation is that of `SPA`. It is unbiased when `DPA` is, and costs the same. It is a
+    likelihood ratio on the side of each level, so its variance grows with the horizon.
+
+    Args:
+        slots: As for `DPA`.
+    """
+
+    def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
+        # With H the main path's result, P = (P - H) + H and -M = (H - M) - H: a swap and a score.
+        usable = jnp.minimum(steps.mass_below, steps.mass_above) > NEGLIGIBLE * steps.chance
+        mass = jnp.where(steps.is_below, steps.mass_below, steps.mass_above)
+        swaps = weighted(steps, 1 / jnp.where(usable, mass, steps.chance))
+        x = stop_gradient(x)
+        return swaps._replace(
+            plus=jnp.where(usable & ~steps.is_below, x, steps.below),
+            minus=jnp.where(usable & steps.is_below, x, steps.above),
+            score=swaps.weight * usable * jnp.where(steps.is_below, 1, -1),
+        )

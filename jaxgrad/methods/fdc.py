@@ -1,0 +1,26 @@
+"""Finite differences under common random numbers."""
+
+from jaxgrad.methods.stepped import Coordinatewise
+
+
+class FDC(Coordinatewise):
+    """`(h(theta + c, u) - h(theta - c, u)) / 2c`, with the same uniforms on both sides.
+
+    It applies to every model, with a bias of order `c ** 2` (forward: `c`) that the error bar does
+    not include. On a path with jumps its variance grows as `1 / c`. Each parameter costs two more
+    runs (forward: one).
+
+    Args:
+        step: `c`, as a number or laid out like theta. The default is `0.1 * n ** (-1/5)` of each
+            parameter's magnitude (forward: `0.05 * n ** (-1/3)`), kept inside the model's bounds
+            and above round-off.
+        scheme: "central" or "forward".
+    """
+
+    @property
+    def _default_rule(self) -> tuple[float, float]:
+        return (0.1, 1 / 5) if self.scheme == "central" else (0.05, 1 / 3)
+
+    @property
+    def _run_length_power(self) -> float:  # type: ignore[override]
+        return 2 / 3 if self.scheme == "central" else 1 / 2

@@ -1,0 +1,175 @@
+"""The one mechanism behind DPA, SPA, APA, WD and RPA.
+
+Each adds to the pathwise derivative some terms `dw * (h(plus) - h(minus))`, where `plus` and
+`minus` replace one draw and leave all other uniforms alone. They differ only in their `Swaps`.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from jaxgrad import _arguments
+from jaxgrad._batch import AT_ONCE, Batch, differentiate, map_variants
+from jaxgrad._dependence import reweighted_discrete
+from jaxgrad._problem import Inputs, Laws, Problem
+from jaxgrad._tangents import motion
+from jaxgrad._trees import Array, PyTree
+from jaxgrad.dist._finite import Atomic, Steps
+from jaxgrad.engine.streams import Purpose, Streams
+from jaxgrad.methods.base import Coverage, Method, Setting
+from jaxgrad.methods.levels import declared_steps
+from jaxgrad.methods.pool import Pairs, every
+
+NEGLIGIBLE = 1e-6  # a side of a level with less probability is never relied on to be sampled
+
+
+class Moment(NamedTuple):
+    """The main path at one step, once its inputs are drawn."""
+
+    theta: PyTree
+    state: PyTree
+    laws: Laws
+    u: Inputs
+    v: Inputs  # a second uniform for each draw
+    outcomes: Inputs  # of the held inputs
+    x: Inputs
+
+
+class Swaps(NamedTuple):
+    """Replacements for an input's elements, one at a time: the input's shape after a leading axis."""
+
+    plus: Array
+    minus: Array
+    weight: Array  # only its derivative is used
+    priority: Array  # zero for no term
+    score: Array = None  # whose derivative multiplies the main path's costs from here on
+    outside: Array = False  # past an end of the support, where the model may be undefined
+
+
+def weighted(steps: Steps, factor: Array) -> Swaps:
+    """The terms `dp * factor * (P - M)`."""
+    factor = stop_gradient(jnp.where(steps.exists, factor, 0))
+    weight, priority = steps.cdf * factor, steps.priority * factor
+    return Swaps(steps.below, steps.above, weight, priority, outside=steps.outside)
+
+
+@dataclasses.dataclass(frozen=True)
+class JumpMethod(Method):
+    """Pathwise, plus a term for each declared level and each step of a discrete input's cdf."""
+
+    slots: int = dataclasses.field(default=4, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "slots", _arguments.whole_number("slots", self.slots, most=64))
+
+    def _child_names(self) -> tuple[str, ...]:
+        return ()
+
+    def _held(self, problem: Problem) -> tuple[str, ...]:
+        """The inputs that pass no pathwise derivative."""
+        return problem.discrete
+
+    def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
+        return weighted(steps, 1 / steps.chance)
+
+    def _propose(self, problem: Problem, now: Moment) -> list[tuple[str, Swaps]]:
+        """One step's swaps, each with the name of its input."""
+        theta, state, laws, _, _, outcomes, x = now
+        steps = [
+            (name, declared_steps(laws[name], level, x[name], (theta, state)))
+            for name, level in problem.levels(theta, state, x).items()
+        ]
+        for name in reweighted_discrete(problem):
+            law = laws[name]
+            assert isinstance(law, Atomic)
+            steps.append((name, law._steps(outcomes[name])))
+        return [(name, self._swaps_at(found, x[name])) for name, found in steps]
+
+    def _gradient(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array]:
+        return differentiate(
+            problem, lambda theta: self._with_terms(problem, theta, streams), theta, streams.width
+        )
+
+    def _with_terms(self, problem: Problem, theta: Array, streams: Streams) -> Array:
+        """The outputs, with the jump terms added to their derivative."""
+        batch, fixed = (Batch(problem, t, streams) for t in (theta, stop_gradient(theta)))
+        spare, lottery = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.POOL)
+
+        def main(theta: PyTree, state: PyTree, u: Inputs, v: Inputs) -> PyTree:
+            laws = problem.laws(theta, state)
+            outcomes = problem.outcomes(laws, u, self._held(problem))
+            x = problem.draw(laws, u, outcomes)
+            proposed = self._propose(problem, Moment(theta, state, laws, u, v, outcomes, x))
+            swaps = [{name: _listed(found, x[name])} for name, found in proposed]
+            return *problem.advance(theta, state, x, laws), x, swaps
+
+        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+            state, pool, score = carry
+            u = batch.uniforms(t)
+            following, cost, x, proposed = batch.each(main, state, u, batch.uniforms(t, spare))
+            listed = [item for one in proposed for item in one.items() if len(item[1].plus)]
+            terms = jnp.zeros_like(cost)
+            if pool:
+                pool, terms = pool.step(lambda state: fixed.each(problem.transition, state, u))
+            for number, (name, swaps) in enumerate(listed):
+                pairs, term = _branch(fixed, *stop_gradient((state, x)), name, swaps)
+                terms += term
+                if swaps.score is not None:
+                    score += motion(swaps.score.sum(0))
+                if pool:
+                    count = len(swaps.plus)
+                    lots = lottery.fork(number).block(t * count, count)
+                    pool = pool.admit(pairs.unmerged(), lots)
+            if any(swaps.score is not None for _, swaps in listed):
+                terms += score * stop_gradient(cost)
+            return (following, pool, score), cost + motion(terms)
+
+        state = batch.start()
+        pool = Pairs.empty(stop_gradient(state), self.slots, batch.width)
+        return batch.walk(step, (state, pool if problem.steps > 1 else None, jnp.zeros(batch.width)))[1]
+
+    def _coverage(self, problem: Problem) -> list[Coverage]:
+        return [Coverage(problem, self, self._held(problem), declared=True)]
+
+    def _copies(self, problem: Problem) -> int:
+        if problem.steps == 1:
+            return min(2 * problem.per_step, AT_ONCE)
+        return 2 * (self.slots + problem.per_step)
+
+
+def _listed(swaps: Swaps, x: Array) -> Swaps:
+    """Swaps with one entry for each candidate, element after element."""
+    shape = jnp.broadcast_shapes((1, *x.shape), *map(jnp.shape, jax.tree.leaves(swaps)))
+    flat = jax.tree.map(lambda field: jnp.broadcast_to(field, shape).ravel(), swaps)
+    plus, minus, priority = stop_gradient((flat.plus, flat.minus, flat.priority))
+    return flat._replace(
+        plus=plus.astype(x.dtype),
+        minus=minus.astype(x.dtype),
+        weight=motion(flat.weight),
+        priority=priority.astype(flat.weight.dtype),
+    )
+
+
+def _branch(batch: Batch, state: PyTree, x: Inputs, name: str, swaps: Swaps) -> tuple[Pairs, Array]:
+    """Take this step again with each swap, for the pairs that it starts and their first term."""
+    shape = batch.problem.shapes[name]
+    places = jnp.arange(math.prod(shape)).reshape(*shape, 1)
+
+    def retake(variant: tuple[Array, Array, Array]) -> PyTree:
+        element, *values = variant
+        replaced = (x | {name: jnp.where(places == element, v, x[name])} for v in values)
+        return [batch.each(batch.problem.advance, state, inputs) for inputs in replaced]
+
+    elements = jnp.arange(len(swaps.plus)) % places.size
+    results = map_variants(retake, (elements, swaps.plus, swaps.minus))
+    (plus, plus_cost), (minus, minus_cost) = results
+    defined = every(jax.tree.map(lambda leaf: ~jnp.isnan(leaf), (plus, minus)), swaps.priority)
+    defined &= every(jnp.isfinite(plus_cost - minus_cost), swaps.priority)
+    pairs = Pairs(plus, minus, swaps.weight, swaps.priority).without(swaps.outside & ~defined)
+    return pairs, pairs.term(plus_cost, minus_cost)

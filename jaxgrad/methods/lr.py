@@ -1,0 +1,159 @@
+"""Likelihood ratios, for all inputs or some (L'Ecuyer, 1989)."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from jaxgrad import _arguments
+from jaxgrad._batch import Batch, differentiate, forward
+from jaxgrad._dependence import dependence
+from jaxgrad._problem import Inputs, Problem
+from jaxgrad._tangents import motion
+from jaxgrad._trees import Array, PyTree
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Streams
+from jaxgrad.methods import scores
+from jaxgrad.methods.base import Coverage, Method, Setting
+
+
+@dataclasses.dataclass(frozen=True)
+class LR(Method):
+    """`dh + (h - b) * dlog p`, where `p` is the density of the inputs that are held by value.
+
+    Unbiased when `h * p` is continuous in theta: the output may jump in the inputs, but their
+    supports must not move, nor may theta set a threshold. It costs about as much as `IPA`, and
+    has more variance, which without a baseline grows with the horizon.
+
+    Args:
+        inputs: The names of the inputs to score. The rest are pathwise. The default is all.
+        baseline: `b`, an estimate of the output. "pilot" takes the mean of 32 separate runs (in a
+            surrogate, which has no key, 0). None is 0.
+        causal: Whether each step's cost meets only the scores of the steps up to it.
+        window: If given, only of that many steps. This trades variance for a bias.
+    """
+
+    inputs: Sequence[str] | None = None
+    baseline: Any = "pilot"
+    causal: bool = True
+    window: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.inputs is not None:
+            names = (self.inputs,) if isinstance(self.inputs, str) else tuple(self.inputs)
+            object.__setattr__(self, "inputs", names)
+        if not all(map(_arguments.is_numeric, jax.tree.leaves(self.baseline))):
+            _arguments.one_of("A baseline that is not a number", self.baseline, ("pilot", None))
+        if self.window is not None:
+            object.__setattr__(self, "window", _arguments.whole_number("window", self.window))
+            if not self.causal:
+                raise ValueError("A window is a causal score cut short, so it needs causal=True.")
+
+    def _child_names(self) -> tuple[str, ...]:
+        return () if isinstance(self.baseline, str) else ("baseline",)
+
+    @property
+    def _run_length_power(self) -> float:  # type: ignore[override]
+        return 2.0 if self.window else 1 / 3 if self.baseline is None else 1 / 2
+
+    def _held(self, problem: Problem) -> tuple[str, ...]:
+        return tuple(name for name in problem.shapes if self.inputs is None or name in self.inputs)
+
+    def _resolve(self, problem: Problem, order: int) -> Method:
+        problem.check_names("LR(inputs=...)", self.inputs or ())
+        scores.require_scores(problem, self._held(problem))
+        return self
+
+    def _prepare(
+        self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
+    ) -> Setting:
+        held, piloted = self._held(problem), isinstance(self.baseline, str)
+        objections = scores.hidden_mass_objections(problem, held, theta, scheme)
+        if piloted and scheme:
+            baseline = problem.jit(scores.pilot_mean)(theta, scheme.plain())
+        else:
+            given = 0.0 if piloted or self.baseline is None else self.baseline
+            baseline = _arguments.per_entry("baseline", given, problem.outputs, "the output")
+        return setting._replace(baseline=baseline, objections=objections)
+
+    def _weighted(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting, order: int
+    ) -> Array:
+        """The outputs, with the derivatives of `b + (h - b) * p / stop_gradient(p)`."""
+        batch, held = Batch(problem, theta, streams), self._held(problem)
+        window = self.window if self.window and self.window < problem.steps else 0
+        baseline = setting.baseline[:, None]
+        per_step = baseline / problem.reduced(problem.recursion.horizon)
+
+        def reweight(cost: Array, baseline: Array, score: Array) -> Array:
+            if order == 1:
+                return cost + motion(stop_gradient(cost - baseline) * score)
+            return cost + (cost - baseline) * (score + score**2 / 2)
+
+        def scored(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
+            state, cost, log_likelihood = scores.scored_step(problem, held, theta, state, u)
+            return state, cost, motion(log_likelihood)
+
+        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+            state, score, recent = carry
+            state, cost, new = batch.each(scored, state, batch.uniforms(t))
+            score += new
+            if window:
+                score, recent = score - recent[t % window], recent.at[t % window].set(new)
+            return (state, score, recent), reweight(cost, per_step, score) if self.causal else cost
+
+        start = batch.start(), jnp.zeros(batch.width), jnp.zeros((window, batch.width))
+        (_, score, _), total = batch.walk(step, start)
+        return total if self.causal else reweight(total, baseline, score)
+
+    def _gradient(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array]:
+        return differentiate(
+            problem, lambda t: self._weighted(problem, t, streams, setting, 1), theta, streams.width
+        )
+
+    def _is_pure(self, problem: Problem) -> bool:
+        return scores.is_twice_differentiable(problem, self._held(problem))
+
+    def _hessian(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array, Array]:
+        if not self._is_pure(problem):  # the pathwise part may have kinks
+            return super()._hessian(problem, theta, streams, setting)
+        (value, gradient), (_, hessian) = forward(
+            lambda t: forward(lambda t: self._weighted(problem, t, streams, setting, 2), t), theta
+        )
+        return value, gradient, hessian
+
+    def _coverage(self, problem: Problem) -> list[Coverage]:
+        return [Coverage(problem, self, self._held(problem))]
+
+    def _omitted(self, problem: Problem) -> tuple[str, ...]:
+        held = self._held(problem)
+        candidates = [name for name in problem.discrete if name not in held]
+        return tuple(name for name in candidates if dependence(problem, held).reweighted(name))
+
+    def _copies(self, problem: Problem) -> int:
+        return 1 + min(self.window or 0, problem.steps) // (8 * problem.footprint)
+
+    def _uses_n(self, problem: Problem, order: int) -> bool:
+        return order == 2 and not self._is_pure(problem)
+
+    def _label(self, problem: Problem) -> str:
+        notes = [
+            self.inputs is not None and f"scoring {', '.join(map(repr, self.inputs))}",
+            self.baseline is None and "no baseline",
+            not self.causal and "not causal",
+            self.window and f"window {self.window}",
+        ]
+        return ", ".join(["LR", *(note for note in notes if isinstance(note, str))])
+
+    def _hessian_label(self, problem: Problem) -> str:
+        return ", twice" if self._is_pure(problem) else super()._hessian_label(problem)
+
+    def _on_one_long_run(self, length: int) -> Method:
+        return dataclasses.replace(self, causal=True, window=self.window or length)

@@ -1,0 +1,134 @@
+"""Second derivatives by applying a method to the IPA derivative."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxgrad._batch import forward
+from jaxgrad._dependence import dependence
+from jaxgrad._errors import NotApplicableError
+from jaxgrad._problem import Inputs, Problem
+from jaxgrad._tangents import motion
+from jaxgrad._trees import Array, PyTree
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Streams
+from jaxgrad.methods.base import Coverage, Method, Setting, symmetric
+from jaxgrad.methods.ipa import IPA
+
+
+@dataclasses.dataclass(frozen=True)
+class OverIPA(Method):
+    """The gradient by `IPA`, and the Hessian by `outer` applied to that gradient.
+
+    The path must be continuous. Each of its kinks is a jump of the IPA derivative, for `outer` to
+    account for: `FDC` always does, `LR` does if theta acts only through the laws, and `SPA` or `DPA`
+    does if the kinks are declared in `jumps`. The last two have no bias from a step.
+
+    Args:
+        outer: The method for the second derivative.
+    """
+
+    outer: Method
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.outer, Method):
+            raise TypeError(f"OverIPA takes a method, such as LR(), not {self.outer!r}.")
+
+    def _resolve(self, problem: Problem, order: int) -> Method:
+        if order < 2:
+            return IPA()
+        return OverIPA(self.outer._resolve(_derivative_process(problem), 1))
+
+    def _prepare(
+        self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
+    ) -> Setting:
+        return self.outer._prepare(_derivative_process(problem), theta, setting, scheme)
+
+    def _gradient(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array]:
+        return IPA()._gradient(problem, theta, streams, setting)
+
+    def _hessian(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array, Array]:
+        first, second = self.outer._gradient(_derivative_process(problem), theta, streams, setting)
+        first = first.reshape(1 + len(theta), -1, streams.width)
+        return first[0], first[1:], symmetric(second.reshape(len(theta), *first.shape)[:, 1:])
+
+    def _coverage(self, problem: Problem) -> list[Coverage]:
+        outer = self.outer._coverage(_derivative_process(problem))
+        return IPA()._coverage(problem) + [each._replace(flaw="has kinks") for each in outer]
+
+    def _omitted(self, problem: Problem) -> tuple[str, ...]:
+        return IPA()._omitted(problem)
+
+    def _copies(self, problem: Problem) -> int:
+        return self.outer._copies(problem)
+
+    def _uses_n(self, problem: Problem, order: int) -> bool:
+        return self.outer._uses_n(problem, 1)
+
+    def _label(self, problem: Problem) -> str:
+        return "IPA"
+
+    def _hessian_label(self, problem: Problem) -> str:
+        return f"; Hessian by {self.outer._label(problem)} over it"
+
+    def _on_one_long_run(self, length: int) -> Method:
+        return OverIPA(self.outer._on_one_long_run(length))
+
+
+def _derivative_process(problem: Problem) -> Problem:
+    """The chain that carries the state's derivative too, and whose cost adds that of the cost."""
+    return problem.cached(_derivative_process, lambda: _build(problem))
+
+
+def _build(problem: Problem) -> Problem:
+    layout, moving = problem.parameters, dependence(problem).parts
+    continuous = [name for name in problem.shapes if moving[name] and name not in problem.discrete]
+    for name in problem.discrete:
+        if "values" in moving[name]:
+            raise NotApplicableError(
+                f"OverIPA cannot follow the moving atoms of {name!r}. Use Auto() with order=2."
+            )
+
+    def floats(state: PyTree) -> list[Array]:
+        return [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.floating)]
+
+    def moved(state: PyTree, slopes: list[Array], shift: Array) -> PyTree:
+        remaining = iter(slopes)
+        return jax.tree.map(
+            lambda x: x + jnp.tensordot(shift, next(remaining), 1) if floats(x) else x, state
+        )
+
+    def init(theta: PyTree) -> PyTree:
+        flat = jnp.asarray(layout.flatten(theta))
+        slopes = forward(lambda t: floats(problem.start(layout.unflatten(t))), flat)[1]
+        return problem.start(theta), slopes
+
+    def step(theta: PyTree, both: PyTree, x: Inputs) -> tuple[PyTree, Array]:
+        # The outer method may replace or hold `x`, so recover the uniforms that would draw it.
+        edge = jnp.finfo(jnp.zeros(()).dtype).epsneg
+        here = problem.laws(theta, both[0])
+        u = {name: jnp.clip(here[name].cdf(x[name]), edge**2, 1 - edge) for name in continuous}
+
+        def shifted(shift: Array) -> PyTree:
+            there, state = layout.unflatten(layout.flatten(theta) + shift), moved(*both, shift)
+            laws = problem.laws(there, state)
+            drawn = {name: x[name] + motion(laws[name].icdf(u[name])) for name in u}
+            following, cost = problem.advance(there, state, x | drawn)
+            return floats(following), cost
+
+        slopes, cost_slopes = forward(shifted, jnp.zeros(layout.size))[1]
+        following, cost = problem.advance(theta, both[0], x)
+        return (following, slopes), jnp.concatenate([cost[None], cost_slopes])
+
+    jumps = problem.recursion.jumps
+    return problem.derive(
+        inputs=lambda theta, both: problem.laws(theta, both[0]),
+        init=init,
+        step=step,
+        jumps=(lambda theta, both, x: jumps(theta, both[0], x)) if jumps else None,
+    )

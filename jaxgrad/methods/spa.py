@@ -1,0 +1,40 @@
+"""Smoothed perturbation analysis."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxgrad import _arguments
+from jaxgrad._problem import Problem
+from jaxgrad._trees import Array
+from jaxgrad.dist._finite import Steps
+from jaxgrad.methods.jumps import NEGLIGIBLE, JumpMethod, Swaps, weighted
+
+
+@dataclasses.dataclass(frozen=True)
+class SPA(JumpMethod):
+    """Pathwise, plus each jump's term on the paths that fall on one side of it.
+
+    With `I = 1{X <= level}` and the notation of `DPA`, the left form adds `dp * (P - M) * I / p`,
+    and the right form `dp * (P - M) * (1 - I) / (1 - p)`. Where that side has no probability, the
+    term is `DPA`'s. It is unbiased when `DPA` is, and costs the same.
+
+    Args:
+        side: "left" or "right".
+        slots: As for `DPA`.
+    """
+
+    side: str = "right"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _arguments.one_of("side", self.side, ("left", "right"))
+
+    def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
+        left = self.side == "left"
+        mass = steps.mass_below if left else steps.mass_above
+        one_sided = (steps.is_below == left) / mass
+        return weighted(steps, jnp.where(mass > NEGLIGIBLE * steps.chance, one_sided, 1 / steps.chance))
+
+    def _label(self, problem: Problem) -> str:
+        return f"SPA, {self.side}"

@@ -1,0 +1,84 @@
+"""Weak derivatives."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from jaxgrad._dependence import dependence
+from jaxgrad._errors import NotApplicableError
+from jaxgrad._problem import Inputs, Laws, Problem
+from jaxgrad._trees import Array, PyTree
+from jaxgrad.dist import Categorical, Discrete, Distribution
+from jaxgrad.dist._base import Decomposition
+from jaxgrad.methods.base import Method
+from jaxgrad.methods.jumps import JumpMethod, Moment, Swaps
+from jaxgrad.methods.levels import declared_steps
+
+
+class WD(JumpMethod):
+    """`c * (h(plus) - h(minus))` for each draw, from its law's weak derivative `(c, plus, minus)`.
+
+    The inputs are held by value, so the output may jump in them, and a support may move. What
+    theta does directly is pathwise, with `DPA`'s term for each declared level that moves. Each
+    parameter of each draw costs two more evaluations of its step.
+
+    Args:
+        slots: As for `DPA`.
+    """
+
+    _decomposition: ClassVar[Decomposition] = "standard"
+
+    def _held(self, problem: Problem) -> tuple[str, ...]:
+        return tuple(problem.shapes)
+
+    def _moving(self, problem: Problem, name: str) -> list[str]:
+        return sorted(dependence(problem, self._held(problem)).parts[name] - {"support"})
+
+    def _resolve(self, problem: Problem, order: int) -> Method:
+        title = type(self).__name__
+        if problem.recursion.bare:
+            raise NotApplicableError(
+                f"{title} differentiates the inputs' laws, and a Simulator's only input, 'u', is "
+                "uniform whatever theta is. Use Auto(), or write a Model with named inputs."
+            )
+        for name in problem.shapes:
+            for part in self._moving(problem, name):
+                if part == "values":
+                    raise NotApplicableError(
+                        f"An atom of {name!r} moves with theta, so {title} does not exist. Use Auto()."
+                    )
+                if part not in problem.inspect(name, _offered, self._decomposition):
+                    raise NotApplicableError(
+                        f"The law of {name!r} has no weak derivative for {title} in its {part}. Use "
+                        "Auto() or LR()."
+                    )
+        return self
+
+    def _propose(self, problem: Problem, now: Moment) -> list[tuple[str, Swaps]]:
+        theta, state, x = now.theta, now.state, now.x
+        proposed = [
+            (name, self._swaps_for(now, name, part))
+            for name in now.laws
+            for part in self._moving(problem, name)
+        ]
+        # The swaps above carry the laws' motion, which leaves that of the levels.
+        still = problem.laws(*stop_gradient((theta, state)))
+        for name, level in problem.levels(theta, state, x).items():
+            if name in dependence(problem, self._held(problem)).levels:
+                steps = declared_steps(still[name], level, x[name], (theta, state))
+                proposed.append((name, self._swaps_at(steps, x[name])))
+        return proposed
+
+    def _swaps_for(self, now: Moment, name: str, part: str) -> Swaps:
+        law, u, v = now.laws[name], now.u[name], now.v[name]
+        if isinstance(law, Categorical | Discrete):  # every exchange of mass, and not just one
+            return self._swaps_at(law._steps(now.outcomes[name]), now.x[name])
+        c, plus, minus = stop_gradient(law).weak_derivatives(self._decomposition)[part]
+        return Swaps(plus(u, v), minus(u, v), c * getattr(law, part), jnp.where(c == 0, 0.0, 1.0))
+
+
+def _offered(law: Distribution, decomposition: Decomposition) -> set[str]:
+    if isinstance(law, Categorical | Discrete):
+        return {"probs"}
+    return set(law.weak_derivatives(decomposition))
