@@ -121,7 +121,9 @@ def box(bounds: Any, layout: Layout) -> tuple[Array, Array]:
     pair("bounds", bounds)
 
     def side(tree: PyTree, default: float) -> Array:
-        filled = jax.tree.map(lambda x: default if x is None else x, tree, is_leaf=lambda x: x is None)
+        filled = jax.tree.map(
+            lambda x: default if x is None else x, tree, is_leaf=lambda x: x is None
+        )
         return per_entry("Each of the bounds", filled, layout)
 
     low, high = bounds or (None, None)
@@ -141,5 +143,7 @@ def inside(theta: Array, low: Array, high: Array, layout: Layout) -> None:
     fine = np.isfinite(theta) & (theta >= low) & (theta <= high)
     if not fine.all():
         at = int(np.argmin(fine))
-        need = f"within the bounds [{low[at]:g}, {high[at]:g}]" if np.isfinite(theta[at]) else "finite"
+        need = (
+            f"within the bounds [{low[at]:g}, {high[at]:g}]" if np.isfinite(theta[at]) else "finite"
+        )
         raise ValueError(f"{layout.names('theta')[at]} must be {need}, but it is {theta[at]:g}.")

@@ -11,7 +11,7 @@ from jax import lax
 from jaxgrad._problem import Inputs, Problem
 from jaxgrad._trees import Array, PyTree
 from jaxgrad.engine.streams import Streams
-from jaxgrad.engine.summation import Step, sum_steps
+from jaxgrad.engine.summation import Step, sum_batches, sum_steps
 
 Mode = Literal["auto", "forward", "reverse"]
 
@@ -37,20 +37,22 @@ class Batch:
     def uniforms(self, t: Array, streams: Streams | None = None) -> Inputs:
         problem, streams = self.problem, streams or self.streams
         return {
-            name: streams.block(t * problem.per_step + problem.offsets[name], math.prod(shape)).reshape(
-                *shape, self.width
-            )
+            name: streams.block(
+                t * problem.per_step + problem.offsets[name], math.prod(shape)
+            ).reshape(*shape, self.width)
             for name, shape in problem.shapes.items()
         }
 
     def walk(self, step: Step, carry: PyTree) -> tuple[PyTree, Array]:
         """Run `step(carry, t)` over the horizon, and reduce its terms as the model does its costs."""
-        problem = self.problem
+        problem, recursion = self.problem, self.problem.recursion
         zero = jnp.zeros((problem.outputs.size, self.width))
         # Reverse mode is what gives each lane its own theta, and what needs the checkpoints.
-        carry, total = sum_steps(
-            step, carry, zero, problem.steps, problem.recursion.warmup, checkpoint=self._per_lane
-        )
+        loop = (step, carry, zero, problem.steps, recursion.warmup, self._per_lane)
+        if recursion.batch:
+            carry, totals = sum_batches(*loop, recursion.batch)
+            return carry, totals.swapaxes(0, 1).reshape(-1, self.width)
+        carry, total = sum_steps(*loop)
         return carry, problem.reduced(total)
 
 

@@ -56,7 +56,9 @@ def _discrepancy(problem: Problem, arguments: PyTree, streams: Streams) -> tuple
     chosen = (jnp.arange(len(theta)) == parameter)[:, None]
 
     def at(value: Array) -> Array:
-        return jnp.broadcast_to(jnp.where(chosen, value, theta[:, None]), (len(theta), streams.width))
+        return jnp.broadcast_to(
+            jnp.where(chosen, value, theta[:, None]), (len(theta), streams.width)
+        )
 
     somewhere = below + (above - below) * streams.fork(Purpose.WINDOW).block(0, 1)
     value, gradient = method._gradient(problem, at(somewhere), streams, setting)
@@ -78,7 +80,9 @@ class Audit:
         return Independent(self.task.scheme.key_data)
 
     def search(self, lanes: int, seconds: float) -> Sighting:
-        return Search(self.coverage, np.asarray(self.task.theta), self.window, self._scheme).run(lanes, seconds)
+        return Search(self.coverage, np.asarray(self.task.theta), self.window, self._scheme).run(
+            lanes, seconds
+        )
 
     def bias(self, parameter: int, least: int, enough: int) -> Bias:
         """Sample `least` replications, then more until a bias shows or `enough` show none."""
@@ -149,28 +153,36 @@ def describe(problem: Problem, coverage: Coverage, label: str, biases: dict[int,
     )
 
 
-def warn_of_omissions(problem: Problem, method: Method) -> None:
+def omissions(problem: Problem, method: Method) -> str | None:
+    """The bias that shows in the model's form, with no run and so under `jit` too."""
     if omitted := method._omitted(problem):
-        warn(
+        return (
             f"theta moves the probabilities of {', '.join(map(repr, omitted))}, whose draws pass no "
             f"derivative, so {method._label(problem)} is biased. Use Auto() or LR()."
         )
+    return None
+
+
+def suspect(task: Task, tally: Tally | None) -> str | None:
+    """The cheap check: a search that takes a small share of the time that the task has taken."""
+    for coverage in [] if task.traced else task.method._coverage(task.problem):
+        if (problem := coverage.problem).steps > _CHEAP_STEPS or problem.recursion.batch:
+            coverage = coverage._replace(
+                problem=problem.resized(min(problem.steps, _CHEAP_STEPS), 0)
+            )
+        audit = Audit(task, coverage, window_for(task, tally))
+        sighting = audit.search(*_allowance(task, tally))
+        if harmful := {p: b for p, b in audit.confirm(sighting, 512).items() if is_harmful(b)}:
+            return describe(task.problem, coverage, task.label, harmful)
+    return omissions(task.problem, task.method)
 
 
 def warn_if_biased(task: Task, tally: Tally | None = None) -> None:
-    """The cheap check: a search that takes a small share of the time that `tally` took."""
     try:
-        for coverage in [] if task.traced else task.method._coverage(task.problem):
-            if coverage.problem.steps > _CHEAP_STEPS:
-                coverage = coverage._replace(problem=coverage.problem.resized(_CHEAP_STEPS, 0))
-            audit = Audit(task, coverage, window_for(task, tally))
-            sighting = audit.search(*_allowance(task, tally))
-            harmful = {p: b for p, b in audit.confirm(sighting, 512).items() if is_harmful(b)}
-            if harmful:
-                return warn(describe(task.problem, coverage, task.label, harmful))
-    except KeyboardInterrupt:
+        if message := suspect(task, tally):
+            warn(message)
+    except KeyboardInterrupt:  # the estimate itself is complete, so hand it over
         log.warning("Interrupted before the search for jumps had finished.")
-    warn_of_omissions(task.problem, task.method)
 
 
 def _allowance(task: Task, tally: Tally | None) -> tuple[int, float]:

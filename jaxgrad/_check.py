@@ -69,7 +69,9 @@ class Check(Record, Tabular):
         return list(self.findings)
 
 
-def check(model: Form, theta: PyTree, *, key: Array, method: Method = Auto(), n: int = 16_384) -> Check:
+def check(
+    model: Form, theta: PyTree, *, key: Array, method: Method = Auto(), n: int = 16_384
+) -> Check:
     """Look for jumps that `method` leaves out, measure its bias, and test both sides of theta.
 
     It follows `n` sample paths near theta, and tells a jump from a kink or a steep slope by
@@ -90,8 +92,7 @@ def check(model: Form, theta: PyTree, *, key: Array, method: Method = Auto(), n:
     except NotApplicableError as error:
         findings.append(str(error))
     else:
-        if task.traced:
-            raise TypeError("check decides in Python what to run next, so call it outside jit and vmap.")
+        task.require_untraced("check")
         window = window_for(task, task.tally(0, min(n, 1024)))
         for coverage in task.method._coverage(problem):
             measured, harmful, unexplained = _audit(Audit(task, coverage, window), n)
@@ -140,7 +141,10 @@ def _slope_gaps(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[
 
     def quotients(shift: Array) -> tuple[Array, Array]:
         return stencil.differences(
-            lambda theta, streams: simulate(problem, theta, streams), theta, streams, stencil.Stencil(theta + shift)
+            lambda theta, streams: simulate(problem, theta, streams),
+            theta,
+            streams,
+            stencil.Stencil(theta + shift),
         )
 
     values, slopes = jax.vmap(quotients)(jnp.stack([step, -step, step / 8, -step / 8]))
@@ -159,4 +163,6 @@ def _corners(task: Task, scale: np.ndarray, n: int) -> dict[int, float]:
     with np.errstate(all="ignore"):  # NaN, where a side is out of bounds, compares as false
         real = np.abs(narrow.mean) > 5 * narrow.stderr + 64 * eps * size.mean / step[:, None]
         corner = real & (np.abs(narrow.mean) > 0.6 * np.abs(wide.mean))
-    return {int(p): float(narrow.mean[p, corner[p].argmax()]) for p in np.flatnonzero(corner.any(1))}
+    return {
+        int(p): float(narrow.mean[p, corner[p].argmax()]) for p in np.flatnonzero(corner.any(1))
+    }

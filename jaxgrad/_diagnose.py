@@ -16,7 +16,9 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.base import Method
 
 
-def _first_trouble(problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array) -> PyTree:
+def _first_trouble(
+    problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array
+) -> PyTree:
     """The first step with a bad parameter or cost, whether there is one, and its laws' rules."""
     batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
 
@@ -39,11 +41,19 @@ def _first_trouble(problem: Problem, theta: Array, scheme: Independent, unit: Ar
 
 
 def _wording(law: Distribution) -> list[str]:
-    return [f"{type(law).__name__}: {rule.name} must be {rule.requirement}" for rule in law._rules()]
+    return [
+        f"{type(law).__name__}: {rule.name} must be {rule.requirement}" for rule in law._rules()
+    ]
 
 
 def explain(
-    problem: Problem, method: Method, theta: Array, scheme: Independent, index: int, count: int, n: int
+    problem: Problem,
+    method: Method,
+    theta: Array,
+    scheme: Independent,
+    index: int,
+    count: int,
+    n: int,
 ) -> Exception:
     """The error to raise when `count` of `n` replications failed, the first being `index`."""
     found: Any = problem.jit(_first_trouble)(theta, scheme, *divmod(index, scheme.copies))
@@ -62,7 +72,7 @@ def explain(
         if bad
         else f"Its output is finite, but its derivative is not. {method._failure_hint}"
     )
-    sampling = f", sampling={scheme.name!r}" if scheme.copies > 1 else ""
+    sampling = f", sampling={scheme.name!r}" if scheme.name != "random" else ""
     replay = f" Replay it with model(theta, jg.uniforms(model, theta, key=key, index={index}{sampling}))."
     return NonFiniteError(
         f"{count:,} of {n:,} replications are NaN or infinite, and the first is number {index}. "

@@ -94,13 +94,20 @@ def estimate(
 
     if not precise and result.status == Status.OK:
         result = result._replace(status=Status.IMPRECISE)
-        warn(f"The precision asked for was not reached in {result.n:,} replications. Raise n.", UserWarning)
+        warn(
+            f"The precision asked for was not reached in {result.n:,} replications. Raise n.",
+            UserWarning,
+        )
     if check and (task.traced or result.status != Status.INTERRUPTED):
         warn_if_biased(task, tally)
     step_for = n if task.method._uses_n(problem, order) else None
-    recipe = Recipe(problem.fingerprint, result.method, sampling, order, real_dtype().name, step_for)
+    recipe = Recipe(
+        problem.fingerprint, result.method, sampling, order, real_dtype().name, step_for
+    )
     ranges = ((start, start + result.n),)
-    return result._replace(_origin=Origin(key_data, fixed_theta, jax.tree.leaves(method), recipe, ranges))
+    return result._replace(
+        _origin=Origin(key_data, fixed_theta, jax.tree.leaves(method), recipe, ranges)
+    )
 
 
 def _until_precise(
@@ -109,8 +116,7 @@ def _until_precise(
     """The tally, the units that it was meant to hold, and whether they are enough."""
     _arguments.positive_numbers("atol", atol)
     _arguments.positive_numbers("rtol", rtol)
-    if task.traced:
-        raise TypeError("atol and rtol decide n as the run goes, so they do not work under jit or vmap.")
+    task.require_untraced("Sampling to a precision")
     scheme = task.scheme
     goal = min(budget, scheme.units(_FIRST_LOOK))
     tally = task.tally(first, first + goal, budget)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxgrad import _arguments
-from jaxgrad._bias import warn_of_omissions
+from jaxgrad._bias import omissions
+from jaxgrad._errors import warn
 from jaxgrad._estimate import Sampling
 from jaxgrad._forms import Form, Simulator, as_model, problem_of
 from jaxgrad._machine import Machine
@@ -66,8 +66,8 @@ def expectation(
         def derivatives(order: int, flat: Array, extra: PyTree) -> Sequence[Array]:
             scheme = sampling_scheme(sampling, extra[0], problem, n)
             task = Task(problem, flat, scheme, extra[1], order, n, machine)
-            if order:
-                warn_of_omissions(problem, task.method)
+            if order and (message := omissions(problem, task.method)):
+                warn(message)
             tally = task.tally(0, scheme.units(n))
             if not task.traced and tally.count < scheme.units(n):
                 raise KeyboardInterrupt  # a bare number could not say that it is partial
@@ -103,9 +103,9 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
             value, *higher = problem.jit(sample, order)((resolved, flat, setting), Table(extra[0]))
             return [value[..., 0], *(jnp.where(objected, jnp.nan, d[..., 0]) for d in higher)]
 
-        u = refuse_derivative(u.reshape(-1, 1), "A surrogate has a derivative in theta, but none in u.")
+        u = refuse_derivative(
+            u.reshape(-1, 1), "A surrogate has a derivative in theta, but none in u."
+        )
         return _differentiable(problem, derivatives, theta, (u, method))
 
-    if model.theta is not None:
-        method._resolve(problem_of(model, model.theta), 1)
     return Simulator(fn, model, bounds=model.bounds, exact=model.exact, theta=model.theta)

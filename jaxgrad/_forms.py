@@ -75,7 +75,9 @@ class Form(abc.ABC):
 
     def __repr__(self) -> str:
         shown = ("horizon", "warmup", "reduce", "bounds", "theta")
-        given = [f"{name}={self._fields[name]!r}" for name in shown if self._fields.get(name) is not None]
+        given = [
+            f"{name}={self._fields[name]!r}" for name in shown if self._fields.get(name) is not None
+        ]
         return f"{type(self).__name__}({', '.join(given)})"
 
     def _problem(self, theta: PyTree) -> Problem:

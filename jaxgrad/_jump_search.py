@@ -41,7 +41,13 @@ class Sighting(NamedTuple):
 
 
 def _watch(
-    problem: Problem, held: tuple[str, ...], declared: bool, theta: PyTree, state: PyTree, u: Inputs, outcomes: Inputs
+    problem: Problem,
+    held: tuple[str, ...],
+    declared: bool,
+    theta: PyTree,
+    state: PyTree,
+    u: Inputs,
+    outcomes: Inputs,
 ) -> PyTree:
     """A step, a checksum of the held laws, which must not jump either, and the nearest level."""
     laws = problem.laws(theta, state)
@@ -52,7 +58,9 @@ def _watch(
     for name, level in problem.levels(theta, state, x).items() if declared else ():
         law = laws[name]
         tolerance = jnp.maximum(2e-4 * law._spread(), 8 * levels.nudge(law, level, (theta, state)))
-        distance = jnp.where(levels.exists(law, level), jnp.abs(x[name] - level) / tolerance, jnp.inf)
+        distance = jnp.where(
+            levels.exists(law, level), jnp.abs(x[name] - level) / tolerance, jnp.inf
+        )
         nearest = jnp.minimum(nearest, distance.min())
     return *problem.advance(theta, state, x, laws), checksum, nearest
 
@@ -77,7 +85,9 @@ def _observe(
         return problem.advance(theta, state, problem.draw(laws, u, outcomes))[0], outcomes
 
     def chunk(number: Array, results: Array) -> Array:
-        lane, along, parameter, aside = (lax.dynamic_slice_in_dim(p, number * width, width) for p in points)
+        lane, along, parameter, aside = (
+            lax.dynamic_slice_in_dim(p, number * width, width) for p in points
+        )
         streams = scheme.root.fork(Purpose.CHECK).replications(lane)
         u = streams.fork(Purpose.DIRECTIONS).block(0, len(theta))
         direction = jnp.where(u < 0.5, u - 1, u)  # either way, and never near zero
@@ -140,7 +150,9 @@ class Search:
         self._evaluate(np.arange(self._width), 0.0)
         return (time.perf_counter() - began) * _EVALUATIONS / max(self._width, 64)
 
-    def _evaluate(self, lane: Array, along: Array, parameter: Array = 0, aside: Array = 0.0) -> Array:
+    def _evaluate(
+        self, lane: Array, along: Array, parameter: Array = 0, aside: Array = 0.0
+    ) -> Array:
         """What `_observe` sees at each point, along a new leading axis, in float64."""
         problem, _, held, declared, _ = self.coverage
         kernel = problem.cached(
@@ -177,7 +189,10 @@ class Search:
             half, score = scores.argmax(-1), scores.max(-1)  # NaN, for a lane that left the domain
             centre, radius = centre + (half - 1) * radius / 2, radius / 2
             seen = np.take_along_axis(seen, half[None, :, None] + np.arange(3), axis=-1)
-            peak, plateau = np.maximum(peak, score), np.where(score > 0.8 * previous, plateau + 1, 0)
+            peak, plateau = (
+                np.maximum(peak, score),
+                np.where(score > 0.8 * previous, plateau + 1, 0),
+            )
             alive = score > np.maximum(peak / 64, 1e4 * eps)
             steep |= bool((alive & (plateau == 0) & (score > peak / 4) & (halving > 4)).any())
             if halving > 4:
@@ -188,7 +203,9 @@ class Search:
             keep = alive & ~narrowest
             if not keep.any():
                 break
-            lane, centre, peak, plateau, previous = (a[keep] for a in (lane, centre, peak, plateau, score))
+            lane, centre, peak, plateau, previous = (
+                a[keep] for a in (lane, centre, peak, plateau, score)
+            )
             seen, noise, extent = (a[:, keep] for a in (seen, noise, extent))
             quarters = self._evaluate(lane[:, None], centre[:, None] + [-radius / 2, radius / 2])
             seen = np.concatenate([seen, quarters], axis=-1)[..., [0, 3, 1, 4, 2]]

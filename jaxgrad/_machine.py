@@ -66,6 +66,12 @@ class Machine:
                 checked = _arguments.whole_number(name, getattr(self, name), most=most)
                 object.__setattr__(self, name, checked)
 
+    def lanes(self, job: Job, n: int) -> int:
+        """The width of a chunk, when `n` replications are shared among the devices."""
+        platform = self.mesh.devices.flat[0].platform if self.mesh else devices.platform()
+        automatic = job.width(math.ceil(n / (self.mesh.size if self.mesh else 1)), platform)
+        return min(self.chunk, n) if self.chunk else automatic
+
     def run(
         self,
         job: Job,
@@ -84,9 +90,7 @@ class Machine:
                 f"This run would draw {planned * work:.1e} uniforms, above the limit of "
                 f"{MAX_WORK:.0e}, which takes days. Lower n or the horizon."
             )
-        platform = self.mesh.devices.flat[0].platform if self.mesh else devices.platform()
-        lanes = job.width(math.ceil(planned / count) * scheme.copies, platform)
-        width = max(min(self.chunk or lanes, planned * scheme.copies * 2) // scheme.copies, 1)
+        width = max(self.lanes(job, planned * scheme.copies) // scheme.copies, 1)
         traced = is_traced((arguments, scheme)) or problem.captures_tracers
         compile_ = jax.jit if traced else devices.compile_outermost
         sampler = functools.partial(job.function, problem, *job.static)

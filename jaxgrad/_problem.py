@@ -23,6 +23,7 @@ Laws = dict[str, Distribution]
 Inputs = dict[str, Array]
 
 MAX_STEP_INPUTS = 100_000_000
+_MOST_CACHED = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Recursion:
     reduce: str = "sum"
     bounds: Any = None
     bare: bool = False  # a Simulator, whose only input is its uniforms
+    batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
 
 
 class Problem:
@@ -162,6 +164,8 @@ class Problem:
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         if key not in self._cache:
             self._cache[key] = build()
+            if len(self._cache) > _MOST_CACHED:  # a loop may pass new functions for ever
+                del self._cache[next(iter(self._cache))]
         return self._cache[key]
 
     def jit(self, function: Callable[..., T], *static: Hashable) -> Callable[..., T]:
@@ -174,8 +178,10 @@ class Problem:
         """A problem in the same parameters, with some fields of the recursion replaced."""
         return Problem(dataclasses.replace(self.recursion, **changes), self.parameters)
 
-    def resized(self, horizon: int, warmup: int) -> "Problem":
-        return self.cached((horizon, warmup), lambda: self.derive(horizon=horizon, warmup=warmup))
+    def resized(self, horizon: int, warmup: int, reduce: str = "", batch: int = 0) -> "Problem":
+        sizes = {"horizon": horizon, "warmup": warmup, "batch": batch}
+        reduce = reduce or self.recursion.reduce
+        return self.cached((*sizes.values(), reduce), lambda: self.derive(**sizes, reduce=reduce))
 
     @functools.cached_property
     def box(self) -> tuple[Array, Array]:

@@ -164,11 +164,15 @@ def _joined_ranges(parts: tuple[Estimate, ...]) -> tuple[tuple[int, int], ...]:
     first = origins[0]
     for part, origin in zip(parts, origins, strict=True):
         if first is None or origin is None or origin.recipe.sampling == "sobol":
-            raise ValueError("Only results of jg.estimate can be merged, and not those on Sobol points.")
+            raise ValueError(
+                "Only results of jg.estimate can be merged, and not those on Sobol points."
+            )
         if is_traced(part) or np.ndim(part.status):
             raise ValueError("Merge single estimates, outside jit and vmap.")
         if part.status in (Status.NON_FINITE, Status.NOT_APPLICABLE):
-            raise ValueError(f"Cannot merge an estimate whose status is {Status(int(part.status)).name}.")
+            raise ValueError(
+                f"Cannot merge an estimate whose status is {Status(int(part.status)).name}."
+            )
         differing = [
             name.replace("_", " ")
             for name in Recipe._fields

@@ -27,7 +27,9 @@ class Tabular(abc.ABC):
 
     def _cells(self) -> list[list[str]]:
         rows = self._shown()
-        columns = [name for name in (rows[0] if rows else ()) if any(r[name] is not None for r in rows)]
+        columns = [
+            name for name in (rows[0] if rows else ()) if any(r[name] is not None for r in rows)
+        ]
         cells = [[_format(row[name]) for name in columns] for row in rows[:_MOST_ROWS]]
         if len(rows) > _MOST_ROWS:
             cells.append([f"({len(rows) - _MOST_ROWS} more)"] + [""] * (len(columns) - 1))

@@ -75,6 +75,13 @@ class Task:
         self.traced = is_traced((theta, scheme, method)) or problem.captures_tracers
         self.seconds = 0.0
 
+    def require_untraced(self, verb: str) -> None:
+        if self.traced:
+            raise TypeError(
+                f"{verb} decides in Python what to run next, so it does not work under jit, vmap or "
+                "grad. Call it outside them; estimate and expectation work inside."
+            )
+
     @property
     def label(self) -> str:
         second = self.method._hessian_label(self.problem) if self.order == 2 else ""
@@ -86,14 +93,18 @@ class Task:
         job = Job(self.problem, sample, (self.order,), self.order, copies)
         return self.run(job, (self.method, self.theta, self.setting), start, stop, planned)
 
-    def run(self, job: Job, arguments: PyTree, start: int, stop: int, planned: int | None = None) -> Tally:
+    def run(
+        self, job: Job, arguments: PyTree, start: int, stop: int, planned: int | None = None
+    ) -> Tally:
         began = time.perf_counter()
         tally = self.machine.run(job, arguments, self.scheme, start, stop, planned)
         self.seconds += time.perf_counter() - began
         if not is_traced(tally) and tally.failures:
             n = int(tally.count) * self.scheme.copies
             failures = int(tally.first_failure), int(tally.failures)
-            raise _diagnose.explain(self.problem, self.method, self.theta, self.scheme, *failures, n)
+            raise _diagnose.explain(
+                self.problem, self.method, self.theta, self.scheme, *failures, n
+            )
         return tally
 
     def summary(self, tally: Tally) -> tuple[list[Array], list[Array]]:
@@ -124,7 +135,9 @@ class Task:
                 log.warning(f"Interrupted: the estimate holds {done:,} of {asked:,} replications.")
         if is_traced((tally, live_theta)):
             centres = with_derivatives([jnp.asarray(c, real_dtype()) for c in centres], live_theta)
-            stderrs = [with_derivatives([jnp.asarray(s, real_dtype())], live_theta)[0] for s in stderrs]
+            stderrs = [
+                with_derivatives([jnp.asarray(s, real_dtype())], live_theta)[0] for s in stderrs
+            ]
         outputs = fields.pop("outputs", self.problem.outputs)
         defaults: dict[str, Any] = {
             "n": units * self.scheme.copies,
@@ -132,4 +145,6 @@ class Task:
             "status": status,
             "_dof": self.scheme.degrees_of_freedom(units),
         }
-        return Estimate(**as_fields(centres, stderrs, outputs, self.problem.parameters), **defaults | fields)
+        return Estimate(
+            **as_fields(centres, stderrs, outputs, self.problem.parameters), **defaults | fields
+        )

@@ -202,6 +202,10 @@ class Distribution(Record):
     def _log_likelihood(self, outcome: Array) -> Array:
         return self.log_prob(outcome)
 
+    def _uniform(self, x: Array) -> Array:
+        """A uniform that draws `x`."""
+        return self.cdf(x)
+
     def _parts(self) -> dict[str, Array]:
         """The quantities whose dependence on theta decides which methods apply."""
         parts = {name: getattr(self, name) for name in self.parameters}

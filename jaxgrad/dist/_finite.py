@@ -37,6 +37,9 @@ class Atomic(Distribution, abc.ABC):
     @abc.abstractmethod
     def _steps(self, outcome: Array) -> Steps: ...
 
+    def _uniform(self, x: Array) -> Array:
+        return self.cdf(x) - jnp.exp(self.log_prob(x)) / 2
+
 
 class _Table(Atomic):
     """Atoms listed along the last axis of `values` and `probs`."""
@@ -79,6 +82,10 @@ class _Table(Atomic):
 
     def _log_likelihood(self, outcome: Array) -> Array:
         return jnp.log(self._pick(self._masses, outcome))
+
+    def _uniform(self, x: Array) -> Array:
+        nearest = jnp.abs(self.values - real(x)[..., None]).argmin(-1)
+        return self._pick(jnp.cumsum(self._masses, axis=-1) - self._masses / 2, nearest)
 
     def _hidden_mass(self) -> Array:
         return jnp.where(self.probs == 0, self.probs, 0).sum()
@@ -190,6 +197,9 @@ class Empirical(_Table):
 
     def _value(self, outcome: Array) -> Array:
         return self.values[outcome]
+
+    def _uniform(self, x: Array) -> Array:
+        return self.cdf(x) - 0.5 / self.values.size
 
     def cdf(self, x: Array) -> Array:
         return real(jnp.searchsorted(self.values, real(x), side="right")) / self.values.size

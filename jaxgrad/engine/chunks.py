@@ -43,7 +43,9 @@ class Tally(Record):
 
     def merge(self, other: "Tally") -> "Tally":
         first = self.stacked._xp.minimum(self.first_failure, other.first_failure)
-        return Tally(self.stacked.merge(other.stacked), self.failures + other.failures, first, self.shapes)
+        return Tally(
+            self.stacked.merge(other.stacked), self.failures + other.failures, first, self.shapes
+        )
 
 
 def _tally(

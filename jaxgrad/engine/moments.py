@@ -1,12 +1,13 @@
 """Running means and variances that neither stall nor cancel in float32."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._trees import Array, Record
+from jaxgrad._trees import Array, Record, is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,4 +56,27 @@ class Moments(Record):
         """The standard error of the mean; infinite for a single sample."""
         xp = self._xp
         n = xp.asarray(self.count, self.origin.dtype)
-        return xp.where(n > 1, xp.sqrt(self.squares / xp.maximum(n - 1, 1) / xp.maximum(n, 1)), np.inf)
+        return xp.where(
+            n > 1, xp.sqrt(self.squares / xp.maximum(n - 1, 1) / xp.maximum(n, 1)), np.inf
+        )
+
+
+def jackknife(
+    statistic: Callable[..., Sequence[Array]], *means: Array
+) -> tuple[list[Array], list[Array]]:
+    """A smooth function of some means, and its standard errors, from the means of groups.
+
+    The groups lie along the last axis, over which `statistic` must broadcast.
+    """
+    xp: Any = jnp if is_traced(means) else np
+    groups = means[0].shape[-1]
+
+    def whole_then_each_left_out(mean: Array) -> Array:
+        whole = mean.mean(-1, keepdims=True)
+        return xp.concatenate([whole, whole + (whole - mean) / (groups - 1)], axis=-1)
+
+    with np.errstate(all="ignore"):
+        results = statistic(*map(whole_then_each_left_out, means))
+        return [r[..., 0] for r in results], [
+            r[..., 1:].std(-1) * (groups - 1) ** 0.5 for r in results
+        ]

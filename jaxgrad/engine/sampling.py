@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgrad._trees import Array, Record
 from jaxgrad.engine.moments import Moments
-from jaxgrad.engine.streams import Counters, Streams
+from jaxgrad.engine.streams import Counters, Streams, Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Independent(Record):
 
     def plain(self) -> "Independent":
         """Plain Monte Carlo from the same root."""
-        return self if self.copies == 1 else Independent(self.key_data)
+        return Independent(self.key_data)
 
     def units(self, n: int) -> int:
         """How many units make at least `n` replications."""
@@ -88,3 +88,36 @@ class Reseeded(Independent):
     @property
     def root(self) -> Counters:
         return super().root.fork(self.tag)
+
+    def plain(self) -> Independent:
+        return self
+
+
+class Grouped(Independent):
+    """Plain Monte Carlo with a mean for each of several groups, as the jackknife needs."""
+
+    copies = 32
+
+    def streams(self, units: Array) -> Streams:
+        index = units * self.copies + jnp.arange(self.copies, dtype=jnp.uint32)[:, None]
+        return self.root.replications(index.ravel())
+
+    def fold(self, samples: Array) -> Array:
+        return samples.reshape(*samples.shape[:-1], self.copies, -1)
+
+    def summarise(self, moments: Moments) -> tuple[Array, Array]:
+        return moments.mean.mean(-1), moments.mean.std(-1, ddof=1) / self.copies**0.5
+
+    def degrees_of_freedom(self, units: int) -> int:
+        return self.copies - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Logged(Independent):
+    """Replications whose uniforms are given, as an array of shape (positions, replications)."""
+
+    uniforms: Array
+    name = ""
+
+    def streams(self, units: Array) -> Streams:
+        return Table(jnp.take(self.uniforms, units, axis=1, mode="clip"))

@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._trees import Array, is_traced, real_dtype
-from jaxgrad.engine.moments import Moments
-from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.sampling import Grouped
 from jaxgrad.engine.streams import Counters, Streams
 
 SCRAMBLES = 16
@@ -61,7 +60,7 @@ class _Points(Streams):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sobol(Independent):
+class Sobol(Grouped):
     """Independent scrambles of 2**m points. The scrambles' means are the observations."""
 
     columns: Array
@@ -86,14 +85,4 @@ class Sobol(Independent):
         return 1 << (super().units(n) - 1).bit_length()
 
     def streams(self, units: Array) -> Streams:
-        replication = units * SCRAMBLES + jnp.arange(SCRAMBLES, dtype=jnp.uint32)[:, None]
-        return _Points(self.columns, units, self.root.replications(replication.ravel()))
-
-    def fold(self, samples: Array) -> Array:
-        return samples.reshape(*samples.shape[:-1], SCRAMBLES, -1)
-
-    def summarise(self, moments: Moments) -> tuple[Array, Array]:
-        return moments.mean.mean(-1), moments.mean.std(-1, ddof=1) / SCRAMBLES**0.5
-
-    def degrees_of_freedom(self, units: int) -> int:
-        return SCRAMBLES - 1
+        return _Points(self.columns, units, super().streams(units).counters)

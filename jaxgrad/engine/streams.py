@@ -27,7 +27,7 @@ class Purpose(enum.IntEnum):
     DIRECTIONS = 3
     CHECK = 4
     WINDOW = 5
-    FINAL = 6
+    FROZEN = 6
     SETTLING = 7
     NUMBERED = 8  # and upwards: an optimiser's steps, or the runs of an independent difference
 

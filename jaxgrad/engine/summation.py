@@ -58,3 +58,20 @@ def sum_steps(
         _, carry, term = run(t, carry, steps % length)
         lost += term
     return carry, total + lost
+
+
+def sum_batches(
+    step: Step, carry: PyTree, zero: Array, steps: int, skip: int, checkpoint: bool, length: int
+) -> tuple[PyTree, Array]:
+    """As `sum_steps`, with a sum for each stretch of `length` steps. The last may be short."""
+    if skip:
+        carry = sum_steps(step, carry, zero, skip, 0, checkpoint)[0]
+
+    def one_batch(carry: PyTree, first: Array) -> tuple[PyTree, Array]:
+        def counted(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+            carry, term = step(carry, first + t)
+            return carry, jnp.where(first + t < steps, term, 0)
+
+        return sum_steps(counted, carry, zero, length, 0, checkpoint)
+
+    return lax.scan(one_batch, carry, jnp.arange(skip, steps, length, dtype=jnp.uint32))

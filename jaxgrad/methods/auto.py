@@ -2,12 +2,10 @@
 
 import dataclasses
 
-from jaxgrad._dependence import reweighted_discrete
 from jaxgrad._problem import Problem
 from jaxgrad.methods.base import Method
 from jaxgrad.methods.dpa import DPA
-from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.jumps import JumpMethod
+from jaxgrad.methods.jumps import JumpMethod, jumping_inputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,12 +21,8 @@ class Auto(JumpMethod):
     """
 
     def _resolve(self, problem: Problem, order: int) -> Method:
-        return DPA(slots=self.slots) if _jumping(problem) else IPA()
+        return DPA(slots=self.slots)._resolve(problem, order)
 
     def _label(self, problem: Problem) -> str:
-        names = ", ".join(map(repr, _jumping(problem)))
+        names = ", ".join(map(repr, jumping_inputs(problem)))
         return f"Auto: DPA, with jump terms for {names}" if names else "Auto: IPA"
-
-
-def _jumping(problem: Problem) -> tuple[str, ...]:
-    return problem.declared + reweighted_discrete(problem)

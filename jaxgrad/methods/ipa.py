@@ -33,7 +33,11 @@ class IPA(Method):
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
         return differentiate(
-            problem, lambda theta: simulate(problem, theta, streams), theta, streams.width, self.mode
+            problem,
+            lambda theta: simulate(problem, theta, streams),
+            theta,
+            streams.width,
+            self.mode,
         )
 
     def _coverage(self, problem: Problem) -> list[Coverage]:

@@ -21,6 +21,7 @@ from jaxgrad._trees import Array, PyTree
 from jaxgrad.dist._finite import Atomic, Steps
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.base import Coverage, Method, Setting
+from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.levels import declared_steps
 from jaxgrad.methods.pool import Pairs, every
 
@@ -57,6 +58,10 @@ def weighted(steps: Steps, factor: Array) -> Swaps:
     return Swaps(steps.below, steps.above, weight, priority, outside=steps.outside)
 
 
+def jumping_inputs(problem: Problem) -> tuple[str, ...]:
+    return problem.declared + reweighted_discrete(problem)
+
+
 @dataclasses.dataclass(frozen=True)
 class JumpMethod(Method):
     """Pathwise, plus a term for each declared level and each step of a discrete input's cdf."""
@@ -68,6 +73,9 @@ class JumpMethod(Method):
 
     def _child_names(self) -> tuple[str, ...]:
         return ()
+
+    def _resolve(self, problem: Problem, order: int) -> Method:
+        return self if jumping_inputs(problem) else IPA()
 
     def _held(self, problem: Problem) -> tuple[str, ...]:
         """The inputs that pass no pathwise derivative."""
@@ -132,7 +140,9 @@ class JumpMethod(Method):
 
         state = batch.start()
         pool = Pairs.empty(stop_gradient(state), self.slots, batch.width)
-        return batch.walk(step, (state, pool if problem.steps > 1 else None, jnp.zeros(batch.width)))[1]
+        return batch.walk(
+            step, (state, pool if problem.steps > 1 else None, jnp.zeros(batch.width))
+        )[1]
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
         return [Coverage(problem, self, self._held(problem), declared=True)]

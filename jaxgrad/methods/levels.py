@@ -19,7 +19,9 @@ def nudge(law: Distribution, level: Array, context: PyTree) -> Array:
     number in `context` (theta and the state), and be too small to matter otherwise.
     """
     eps = float(jnp.finfo(level.dtype).eps)
-    floats = [x for x in jax.tree.leaves(context) if jnp.issubdtype(x.dtype, jnp.floating) and x.size]
+    floats = [
+        x for x in jax.tree.leaves(context) if jnp.issubdtype(x.dtype, jnp.floating) and x.size
+    ]
     largest = functools.reduce(jnp.fmax, [jnp.abs(x).max() for x in floats])
     spread, (low, high) = law._spread(), law.support
     rounding = 4 * eps * jnp.abs(level) + jnp.minimum(4 * eps * largest, spread / 100)
@@ -39,7 +41,9 @@ def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) 
     real = exists(law, levels)
     levels = jnp.where(real, levels, x)  # a harmless stand-in, so that no NaN meets a derivative
     cdf, fixed = law.cdf(levels), stop_gradient(levels)
-    margin, spread, (low, high) = stop_gradient((nudge(law, fixed, context), law._spread(), law.support))
+    margin, spread, (low, high) = stop_gradient(
+        (nudge(law, fixed, context), law._spread(), law.support)
+    )
     if len(levels) > 1:  # equal levels count once
         earlier = np.tri(len(levels), k=-1, dtype=bool).reshape(len(levels), -1, *(1,) * x.ndim)
         real &= ~(earlier & real & (jnp.abs(fixed[:, None] - fixed) <= margin)).any(1)

@@ -67,7 +67,9 @@ class Pairs(Record):
         """Offer each newcomer in turn a slot. `lots` has a uniform for each."""
         if len(lots) == 1:
             return self._admit_one(*jax.tree.map(lambda leaf: leaf[0], (newcomers, lots)))
-        return jax.lax.scan(lambda pool, new: (pool._admit_one(*new), None), self, (newcomers, lots))[0]
+        return jax.lax.scan(
+            lambda pool, new: (pool._admit_one(*new), None), self, (newcomers, lots)
+        )[0]
 
     def _admit_one(self, new: "Pairs", lot: Array) -> "Pairs":
         least, slot = self.priority[0], jnp.zeros(lot.shape, jnp.int32)

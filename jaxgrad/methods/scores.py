@@ -21,7 +21,9 @@ def scored_inputs(problem: Problem, held: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def log_likelihood(problem: Problem, held: tuple[str, ...], laws: Laws, outcomes: Inputs) -> Array:
-    terms = (laws[name]._log_likelihood(outcomes[name]).sum() for name in scored_inputs(problem, held))
+    terms = (
+        laws[name]._log_likelihood(outcomes[name]).sum() for name in scored_inputs(problem, held)
+    )
     return sum(terms, jnp.zeros(()))
 
 
@@ -87,7 +89,10 @@ def _pilot_streams(scheme: Independent) -> Streams:
 
 def pilot_mean(problem: Problem, theta: Array, scheme: Independent) -> Array:
     outputs = simulate(problem, theta, _pilot_streams(scheme))
-    return jnp.where(jnp.isfinite(outputs), outputs, 0).mean(-1)
+    means = jnp.where(jnp.isfinite(outputs), outputs, 0).mean(-1)
+    if problem.recursion.batch:
+        return problem.reduced(means.reshape(problem.outputs.size, -1).sum(-1))
+    return means
 
 
 def hidden_mass_objections(
@@ -110,7 +115,11 @@ def hidden_mass_objections(
 
 
 def _mass_appears(
-    problem: Problem, held: tuple[str, ...], names: tuple[str, ...], theta: Array, scheme: Independent
+    problem: Problem,
+    held: tuple[str, ...],
+    names: tuple[str, ...],
+    theta: Array,
+    scheme: Independent,
 ) -> list[Array]:
     streams = _pilot_streams(scheme)
 
@@ -130,4 +139,6 @@ def _mass_appears(
 
     slopes = differentiate(problem, hidden_mass, theta, streams.width)[1]
     # Rounding can make a probability 1 while its derivative is merely tiny.
-    return list((jnp.abs(slopes) * jnp.maximum(jnp.abs(theta), 1)[:, None, None] > 1e-4).any((0, 2)))
+    return list(
+        (jnp.abs(slopes) * jnp.maximum(jnp.abs(theta), 1)[:, None, None] > 1e-4).any((0, 2))
+    )

@@ -34,7 +34,9 @@ class SPA(JumpMethod):
         left = self.side == "left"
         mass = steps.mass_below if left else steps.mass_above
         one_sided = (steps.is_below == left) / mass
-        return weighted(steps, jnp.where(mass > NEGLIGIBLE * steps.chance, one_sided, 1 / steps.chance))
+        return weighted(
+            steps, jnp.where(mass > NEGLIGIBLE * steps.chance, one_sided, 1 / steps.chance)
+        )
 
     def _label(self, problem: Problem) -> str:
         return f"SPA, {self.side}"

@@ -63,7 +63,9 @@ def differences(
     centre = function(theta, streams) if independent else jax.tree.map(lambda r: r[-1], results)
 
     def quotient(results: Array, centre: Array) -> Array:
-        start, base = (theta, centre) if stencil.near is None else (stencil.near, results[size : 2 * size])
+        start, base = (
+            (theta, centre) if stencil.near is None else (stencil.near, results[size : 2 * size])
+        )
         return (results[:size] - base) / (stencil.far - start).reshape(size, *(1,) * centre.ndim)
 
     return centre, jax.tree.map(quotient, results, centre)

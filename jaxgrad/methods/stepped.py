@@ -15,7 +15,9 @@ from jaxgrad.methods.base import Method, Setting
 @dataclasses.dataclass(frozen=True)
 class Stepped(Method):
     step: PyTree = None
-    _failure_hint = "A step may have left the model's domain. Give the model bounds=, or shorten it."
+    _failure_hint = (
+        "A step may have left the model's domain. Give the model bounds=, or shorten it."
+    )
 
     def __post_init__(self) -> None:
         _arguments.positive_numbers("step", self.step)

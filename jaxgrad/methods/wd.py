@@ -7,8 +7,7 @@ from jax.lax import stop_gradient
 
 from jaxgrad._dependence import dependence
 from jaxgrad._errors import NotApplicableError
-from jaxgrad._problem import Inputs, Laws, Problem
-from jaxgrad._trees import Array, PyTree
+from jaxgrad._problem import Problem
 from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
 from jaxgrad.methods.base import Method

@@ -1,0 +1,5 @@
+import sys
+
+from jaxgrad.cli import main
+
+sys.exit(main())

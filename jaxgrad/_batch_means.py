@@ -1,0 +1,44 @@
+"""An estimate from one long run, with an interval from the means of its stretches."""
+
+import math
+
+import numpy as np
+
+from jaxgrad._problem import Problem
+from jaxgrad._result import Estimate
+from jaxgrad._task import Task
+from jaxgrad._trees import Array
+from jaxgrad.engine.chunks import Tally
+from jaxgrad.engine.moments import jackknife
+
+BATCHES = 32
+
+
+def batched(
+    problem: Problem, horizon: int, warmup: int, reduce: str, batches: int = BATCHES
+) -> Problem:
+    return problem.resized(horizon, warmup, reduce, batch=math.ceil(horizon / batches))
+
+
+def from_one_run(task: Task) -> Estimate:
+    """Run the task's `batched` problem once."""
+    problem, recursion = task.problem, task.problem.recursion
+    lengths = np.diff([*range(0, recursion.horizon, recursion.batch), recursion.horizon])
+
+    def summary(tally: Tally) -> tuple[list[Array], list[Array]]:
+        def per_run(length: Array, *sums: Array) -> list[Array]:
+            return [problem.reduced(total / length * recursion.horizon) for total in sums]
+
+        sums = (m.mean.reshape(*m.mean.shape[:-1], -1, len(lengths)) for m in tally.moments)
+        return jackknife(per_run, lengths, *sums)
+
+    label = f"{task.label}; batch means of one run of {recursion.horizon:,} steps"
+    return task.result(
+        task.tally(0, 1),
+        1,
+        task.theta,
+        summary,
+        n=len(lengths),
+        _dof=len(lengths) - 1,
+        method=label,
+    )

@@ -1,0 +1,129 @@
+"""Pictures of results. Each function draws on the axes given, or on new ones, and returns them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxgrad import Comparison, Estimate, Solution, Study
+from jaxgrad._trees import Layout, PyTree, entries
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError(
+        "jaxgrad.plot needs matplotlib. Install it, or jaxgrad's 'plot' extra."
+    ) from error
+
+__all__ = ["convergence", "methods", "tornado", "trajectory"]
+
+_SOUND, _OTHER = "tab:blue", "tab:red"
+
+
+def _axes(ax: Axes | None, rows: int = 10) -> Axes:
+    return ax or pyplot.subplots(figsize=(6.4, 1.2 + 0.28 * max(rows, 5)), layout="constrained")[1]
+
+
+def _expect(name: str, value: object, kind: type, verb: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"plot.{name} draws a result of jg.{verb}, not a {type(value).__name__}.")
+
+
+def methods(comparison: Comparison, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
+    """Each method's estimate and 95% interval, against the exact value if it is known.
+
+    Args:
+        quantity: The gradient entry to show, such as `"grad['s']"`. The default is the first.
+    """
+    _expect("methods", comparison, Comparison, "compare")
+    records = comparison.records()
+    quantities = list(dict.fromkeys(row["quantity"] for row in records))
+    if (quantity := quantity or quantities[0]) not in quantities:
+        raise ValueError(f"quantity must be one of {quantities}, not {quantity!r}.")
+    rows = [row for row in records if row["quantity"] == quantity]
+    ax = _axes(ax, len(rows))
+    if rows[0]["error"] is not None:
+        ax.axvline(
+            rows[0]["estimate"] - rows[0]["error"], color="0.4", linestyle="--", label="exact"
+        )
+        ax.legend()
+    for place, row in enumerate(rows):
+        colour, reach = _OTHER if row["note"] else _SOUND, row["high"] - row["estimate"]
+        ax.errorbar(
+            row["estimate"], place, xerr=reach, fmt="o", color=colour, capsize=3, markersize=4
+        )
+    ax.set_yticks(
+        range(len(rows)), [row["method"] + (" (biased)" if row["note"] else "") for row in rows]
+    )
+    ax.set(xlabel=f"{quantity}, with 95% interval", ylim=(len(rows) - 0.5, -0.5))
+    return ax
+
+
+def convergence(study: Study, ax: Axes | None = None) -> Axes:
+    """Root mean square error against budget, with each method's fitted rate."""
+    _expect("convergence", study, Study, "study")
+    ax = _axes(ax)
+    for (name, rate), mse in zip(study.rates.items(), study.mse, strict=True):
+        ax.loglog(study.budgets, np.sqrt(mse), "o-", markersize=4, label=f"{name}: rate {rate:.2f}")
+    ax.set(xlabel="budget", ylabel="root mean square error")
+    ax.legend()
+    return ax
+
+
+def tornado(
+    estimate: Estimate,
+    ax: Axes | None = None,
+    *,
+    change: PyTree = None,
+    names: Sequence[str] | None = None,
+    most: int = 20,
+) -> Axes:
+    """The largest sensitivities of one output, as bars with 95% intervals.
+
+    Args:
+        change: A change in each parameter, laid out like theta, to show its effect on the output
+            in place of the derivative.
+        names: A label for each parameter.
+        most: The number of bars.
+    """
+    _expect("tornado", estimate, Estimate, "estimate")
+    if Layout.of(estimate.value).size != 1:
+        raise ValueError(
+            "A tornado chart shows one output. Estimate a model that returns just that one."
+        )
+    labels, slopes, highs = zip(
+        *entries("theta", estimate.grad, estimate.interval()[1]), strict=True
+    )
+    scale = np.ones(len(slopes)) if change is None else Layout.of(change).flatten(change)
+    if len(names or labels) != len(slopes) or len(scale) not in (1, len(slopes)):
+        raise ValueError(
+            f"names and change need an entry for each of the {len(slopes)} parameters."
+        )
+    effects, reaches = slopes * scale, np.abs(np.subtract(highs, slopes) * scale)
+    order = np.argsort(-np.abs(effects), kind="stable")[:most]
+    ax = _axes(ax, len(order))
+    colours = [_SOUND if effect >= 0 else _OTHER for effect in effects[order]]
+    ax.barh(range(len(order)), effects[order], xerr=reaches[order], color=colours, capsize=2)
+    ax.axvline(0, color="0.2", linewidth=0.8)
+    ax.set_yticks(range(len(order)), [(names or labels)[place] for place in order])
+    what = "derivative" if change is None else "change"
+    ax.set(xlabel=f"{what} of the output, with 95% interval", ylim=(len(order) - 0.5, -0.5))
+    return ax
+
+
+def trajectory(solution: Solution, ax: Axes | None = None, *, most: int = 10) -> Axes:
+    """The first `most` parameters against the step, each with a dashed line at the solution."""
+    _expect("trajectory", solution, Solution, "minimize")
+    leaves = Layout.of(solution.theta).structure.flatten_up_to(solution.trajectory)
+    path = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves])
+    ax = _axes(ax)
+    for (name, final), iterates in zip(
+        entries("theta", solution.theta), path.T[:most], strict=False
+    ):
+        (line,) = ax.plot(
+            np.linspace(0, solution.steps, len(path)), iterates, linewidth=1, label=name
+        )
+        ax.axhline(final, color=line.get_color(), linestyle="--", linewidth=0.8)
+    ax.set(xlabel="step", ylabel="parameter")
+    ax.legend()
+    return ax

@@ -1,0 +1,80 @@
+"""Longest paths through an acyclic graph, by scans whose compile time ignores its size."""
+
+import graphlib
+from collections.abc import Hashable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad.models._shared import Array
+
+Edges = Sequence[tuple[Hashable, Hashable]]
+
+
+class Graph:
+    """A path runs from any node with no arc into it, to any with no arc out of it.
+
+    Attributes:
+        size: The number of arcs.
+        first: Whether each arc starts a path. Every path has just one such arc, so they form a cut.
+    """
+
+    def __init__(self, edges: Edges) -> None:
+        if not len(edges) or any(not hasattr(edge, "__len__") or len(edge) != 2 for edge in edges):
+            raise ValueError("edges must be a list of one or more (from, to) pairs of nodes.")
+        sorter: graphlib.TopologicalSorter[Hashable] = graphlib.TopologicalSorter()
+        for tail, head in edges:
+            sorter.add(head, tail)
+        try:
+            rank = {node: place for place, node in enumerate(sorter.static_order())}
+        except graphlib.CycleError as error:
+            raise ValueError(
+                f"The network has a cycle, {' -> '.join(map(str, error.args[1]))}, so none of its "
+                "activities could start. Remove or reverse one of those arcs."
+            ) from None
+        self._tails, self._heads = np.array([[rank[tail], rank[head]] for tail, head in edges]).T
+        self._order = np.argsort(self._tails, kind="stable")
+        self._sources, self._sinks = (
+            ~np.isin(range(len(rank)), e) for e in (self._heads, self._tails)
+        )
+        self.size, self.first = len(edges), self._sources[self._tails]
+
+    def _arcs(self, lengths: Array) -> tuple[Array, ...]:
+        return self._tails[self._order], self._heads[self._order], lengths[self._order]
+
+    def _to_the_end(self, lengths: Array) -> Array:
+        def relax(longest: Array, arc: tuple[Array, ...]) -> tuple[Array, None]:
+            tail, head, length = arc
+            return _put(
+                longest, tail, jnp.maximum(_get(longest, tail), length + _get(longest, head))
+            ), None
+
+        return lax.scan(
+            relax, jnp.where(self._sinks, 0.0, -jnp.inf), self._arcs(lengths), reverse=True
+        )[0]
+
+    def after(self, lengths: Array) -> Array:
+        """For each arc, the longest way on from its head."""
+        return self._to_the_end(lengths)[self._heads]
+
+    def critical(self, lengths: Array) -> Array:
+        """Whether each arc is on the longest path. Of paths that tie, one is chosen."""
+        lengths = lax.stop_gradient(lengths)
+        longest = self._to_the_end(lengths)
+
+        def follow(node: Array, arc: tuple[Array, ...]) -> tuple[Array, Array]:
+            tail, head, tight = arc
+            return jnp.where(tight & (tail == node), head, node), tight & (tail == node)
+
+        tight = lengths + longest[self._heads] >= longest[self._tails]
+        start = jnp.where(self._sources, longest, -jnp.inf).argmax()
+        return lax.scan(follow, start, self._arcs(tight))[1][np.argsort(self._order)]
+
+
+def _get(values: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(values, index, keepdims=False)
+
+
+def _put(values: Array, index: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(values, value, index, 0)
