@@ -24,7 +24,7 @@ def whole_number(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -
         raise ValueError(f"{name} is {number:,}, above the limit of {most:,}.")
     if not float(number) >= least or number != math.floor(number):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return math.floor(number)
+    return int(float(number))
 
 
 def fraction(name: str, value: Any) -> float:

@@ -112,7 +112,9 @@ def minimize(
     descent = Descent(goal, optimizer, projection, n, machine.lanes(job, n), mesh)
     schedule = Schedule(
         key_data,
-        *np.array([steps, math.floor(steps * (1 - average)), -1 if maximize else 1], theta.dtype),
+        steps=np.asarray(steps, theta.dtype),
+        average_from=np.asarray(math.floor(steps * (1 - average)), theta.dtype),
+        sign=np.asarray(-1 if maximize else 1, theta.dtype),
         scale=np.asarray(task.setting.scale_of(theta)),
         gain=None if gain is None else _arguments.per_entry("gain", gain, problem.parameters),
     )

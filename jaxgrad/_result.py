@@ -92,7 +92,7 @@ class Estimate(Record, Tabular):
         ranges = _joined_ranges(parts)
         assert self._origin is not None
         copies = self.n // (self._dof + 1)
-        merged = {}
+        merged: dict[str, PyTree] = {}
         for quantity in self._quantities:
             layout = Layout.of(getattr(self, quantity))
             moments = functools.reduce(Moments.merge, (part._moments(quantity) for part in parts))

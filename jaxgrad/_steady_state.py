@@ -149,7 +149,8 @@ def _replicate(
             break
     steps = np.array([part.n * horizon for part, (_, horizon, _) in zip(parts, plan, strict=False)])
     weighted = functools.partial(np.tensordot, axes=1)
-    shares, fields = steps / steps.sum(), {}
+    shares = steps / steps.sum()
+    fields: dict[str, PyTree] = {}
     for name in parts[0]._quantities:
         centres, stderrs = (
             [getattr(p, name + suffix) for p in parts] for suffix in ("", "_stderr")

@@ -117,7 +117,7 @@ def study(
         if pooled.n < total:
             raise KeyboardInterrupt
         error, noise = _flat(pooled.grad) - target, float((_flat(pooled.grad_stderr) ** 2).sum())
-        bias = error.item() if error.size == 1 else np.linalg.norm(error)
+        bias = error.item() if error.size == 1 else float(np.linalg.norm(error))
         return bias, noise * repeats, noise * repeats + max(bias**2 - noise, 0)
 
     table = [

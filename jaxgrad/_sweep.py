@@ -93,9 +93,12 @@ def sweep(
     """
     n, problem = _arguments.whole_number("n", n), problem_of(model, theta)
     flat, grid = flat_theta(problem, theta)[1], _grid(problem, thetas)
-    task = Task(problem, flat, Independent(_arguments.key_data(key)), LR(), 1, n, Machine())
+    task = Task(
+        problem, flat, Independent(_arguments.key_data(key)), LR(baseline=None), 1, n, Machine()
+    )
+    baseline = problem.jit(scores.pilot_mean)(flat, task.scheme)
     job = Job(problem, _sample, copies=2 * min(len(grid), AT_ONCE))
-    tally = task.run(job, (flat, grid, task.setting.baseline), 0, n)
+    tally = task.run(job, (flat, grid, baseline), 0, n)
     # The samples run point by point, and the result leaf by leaf.
     places = problem.outputs.unflatten(
         np.arange(len(grid) * problem.outputs.size).reshape(len(grid), -1), 1

@@ -62,7 +62,7 @@ def _monitored(
     maturity: float,
     threshold: Callable[[Theta, Array], Array] | None = None,
 ) -> Chain:
-    """A chain over equally spaced dates, whose state is the price, a memory and the date's index.
+    """A chain over equally spaced dates, with a price, a memory, a date and a discount as its state.
 
     `observe(theta, price, memory, date)` gives the next memory, which starts at 0, and the payment.
     It may jump where the price crosses `threshold(theta, date)`.
@@ -71,17 +71,17 @@ def _monitored(
     interval = maturity / dates
 
     def step(theta: Theta, state: Array, x: dict[str, Array]) -> tuple[Array, Array]:
-        price, memory, date = state
-        price *= jnp.exp(x["return"])
+        price, memory, date, discount = state
+        price, discount = price * jnp.exp(x["return"]), discount * math.exp(-rate * interval)
         memory, payment = observe(theta, price, memory, date)
-        return (price, memory, date + 1), payment * jnp.exp(-rate * interval * (date + 1))
+        return (price, memory, date + 1, discount), discount * payment
 
     def jumps(theta: Theta, state: Array, x: dict[str, Array]) -> dict[str, Array]:
         return {"return": jnp.log(threshold(theta, state[2]) / state[0])} if threshold else {}
 
     return Chain(
         inputs=lambda theta, _: {"return": dist.Normal(*_log_return(theta, rate, interval))},
-        init=lambda theta: (theta["spot"], 0.0, 0),
+        init=lambda theta: (theta["spot"], 0.0, 0, 1.0),
         step=step,
         horizon=dates,
         reduce="sum",

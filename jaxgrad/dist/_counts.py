@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from jaxgrad._trees import Array, select
 from jaxgrad.dist._base import Rule, WeakDerivative, positive, probability
 from jaxgrad.dist._finite import Atomic, Steps
 from jaxgrad.dist._hahn_jordan import split_at
+from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._special import betainc, real, unit_exponential, xlogy
 
 
@@ -58,7 +60,7 @@ class _Count(Atomic):
         law, u = lax.stop_gradient((self, real(u)))
         low, high = law.support
         u = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg)
-        start = jnp.clip(jnp.round(law.mean + jnp.sqrt(law.variance) * special.ndtri(u)), low, high)
+        start = jnp.clip(jnp.round(law.mean + jnp.sqrt(law.variance) * normal_quantile(u)), low, high)
         excess = law.cdf(start) - u
 
         def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -98,7 +100,7 @@ class _Count(Atomic):
 class Binomial(_Count):
     """The number of successes in `total_count` trials, each of probability `probs`."""
 
-    parameters: tuple[str, ...] = ("total_count", "probs")  # type: ignore[misc]
+    parameters: ClassVar[tuple[str, ...]] = ("total_count", "probs")
     total_count: Array
     probs: Array
 

@@ -15,6 +15,7 @@ from jaxgrad._trees import Array
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, positive
 from jaxgrad.dist._hahn_jordan import split_at
 from jaxgrad.dist._lifetimes import scale_or_rate
+from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._special import beta_log_density, betainc, newton, real, unit_exponential, xlogy
 
 
@@ -37,7 +38,7 @@ def _gamma_quantile(a: Array, u: Array) -> Array:
     a, u = jnp.broadcast_arrays(a, u)
     floor = np.log(jnp.finfo(u.dtype).tiny) + 10
     upper = u > 0.5
-    cube_root = 1 - 1 / (9 * a) + special.ndtri(u) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
+    cube_root = 1 - 1 / (9 * a) + normal_quantile(u) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
     near_zero = (jnp.log(u) + special.gammaln(a + 1)) / a  # a lower bound
     start = jnp.maximum(near_zero, jnp.log(a * jnp.maximum(cube_root, 0) ** 3))
 
@@ -68,7 +69,7 @@ def _beta_quantile(a: Array, b: Array, u: Array) -> Array:
     upper = u > betainc(a, b, 0.5)  # solve for whichever of x and 1 - x is the smaller
     a, b, p = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, 1 - u, u)
     near_zero = (jnp.log(p * a) + special.betaln(a, b)) / a
-    near_normal = jnp.log(a / b) + special.ndtri(p) * jnp.sqrt(1 / a + 1 / b)
+    near_normal = jnp.log(a / b) + normal_quantile(p) * jnp.sqrt(1 / a + 1 / b)
     start = jnp.clip(jnp.maximum(near_zero, jnp.where(a > 1, near_normal, floor)), floor, 0)
 
     def step(y: Array) -> Array:

@@ -12,6 +12,7 @@ from jax.scipy import special
 
 from jaxgrad._trees import Array
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, finite, positive
+from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._special import bisect, real, unit_exponential
 
 
@@ -74,7 +75,7 @@ class Normal(_LocationScale):
     _moments = (0.0, 1.0)
 
     def _icdf(self, u: Array) -> Array:
-        return special.ndtri(u)
+        return normal_quantile(u)
 
     def _cdf(self, z: Array) -> Array:
         return special.ndtr(z)

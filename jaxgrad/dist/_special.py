@@ -32,24 +32,29 @@ def _pade_of_log1p(degree: int) -> tuple[list[float], list[float]]:
     return [float(c) for c in p], [float(c) for c in q]
 
 
-@jax.custom_jvp
-def unit_exponential(u: Array) -> Array:
-    """`-log(1 - u)` for `u` in [0, 1], to a few units in the last place.
+def negative_log(x: Array, less_one: Array) -> Array:
+    """`-log(x)` for `x` in [0, 1], to a few units in the last place. `less_one` is `x - 1`.
 
     The exponent bits give the power of two, and a rational function the rest. This vectorises,
     which XLA's float64 logarithm does not on every version. The division comes last on purpose:
     XLA repeats cheap operations, the random generator included, in every consumer of a value, and
     stops only at an expensive one.
     """
-    info = jnp.finfo(u.dtype)
+    info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
-    x = 1 - u
     bits = lax.bitcast_convert_type(x, integer)
-    exponent = (bits - np.sqrt(0.5).astype(u.dtype).view(integer)) >> info.nmant
-    mantissa = lax.bitcast_convert_type(bits - (exponent << info.nmant), u.dtype)
-    f = jnp.where(exponent == 0, -u, mantissa - 1)
+    exponent = (bits - np.sqrt(0.5).astype(x.dtype).view(integer)) >> info.nmant
+    mantissa = lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
+    f = jnp.where(exponent == 0, less_one, mantissa - 1)
     p, q = (polynomial(c, f) for c in _pade_of_log1p(info.bits // 8))
-    return (exponent.astype(u.dtype) * -math.log(2) * q - f * p) / jnp.where(x == 0, 0, q)
+    return (exponent.astype(x.dtype) * -math.log(2) * q - f * p) / jnp.where(x == 0, 0, q)
+
+
+@jax.custom_jvp
+@jax.jit
+def unit_exponential(u: Array) -> Array:
+    """`-log(1 - u)`."""
+    return negative_log(1 - u, -u)
 
 
 unit_exponential.defjvps(lambda tangent, _, u: tangent / (1 - u))

@@ -6,27 +6,31 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxgrad._trees import Array
+
 
 class _Limits(NamedTuple):
-    lanes: int  # the widest chunk
+    lanes: int  # the widest chunk, unless there are plenty of them
     quick: int  # numbers in use at one step, beyond which a chunk falls out of the cache
     memory: int  # numbers that a chunk may hold in all
 
 
 _CPU = _Limits(lanes=1024, quick=2**18, memory=2**24)
-_ACCELERATOR = _Limits(lanes=2**17, quick=2**26, memory=2**27)
+_ACCELERATOR = _Limits(lanes=2**16, quick=2**26, memory=2**27)
 _NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
 
 
 def platform() -> str:
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
 
 
 def chunk_width(needed: int, active: int, stored: int, platform: str) -> int:
     """Lanes for `needed` replications that each work on `active` numbers and hold `stored`."""
     limits = _CPU if platform == "cpu" else _ACCELERATOR
-    fits = min(limits.lanes, max(limits.quick // active, _NARROW), max(limits.memory // stored, 1))
+    # Wider chunks spread the cost of each operation's call, but fewer of them leave cores idle.
+    widest = limits.lanes * (4 if needed >= 32 * limits.lanes and active <= 4 else 1)
+    fits = min(widest, max(limits.quick // active, _NARROW), max(limits.memory // stored, 1))
     return min(1 << (fits.bit_length() - 1), 1 << (needed - 1).bit_length())
 
 
@@ -41,3 +45,12 @@ def compile_outermost(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit` with options that JAX accepts only outside every other transformation."""
     options = {"xla_cpu_prefer_vector_width": 512} if platform() == "cpu" else None
     return jax.jit(function, compiler_options=options)
+
+
+def computed_once(x: Array) -> Array:
+    """The floats `x`, which XLA will store and not work out afresh in each of their consumers.
+
+    It repeats any cheap operation, and on JAX 0.10 even across `lax.optimization_barrier`, but never
+    a division. This one is by 1, which it cannot foresee.
+    """
+    return x / (x == x)

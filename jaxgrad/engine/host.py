@@ -48,7 +48,7 @@ def _fetch(kernel: Kernel, first: int, last: int) -> Tally:
 
 def _in_order(kernel: Kernel, ranges: Iterable[tuple[int, int]], threads: int) -> Iterator[Tally]:
     """Each range's tally, with a few ranges at a time under way."""
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def work(first: int, last: int) -> Tally:
         with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread

@@ -32,8 +32,11 @@ class _Halves(Record):
         return _Halves(self.high + other.high + (low < other.low), low)
 
     def __mul__(self, factor: np.uint64) -> "_Halves":
+        # The low words' full product, in 16-bit limbs: JAX 0.10 cannot shard lax.mulhi.
         high, low = (np.uint32(half) for half in divmod(int(factor), 2**32))
-        carry = lax.mulhi(self.low, jnp.full_like(self.low, low))
+        a1, a0, b1, b0 = self.low >> 16, self.low & 0xFFFF, low >> 16, low & 0xFFFF
+        middle = a1 * b0 + ((a0 * b0) >> 16)
+        carry = a1 * b1 + (middle >> 16) + ((a0 * b1 + (middle & 0xFFFF)) >> 16)
         return _Halves(self.high * low + self.low * high + carry, self.low * low)
 
     def __xor__(self, other: "_Halves") -> "_Halves":
@@ -45,7 +48,7 @@ class _Halves(Record):
 
 def word(low: Array, high: Array = 0) -> Word:
     low, high = jnp.broadcast_arrays(jnp.uint32(low), jnp.uint32(high))
-    if jax.config.read("jax_enable_x64"):
+    if jax.enable_x64.value:
         return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
     return _Halves(high, low)
 

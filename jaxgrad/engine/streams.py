@@ -1,8 +1,12 @@
-"""The uniforms of a chunk of replications, addressed by position."""
+"""The uniforms of a chunk of replications, addressed by position.
+
+The methods are jitted so that they are traced once, and derivatives pass over them in one step.
+"""
 
 import abc
 import dataclasses
 import enum
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +52,7 @@ class Streams(Record, abc.ABC):
     def width(self) -> int:
         return jax.tree.leaves(self.counters)[0].shape[-1]
 
+    @jax.jit
     def fork(self, tag: Array) -> "Counters":
         """Streams independent of these and of those with any other tag."""
         hashed = splitmix.mix(self.counters.state)
@@ -60,23 +65,26 @@ class Counters(Streams):
 
     state: Word
 
-    @classmethod
-    def from_key(cls, key_data: Array) -> "Counters":
+    @staticmethod
+    @jax.jit
+    def from_key(key_data: Array) -> "Counters":
         """A single lane, at a place in the sequence that the key's words hash to."""
         state = splitmix.word(jnp.zeros(1, jnp.uint32))
         words = jnp.pad(key_data, (0, key_data.size % 2)).reshape(-1, 2)
         for high, low in words:
             state = splitmix.mix(splitmix.advance(state ^ splitmix.word(low, high), 1))
-        return cls(state)
+        return Counters(state)
 
     @property
     def counters(self) -> "Counters":
         return self
 
+    @jax.jit
     def replications(self, index: Array) -> "Counters":
         """From a single lane, a lane for each of the numbered replications."""
         return Counters(splitmix.advance(self.state, index, _STRIDE))
 
+    @functools.partial(jax.jit, static_argnums=2)
     def block(self, start: Array, count: int) -> Array:
         position = jnp.uint32(start) + jnp.arange(1, count + 1, dtype=jnp.uint32)
         return splitmix.to_uniform(splitmix.mix(splitmix.advance(self.state, position[:, None])))

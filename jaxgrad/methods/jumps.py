@@ -171,15 +171,15 @@ def _branch(batch: Batch, state: PyTree, x: Inputs, name: str, swaps: Swaps) -> 
     shape = batch.problem.shapes[name]
     places = jnp.arange(math.prod(shape)).reshape(*shape, 1)
 
-    def retake(variant: tuple[Array, Array, Array]) -> PyTree:
-        element, *values = variant
-        replaced = (x | {name: jnp.where(places == element, v, x[name])} for v in values)
-        return [batch.each(batch.problem.advance, state, inputs) for inputs in replaced]
+    def retake(variant: tuple[Array, Array]) -> PyTree:
+        replaced = jnp.where(places == variant[0], variant[1], x[name])
+        return batch.each(batch.problem.advance, state, x | {name: replaced})
 
     elements = jnp.arange(len(swaps.plus)) % places.size
-    results = map_variants(retake, (elements, swaps.plus, swaps.minus))
-    (plus, plus_cost), (minus, minus_cost) = results
+    retake_all = jax.jit(lambda values: map_variants(retake, (elements, values)))
+    (plus, plus_cost), (minus, minus_cost) = retake_all(swaps.plus), retake_all(swaps.minus)
     defined = every(jax.tree.map(lambda leaf: ~jnp.isnan(leaf), (plus, minus)), swaps.priority)
     defined &= every(jnp.isfinite(plus_cost - minus_cost), swaps.priority)
-    pairs = Pairs(plus, minus, swaps.weight, swaps.priority).without(swaps.outside & ~defined)
+    direction = swaps.weight * (1 / jnp.where(swaps.priority > 0, swaps.priority, jnp.inf))
+    pairs = Pairs(plus, minus, direction, swaps.priority).without(swaps.outside & ~defined)
     return pairs, pairs.term(plus_cost, minus_cost)

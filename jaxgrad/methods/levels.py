@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 from jaxgrad._trees import Array, PyTree
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Steps
+from jaxgrad.engine.devices import computed_once
 
 
 def nudge(law: Distribution, level: Array, context: PyTree) -> Array:
@@ -48,7 +49,7 @@ def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) 
         earlier = np.tri(len(levels), k=-1, dtype=bool).reshape(len(levels), -1, *(1,) * x.ndim)
         real &= ~(earlier & real & (jnp.abs(fixed[:, None] - fixed) <= margin)).any(1)
     mass, density = stop_gradient(jax.jvp(law.cdf, (fixed,), (jnp.ones_like(fixed),)))
-    below, above = fixed - margin, fixed + margin
+    below, above = computed_once(fixed - margin), computed_once(fixed + margin)
     return Steps(
         below,
         above,

@@ -18,6 +18,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods import scores
 from jaxgrad.methods.base import Coverage, Method, Setting
+from jaxgrad.methods.ipa import IPA
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +66,7 @@ class LR(Method):
     def _resolve(self, problem: Problem, order: int) -> Method:
         problem.check_names("LR(inputs=...)", self.inputs or ())
         scores.require_scores(problem, self._held(problem))
-        return self
+        return self if scores.scored_inputs(problem, self._held(problem)) else IPA()
 
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None

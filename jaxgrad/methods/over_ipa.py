@@ -115,7 +115,10 @@ def _build(problem: Problem) -> Problem:
         u = {name: jnp.clip(here[name].cdf(x[name]), edge**2, 1 - edge) for name in continuous}
 
         def shifted(shift: Array) -> PyTree:
-            there, state = layout.unflatten(layout.flatten(theta) + shift), moved(*both, shift)
+            there, state = (
+                layout.unflatten(layout.flatten(theta) + shift),
+                moved(both[0], both[1], shift),
+            )
             laws = problem.laws(there, state)
             drawn = {name: x[name] + motion(laws[name].icdf(u[name])) for name in u}
             following, cost = problem.advance(there, state, x | drawn)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._trees import Array, PyTree, Record
+from jaxgrad.engine.devices import computed_once
 
 
 def _per_pair(mask: Array, leaf: Array) -> Array:
@@ -30,15 +31,16 @@ def every(tests: PyTree, like: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Pairs(Record):
-    """Pairs of states along a leading axis. Each adds `weight * (plus's cost - minus's cost)`.
+    """Pairs of states along a leading axis. Each adds its weight times the gap between their costs.
 
-    A weight is zero, and only its derivative matters, so forward and reverse mode both work. That
-    hides its size, for which `priority` stands in. A priority of 0 marks an empty slot.
+    The weight is `priority * direction`. A direction is zero, and only its derivative matters, so
+    forward and reverse mode both work. That hides its size, for which the priority stands in. A
+    priority of 0 marks an empty slot.
     """
 
     plus: PyTree
     minus: PyTree
-    weight: Array
+    direction: Array
     priority: Array
 
     @classmethod
@@ -47,45 +49,51 @@ class Pairs(Record):
         return cls(states, states, jnp.zeros((slots, width)), jnp.zeros((slots, width)))
 
     def term(self, plus_cost: Array, minus_cost: Array) -> Array:
-        gap = jnp.where(self.priority[:, None] > 0, plus_cost - minus_cost, 0)
-        terms = self.weight[:, None] * gap
+        priority = self.priority[:, None]
+        stakes = computed_once(jnp.where(priority > 0, priority * (plus_cost - minus_cost), 0))
+        terms = self.direction[:, None] * stakes
         return sum(terms) if len(terms) <= 8 else terms.sum(0)
 
     def without(self, dropped: Array) -> "Pairs":
-        weight, priority = (jnp.where(dropped, 0, x) for x in (self.weight, self.priority))
-        return self._replace(weight=weight, priority=priority)
+        return self._replace(priority=jnp.where(dropped, 0, self.priority))
 
     def unmerged(self) -> "Pairs":
         """Equality must be exact: states that are merely close may part again at a threshold."""
         return self.without(every(jax.tree.map(jnp.equal, self.plus, self.minus), self.priority))
 
     def step(self, transition: Callable[[PyTree], tuple[PyTree, Array]]) -> tuple["Pairs", Array]:
-        (plus, plus_cost), (minus, minus_cost) = map(jax.vmap(transition), (self.plus, self.minus))
-        return self._replace(plus=plus, minus=minus).unmerged(), self.term(plus_cost, minus_cost)
+        advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation
+        (plus, plus_cost), (minus, minus_cost) = advance(self.plus), advance(self.minus)
+        return self.unmerged()._replace(plus=plus, minus=minus), self.term(plus_cost, minus_cost)
 
     def admit(self, newcomers: "Pairs", lots: Array) -> "Pairs":
         """Offer each newcomer in turn a slot. `lots` has a uniform for each."""
+        offers = newcomers._replace(priority=computed_once(newcomers.priority)), lots
         if len(lots) == 1:
-            return self._admit_one(*jax.tree.map(lambda leaf: leaf[0], (newcomers, lots)))
-        return jax.lax.scan(
-            lambda pool, new: (pool._admit_one(*new), None), self, (newcomers, lots)
-        )[0]
+            return self._admit_one(*jax.tree.map(lambda leaf: leaf[0], offers))
+        return jax.lax.scan(lambda pool, offer: (pool._admit_one(*offer), None), self, offers)[0]
 
     def _admit_one(self, new: "Pairs", lot: Array) -> "Pairs":
-        least, slot = self.priority[0], jnp.zeros(lot.shape, jnp.int32)
-        for number in range(1, len(self.priority)):  # unrolled, for argmin does not vectorise
-            slot = jnp.where(self.priority[number] < least, number, slot)
-            least = jnp.minimum(self.priority[number], least)
-        total = least + new.priority
-        wins = lot * total < new.priority
-        boost = total / jnp.where(wins, new.priority, jnp.where(least > 0, least, 1))
-        contested = jnp.arange(len(self.priority))[:, None] == slot
+        numbers = jnp.arange(1.0, len(self.priority) + 1)[:, None]
+        verdict = _contest(self.priority, new.priority, lot)
 
         def seat(old: Array, newcomer: Array) -> Array:
-            return jnp.where(_per_pair(contested & wins, old), newcomer, old)
+            return jnp.where(_per_pair(verdict == numbers, old), newcomer, old)
 
-        plus, minus, weight = jax.tree.map(
-            seat, (self.plus, self.minus, self.weight), (new.plus, new.minus, new.weight)
+        # Whoever wins keeps its direction, and takes on the priority of both.
+        plus, minus, direction = jax.tree.map(
+            seat, (self.plus, self.minus, self.direction), (new.plus, new.minus, new.direction)
         )
-        weight = jnp.where(contested, weight * boost, weight)
-        return Pairs(plus, minus, weight, jnp.where(contested, total, self.priority))
+        return Pairs(
+            plus, minus, direction, self.priority + (jnp.abs(verdict) == numbers) * new.priority
+        )
+
+
+@jax.jit
+def _contest(priorities: Array, challenger: Array, lot: Array) -> Array:
+    """The slot of least priority, counted from 1, and negated if the challenger loses it."""
+    least, slot = priorities[0], jnp.ones_like(lot)
+    for number in range(1, len(priorities)):  # unrolled, for argmin does not vectorise
+        slot = jnp.where(priorities[number] < least, number + 1, slot)
+        least = jnp.minimum(priorities[number], least)
+    return computed_once(jnp.where(lot * (least + challenger) < challenger, slot, -slot))

@@ -3,12 +3,12 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from jaxgrad import _arguments
 from jaxgrad._batch import simulate
 from jaxgrad._problem import Problem
 from jaxgrad._trees import Array
+from jaxgrad.dist import Normal
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.base import Setting
 from jaxgrad.methods.stepped import Stepped
@@ -41,7 +41,7 @@ class SPSA(Stepped):
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
         u = streams.fork(Purpose.DIRECTIONS).block(0, len(theta))
-        direction = jnp.sign(u - 0.5) if self.directions == "bernoulli" else ndtri(u)
+        direction = jnp.sign(u - 0.5) if self.directions == "bernoulli" else Normal().icdf(u)
         low, high = setting.low[:, None], setting.high[:, None]
         reach = self._step(problem, theta, setting)[:, None] * jnp.abs(direction)
         reach *= jnp.minimum(((high - low) / (2 * reach)).min(0), 1)

@@ -11,6 +11,7 @@ from jaxgrad._problem import Problem
 from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
 from jaxgrad.methods.base import Method
+from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.jumps import JumpMethod, Moment, Swaps
 from jaxgrad.methods.levels import declared_steps
 
@@ -52,6 +53,8 @@ class WD(JumpMethod):
                         f"The law of {name!r} has no weak derivative for {title} in its {part}. Use "
                         "Auto() or LR()."
                     )
+        if not any(self._moving(problem, name) for name in problem.shapes):
+            return DPA(slots=self.slots)._resolve(problem, order)
         return self
 
     def _propose(self, problem: Problem, now: Moment) -> list[tuple[str, Swaps]]:

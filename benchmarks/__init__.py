@@ -1,0 +1,1 @@
+"""Speed, memory and statistical measurements, run by `python -m benchmarks`."""

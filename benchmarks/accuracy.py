@@ -1,0 +1,72 @@
+"""Statistical figures: optimisers' rates, the gain from Sobol points, and the check's mistakes."""
+
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import jaxgrad as jg
+from benchmarks.harness import Figure, ours
+from benchmarks.specimens import BIASED, SOUND
+from jaxgrad import dist, models
+
+
+def rates() -> Iterator[Figure]:
+    """On E[exp(X) - 2 X] with X normal, whose third derivative gives differences their bias."""
+    model = jg.Model(
+        lambda m: {"x": dist.Normal(m, 0.5)}, lambda m, x: jax.numpy.exp(x["x"]) - 2 * x["x"]
+    )
+    best, steps = np.log(2) - 0.125, np.geomspace(300, 30_000, 9).astype(int)
+    for name, method, rate in [
+        ("Robbins-Monro", jg.IPA(), 1 / 2),
+        ("Kiefer-Wolfowitz", jg.FD(step=1.0), 1 / 3),
+    ]:
+        options: dict = {
+            "steps": steps[-1],
+            "n": 1,
+            "gain": 0.5,
+            "bounds": (-3, 4),
+            "check": False,
+            "progress": False,
+        }
+        paths = [
+            np.asarray(jg.minimize(model, 0.0, key=key, method=method, **options).trajectory)[steps]
+            for key in jax.random.split(jax.random.key(0), 200)
+        ]
+        errors = np.sqrt(((np.array(paths) - best) ** 2).mean(0))
+        fitted = -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+        yield Figure(f"{name}: fitted rate", fitted, rate - 0.05, rate + 0.05)
+
+
+def sobol() -> Iterator[Figure]:
+    option = models.asian()
+    plain, quasi = (
+        ours(option, option.theta, 2**18, sampling=s)().grad_stderr["spot"]
+        for s in ("random", "sobol")
+    )
+    yield Figure(
+        "Asian delta, n = 262,144: variance of plain sampling over Sobol",
+        float(plain / quasi) ** 2,
+        1,
+    )
+
+
+def alarms() -> Iterator[Figure]:
+    keys = jax.random.split(jax.random.key(0), 5)
+    for mistake, specimens, should_speak in [
+        ("False alarms", SOUND, False),
+        ("Misses", BIASED, True),
+    ]:
+        wrong: dict[str, list[str]] = {"`check`": [], "`estimate`": []}
+        for name, (model, theta, method) in specimens.items():
+            for key in keys:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", jg.BiasWarning)
+                    jg.estimate(model, theta, key=key, n=10_000, method=method, progress=False)
+                found = not jg.check(model, theta, key=key, method=method, n=4096).ok
+                for form, spoke in [("`check`", found), ("`estimate`", bool(caught))]:
+                    wrong[form] += [name] * (spoke != should_speak)
+        for form, names in wrong.items():
+            work = f"{mistake} of {form} in {len(specimens)} models x {len(keys)} keys"
+            yield Figure(work, len(names), detail=", ".join(dict.fromkeys(names)))

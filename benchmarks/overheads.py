@@ -1,0 +1,108 @@
+"""What a call costs besides its simulation: compiling, dispatch, the check, an optimiser's loop."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import optax
+
+import jaxgrad as jg
+from benchmarks.harness import Figure, inventory, ours, plain_queue, queue, race
+
+
+def seconds_cold(call: Callable[[], Any]) -> float:
+    """The least of three timings, each with nothing compiled. `call` must build its own model."""
+    best = float("inf")
+    for _ in range(3):
+        jax.clear_caches()
+        jax.random.key(0)
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        best = min(best, time.perf_counter() - began)
+    return best
+
+
+def calls() -> Iterator[Figure]:
+    key = jax.random.key(0)
+    plain = seconds_cold(
+        lambda: jax.jit(plain_queue(1024, 1000)).lower(0.5, key).compile() and None
+    )
+    first = seconds_cold(lambda: ours(queue(1000), 0.5, 1024)())
+    detail = f"{first:.1f} and {plain:.1f} s"
+    yield Figure(
+        "First call with its check: time over plain JAX's compiling",
+        first / plain,
+        high=2,
+        detail=detail,
+    )
+
+    model = queue(10)
+    bare = jax.jit(lambda theta, key: jg.estimate(model, theta, key=key, n=100).grad)
+    (whole, inner), _ = race(ours(model, 0.5, 100, check=False), lambda: bare(0.5, key), rounds=300)
+    yield Figure("Warm call, n = 100: ms over the compiled function", (whole - inner) * 1e3, high=1)
+
+
+def the_check() -> Iterator[Figure]:
+    """Timed directly, for the difference of two runs of a second is mostly noise."""
+    from jaxgrad import _estimate
+
+    check, spent = _estimate.warn_if_biased, []
+
+    def timed(task: Any, tally: Any) -> None:
+        began = time.perf_counter()
+        check(task, tally)
+        spent.append(time.perf_counter() - began)
+
+    _estimate.warn_if_biased = timed
+    for name, model, theta in [
+        ("M/M/1", queue(1000), 0.5),
+        ("(s, S)", inventory(1000), {"s": 200, "S": 600}),
+    ]:
+        (pace,), _ = race(ours(model, theta, 4096, check=False), rounds=2)
+        (whole,), _ = race(ours(model, theta, int(4096 * 1.2 / pace)))
+        share = 100 * min(spent[-5:]) / (whole - min(spent[-5:]))
+        yield Figure(f"{name}: % that the check adds", share, high=5, detail=f"to {whole:.1f} s")
+
+
+def _python_loop(n: int, steps: int, optimizer: Any) -> Callable[[], Any]:
+    samples = plain_queue(n, 10)
+
+    @jax.jit
+    def update(theta: Any, state: Any, key: Any) -> Any:
+        key, own = jax.random.split(key)
+        change, state = optimizer.update(samples(theta, own)[1].mean() - 1 / theta**2, state)
+        return optax.apply_updates(theta, change).clip(0.01, 0.99), state, key
+
+    def run() -> Any:
+        carry = jax.numpy.float64(0.2), optimizer.init(jax.numpy.float64(0.2)), jax.random.key(0)
+        for _ in range(steps):
+            carry = update(*carry)
+        return carry[0]
+
+    return run
+
+
+def optimiser() -> Iterator[Figure]:
+    model, steps = queue(10), 10_000
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.01, steps))
+    options: Any = {
+        "key": jax.random.key(0),
+        "steps": steps,
+        "optimizer": optimizer,
+        "bounds": (0.01, 0.99),
+    }
+    options |= {"objective": lambda theta, mean: mean + 1 / theta, "progress": False}
+    for n, target in [(1, 5), (1024, 1)]:
+        mine = functools.partial(jg.minimize, model, 0.2, n=n, **options)
+        times, (solution, theta) = race(mine, _python_loop(n, steps, optimizer), rounds=3)
+        if abs(solution.theta - theta) > 0.02:
+            raise SystemExit(f"The two optimisers disagree: {solution.theta} against {theta}.")
+        detail = f"{times[0]:.2f} and {times[1]:.2f} s"
+        yield Figure(
+            f"`minimize`, 10,000 steps, n = {n:,}: speed over a Python loop",
+            times[1] / times[0],
+            target,
+            detail=detail,
+        )

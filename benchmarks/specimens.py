@@ -1,0 +1,109 @@
+"""Models on which the bias check should stay silent, and models on which it should speak."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxgrad as jg
+from jaxgrad import dist, models
+
+Specimen = tuple[Any, Any, Any]  # a model, a theta and a method
+
+
+def _normal(output: Any, m: float = 0.0, method: Any = None, levels: Any = None) -> Specimen:
+    jumps = None if levels is None else lambda m, x: {"x": jnp.array(levels)}
+    model = jg.Model(
+        lambda m: {"x": dist.Normal(m, 1.0)}, lambda m, x: output(m, x["x"]), jumps=jumps
+    )
+    return model, m, method or jg.Auto()
+
+
+def _ready(model: Any, method: Any = None) -> Specimen:
+    return model, model.theta, method or jg.Auto()
+
+
+def _undeclared(model: Any) -> Specimen:
+    return _ready(model.replace(jumps=None))
+
+
+def _absolute_clocks(theta: Any, u: Any) -> Any:
+    """A queue whose waits are small differences of large times, so its path is a fine staircase."""
+    gaps, work = -jnp.log(u)
+    arrivals = 1000 + jnp.cumsum(gaps)
+
+    def serve(free: Any, customer: Any) -> Any:
+        free = jnp.maximum(free, customer[0]) + theta * customer[1]
+        return free, free - customer[0]
+
+    return jax.lax.scan(serve, 0.0, (arrivals, work))[1].mean()
+
+
+_STOCK = models.inventory_cost(horizon=30)
+_SERVICE = models.inventory_cost(horizon=30, service_level=True)
+_REGIME = jg.Chain(
+    inputs=lambda t, last: {
+        "signal": dist.Normal(),
+        "sale": dist.Bernoulli(jnp.where(last > t, 0.8, 0.2)),
+    },
+    init=lambda t: -1.0,
+    step=lambda t, last, x: (x["signal"], x["sale"]),
+    horizon=5,
+)
+
+SOUND: dict[str, Specimen] = {
+    "smooth": _normal(lambda m, x: jnp.sin(3 * x)),
+    "kink": _normal(lambda m, x: jnp.abs(x)),
+    "infinite slope": _normal(lambda m, x: jnp.abs(x) ** 0.75),
+    "steep slope": _normal(lambda m, x: jax.nn.sigmoid(1e4 * x)),
+    "steep ramp": _normal(lambda m, x: jnp.clip(500 * x, 0, 1)),
+    "large offset": _normal(lambda m, x: 1e4 + x**2, m=1.0),
+    "jump that stays put": _normal(lambda m, x: (x - m > 0.5) * m, m=1.0),
+    "indicator under LR": _normal(lambda m, x: x > 0.5, method=jg.LR()),
+    "indicator under WD": _normal(lambda m, x: x > 0.5, method=jg.WD()),
+    "declared staircase": _normal(
+        lambda m, x: jnp.clip(jnp.floor(x), -2, 2), levels=[-1.0, 0, 1, 2]
+    ),
+    "absolute clocks": (jg.Simulator(_absolute_clocks, (2, 20)), 0.5, jg.IPA()),
+    "jumps that cancel": _ready(models.fu_hu(3), jg.IPA()),
+    "continuous switch": _ready(models.fu_mixture(2), jg.IPA()),
+    "explicit surrogate": _ready(models.race("S3R")),
+    "explicit inventory surrogate": _ready(models.inventory_level(spa="finite")),
+    "queue": _ready(models.mm1(horizon=200)),
+    "queue near capacity": (models.mm1(horizon=200), 0.98, jg.IPA()),
+    "discrete queue": _ready(models.discrete_queue()),
+    "declared tail": _ready(models.mm1_tail()),
+    "declared inventory": _ready(_STOCK),
+    "declared barrier": _ready(models.barrier()),
+    "declared replacement": _ready(models.replacement()),
+    "order statistic": _ready(models.k_out_of_n(law="weibull")),
+    "network": _ready(models.activity_network()),
+}
+
+BIASED: dict[str, Specimen] = {
+    "indicator": _normal(lambda m, x: x > 0.5),
+    "indicator near zero": _normal(lambda m, x: x > 0.5, m=1e-4),
+    "beside a smooth term": _normal(lambda m, x: (x > 0.5) + 10 * m),
+    "small jump": _normal(lambda m, x: 0.01 * (x > 0.5) + x),
+    "beside kinks": _normal(lambda m, x: jnp.abs(x) + 0.2 * (x > 1)),
+    "rare event": _normal(lambda m, x: x > 2.5),
+    "rounding": _normal(lambda m, x: jnp.round(10 * x)),
+    "threshold under LR": _normal(lambda m, x: x > 2 * m, method=jg.LR()),
+    "wrong level": _normal(lambda m, x: x > 0.5, levels=0.4),
+    "one of two levels": _normal(lambda m, x: 1.0 * (x > 0) + (x > 1), levels=0.0),
+    "argmax": (jg.Simulator(lambda t, u: jnp.argmax(t * u), (3,)), np.ones(3), jg.Auto()),
+    "coin": (jg.Simulator(lambda p, u: (u < p).sum(), (10,)), 0.3, jg.Auto()),
+    "law that jumps": (_REGIME, 0.0, jg.Auto()),
+    "forgotten among declared": _ready(_SERVICE.replace(jumps=_STOCK.jumps)),
+    "inventory": _undeclared(_STOCK),
+    "long inventory": _undeclared(models.inventory_cost(horizon=3000)),
+    "race": _undeclared(models.race()),
+    "tail": _undeclared(models.mm1_tail()),
+    "partly smoothed tail": _undeclared(models.mm1_tail(smoothing="S1")),
+    "digital": _undeclared(models.digital()),
+    "barrier": _undeclared(models.barrier()),
+    "deadline": _undeclared(models.deadline_risk()),
+    "replacement": _undeclared(models.replacement()),
+    "discrete queue under IPA": _ready(models.discrete_queue(), jg.IPA()),
+}

@@ -1,0 +1,169 @@
+"""jaxgrad against hand-written loops. Every call goes through `jg.estimate`, with its check on."""
+
+import contextlib
+import ctypes
+import importlib.util
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxgrad as jg
+from benchmarks import by_hand
+from benchmarks.harness import Figure, inventory, ours, plain_queue, queue, race, require_agreement
+from jaxgrad import models
+
+N, HORIZON = 65_536, 1000
+POLICY = {"s": 200.0, "S": 600.0}
+
+
+def _rng() -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(0))
+
+
+def _versus(work: str, mine: float, theirs: float, steps: int, low: float = -np.inf) -> Figure:
+    return Figure(
+        work,
+        theirs / mine,
+        low,
+        detail=f"{mine / steps * 1e9:.1f} and {theirs / steps * 1e9:,.1f} ns a step",
+    )
+
+
+def _c_loop() -> Callable[[], Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp-simd -fPIC"
+        source, built = Path(__file__).with_name("queue.c"), f"{folder}/queue"
+        subprocess.run(["gcc", *flags.split(), "-c", source, "-o", f"{built}.o"], check=True)
+        subprocess.run(["gcc", "-shared", f"{built}.o", "-o", f"{built}.so", "-lm"], check=True)
+        library = ctypes.CDLL(f"{built}.so")
+
+    def run() -> Any:
+        sums = (ctypes.c_double * 4)()
+        library.queue_ipa(ctypes.c_double(0.5), ctypes.c_long(N), ctypes.c_long(HORIZON), sums)
+        return np.array(sums)
+
+    return run
+
+
+def _simopt_loop(n: int) -> Callable[[], Any]:
+    from mrg32k3a.mrg32k3a import MRG32k3a
+    from simopt.models.mm1queue import MM1Queue
+
+    model = MM1Queue({"lambda": 1.0, "mu": 2.0, "warmup": 0, "people": HORIZON})
+    model.before_replicate([MRG32k3a(s_ss_sss_index=[0, stream, 0]) for stream in range(2)])
+
+    def run() -> Any:
+        values = np.array([model.replicate()[0]["avg_sojourn_time"] for _ in range(n)])
+        return values.mean(), values.std() / n**0.5
+
+    return run
+
+
+def queue_ipa() -> Iterator[Figure]:
+    model = queue(HORIZON)
+    mine, plain = ours(model, 0.5, N, method=jg.IPA()), jax.jit(plain_queue(N, HORIZON))
+
+    def single() -> jg.Estimate:
+        with jax.enable_x64(False):
+            return mine()
+
+    def plain_sums() -> Any:
+        samples = np.array(plain(0.5, jax.random.key(1)))
+        return samples.sum(1), (samples**2).sum(1)
+
+    sides = [
+        ("Numba with the ziggurat on SFC64", lambda: by_hand.queue_ipa(_rng(), 0.5, N, HORIZON), 2),
+        (
+            "the same on PCG64, NumPy's default",
+            lambda: by_hand.queue_ipa(np.random.default_rng(0), 0.5, N, HORIZON),
+            2,
+        ),
+        ("plain `jit(vmap(grad))`", plain_sums, 8),
+        *([("a SIMD C loop", _c_loop(), 1 / 1.25)] if shutil.which("gcc") else []),
+    ]
+    (double, half, *times), (est, _, *sums) = race(
+        mine, single, *(side for _, side, _ in sides), rounds=4
+    )
+    for (name, _, target), seconds, theirs in zip(sides, times, sums, strict=True):
+        require_agreement(est, theirs, N)
+        yield _versus(f"M/M/1 IPA: speed over {name}", double, seconds, N * HORIZON, target)
+    yield _versus("M/M/1 IPA: speed in float32 over float64", half, double, N * HORIZON, 1)
+    if importlib.util.find_spec("simopt"):
+        (seconds,), ((value, stderr),) = race(_simopt_loop(32), rounds=2)
+        if abs(value - est.value) > 4.5 * stderr:
+            raise SystemExit(f"SimOpt disagrees: {value} against {est.value}.")
+        yield _versus("M/M/1 IPA: speed over SimOpt", double, seconds * N / 32, N * HORIZON)
+
+
+def two_cores() -> Iterator[Figure]:
+    run, cores = ours(queue(HORIZON), 0.5, N), sorted(os.sched_getaffinity(0))
+
+    def on(count: int) -> jg.Estimate:
+        for thread in os.listdir("/proc/self/task"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), cores[:count])
+        return run()
+
+    (two, one), _ = race(lambda: on(2), lambda: on(1))
+    yield _versus("M/M/1 IPA: speed on two cores over one", two, one, N * HORIZON, 1.4)
+
+
+def other_estimators() -> Iterator[Figure]:
+    n, dates, option = N // 4, 52, models.asian(dates=52)
+    for name, steps, count, mine, theirs in [
+        (
+            "LR on the queue",
+            HORIZON,
+            N,
+            ours(queue(HORIZON), 0.5, N, method=jg.LR()),
+            lambda: by_hand.queue_lr(_rng(), 0.5, 1.0, N, HORIZON),
+        ),
+        (
+            "`Auto` on (s, S)",
+            HORIZON,
+            n,
+            ours(inventory(HORIZON), POLICY, n),
+            lambda: by_hand.inventory_dpa(_rng(), 200.0, 600.0, n, HORIZON),
+        ),
+        (
+            "Asian delta and vega",
+            dates,
+            8 * N,
+            ours(option, option.theta, 8 * N),
+            lambda: by_hand.asian_greeks(_rng(), 100.0, 0.2, 8 * N, dates),
+        ),
+    ]:
+        times, (est, sums) = race(mine, theirs)
+        require_agreement(est, sums, count)
+        yield _versus(f"{name}: speed over Numba", times[0], times[1], count * steps, 1)
+
+
+def jump_terms() -> Iterator[Figure]:
+    model, n = inventory(HORIZON), 8192
+    times, results = race(
+        *(ours(model, POLICY, n, method=m) for m in (jg.Auto(), jg.FDC(step=2.0)))
+    )
+    auto, fdc = (
+        sum(float(s) ** 2 for s in r.grad_stderr.values()) * t
+        for r, t in zip(results, times, strict=True)
+    )
+    detail = f"{times[0] / times[1]:.1f} times the time"
+    yield Figure("(s, S): efficiency of `Auto` over `FDC(2.0)`", fdc / auto, 10, detail=detail)
+    scaled = [
+        float(ours(inventory(t), POLICY, 4096)().grad_stderr["s"]) ** 2 * 4096 * t
+        for t in (100, 1000, 10_000)
+    ]
+    detail = ", ".join(f"{v:.1f}" for v in scaled)
+    yield Figure(
+        "(s, S): horizon times variance from 100 to 10,000, most over least",
+        max(scaled) / min(scaled),
+        high=1.5,
+        detail=detail,
+    )

@@ -1,0 +1,1 @@
+"""The source papers' tables, regenerated through the public interface by `python -m papers`."""

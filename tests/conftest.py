@@ -1,0 +1,56 @@
+import gc
+import os
+from importlib.metadata import version
+
+import pytest
+
+# Most tests spend their time compiling, so they skip the code generator's optimisations. On JAX
+# 0.10 that pays only with the older generator.
+os.environ.setdefault("MPLBACKEND", "Agg")
+USER_ENVIRONMENT = dict(os.environ)
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
+
+import jax
+
+jax.config.update("jax_num_cpu_devices", 4)
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    jax.config.update("jax_disable_most_optimizations", "heavy" not in request.keywords)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def user_environment():
+    """For a subprocess, without the flags above."""
+    return USER_ENVIRONMENT

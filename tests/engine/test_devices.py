@@ -1,0 +1,113 @@
+import json
+import socket
+import subprocess
+import sys
+import textwrap
+
+import jax
+import numpy as np
+import pytest
+
+import jaxgrad as jg
+from jaxgrad import models
+from jaxgrad.engine import devices
+from tests.helpers import KEY, assert_same, flat
+
+QUEUE = models.mm1(horizon=5)
+
+
+@pytest.fixture
+def mesh():
+    return jax.make_mesh((4,), ("replications",))
+
+
+@pytest.mark.parametrize("n", [3, 1001])
+def test_four_devices_give_the_answer_of_one(mesh, n):
+    alone = jg.estimate(QUEUE, 0.5, key=KEY, n=n, method=jg.LR(), check=False)
+    assert_same(
+        alone, jg.estimate(QUEUE, 0.5, key=KEY, n=n, method=jg.LR(), mesh=mesh, check=False)
+    )
+
+
+def test_every_verb_takes_a_mesh(mesh):
+    def results(mesh):
+        gradient = jax.jit(jax.grad(jg.expectation(QUEUE, n=101, mesh=mesh)))(0.5, KEY)
+        steady = jg.steady_state(QUEUE, 0.3, key=KEY, budget=20_000, mesh=mesh, check=False)
+        best = jg.minimize(QUEUE, 0.5, key=KEY, steps=10, n=7, mesh=mesh, check=False)
+        return flat((gradient, steady.grad, steady.grad_stderr, best.theta, best.value))
+
+    np.testing.assert_allclose(results(jax.make_mesh((2, 2), ("a", "b"))), results(None), rtol=1e-4)
+
+
+WORKER = """
+    import functools, json, sys, jax
+    from jaxlib import _jax
+    # JAX has no option for where its collectives listen, and would use the host's name.
+    _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    port, rank = sys.argv[1:]
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}", 2, int(rank), cluster_detection_method="deactivate",
+        coordinator_bind_address=f"127.0.0.1:{port}", initialization_timeout=120,
+    )
+    import jaxgrad as jg
+    queue, key = jg.models.mm1(horizon=5), jax.random.key(0)
+    mesh = jax.make_mesh((jax.device_count(),), ("replications",))
+    est = jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh)
+    best = jg.minimize(queue, 0.5, key=key, steps=300, n=7, mesh=mesh, check=False)
+    print(json.dumps([mesh.size, float(est.grad), float(est.grad_stderr), float(best.theta)]))
+"""
+
+
+def test_two_processes_give_the_answer_of_one(user_environment):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    command = [sys.executable, "-c", textwrap.dedent(WORKER), str(port)]
+    environment = {k: v for k, v in user_environment.items() if not k.lower().endswith("_proxy")}
+    workers = [
+        subprocess.Popen([*command, str(rank)], stdout=subprocess.PIPE, text=True, env=environment)
+        for rank in range(2)
+    ]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    est = jg.estimate(QUEUE, 0.5, key=KEY, n=5001, check=False)
+    best = jg.minimize(QUEUE, 0.5, key=KEY, steps=300, n=7, check=False)
+    for output in outputs:
+        expected = [2, est.grad, est.grad_stderr, best.theta]
+        np.testing.assert_allclose(json.loads(output.splitlines()[-1]), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jg.Auto(),
+        jg.IPA(),
+        jg.FDC(),
+        jg.FD(),
+        jg.SPSA(),
+        jg.LR(),
+        jg.WD(),
+        jg.RPA(),
+        jg.SPA(),
+        jg.DPA(),
+        jg.APA(),
+        jg.OverIPA(jg.LR()),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_every_method_lowers_for_cuda_with_no_call_to_the_host(method):
+    order, model = 1 + isinstance(method, jg.OverIPA), models.mm1(horizon=3, kinks=True)
+    run = jax.jit(
+        lambda theta, key: jg.estimate(model, theta, key=key, n=64, method=method, order=order).grad
+    )
+    module = jax.export.export(run, platforms=["cuda"])(0.5, KEY).mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module
+
+
+def test_an_accelerator_gets_wider_chunks_and_a_large_model_narrower_ones():
+    assert devices.chunk_width(10**6, 2, 16, "gpu") >= 16 * devices.chunk_width(10**6, 2, 16, "cpu")
+    assert devices.chunk_width(10**6, 10**7, 10**8, "cpu") == 1
