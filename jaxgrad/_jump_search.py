@@ -26,7 +26,7 @@ from jaxgrad.methods import levels
 from jaxgrad.methods.base import Coverage
 
 # A wide window meets more jumps, and a narrow one tells apart those that lie close together.
-_NARROWING = np.array([1, 1, 1 / 8, 1 / 64])
+_NARROWING = (1, 1, 1 / 8, 1 / 64)
 _EVALUATIONS = 16  # that a lane takes, typically
 _MOST_LANES = 2048  # in one round
 
@@ -92,7 +92,7 @@ def _observe(
         u = streams.fork(Purpose.DIRECTIONS).block(0, len(theta))
         direction = jnp.where(u < 0.5, u - 1, u)  # either way, and never near zero
         place = along * direction + aside * (jnp.arange(len(theta))[:, None] == parameter)
-        moved = theta[:, None] + place * window[:, None] * jnp.asarray(_NARROWING)[lane % 4]
+        moved = theta[:, None] + place * window[:, None] * jnp.array(_NARROWING)[lane % 4]
         anchor, batch = (Batch(problem, t, streams) for t in (theta, jnp.clip(moved, low, high)))
 
         def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
@@ -176,10 +176,13 @@ class Search:
 
     def _bisect(self, lane: np.ndarray) -> tuple[list["_Jump"], bool]:
         eps = np.finfo(self.theta.dtype).eps
-        resolution = max(8 * eps * (np.abs(self.theta) / self.window).max(), 8 * eps, 1e-10)
+        resolution = max(8 * eps * max((np.abs(self.theta) / self.window).max(), 20), 1e-10)
         centre, radius = np.zeros(len(lane)), 1.0
         seen = self._evaluate(lane[:, None], np.linspace(-1, 1, 5))  # (rows, lanes, points)
-        noise = 64 * eps * np.abs(seen[:-1]).max(-1, keepdims=True)
+        size = np.abs(seen[:-1]).max(-1, keepdims=True)
+        noise = (
+            64 * eps * np.maximum(size, np.where(np.isfinite(size), size, 0).mean(1, keepdims=True))
+        )
         extent = np.ptp(seen[:-1], axis=-1, keepdims=True) + noise + np.finfo(float).tiny
         peak = plateau = previous = np.zeros(len(lane))
         jumps, steep = [], False
@@ -197,7 +200,7 @@ class Search:
             steep |= bool((alive & (plateau == 0) & (score > peak / 4) & (halving > 4)).any())
             if halving > 4:
                 alive &= ~(seen[-1].max(-1) < 1)  # on a declared level
-            narrowest = radius * _NARROWING[lane % 4] < resolution
+            narrowest = radius * np.take(_NARROWING, lane % 4) < resolution
             for i in np.flatnonzero(alive & narrowest & (plateau >= 2)):
                 jumps.append(_Jump(lane[i], centre[i], radius, seen[:-1, i, 2] - seen[:-1, i, 0]))
             keep = alive & ~narrowest

@@ -38,7 +38,7 @@ class Job:
                 f"The result would have {derivatives:,} entries, above the limit of "
                 f"{MAX_DERIVATIVES:,}. Use fewer outputs or parameters, or a lower order."
             )
-        active = problem.footprint * self.copies * (2 * min(size, 16) if self.order == 2 else 1)
+        active = problem.footprint * self.copies * (4 * min(size, 16) if self.order == 2 else 1)
         if self.order and not prefers_forward(problem):  # checkpoints, and one block's residuals
             stored = active * (4 + 4 * math.isqrt(problem.steps))
         else:
@@ -90,8 +90,13 @@ class Machine:
                 f"This run would draw {planned * work:.1e} uniforms, above the limit of "
                 f"{MAX_WORK:.0e}, which takes days. Lower n or the horizon."
             )
-        width = max(self.lanes(job, planned * scheme.copies) // scheme.copies, 1)
         traced = is_traced((arguments, scheme)) or problem.captures_tracers
+        # Collectives must start in one order on every device, so a mesh gets one thread.
+        threads = 1 if self.mesh or traced else self.threads or devices.default_threads()
+        n = planned * scheme.copies
+        if planned * work > host.MOST_WORK:  # a few long runs should still fill every core
+            n = max(math.ceil(n / threads), min(n, 32))
+        width = max(self.lanes(job, n) // scheme.copies, 1)
         compile_ = jax.jit if traced else devices.compile_outermost
         sampler = functools.partial(job.function, problem, *job.static)
         kernel = problem.cached(
@@ -106,7 +111,6 @@ class Machine:
             stop,
             width=width * count,
             work=work,
-            # Collectives must start in one order on every device, so a mesh gets one thread.
-            threads=1 if self.mesh else self.threads or devices.default_threads(),
+            threads=threads,
             progress=self.progress,
         )

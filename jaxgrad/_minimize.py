@@ -213,7 +213,8 @@ def _run(
                 state, done = _State(now, state.schedule, (*state.path, recorded)), done + taken
                 bar.update(taken)
                 pace = _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began)
-                count = int(np.clip(count * min(pace, 32), 1, capacity))
+                # All the processes of a mesh must make the same calls, so there no clock may decide.
+                count = int(np.clip(64 if descent.mesh else count * min(pace, 32), 1, capacity))
     except KeyboardInterrupt:
         pass
     return state

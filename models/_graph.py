@@ -40,36 +40,33 @@ class Graph:
         )
         self.size, self.first = len(edges), self._sources[self._tails]
 
-    def _arcs(self, lengths: Array) -> tuple[Array, ...]:
-        return self._tails[self._order], self._heads[self._order], lengths[self._order]
+    def _to_the_end(self, lengths: Array) -> tuple[Array, Array]:
+        """Each node's longest way on, and whether each arc, in order, beat its tail's later ones."""
 
-    def _to_the_end(self, lengths: Array) -> Array:
-        def relax(longest: Array, arc: tuple[Array, ...]) -> tuple[Array, None]:
+        def relax(longest: Array, arc: tuple[Array, ...]) -> tuple[Array, Array]:
             tail, head, length = arc
-            return _put(
-                longest, tail, jnp.maximum(_get(longest, tail), length + _get(longest, head))
-            ), None
+            best, through = _get(longest, tail), length + _get(longest, head)
+            return _put(longest, tail, jnp.maximum(best, through)), through > best
 
-        return lax.scan(
-            relax, jnp.where(self._sinks, 0.0, -jnp.inf), self._arcs(lengths), reverse=True
-        )[0]
+        arcs = self._tails[self._order], self._heads[self._order], lengths[self._order]
+        return lax.scan(relax, jnp.where(self._sinks, 0.0, -jnp.inf), arcs, reverse=True)
 
     def after(self, lengths: Array) -> Array:
         """For each arc, the longest way on from its head."""
-        return self._to_the_end(lengths)[self._heads]
+        return self._to_the_end(lengths)[0][self._heads]
 
     def critical(self, lengths: Array) -> Array:
         """Whether each arc is on the longest path. Of paths that tie, one is chosen."""
-        lengths = lax.stop_gradient(lengths)
-        longest = self._to_the_end(lengths)
+        longest, best = self._to_the_end(lax.stop_gradient(lengths))
 
         def follow(node: Array, arc: tuple[Array, ...]) -> tuple[Array, Array]:
-            tail, head, tight = arc
-            return jnp.where(tight & (tail == node), head, node), tight & (tail == node)
+            tail, head, best = arc
+            taken = best & (tail == node)
+            return jnp.where(taken, head, node), taken
 
-        tight = lengths + longest[self._heads] >= longest[self._tails]
         start = jnp.where(self._sources, longest, -jnp.inf).argmax()
-        return lax.scan(follow, start, self._arcs(tight))[1][np.argsort(self._order)]
+        arcs = self._tails[self._order], self._heads[self._order], best
+        return lax.scan(follow, start, arcs)[1][np.argsort(self._order)]
 
 
 def _get(values: Array, index: Array) -> Array:

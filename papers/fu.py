@@ -60,12 +60,12 @@ _MISPRINTED = {
 
 
 def cells(quick: bool) -> Iterator[Cell]:
-    for row, (law, theta, truth, names) in _ROWS.items():
+    for row, (law, theta, truth, names) in list(_ROWS.items())[:: 3 if quick else 1]:
         model = jg.Model(
             inputs=lambda theta, law=law: {"x": law(theta)},  # type: ignore[misc]
             output=lambda theta, x: jnp.exp(-0.3 * x["x"] ** 2) + jnp.arctan(x["x"]),
         )
-        for name in names.split()[: 1 if quick else None]:
+        for name in names.split():
             method, n = getattr(jg, name)(), 20_000 if quick else 1_000_000
             est = jg.estimate(
                 model, theta, key=jax.random.key(0), n=n, method=method, check=False, progress=False

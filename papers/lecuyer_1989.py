@@ -33,7 +33,7 @@ def _both(
 
 
 def cells(quick: bool) -> Iterator[Cell]:
-    tables, n = load("lecuyer_1989"), 100_000 if quick else 1_000_000
+    tables, n = load("lecuyer_1989"), 40_000 if quick else 1_000_000
     for table, queue in [
         ("1", models.discrete_queue("mixture")),
         ("2", models.discrete_queue("scaled")),
@@ -44,7 +44,7 @@ def cells(quick: bool) -> Iterator[Cell]:
     system = functools.cache(models.k_out_of_n)
     for figures in tables["4"]:
         k, size, law = figures["k"], figures["n"], figures["law"]
-        if not quick or (k, size) == (2, 8):
+        if not quick or (k, size, law) == (2, 8, "exponential"):
             inputs, method = _LIFETIME[figures["estimator"]]
             row = f"{k} of {size}, {law}, theta {figures['theta']}"
             yield from _both(

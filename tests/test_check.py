@@ -24,7 +24,7 @@ def test_it_finds_one_jump_declared_twice():
     model = one_input(
         lambda t: dist.Normal().expand(2),
         lambda t, x: x.sum() > t,
-        jumps=lambda t, x: {"x": t - x[::-1]},
+        jumps=lambda t, x: {"x": t - x["x"][::-1]},
     )
     assert "declared on two inputs" in jg.check(model, 0.0, key=KEY).findings[0]
 

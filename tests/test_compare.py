@@ -4,10 +4,10 @@ import math
 import jax
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 import jaxgrad as jg
 from jaxgrad import cli, dist, models, plot
-from matplotlib import pyplot
 from tests.helpers import KEY, assert_grad, normal_mean, one_input
 
 

@@ -42,6 +42,7 @@ def test_the_lr_surrogate_is_the_textbook_sample_at_both_orders():
     assert jax.hessian(s)(1.0, jnp.array([0.9])) == pytest.approx((1 + z) * (z**2 - 1), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_surrogate_of_a_chain_is_a_model_for_which_ipa_is_right_and_silent():
     stock = models.inventory_level(horizon=6)
     est = jg.estimate(

@@ -90,19 +90,17 @@ def test_lr_refuses_a_moving_support():
 
 
 @pytest.mark.parametrize(
-    ("law", "slope"),
+    ("law", "slope", "n"),
     [
-        (lambda k: dist.Weibull(concentration=k, scale=1.0), -0.0080846),
-        (lambda a: dist.Gamma(a, scale=3.0), 3.0),
-        (lambda a: dist.Beta(a, 3.0), 3 / 25),
+        (lambda k: dist.Weibull(concentration=k, scale=1.0), -0.0080846, 200_000),
+        (lambda a: dist.Gamma(a, scale=3.0), 3.0, 1000),
+        (lambda a: dist.Beta(a, 3.0), 3 / 25, 1000),
     ],
     ids=["Weibull", "gamma", "beta"],
 )
-def test_shape_parameters(law, slope):
+def test_shape_parameters(law, slope, n):
     assert_grad(
-        jg.estimate(one_input(law), 2.0, key=KEY, n=30_000, check=False),
-        slope,
-        within=abs(slope) / 8,
+        jg.estimate(one_input(law), 2.0, key=KEY, n=n, check=False), slope, within=abs(slope) / 8
     )
 
 

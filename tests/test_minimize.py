@@ -37,6 +37,7 @@ def test_the_defaults_solve_the_queue_from_far_starts():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_defaults_solve_the_inventory_from_far_starts():
     stock = models.inventory_cost(horizon=40, warmup=10)
     for key, (s, top) in zip(
@@ -48,6 +49,7 @@ def test_the_defaults_solve_the_inventory_from_far_starts():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_stochastic_and_sample_average_approximation_agree_on_a_network():
     edges = [
         (0, 1),
@@ -77,6 +79,7 @@ def test_stochastic_and_sample_average_approximation_agree_on_a_network():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_a_service_level_constraint():
     stock = models.inventory_cost(backlog=0.0, service_level=True, horizon=40, warmup=10)
     exact = jax.jit(lambda x: stock.exact({"s": x[0], "S": x[1]}))

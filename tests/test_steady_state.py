@@ -18,6 +18,7 @@ def steady(theta=0.5, chain=QUEUE, **options):
 @pytest.mark.parametrize(
     ("load", "slope", "budget"), [(0.25, 16 / 9, 10**5), (0.5, 4, 10**5), (0.9, 100, 2 * 10**6)]
 )
+@pytest.mark.slow
 def test_intervals_cover_over_many_keys(load, slope, budget):
     results = [steady(load, key=key, budget=budget) for key in jax.random.split(KEY, 150)]
     low, high = np.array([est.interval() for est in results]).T
@@ -60,6 +61,7 @@ def test_run_lengths_follow_the_methods_rate():
     ],
     ids=["regenerative LR", "SPA"],
 )
+@pytest.mark.slow
 def test_the_second_derivative(chain, options, within):
     est = steady(chain=chain, order=2, budget=10**7, **options)
     assert_grad(est, 4, within=0.03)
@@ -77,6 +79,7 @@ def test_cycles_are_right_when_the_scored_input_ends_them():
     ("design", "method"),
     [("replications", jg.Auto()), ("batch_means", jg.SPA()), ("replications", jg.WD())],
 )
+@pytest.mark.slow
 def test_the_tail_by_jump_terms(design, method):
     assert_grad(
         steady(0.25, models.mm1_tail(limit=1.0), design=design, method=method),

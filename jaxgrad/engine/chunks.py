@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxgrad._trees import Array, Layout, PyTree, Record
 from jaxgrad.engine.moments import Moments
@@ -97,6 +97,8 @@ def tally(
         head, rest = (jax.tree.map(lambda x, i=i: x[i], parts) for i in (0, slice(1, None)))
         return lax.scan(lambda total, part: (total.merge(part), None), head, rest)[0]
 
+    if jax.sharding.get_abstract_mesh().empty:  # keep the mesh out of the caller's array types
+        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     everywhere = PartitionSpec()
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False

@@ -15,7 +15,7 @@ from jaxgrad.engine.chunks import Tally
 Kernel = Callable[[np.uint32, np.uint32], Tally]
 
 _PIECES = 32  # enough to keep the threads busy and the bar moving
-_MOST_WORK = 2**24  # uniforms in a piece, which bounds the work that Ctrl-C loses
+MOST_WORK = 2**24  # uniforms in a piece, which bounds the work that Ctrl-C loses
 
 
 def progress_bar(total: int, unit: str, shown: bool, initial: int = 0) -> tqdm:
@@ -36,7 +36,7 @@ def pieces(start: int, stop: int, width: int, work: int) -> Iterator[tuple[int, 
 
     The cuts never depend on timing or on the threads, so a run repeats bit for bit.
     """
-    chunks = min(math.ceil((stop - start) / (width * _PIECES)), _MOST_WORK // (width * work))
+    chunks = min(math.ceil((stop - start) / (width * _PIECES)), MOST_WORK // (width * work))
     size = width * max(chunks, 1)
     return ((first, min(first + size, stop)) for first in range(start, stop, size))
 
@@ -76,7 +76,7 @@ def run(
     progress: bool,
 ) -> Tally:
     """The tally of a range in float64, or after Ctrl-C that of its leading part, if any."""
-    if stop - start <= width and width * work <= _MOST_WORK:
+    if stop - start <= width and width * work <= MOST_WORK:
         return _fetch(kernel, start, stop)
     kernel(np.uint32(0), np.uint32(0))  # compile before the bar starts and the threads race to
     total = None

@@ -18,6 +18,8 @@ class APA(JumpMethod):
         slots: As for `DPA`.
     """
 
+    _run_length_power = 1 / 3
+
     def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
         # With H the main path's result, P = (P - H) + H and -M = (H - M) - H: a swap and a score.
         usable = jnp.minimum(steps.mass_below, steps.mass_above) > NEGLIGIBLE * steps.chance

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxgrad._batch import simulate
@@ -80,16 +81,22 @@ class Method(Record, abc.ABC):
         """Samples of the value and two derivatives.
 
         Central differences of the gradient under the same uniforms stay right through kinks and
-        jumps, where differentiating a sample again would not.
+        jumps, where differentiating a sample again would not. Two steps, combined by Richardson's
+        rule, leave a bias of the fourth order, which even a small standard error covers.
         """
-        step = stencil.default_step(theta, setting, 0.1, 1 / 5)
-        (value, gradient), (_, hessian) = stencil.differences(
-            lambda theta, streams: self._gradient(problem, theta, streams, setting),
-            theta,
-            streams,
-            stencil.central(theta, step, setting),
-        )
-        return value, gradient, symmetric(hessian)
+
+        def differences(step: Array) -> tuple[Array, ...]:
+            (value, gradient), (_, hessian) = stencil.differences(
+                lambda theta, streams: self._gradient(problem, theta, streams, setting),
+                theta,
+                streams,
+                stencil.central(theta, step, setting),
+            )
+            return value, gradient, hessian
+
+        step = stencil.default_step(theta, setting, 0.15, 1 / 5)
+        value, gradient, (near, far) = jax.vmap(differences)(jnp.stack([step, 2 * step]))
+        return value[0], gradient[0], symmetric((4 * near - far) / 3)
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
         """Nothing to check, for a method that never assumes a continuous path."""

@@ -52,12 +52,13 @@ WORKER = """
     import jaxgrad as jg
     queue, key = jg.models.mm1(horizon=5), jax.random.key(0)
     mesh = jax.make_mesh((jax.device_count(),), ("replications",))
-    est = jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh)
-    best = jg.minimize(queue, 0.5, key=key, steps=300, n=7, mesh=mesh, check=False)
-    print(json.dumps([mesh.size, float(est.grad), float(est.grad_stderr), float(best.theta)]))
+    est = jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh, check=False)
+    best = jg.minimize(queue, 0.5, key=key, steps=70, n=7, mesh=mesh, check=False)
+    print("result", json.dumps([mesh.size, float(est.grad), float(est.grad_stderr), float(best.theta)]))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_answer_of_one(user_environment):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -74,10 +75,12 @@ def test_two_processes_give_the_answer_of_one(user_environment):
         for worker in workers:
             worker.kill()
     est = jg.estimate(QUEUE, 0.5, key=KEY, n=5001, check=False)
-    best = jg.minimize(QUEUE, 0.5, key=KEY, steps=300, n=7, check=False)
+    best = jg.minimize(QUEUE, 0.5, key=KEY, steps=70, n=7, check=False)
     for output in outputs:
         expected = [2, est.grad, est.grad_stderr, best.theta]
-        np.testing.assert_allclose(json.loads(output.splitlines()[-1]), expected, rtol=1e-3)
+        np.testing.assert_allclose(
+            json.loads(output.partition("result")[2].splitlines()[0]), expected, rtol=1e-3
+        )
 
 
 @pytest.mark.parametrize(

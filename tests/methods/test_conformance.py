@@ -114,7 +114,13 @@ def test_every_ready_made_model_has_a_case():
     }
 
 
-@pytest.mark.parametrize("name", CASES)
+QUICK = ("mm1", "discrete_queue", "fu_hu", "race", "inventory_cost")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+)
 def test_every_method_is_right_or_says_that_it_is_not(name, subtests, x64):
     model, refuses, warns, expectation, n = CASES[name]
     truth = jax.jit(jax.jacfwd(expectation or model.exact))(model.theta)

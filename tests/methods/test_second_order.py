@@ -14,6 +14,7 @@ CURVATURE = 3.6350805473
     [(jg.Auto(), 0.05), (jg.LR(), 0.15), (jg.OverIPA(jg.LR()), 0.04), (jg.OverIPA(jg.FDC()), 0.05)],
     ids=["Auto", "LR", "LR over IPA", "FDC over IPA"],
 )
+@pytest.mark.slow
 def test_the_second_derivative_of_the_queue(method, within):
     est = jg.estimate(models.mm1(), 0.5, key=KEY, n=300_000, order=2, method=method)
     assert_grad(est, 2.4633989, within=0.01)
@@ -52,6 +53,7 @@ def test_lr_does_not_differentiate_a_pathwise_kink_twice():
         (models.digital, jg.WD()),
     ],
 )
+@pytest.mark.slow
 def test_black_scholes_greeks(build, method, x64):
     option = build()
     est = jg.estimate(option, option.theta, key=KEY, n=100_000, order=2, method=method, check=False)

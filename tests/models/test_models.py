@@ -119,6 +119,7 @@ def test_fus_explicit_inventory_estimators(erlang, horizon, spa, mean, variance)
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_inventory_with_a_lead_time_another_demand_and_a_service_level():
     """There is no closed form, so differences are the judge."""
     stock = models.inventory_cost(
@@ -151,6 +152,7 @@ def test_the_service_level_has_its_exact_gradient():
     ("path", "slope", "variance"),
     [("longest", 0.19394394951, 0.022326), ("shortest", 0.15203674621, 0.028589)],
 )
+@pytest.mark.slow
 def test_fus_network_by_jump_terms_conditioning_and_push_out(path, slope, variance):
     n, results = 40_000, []
     for smoothing, method in [(None, jg.Auto()), ("conditioning", jg.IPA()), ("push-out", jg.LR())]:
@@ -175,6 +177,7 @@ def test_a_path_is_the_best_of_all_paths_whatever_the_order_of_the_arcs(path, pi
     np.testing.assert_allclose(jax.vmap(model, (None, 0))(np.ones(6), u), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_criticality_agrees_with_its_likelihood_ratio():
     model = models.criticality()
     auto, lr = (
@@ -202,6 +205,7 @@ def test_a_ctmc_that_is_absorbed():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_a_jackson_network_with_routing_probabilities_at_zero():
     theta = {"routing": np.array([[0.0, 0.6], [0.2, 0.0]]), "service": np.array([3.0, 2.5])}
     est = jg.steady_state(models.jackson(), theta, key=KEY, budget=10**6)
@@ -209,6 +213,7 @@ def test_a_jackson_network_with_routing_probabilities_at_zero():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_replacement_policy():
     model = models.replacement()
     for theta, slopes, errors in [

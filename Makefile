@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint notebooks bench papers
+
+demo: $(VENV)/.has-core
+	$(BIN)/jaxgrad compare race
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow
+
+lint: $(VENV)/.has-lint $(VENV)/.has-plot
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs them all. To store their outputs too: make notebooks SAVE=--save
+notebooks: $(VENV)/.has-notebooks
+	$(BIN)/python notebooks/run.py $(SAVE)
+
+# For a second column: make bench ALSO=path/to/python, where that has another JAX and Numba.
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(if $(ALSO),--also $(ALSO))
+
+papers: $(VENV)/.has-plot
+	$(BIN)/python -m papers
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxgrad needs Python 3.11 or later. Run make with PYTHON=path/to/one.")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter-out core,$*),[$*])"
+	@touch $@
