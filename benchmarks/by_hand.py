@@ -87,7 +87,7 @@ def inventory_dpa(
 def asian_greeks(
     rng: np.random.Generator, spot: float, sigma: float, n: int, dates: int
 ) -> np.ndarray:
-    """The price, delta and vega of an arithmetic Asian call, at a strike of 100 and a rate of 5%."""
+    """The price, delta and vega of an arithmetic Asian call, with strike 100 and rate 5%."""
     sums, dt = np.zeros((2, 3)), 1 / dates
     drift, root, discount = (0.05 - sigma**2 / 2) * dt, math.sqrt(dt), math.exp(-0.05)
     for _ in range(n):

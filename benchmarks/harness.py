@@ -79,7 +79,7 @@ def ours(model: Any, theta: Any, n: int, **options: Any) -> Callable[[], jg.Esti
 
 
 def race(*sides: Callable[[], Any], rounds: int = 5) -> tuple[list[float], list[Any]]:
-    """Each side's best time and its result. The sides take turns, so that noise meets them alike."""
+    """Each side's best time and its result. They take turns, so that noise meets them alike."""
     results, best = [jax.block_until_ready(side()) for side in sides], [math.inf] * len(sides)
     for _ in range(rounds):
         for place, side in enumerate(sides):

@@ -44,7 +44,7 @@ class Batch:
         }
 
     def walk(self, step: Step, carry: PyTree) -> tuple[PyTree, Array]:
-        """Run `step(carry, t)` over the horizon, and reduce its terms as the model does its costs."""
+        """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs."""
         problem, recursion = self.problem, self.problem.recursion
         zero = jnp.zeros((problem.outputs.size, self.width))
         # Reverse mode is what gives each lane its own theta, and what needs the checkpoints.

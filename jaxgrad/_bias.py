@@ -157,8 +157,8 @@ def omissions(problem: Problem, method: Method) -> str | None:
     """The bias that shows in the model's form, with no run and so under `jit` too."""
     if omitted := method._omitted(problem):
         return (
-            f"theta moves the probabilities of {', '.join(map(repr, omitted))}, whose draws pass no "
-            f"derivative, so {method._label(problem)} is biased. Use Auto() or LR()."
+            f"theta moves the probabilities of {', '.join(map(repr, omitted))}, whose draws pass "
+            f"no derivative, so {method._label(problem)} is biased. Use Auto() or LR()."
         )
     return None
 

@@ -99,8 +99,9 @@ def check(
             if harmful:
                 findings.append(describe(problem, coverage, task.label, harmful))
             findings += [
-                f"{task.label} has a bias of {bias} in {names[p]}, though no undeclared jump was found. "
-                "Look for one jump declared on two inputs, a stop_gradient or a wrong custom derivative."
+                f"{task.label} has a bias of {bias} in {names[p]}, though no undeclared jump was "
+                "found. Look for one jump declared on two inputs, a stop_gradient or a wrong "
+                "custom derivative."
                 for p, bias in unexplained.items()
             ]
             blamed |= {*harmful, *unexplained}
@@ -152,7 +153,7 @@ def _slope_gaps(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[
 
 
 def _corners(task: Task, scale: np.ndarray, n: int) -> dict[int, float]:
-    """The parameters in which the gap between the two sides' slopes does not shrink with the step."""
+    """The parameters in which the two sides' slopes differ however short the step."""
     theta, (low, high) = task.theta, task.problem.box
     eps = np.finfo(theta.dtype).eps
     step = (scale * eps ** (1 / 3)).astype(theta.dtype)

@@ -134,7 +134,7 @@ def _step(
 
 
 def _constrain(now: Iterate, constraints: Array, slopes: Array) -> tuple[Array, Iterate]:
-    """The weight of each constraint's gradient, from the past alone, and the updated multipliers."""
+    """The weight of each constraint's gradient, from the past alone, and new multipliers."""
     squares = (slopes**2).sum(0)
     norms = jnp.sqrt(jnp.where(now.step == 0, squares, now.norms)) + 1e-18
     pull = jnp.maximum(now.multipliers + _PENALTY * now.violation, 0) * norms[0] / norms[1:]

@@ -73,10 +73,11 @@ def explain(
         else f"Its output is finite, but its derivative is not. {method._failure_hint}"
     )
     sampling = f", sampling={scheme.name!r}" if scheme.name != "random" else ""
-    replay = f" Replay it with model(theta, jg.uniforms(model, theta, key=key, index={index}{sampling}))."
+    u = f"jg.uniforms(model, theta, key=key, index={index}{sampling})"
+    replay = f" Replay it with model(theta, {u})." if scheme.name else ""
     return NonFiniteError(
         f"{count:,} of {n:,} replications are NaN or infinite, and the first is number {index}. "
-        f"{cause}{replay if scheme.name else ''}",
+        f"{cause}{replay}",
         count,
         index,
     )

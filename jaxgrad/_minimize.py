@@ -189,7 +189,7 @@ def _resumable(state: object, schedule: Schedule) -> _State:
 def _run(
     problem: Problem, descent: Descent, method: Method, state: _State, steps: int, progress: bool
 ) -> _State:
-    """Go on until the end, a failure or Ctrl-C, in stretches whose lengths do not affect the path."""
+    """Go on until the end, a failure or Ctrl-C, in stretches that do not affect the path."""
     size = problem.parameters.size
     capacity, stride = min(max(2**20 // size, 1), 4096), math.ceil(steps * size / _MOST_RECORDED)
     kernel = problem.cached(
@@ -213,7 +213,7 @@ def _run(
                 state, done = _State(now, state.schedule, (*state.path, recorded)), done + taken
                 bar.update(taken)
                 pace = _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began)
-                # All the processes of a mesh must make the same calls, so there no clock may decide.
+                # A mesh's processes must all make the same calls, so there no clock may decide.
                 count = int(np.clip(64 if descent.mesh else count * min(pace, 32), 1, capacity))
     except KeyboardInterrupt:
         pass
@@ -233,7 +233,7 @@ def _failure(task: Task, n: int, solution: Solution, state: _State) -> NonFinite
     path = np.concatenate(state.path)
     good = to_device(task.problem.parameters.unflatten(path[max(len(path) - 2, 0)]))
     return NonFiniteError(
-        f"minimize stopped at step {solution.steps + 1:,}. {cause} Give it bounds=, or smaller steps. "
-        "This error's .result holds the last good iterate and the trajectory.",
+        f"minimize stopped at step {solution.steps + 1:,}. {cause} Give it bounds=, or smaller "
+        "steps. This error's .result holds the last good iterate and the trajectory.",
         result=solution._replace(theta=good),
     )

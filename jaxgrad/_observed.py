@@ -128,15 +128,16 @@ def _leading_shape(
             or not log.size
         ):
             raise ValueError(
-                f"data[{name!r}] has shape {log.shape}, but needs a row of shape {problem.shapes[name]} "
-                f"for each {'step' if is_chain else 'replication'}."
+                f"data[{name!r}] has shape {log.shape}, but needs a row of shape "
+                f"{problem.shapes[name]} for each {'step' if is_chain else 'replication'}."
             )
         leading[name] = log.shape[:axes]
     short, long = min(leading, key=leading.__getitem__), max(leading, key=leading.__getitem__)
     if leading[short] != leading[long]:
         raise ValueError(
-            f"The logs have unequal lengths: data[{short!r}] ends at position {list(leading[short])}, and "
-            f"data[{long!r}] at {list(leading[long])}. Cut them to one length."
+            f"The logs have unequal lengths: data[{short!r}] ends at position "
+            f"{list(leading[short])}, and data[{long!r}] at {list(leading[long])}. Cut them to "
+            "one length."
         )
     return leading[short]
 
@@ -178,6 +179,7 @@ def _require_fine(name: str, log: np.ndarray, verdicts: np.ndarray) -> None:
         where, index = _position(name, verdicts != _FINE)
         fault = "outside the support" if verdicts[index] == _OUTSIDE else "too far into the tail"
         raise ValueError(
-            f"{where} is {log[index]:g}, {fault} of its law at this theta. Correct it, or give the "
-            "input a law that fits. If theta does not affect the input, dist.Empirical(data) always does."
+            f"{where} is {log[index]:g}, {fault} of its law at this theta. Correct it, or give "
+            "the input a law that fits. If theta does not affect the input, dist.Empirical(data) "
+            "always does."
         )

@@ -142,7 +142,7 @@ class Problem:
         }
 
     def inspect(self, name: str, question: Callable[..., T], *details: Hashable) -> T:
-        """`question(law, *details)` about the form of an input's law, which holds for any values."""
+        """`question(law, *details)` about the form of an input's law, whatever its values."""
 
         def ask() -> T:
             answers = []

@@ -109,7 +109,8 @@ def held_inputs(task: Task, regenerates: Callable[..., Array] | None) -> tuple[s
         raise NotApplicableError(f"Cycles work with IPA and LR, but not {task.label}. {remedy}")
     if task.order == 2 and not (isinstance(method, LR) and method._is_pure(task.problem)):
         raise NotApplicableError(
-            f"A Hessian from cycles needs LR(), and a theta that acts only through the laws. {remedy}"
+            "A Hessian from cycles needs LR(), and a theta that acts only through the laws. "
+            f"{remedy}"
         )
     return method._held(task.problem) if isinstance(method, LR) else ()
 
@@ -123,8 +124,8 @@ def from_cycles(
     tally = task.run(job, (task.theta, np.asarray(centre, task.theta.dtype)), 0, units)
     if tally.moments[0].mean[-1].any():
         raise ValueError(
-            f"A cycle was still open after {_OVERRUN * task.problem.steps:,} steps. Check the chain's "
-            "regenerates=, raise the budget, or use design='replications'."
+            f"A cycle was still open after {_OVERRUN * task.problem.steps:,} steps. Check the "
+            "chain's regenerates=, raise the budget, or use design='replications'."
         )
 
     def summary(tally: Tally) -> tuple[list[Array], list[Array]]:

@@ -79,7 +79,7 @@ class Estimate(Record, Tabular):
     def interval(
         self, level: float = 0.95, of: Literal["value", "grad", "hessian"] = "grad"
     ) -> tuple[PyTree, PyTree]:
-        """`(low, high)`: Student's interval for each entry of the gradient, or of another quantity."""
+        """`(low, high)`: Student's interval for each entry of the gradient, or of `of`."""
         _arguments.one_of("of", of, self._quantities)
         return t_interval(getattr(self, of), getattr(self, f"{of}_stderr"), self._dof, level)
 

@@ -61,7 +61,7 @@ def _excess(tail: _Tail, y: Array) -> tuple[Array, Array]:
 def _sample(
     problem: Problem, transform: Transform, arguments: PyTree, streams: Streams
 ) -> tuple[Array, ...]:
-    """Samples for the chain that adds up the costs in its state, and pays out `transform` of them."""
+    """Samples for a chain that adds up its costs in its state, and pays `transform` of them."""
     method, theta, setting, tail = arguments
     recursion = problem.recursion
 
@@ -133,8 +133,8 @@ def _measure(
         )
     if n * min(level, 1 - level) < _FEWEST_BEYOND:
         raise ValueError(
-            f"At level {level}, n = {n:,} leaves fewer than {_FEWEST_BEYOND} outputs in the tail. Use an n of "
-            f"at least {math.ceil(_FEWEST_BEYOND / min(level, 1 - level)):,}."
+            f"At level {level}, n = {n:,} leaves fewer than {_FEWEST_BEYOND} outputs in the tail. "
+            f"Use an n of at least {math.ceil(_FEWEST_BEYOND / min(level, 1 - level)):,}."
         )
     live, flat = flat_theta(problem, theta)
     task = Task(problem, flat, Grouped(key_data), method, 1, n, Machine())
@@ -195,7 +195,7 @@ def cvar(
     method: Method = Auto(),
     check: bool = True,
 ) -> Estimate:
-    """Estimate the mean of the output's upper tail, `q + E[(Y - q)+] / (1 - level)`, and its gradient.
+    """Estimate the upper tail's mean, `q + E[(Y - q)+] / (1 - level)`, and its gradient.
 
     The arguments and the cost are those of `quantile`.
     """

@@ -101,9 +101,9 @@ def steady_state(
 
     if not settling.settled:
         warn(
-            f"The chain does not settle: after {settling.steps:,} steps its mean cost still drifts, or "
-            "depends on the run. It may have no steady state, like a queue with a load of 1 or more. "
-            "If it has one, raise the budget."
+            f"The chain does not settle: after {settling.steps:,} steps its mean cost still "
+            "drifts, or depends on the run. It may have no steady state, like a queue with a "
+            "load of 1 or more. If it has one, raise the budget."
         )
         names = [f"{quantity}_stderr" for quantity in result._quantities]
         unknown = {

@@ -27,7 +27,7 @@ class Study(Record, Tabular):
         budgets: The budgets.
         bias: The mean error of the gradient; for several entries, its norm.
         variance: The variance of the estimate, summed over the entries.
-        mse: The mean square error: the variance plus the squared bias, less the noise in the latter.
+        mse: The variance plus the squared bias, less the sampling noise in the latter.
     """
 
     names: tuple[str, ...]

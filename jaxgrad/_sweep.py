@@ -118,8 +118,8 @@ def sweep(
     )
     if not is_traced(tally) and ess.min() < min(_FEWEST_EFFECTIVE, n / 2):
         warn(
-            f"The effective sample size is only {ess.min():.1f} at thetas[{ess.argmin()}], so its error "
-            "bars are unreliable. Simulate at a nearer theta, or raise n.",
+            f"The effective sample size is only {ess.min():.1f} at thetas[{ess.argmin()}], so its "
+            "error bars are unreliable. Simulate at a nearer theta, or raise n.",
             UserWarning,
         )
     if check and (task.traced or result.status == Status.OK):

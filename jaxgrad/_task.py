@@ -78,8 +78,8 @@ class Task:
     def require_untraced(self, verb: str) -> None:
         if self.traced:
             raise TypeError(
-                f"{verb} decides in Python what to run next, so it does not work under jit, vmap or "
-                "grad. Call it outside them; estimate and expectation work inside."
+                f"{verb} decides in Python what to run next, so it does not work under jit, vmap "
+                "or grad. Call it outside them; estimate and expectation work inside."
             )
 
     @property

@@ -58,8 +58,8 @@ def jackson(
 ) -> Chain:
     """Mean number of customers in an open Jackson network of single servers.
 
-    Theta has "service", the stations' rates, and "routing", whose entry (i, j) is the probability of
-    going from i to j. What a row leaves over is the probability of leaving.
+    Theta has "service", the stations' rates, and "routing", whose entry (i, j) is the chance of
+    going from i to j. What a row leaves over is the chance of leaving.
 
     Args:
         arrivals: Each station's rate of arrivals from outside.

@@ -41,7 +41,7 @@ class Graph:
         self.size, self.first = len(edges), self._sources[self._tails]
 
     def _to_the_end(self, lengths: Array) -> tuple[Array, Array]:
-        """Each node's longest way on, and whether each arc, in order, beat its tail's later ones."""
+        """Each node's longest way on, and whether each sorted arc beat its tail's later ones."""
 
         def relax(longest: Array, arc: tuple[Array, ...]) -> tuple[Array, Array]:
             tail, head, length = arc

@@ -35,7 +35,7 @@ def inventory_cost(
     horizon: int = 1000,
     warmup: int = 0,
 ) -> Chain:
-    """Mean cost a period of ordering up to S when the position falls below s. Theta has "s" and "S".
+    """Mean cost of ordering up to S when the position falls below s. Theta has "s" and "S".
 
     Args:
         demand: From theta to the law of a period's demand. The default is exponential, of mean 200.
@@ -48,8 +48,8 @@ def inventory_cost(
     require_count("lead_time", lead_time, least=0)
 
     # The state is the position of each of the last periods, less the demand since. The oldest is
-    # the stock, for all that was then on order has arrived. Unlike a stock and a pipeline, it forgets
-    # its past exactly, which lets the jump methods' pairs of paths merge.
+    # the stock, for all that was then on order has arrived. Unlike a stock and a pipeline, it
+    # forgets its past exactly, which lets the jump methods' pairs of paths merge.
     def step(
         theta: Theta, positions: tuple[Array, ...], x: dict[str, Array]
     ) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def inventory_cost_steady_state(
     fixed: float = 100.0,
     unit: float = 1.0,
 ) -> Array:
-    """The long-run value of `inventory_cost` with its default demand and lead time, for 0 <= s <= S."""
+    """The long-run value of `inventory_cost` at its default demand and lead time, if 0 <= s <= S."""
     s, top = theta["s"], theta["S"]
     between = holding * ((top**2 - s**2) / (2 * _MEAN) - (top - s))
     between += (holding + backlog) * _MEAN * (jnp.exp(-s / _MEAN) - jnp.exp(-top / _MEAN))

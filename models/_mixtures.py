@@ -75,7 +75,7 @@ def fu_mixture(representation: Literal[1, 2, 3] = 1) -> Simulator:
     """Mean of a uniform on (1, 2) with probability theta, else on (0, 1).
 
     Args:
-        representation: One of three ways to draw it. The derivative is 1, and `IPA` gives 0, 1 and -1.
+        representation: One of three. The derivative is 1, and `IPA` gives 0, 1 and -1.
     """
     branches = choose(
         "representation",

@@ -51,11 +51,11 @@ def activity_network(
 
 
 def criticality(edges: Edges = _BRIDGE, *, durations: Durations = _exponential) -> Model:
-    """Probability that each arc is on the longest path. The arguments are as for `activity_network`."""
+    """Probability that each arc is on the longest path. See `activity_network` for arguments."""
     graph = Graph(edges)
 
     def level(time: Array, arc: Array) -> Array:
-        """Where the path switches to this arc. Of the arcs that differ, only the first declares it."""
+        """Where the path switches to this arc. Only the first arc that differs declares it."""
         far = 2 * jnp.abs(time).sum() + 1
         through, around = (graph.critical(time.at[arc].set(extreme)) for extreme in (far, -far))
         switch = jnp.where(around, time, 0).sum() - jnp.where(through, time.at[arc].set(0), 0).sum()

@@ -62,7 +62,7 @@ def _monitored(
     maturity: float,
     threshold: Callable[[Theta, Array], Array] | None = None,
 ) -> Chain:
-    """A chain over equally spaced dates, with a price, a memory, a date and a discount as its state.
+    """A chain over equally spaced dates. Its state is a price, a memory, a date and a discount.
 
     `observe(theta, price, memory, date)` gives the next memory, which starts at 0, and the payment.
     It may jump where the price crosses `threshold(theta, date)`.
@@ -99,7 +99,7 @@ def asian(
     dates: int = 12,
     geometric: bool = False,
 ) -> Chain:
-    """Price of a call on the arithmetic mean of the prices, or on the geometric mean, which is exact."""
+    """Price of a call on the arithmetic mean price, or on the geometric one, which has `exact`."""
 
     def observe(theta: Theta, price: Array, total: Array, date: Array) -> tuple[Array, Array]:
         total += jnp.log(price) if geometric else price

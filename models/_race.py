@@ -14,8 +14,8 @@ def race(smoothing: Literal["S1", "S2", "S3L", "S3R"] | None = None) -> Model:
 
     Args:
         smoothing: A surrogate for which `IPA` is unbiased. "S1" conditions on the first time, and
-            "S2" on the second. "S3L" and "S3R" condition on the first time and on who won; only their
-            derivatives are smoothed, so they are not for differences.
+            "S2" on the second. "S3L" and "S3R" condition on the first time and on who won; only
+            their derivatives are smoothed, so they are not for differences.
     """
 
     def laws(theta: Array) -> dict[str, dist.Distribution]:

@@ -21,9 +21,9 @@ def page(cells: list[Cell]) -> str:
     lines = [
         "# The papers' tables",
         "",
-        "Written by `make papers`, in float64. [The papers](papers.md) explains the columns and the notes.",
-        f"{sum(cell.agrees for cell in judged)} of the {len(judged)} cells that do not depend on round-off",
-        "are within 4.5 standard errors of the recomputed figure.",
+        "Written by `make papers`, in float64. [The papers](papers.md) explains the columns.",
+        f"{sum(cell.agrees for cell in judged)} of the {len(judged)} cells that do not",
+        "depend on round-off are within 4.5 standard errors of the recomputed figure.",
     ]
     for table, group in itertools.groupby(cells, lambda cell: cell.table):
         lines += [

@@ -2,6 +2,7 @@ import gc
 import os
 from importlib.metadata import version
 
+import jax
 import pytest
 
 # Most tests spend their time compiling, so they skip the code generator's optimisations. On JAX
@@ -12,8 +13,6 @@ if version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
-
-import jax
 
 jax.config.update("jax_num_cpu_devices", 4)
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles

@@ -93,7 +93,8 @@ def test_the_command_lists_the_models(capsys):
 def test_the_command_compares_a_model_from_a_file(tmp_path, capsys):
     file = tmp_path / "mine.py"
     file.write_text(
-        "import jaxgrad as jg\nmodel = jg.Simulator(lambda t, u: 3 * t['a'], (), exact=lambda t: 3 * t['a'])"
+        "import jaxgrad as jg\nmodel = jg.Simulator(lambda t, u: 3 * t['a'], (), exact=lambda t: "
+        "3 * t['a'])"
     )
     assert (
         cli.main(

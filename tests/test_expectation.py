@@ -80,7 +80,7 @@ def test_under_jit_a_refusal_that_depends_on_values_is_a_status_and_a_nan():
 
 @pytest.mark.heavy
 def test_a_neural_policy_learns_inside_a_users_own_loop():
-    """A noisy state should be cancelled at a price: the best action is -state / 2, for a cost of 1/2."""
+    """Cancelling a noisy state has a price: the best action is -state / 2, at a cost of 1/2."""
 
     def step(net, state, x):
         action = jnp.tanh(state * net["in"] + net["bias"]) @ net["out"]

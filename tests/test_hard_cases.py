@@ -1,4 +1,4 @@
-"""Faults that other gradient libraries have had. Those about one part live with that part's tests."""
+"""Faults that other gradient libraries have had. Some live with the part that they test."""
 
 import jax
 import jax.numpy as jnp

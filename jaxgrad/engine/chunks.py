@@ -89,16 +89,18 @@ def tally(
     if mesh is None:
         return _tally(sampler, width, arguments, scheme, start, stop)
 
+    size, axes = mesh.size, mesh.axis_names
+
     def on_device(arguments: PyTree, scheme: Independent, start: Array, stop: Array) -> Tally:
-        share = (stop - start + (mesh.size - 1)) // mesh.size
-        first = start + share * lax.axis_index(mesh.axis_names).astype(jnp.uint32)
+        share = (stop - start + (size - 1)) // size
+        first = start + share * lax.axis_index(axes).astype(jnp.uint32)
         part = _tally(sampler, width, arguments, scheme, first, jnp.minimum(first + share, stop))
-        parts = lax.all_gather(part, mesh.axis_names)
+        parts = lax.all_gather(part, axes)
         head, rest = (jax.tree.map(lambda x, i=i: x[i], parts) for i in (0, slice(1, None)))
         return lax.scan(lambda total, part: (total.merge(part), None), head, rest)[0]
 
     if jax.sharding.get_abstract_mesh().empty:  # keep the mesh out of the caller's array types
-        mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+        mesh = Mesh(mesh.devices, axes, (AxisType.Auto,) * len(axes))
     everywhere = PartitionSpec()
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False

@@ -50,7 +50,7 @@ def compile_outermost(function: Callable[..., Any]) -> Callable[..., Any]:
 def computed_once(x: Array) -> Array:
     """The floats `x`, which XLA will store and not work out afresh in each of their consumers.
 
-    It repeats any cheap operation, and on JAX 0.10 even across `lax.optimization_barrier`, but never
-    a division. This one is by 1, which it cannot foresee.
+    It repeats any cheap operation, and on JAX 0.10 even across `lax.optimization_barrier`, but
+    never a division. This one is by 1, which it cannot foresee.
     """
     return x / (x == x)

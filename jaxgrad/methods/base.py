@@ -55,8 +55,9 @@ class Method(Record, abc.ABC):
     _step_decay: ClassVar[float] = 0.0  # an optimiser's k-th difference step is c / k ** this
     _gain_decay: ClassVar[float] = 1.0  # and its k-th gain is a / k ** this
     _failure_hint: ClassVar[str] = (
-        "Often a branch of jnp.where that is not taken has no derivative, as a root or a log of a "
-        "negative number. Make its argument safe with a second jnp.where, or try IPA(mode='forward')."
+        "Often a branch of jnp.where that is not taken has no derivative, as a root or a log of "
+        "a negative number. Make its argument safe with a second jnp.where, or try "
+        "IPA(mode='forward')."
     )
 
     def _resolve(self, problem: Problem, order: int) -> "Method":

@@ -41,7 +41,7 @@ class Moment(NamedTuple):
 
 
 class Swaps(NamedTuple):
-    """Replacements for an input's elements, one at a time: the input's shape after a leading axis."""
+    """Replacements for an input's elements, one at a time, with alternatives on a leading axis."""
 
     plus: Array
     minus: Array

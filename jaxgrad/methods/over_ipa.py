@@ -22,8 +22,8 @@ class OverIPA(Method):
     """The gradient by `IPA`, and the Hessian by `outer` applied to that gradient.
 
     The path must be continuous. Each of its kinks is a jump of the IPA derivative, for `outer` to
-    account for: `FDC` always does, `LR` does if theta acts only through the laws, and `SPA` or `DPA`
-    does if the kinks are declared in `jumps`. The last two have no bias from a step.
+    account for: `FDC` always does, `LR` does if theta acts only through the laws, and `SPA` or
+    `DPA` does if the kinks are declared in `jumps`. Only `FDC` has a bias from a step.
 
     Args:
         outer: The method for the second derivative.

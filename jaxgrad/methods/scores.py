@@ -107,7 +107,10 @@ def hidden_mass_objections(
         return {}
     scheme = scheme.plain() if scheme else Independent(np.zeros(2, np.uint32))
     flags = problem.jit(_mass_appears, held, names)(theta, scheme)
-    edge = "A probability of {!r} is at 0 or 1 and moves with theta, which its score cannot see. Use Auto()."
+    edge = (
+        "A probability of {!r} is at 0 or 1 and moves with theta, which its score cannot see. "
+        "Use Auto()."
+    )
     return {
         edge.format(name) if name in problem.discrete else _moving_support(name): flag
         for name, flag in zip(names, flags, strict=True)

@@ -46,12 +46,13 @@ class WD(JumpMethod):
             for part in self._moving(problem, name):
                 if part == "values":
                     raise NotApplicableError(
-                        f"An atom of {name!r} moves with theta, so {title} does not exist. Use Auto()."
+                        f"An atom of {name!r} moves with theta, so {title} does not exist. Use "
+                        "Auto()."
                     )
                 if part not in problem.inspect(name, _offered, self._decomposition):
                     raise NotApplicableError(
-                        f"The law of {name!r} has no weak derivative for {title} in its {part}. Use "
-                        "Auto() or LR()."
+                        f"The law of {name!r} has no weak derivative for {title} in its {part}. "
+                        "Use Auto() or LR()."
                     )
         if not any(self._moving(problem, name) for name in problem.shapes):
             return DPA(slots=self.slots)._resolve(problem, order)

@@ -40,10 +40,11 @@ def test_every_verb_takes_a_mesh(mesh):
 
 
 WORKER = """
-    import functools, json, sys, jax
+    import functools, sys, jax
     from jaxlib import _jax
     # JAX has no option for where its collectives listen, and would use the host's name.
-    _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    gloo = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
     port, rank = sys.argv[1:]
     jax.distributed.initialize(
         f"127.0.0.1:{port}", 2, int(rank), cluster_detection_method="deactivate",
@@ -54,7 +55,7 @@ WORKER = """
     mesh = jax.make_mesh((jax.device_count(),), ("replications",))
     est = jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh, check=False)
     best = jg.minimize(queue, 0.5, key=key, steps=70, n=7, mesh=mesh, check=False)
-    print("result", json.dumps([mesh.size, float(est.grad), float(est.grad_stderr), float(best.theta)]))
+    print("result", [float(x) for x in (mesh.size, est.grad, est.grad_stderr, best.theta)])
 """
 
 

@@ -80,7 +80,7 @@ def _half_year(theta):
 
 
 def _above(price, level, theta):
-    """The mean of (final price - 100) over the final prices above `level`, half a year from `price`."""
+    """E[(final - 100) 1{final > level}], where `final` is half a year on from `price`."""
     drift, spread = _half_year(theta)
     z = (jnp.log(price / level) + drift) / spread
     return price * np.exp(0.025) * norm.cdf(z + spread) - 100 * norm.cdf(z)

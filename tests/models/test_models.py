@@ -193,7 +193,7 @@ def test_a_cycle_is_shown():
 
 
 def test_a_ctmc_that_is_absorbed():
-    """Two machines fail at rate theta, and one at a time is repaired at rate 2, until both are down."""
+    """Two machines fail at rate theta, and are repaired at rate 2, until both are down."""
 
     def transitions(theta, down):
         return jnp.array([(2 - down) * theta, 2.0 * (down == 1)]), jnp.array([down + 1, down - 1])
