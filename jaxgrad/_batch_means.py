@@ -8,7 +8,6 @@ from jaxgrad._problem import Problem
 from jaxgrad._result import Estimate
 from jaxgrad._task import Task
 from jaxgrad._trees import Array
-from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.moments import jackknife
 
 BATCHES = 32
@@ -25,20 +24,11 @@ def from_one_run(task: Task) -> Estimate:
     problem, recursion = task.problem, task.problem.recursion
     lengths = np.diff([*range(0, recursion.horizon, recursion.batch), recursion.horizon])
 
-    def summary(tally: Tally) -> tuple[list[Array], list[Array]]:
-        def per_run(length: Array, *sums: Array) -> list[Array]:
-            return [problem.reduced(total / length * recursion.horizon) for total in sums]
+    def per_run(length: Array, *sums: Array) -> list[Array]:
+        return [problem.reduced(total / length * recursion.horizon) for total in sums]
 
-        sums = (m.mean.reshape(*m.mean.shape[:-1], -1, len(lengths)) for m in tally.moments)
-        return jackknife(per_run, lengths, *sums)
-
+    tally, batches = task.tally(0, 1), len(lengths)
+    sums = (m.mean.reshape(*m.mean.shape[:-1], -1, batches) for m in tally.moments)
+    summary = jackknife(per_run, lengths, *sums)
     label = f"{task.label}; batch means of one run of {recursion.horizon:,} steps"
-    return task.result(
-        task.tally(0, 1),
-        1,
-        task.theta,
-        summary,
-        n=len(lengths),
-        _dof=len(lengths) - 1,
-        method=label,
-    )
+    return task.result(tally, 1, task.theta, summary, n=batches, _dof=batches - 1, method=label)

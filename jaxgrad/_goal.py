@@ -18,7 +18,6 @@ from jaxgrad._result import Estimate
 from jaxgrad._table import Row, Tabular
 from jaxgrad._task import Task
 from jaxgrad._trees import Array, Layout, PyTree, Record, entries
-from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.moments import jackknife
 from jaxgrad.engine.sampling import Grouped
 from jaxgrad.methods.base import Method
@@ -140,10 +139,8 @@ class Goal(NamedTuple):
         both = jackknife(statistic, *(moments.mean for moments in tally.moments))
 
         def part(rows: slice, layout: Layout) -> Estimate:
-            def summary(_: Tally) -> tuple[list[Array], list[Array]]:
-                return [c[..., rows] for c in both[0]], [s[..., rows] for s in both[1]]
-
-            return task.result(tally, units, theta, summary, outputs=layout)
+            centres, stderrs = ([array[..., rows] for array in arrays] for arrays in both)
+            return task.result(tally, units, theta, (centres, stderrs), layout)
 
         if check:
             warn_if_biased(task, tally)

@@ -7,7 +7,6 @@ kink it halves, on a steep slope it holds for a while, and across a jump it hold
 
 import dataclasses
 import functools
-import math
 import time
 from typing import NamedTuple
 
@@ -38,6 +37,13 @@ class Sighting(NamedTuple):
     jumps: int  # lanes with a jump that the method does not account for
     steep: bool  # whether any lane held like a jump, and then proved continuous
     parameters: list[int]  # that move those jumps
+
+
+class _Jump(NamedTuple):
+    lane: int
+    centre: float
+    radius: float
+    height: np.ndarray
 
 
 def _watch(
@@ -122,16 +128,22 @@ class Search:
 
     def run(self, lanes: int, seconds: float) -> Sighting:
         """Search up to `lanes` replications, and stop at a jump or after about `seconds`."""
-        self._evaluate(np.zeros(0), 0.0)  # compile before the clock starts
+        called = time.perf_counter()
+        self._evaluate(np.zeros(0), 0.0)
         began = time.perf_counter()
-        pace = min(self._pace(), self._pace()) if math.isfinite(seconds) else 1e-9
+        seconds += (began - called) / 4  # a call that has to compile will not notice a longer look
+        pace = self._pace(self._width)
+        if pace * 256 / _EVALUATIONS < seconds:  # so quick that it was mostly the cost of the call
+            pace = min(pace, self._pace(256))
         seen = Sighting(0, 0, False, [])
         with np.errstate(all="ignore"):
             while seen.lanes < lanes and not seen.jumps:
                 affordable = (seconds - (time.perf_counter() - began)) / pace
                 if seen.lanes and affordable < self._width:
                     break
-                count = int(min(max(affordable, self._width / 2), _MOST_LANES, lanes - seen.lanes))
+                count = int(
+                    min(max(affordable, self._width / 2, 1), _MOST_LANES, lanes - seen.lanes)
+                )
                 jumps, steep = self._bisect(seen.lanes + np.arange(count))
                 parameters = self._blame(jumps) if jumps else []
                 seen = Sighting(seen.lanes + count, len(jumps), seen.steep or steep, parameters)
@@ -144,11 +156,11 @@ class Search:
         wanted = 16 if problem.steps == 1 and problem.size < 64 else 64
         return Job(problem, _observe, order=0, copies=2).width(wanted, "cpu")
 
-    def _pace(self) -> float:
-        """The seconds that a lane takes, judged by one chunk."""
+    def _pace(self, points: int) -> float:
+        """The seconds that a lane takes, judged by a few evaluations."""
         began = time.perf_counter()
-        self._evaluate(np.arange(self._width), 0.0)
-        return (time.perf_counter() - began) * _EVALUATIONS / max(self._width, 64)
+        self._evaluate(np.arange(points), 0.0)
+        return (time.perf_counter() - began) * _EVALUATIONS / points
 
     def _evaluate(
         self, lane: Array, along: Array, parameter: Array = 0, aside: Array = 0.0
@@ -174,15 +186,15 @@ class Search:
             parts.append(np.asarray(seen)[:, :count])
         return np.concatenate(parts, axis=1, dtype=np.float64).reshape(len(seen), *columns[0].shape)
 
-    def _bisect(self, lane: np.ndarray) -> tuple[list["_Jump"], bool]:
+    def _bisect(self, lane: np.ndarray) -> tuple[list[_Jump], bool]:
+        """The undeclared jumps in these lanes, and whether any had a steep slope."""
         eps = np.finfo(self.theta.dtype).eps
         resolution = max(8 * eps * max((np.abs(self.theta) / self.window).max(), 20), 1e-10)
         centre, radius = np.zeros(len(lane)), 1.0
         seen = self._evaluate(lane[:, None], np.linspace(-1, 1, 5))  # (rows, lanes, points)
         size = np.abs(seen[:-1]).max(-1, keepdims=True)
-        noise = (
-            64 * eps * np.maximum(size, np.where(np.isfinite(size), size, 0).mean(1, keepdims=True))
-        )
+        typical = np.where(np.isfinite(size), size, 0).mean(1, keepdims=True)
+        noise = 64 * eps * np.maximum(size, typical)
         extent = np.ptp(seen[:-1], axis=-1, keepdims=True) + noise + np.finfo(float).tiny
         peak = plateau = previous = np.zeros(len(lane))
         jumps, steep = [], False
@@ -192,10 +204,8 @@ class Search:
             half, score = scores.argmax(-1), scores.max(-1)  # NaN, for a lane that left the domain
             centre, radius = centre + (half - 1) * radius / 2, radius / 2
             seen = np.take_along_axis(seen, half[None, :, None] + np.arange(3), axis=-1)
-            peak, plateau = (
-                np.maximum(peak, score),
-                np.where(score > 0.8 * previous, plateau + 1, 0),
-            )
+            peak = np.maximum(peak, score)
+            plateau = np.where(score > 0.8 * previous, plateau + 1, 0)  # halvings that it has held
             alive = score > np.maximum(peak / 64, 1e4 * eps)
             steep |= bool((alive & (plateau == 0) & (score > peak / 4) & (halving > 4)).any())
             if halving > 4:
@@ -214,7 +224,7 @@ class Search:
             seen = np.concatenate([seen, quarters], axis=-1)[..., [0, 3, 1, 4, 2]]
         return jumps, steep
 
-    def _blame(self, jumps: list["_Jump"]) -> list[int]:
+    def _blame(self, jumps: list[_Jump]) -> list[int]:
         """The parameters that cross a jump when each moves alone, a little, from its brink."""
         size, blamed = len(self.theta), set()
         for lane, centre, radius, height in jumps[: max(4, 256 // size)]:
@@ -224,10 +234,3 @@ class Search:
             crossed = np.abs(sides[row, :, 1] - sides[row, :, 0]) > abs(height[row]) / 2
             blamed |= set(np.flatnonzero(crossed).tolist())
         return sorted(blamed) or list(range(size))
-
-
-class _Jump(NamedTuple):
-    lane: int
-    centre: float
-    radius: float
-    height: np.ndarray

@@ -21,7 +21,6 @@ from jaxgrad._result import Estimate
 from jaxgrad._tangents import motion
 from jaxgrad._task import Task
 from jaxgrad._trees import Array, PyTree
-from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.moments import jackknife
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods import scores
@@ -104,7 +103,9 @@ def held_inputs(task: Task, regenerates: Callable[..., Array] | None) -> tuple[s
     """The inputs to score, or `NotApplicableError`."""
     method, remedy = task.method, "Use design='replications'."
     if regenerates is None:
-        raise NotApplicableError(f"Cycles need the chain's regenerates=. Give it one. Or: {remedy}")
+        raise NotApplicableError(
+            "Cycles need the chain's regenerates=. Give it one, or use design='replications'."
+        )
     if not isinstance(method, IPA | LR):
         raise NotApplicableError(f"Cycles work with IPA and LR, but not {task.label}. {remedy}")
     if task.order == 2 and not (isinstance(method, LR) and method._is_pure(task.problem)):
@@ -127,11 +128,6 @@ def from_cycles(
             f"A cycle was still open after {_OVERRUN * task.problem.steps:,} steps. Check the "
             "chain's regenerates=, raise the budget, or use design='replications'."
         )
-
-    def summary(tally: Tally) -> tuple[list[Array], list[Array]]:
-        (value, *derivatives), stderrs = jackknife(_quotient_rule, *(m.mean for m in tally.moments))
-        return [value + centre, *derivatives], stderrs
-
-    return task.result(
-        tally, units, task.theta, summary, method=f"{task.label}; regenerative cycles"
-    )
+    (value, *derivatives), stderrs = jackknife(_quotient_rule, *(m.mean for m in tally.moments))
+    summary, label = ([value + centre, *derivatives], stderrs), f"{task.label}; regenerative cycles"
+    return task.result(tally, units, task.theta, summary, method=label)

@@ -25,7 +25,6 @@ from jaxgrad._result import Estimate
 from jaxgrad._task import Task, flat_theta
 from jaxgrad._trees import Array, PyTree, is_traced
 from jaxgrad.engine import devices
-from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.moments import jackknife
 from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.engine.streams import Streams
@@ -145,14 +144,12 @@ def _measure(
     tail = _locate(outputs, level)
     job = Job(problem, _sample, (transform,), copies=task.method._copies(problem))
     tally = task.run(job, (task.method, flat, task.setting, tail), units, 2 * units)
-
-    def summary(tally: Tally) -> tuple[list[Array], list[Array]]:
-        means = (m.mean for m in tally.moments)
-        (slopes,), (errors,) = jackknife(lambda v, d: [d[:, :3] / v[3:]], *means)
-        stderr = (errors[:, :1] ** 2 + ((slopes[:, 2:] - slopes[:, 1:2]) / 2) ** 2) ** 0.5
-        centre, centre_stderr = value(outputs, tail)
-        return [centre[None], slopes[:, :1]], [centre_stderr[None], stderr]
-
+    (slopes,), (errors,) = jackknife(
+        lambda v, d: [d[:, :3] / v[3:]], *(m.mean for m in tally.moments)
+    )
+    stderr = (errors[:, :1] ** 2 + ((slopes[:, 2:] - slopes[:, 1:2]) / 2) ** 2) ** 0.5
+    centre, centre_stderr = value(outputs, tail)
+    summary = [centre[None], slopes[:, :1]], [centre_stderr[None], stderr]
     result = task.result(tally, units, live, summary)
     if check and (task.traced or result.status == Status.OK):
         warn_if_biased(task)

@@ -16,7 +16,6 @@ from jaxgrad._problem import Inputs, Problem
 from jaxgrad._result import Estimate, to_device
 from jaxgrad._task import Task, flat_theta
 from jaxgrad._trees import Array, Layout, PyTree, is_traced
-from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods import scores
@@ -104,17 +103,13 @@ def sweep(
         np.arange(len(grid) * problem.outputs.size).reshape(len(grid), -1), 1
     )
     outputs, order = Layout.of(places), np.concatenate([p.ravel() for p in jax.tree.leaves(places)])
-
-    def summary(tally: Tally) -> tuple[list[Array], list[Array]]:
-        centres, stderrs = (
-            [a.reshape(*a.shape[:-2], -1)[..., order] for a in s[:2]] for s in task.summary(tally)
-        )
-        return centres, stderrs
-
+    centres, stderrs = (
+        [a.reshape(*a.shape[:-2], -1)[..., order] for a in s[:2]] for s in task.summary(tally)
+    )
     ratio = tally.moments[2]
     ess = tally.count * ratio.mean**2 / (ratio.mean**2 + ratio.squares / tally.count + 1e-30)
     result = task.result(
-        tally, n, flat, summary, outputs=outputs, ess=to_device(ess), method="LR, reweighted"
+        tally, n, flat, (centres, stderrs), outputs, ess=to_device(ess), method="LR, reweighted"
     )
     if not is_traced(tally) and ess.min() < min(_FEWEST_EFFECTIVE, n / 2):
         warn(

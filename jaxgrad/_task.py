@@ -1,7 +1,6 @@
 """One estimation, from checked arguments to an `Estimate`. Every verb is built on it."""
 
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,13 +13,16 @@ from jaxgrad._machine import Job, Machine
 from jaxgrad._problem import Problem
 from jaxgrad._result import Estimate, as_fields
 from jaxgrad._tangents import with_derivatives
-from jaxgrad._trees import Array, PyTree, is_traced, real_dtype
+from jaxgrad._trees import Array, Layout, PyTree, is_traced, real_dtype
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Antithetic, Independent
 from jaxgrad.engine.sobol import Sobol
 from jaxgrad.methods.base import Method, Setting, as_method, sample
 
 SAMPLINGS = ("random", "antithetic", "sobol")
+
+Summary = tuple[list[Array], list[Array]]
+"""The estimates of the value and of each derivative, and their standard errors."""
 
 
 def sampling_scheme(sampling: str, key_data: Array, problem: Problem, n: int) -> Independent:
@@ -107,8 +109,8 @@ class Task:
             )
         return tally
 
-    def summary(self, tally: Tally) -> tuple[list[Array], list[Array]]:
-        """The estimates and standard errors of each order. Derivatives objected to are NaN."""
+    def summary(self, tally: Tally) -> Summary:
+        """The means of a tally. Derivatives that the method objects to are NaN."""
         centres, stderrs = map(list, zip(*map(self.scheme.summarise, tally.moments), strict=True))
         if is_traced(self.objected):
             centres[1:] = [jnp.where(self.objected, jnp.nan, centre) for centre in centres[1:]]
@@ -119,17 +121,22 @@ class Task:
         tally: Tally,
         planned: int,
         live_theta: Array,
-        summary: Callable[[Tally], tuple[list[Array], list[Array]]] | None = None,
+        summary: Summary | None = None,
+        outputs: Layout | None = None,
         **fields: Any,
     ) -> Estimate:
-        """The tally of `planned` units, or of as many as ran, as a differentiable `Estimate`."""
-        centres, stderrs = (summary or self.summary)(tally)
+        """The tally of `planned` units, or of as many as ran, as a differentiable `Estimate`.
+
+        A verb that reports a function of the means passes its own `summary`, and its `outputs`.
+        """
+        status: Array
+        centres, stderrs = summary or self.summary(tally)
         if is_traced(tally):
             units, status = planned, jnp.where(tally.failures > 0, Status.NON_FINITE, Status.OK)
             status = jnp.where(self.objected, Status.NOT_APPLICABLE, status)
         else:
             units = int(tally.count)
-            status = Status.OK if units == planned else Status.INTERRUPTED  # type: ignore[assignment]
+            status = Status.OK if units == planned else Status.INTERRUPTED
             if units < planned:
                 done, asked = units * self.scheme.copies, planned * self.scheme.copies
                 log.warning(f"Interrupted: the estimate holds {done:,} of {asked:,} replications.")
@@ -138,7 +145,7 @@ class Task:
             stderrs = [
                 with_derivatives([jnp.asarray(s, real_dtype())], live_theta)[0] for s in stderrs
             ]
-        outputs = fields.pop("outputs", self.problem.outputs)
+        outputs = outputs or self.problem.outputs
         defaults: dict[str, Any] = {
             "n": units * self.scheme.copies,
             "method": self.label,

@@ -105,6 +105,8 @@ def _compare(arguments: argparse.Namespace) -> str:
         jax.config.update("jax_enable_x64", True)
     model = _load(arguments.model, arguments.set)
     theta = model.theta if arguments.theta is None else _as_theta(_literal(arguments.theta))
+    if isinstance(theta, dict) and isinstance(model.theta, dict) and set(theta) < set(model.theta):
+        theta = model.theta | theta
     if theta is None:
         raise ValueError(
             "This model has no theta of its own. Pass --theta, or give the model theta=."

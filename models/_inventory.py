@@ -96,7 +96,10 @@ def inventory_cost_steady_state(
     fixed: float = 100.0,
     unit: float = 1.0,
 ) -> Array:
-    """The long-run value of `inventory_cost` at its default demand and lead time, if 0 <= s <= S."""
+    """The long-run value of `inventory_cost` at its default demand and lead time.
+
+    It holds for 0 <= s <= S.
+    """
     s, top = theta["s"], theta["S"]
     between = holding * ((top**2 - s**2) / (2 * _MEAN) - (top - s))
     between += (holding + backlog) * _MEAN * (jnp.exp(-s / _MEAN) - jnp.exp(-top / _MEAN))

@@ -48,5 +48,5 @@ def cells(quick: bool) -> Iterator[Cell]:
             inputs, method = _LIFETIME[figures["estimator"]]
             row = f"{k} of {size}, {law}, theta {figures['theta']}"
             yield from _both(
-                "4", row, figures, system(k, size, law=law, inputs=inputs), method, n // 2
+                "4", row, figures, system(k, size, law=law, inputs=inputs), method, n // 4
             )

@@ -13,8 +13,9 @@ from jaxgrad._trees import Array, select
 from jaxgrad.dist._base import Rule, WeakDerivative, positive, probability
 from jaxgrad.dist._finite import Atomic, Steps
 from jaxgrad.dist._hahn_jordan import split_at
+from jaxgrad.dist._incomplete import betainc, gamma_tail
 from jaxgrad.dist._normal_quantile import normal_quantile
-from jaxgrad.dist._special import betainc, real, unit_exponential, xlogy
+from jaxgrad.dist._special import real, unit_exponential, xlogy
 
 
 class _Count(Atomic):
@@ -198,10 +199,10 @@ class Poisson(_Count):
         return xlogy(k, self.rate) - self.rate - special.gammaln(k + 1)
 
     def _cdf(self, k: Array) -> Array:
-        return special.gammaincc(k + 1, self.rate)
+        return gamma_tail(-1.0, k + 1, self.rate)
 
     def _sf(self, k: Array) -> Array:
-        return special.gammainc(k + 1, self.rate)
+        return gamma_tail(1.0, k + 1, self.rate)
 
     def _moving_cdf(self, k: Array) -> Array:
         return -self._mass(k) * self.rate

@@ -14,13 +14,10 @@ from jax.scipy import special
 from jaxgrad._trees import Array
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, positive
 from jaxgrad.dist._hahn_jordan import split_at
+from jaxgrad.dist._incomplete import beta_log_density, betainc, gamma_log_density, gamma_tail, log_beta
 from jaxgrad.dist._lifetimes import scale_or_rate
 from jaxgrad.dist._normal_quantile import normal_quantile
-from jaxgrad.dist._special import beta_log_density, betainc, newton, real, unit_exponential, xlogy
-
-
-def _gamma_log_density(a: Array, x: Array) -> Array:
-    return xlogy(a - 1, x) - x - special.gammaln(a)
+from jaxgrad.dist._special import newton, real, unit_exponential, xlogy
 
 
 def _tail_step(tail: Array, target: Array, log_density: Array) -> Array:
@@ -35,7 +32,6 @@ def _at_ends(u: Array, x: Array, top: float) -> Array:
 
 @jax.custom_jvp
 def _gamma_quantile(a: Array, u: Array) -> Array:
-    a, u = jnp.broadcast_arrays(a, u)
     floor = np.log(jnp.finfo(u.dtype).tiny) + 10
     upper = u > 0.5
     cube_root = 1 - 1 / (9 * a) + normal_quantile(u) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
@@ -44,21 +40,21 @@ def _gamma_quantile(a: Array, u: Array) -> Array:
 
     def step(y: Array) -> Array:
         x = jnp.exp(y)
-        tail = jnp.where(upper, special.gammaincc(a, x), special.gammainc(a, x))
-        change = _tail_step(tail, jnp.where(upper, 1 - u, u), _gamma_log_density(a, x) + y)
+        tail = gamma_tail(jnp.where(upper, -1.0, 1.0), a, x)
+        change = _tail_step(tail, jnp.where(upper, 1 - u, u), gamma_log_density(a, x) + y)
         return jnp.clip(jnp.where(upper, -change, change), floor - y, 1)
 
     return _at_ends(u, jnp.exp(newton(step, jnp.maximum(start, floor))), np.inf)
 
 
 def _gamma_shape_slope(a: Array, x: Array) -> Array:
-    flow = jax.jvp(lambda a: special.gammainc(a, x), (a,), (jnp.ones_like(a),))[1]
-    return -flow * jnp.exp(-_gamma_log_density(a, x))
+    flow = jax.jvp(lambda a: gamma_tail(1.0, a, x), (a,), (jnp.ones_like(a),))[1]
+    return -flow * jnp.exp(-gamma_log_density(a, x))
 
 
 _gamma_quantile.defjvps(
     lambda da, x, a, u: da * _gamma_shape_slope(a, x),
-    lambda du, x, a, u: du * jnp.exp(-_gamma_log_density(a, x)),
+    lambda du, x, a, u: du * jnp.exp(-gamma_log_density(a, x)),
 )
 
 
@@ -68,7 +64,7 @@ def _beta_quantile(a: Array, b: Array, u: Array) -> Array:
     floor = np.log(info.tiny) + 10
     upper = u > betainc(a, b, 0.5)  # solve for whichever of x and 1 - x is the smaller
     a, b, p = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, 1 - u, u)
-    near_zero = (jnp.log(p * a) + special.betaln(a, b)) / a
+    near_zero = (jnp.log(p * a) + log_beta(a, b)) / a
     near_normal = jnp.log(a / b) + normal_quantile(p) * jnp.sqrt(1 / a + 1 / b)
     start = jnp.clip(jnp.maximum(near_zero, jnp.where(a > 1, near_normal, floor)), floor, 0)
 
@@ -117,11 +113,11 @@ class Gamma(Continuous):
 
     def cdf(self, x: Array) -> Array:
         z = jnp.where(x <= 0, 1, x) / self.scale
-        return jnp.where(x <= 0, 0, special.gammainc(self.concentration, z))
+        return jnp.where(x <= 0, 0, gamma_tail(1.0, self.concentration, z))
 
     def sf(self, x: Array) -> Array:
         z = jnp.where(x <= 0, 1, x) / self.scale
-        return jnp.where(x <= 0, 1, special.gammaincc(self.concentration, z))
+        return jnp.where(x <= 0, 1, gamma_tail(-1.0, self.concentration, z))
 
     def log_prob(self, x: Array) -> Array:
         a = self.concentration

@@ -1,4 +1,4 @@
-"""Special functions that `jax.scipy` lacks, cannot differentiate, or computes slowly on a CPU."""
+"""Numerical tools for the laws: a fast logarithm, and two ways to solve for a quantile."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import special
 
 from jaxgrad._trees import Array, real_dtype
 
@@ -63,49 +62,6 @@ unit_exponential.defjvps(lambda tangent, _, u: tangent / (1 - u))
 def xlogy(x: Array, y: Array) -> Array:
     """`x log(y)`, whose value and derivative in `y` are both zero where `x` and `y` are."""
     return x * jnp.log(jnp.where((x == 0) & (y == 0), 1, y))
-
-
-def _betainc_by_fraction(a: Array, b: Array, x: Array) -> Array:
-    """The incomplete beta function by its continued fraction, which forward mode can follow."""
-    swap = x > (a + 1) / (a + b + 2)
-    a, b, x = jnp.where(swap, b, a), jnp.where(swap, a, b), jnp.where(swap, 1 - x, x)
-    depth = (25 + 2 * jnp.sqrt(jnp.nanmax(jnp.minimum(a + b, 1e8)))).astype(jnp.int32)
-
-    def ascend(i: Array, tail: Array) -> Array:
-        m = (depth - i).astype(x.dtype)
-        even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
-        odd = -(a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1))
-        return 1 + odd / (1 + even / tail)
-
-    fraction = lax.fori_loop(0, depth, ascend, jnp.ones_like(x))
-    log_beta = special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
-    part = jnp.exp(a * jnp.log(x) + b * jnp.log1p(-x) - log_beta) / (a * fraction)
-    return jnp.where(swap, 1 - part, part)
-
-
-def _shape_slope(a: Array, b: Array, x: Array, da: float, db: float) -> Array:
-    inside = (x > 0) & (x < 1)
-    a, b, x = jnp.broadcast_arrays(a, b, jnp.where(inside, x, 0.5))
-    direction = jnp.full_like(a, da), jnp.full_like(b, db)
-    slope = jax.jvp(lambda a, b: _betainc_by_fraction(a, b, x), (a, b), direction)[1]
-    return jnp.where(inside, slope, 0)
-
-
-def beta_log_density(a: Array, b: Array, x: Array) -> Array:
-    return xlogy(a - 1, x) + xlogy(b - 1, 1 - x) - special.betaln(a, b)
-
-
-@jax.custom_jvp
-def betainc(a: Array, b: Array, x: Array) -> Array:
-    """The regularised incomplete beta function, differentiable in all three arguments."""
-    return special.betainc(a, b, x)
-
-
-betainc.defjvps(
-    lambda da, _, a, b, x: da * _shape_slope(a, b, x, 1, 0),
-    lambda db, _, a, b, x: db * _shape_slope(a, b, x, 0, 1),
-    lambda dx, _, a, b, x: dx * jnp.exp(beta_log_density(a, b, x)),
-)
 
 
 def newton(step: Callable[[Array], Array], start: Array) -> Array:

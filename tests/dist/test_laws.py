@@ -187,3 +187,15 @@ def test_an_outcome_of_no_probability_is_never_drawn():
 def test_a_bad_parameter_is_named(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_the_incomplete_functions_are_deep_enough_for_any_shape(x64):
+    shapes, u = np.logspace(-2, 5, 8)[:, None], np.array([1e-9, 0.01, 0.4, 0.5, 0.6, 0.9, 1 - 1e-6])
+    for a in shapes:  # one at a time, since the largest shape sets the depth
+        x = np.append(stats.gamma(a).ppf(u), a + [3.99, 4.01])
+        law = dist.Gamma(a, scale=1.0)
+        np.testing.assert_allclose(law.cdf(x), stats.gamma(a).cdf(x), rtol=1e-8)
+        np.testing.assert_allclose(law.sf(x), stats.gamma(a).sf(x), rtol=1e-8)
+        for b in shapes:
+            x = np.append(stats.beta(a, b).ppf(u), (a + 1) / (a + b + 2)).clip(1e-300)
+            np.testing.assert_allclose(dist.Beta(a, b).cdf(x), stats.beta(a, b).cdf(x), rtol=1e-8)
