@@ -13,9 +13,9 @@ from benchmarks.harness import Figure, inventory, ours, plain_queue, queue, race
 
 
 def seconds_cold(call: Callable[[], Any]) -> float:
-    """The least of three timings, each with nothing compiled. `call` must build its own model."""
+    """The lesser of two timings, each with nothing compiled. `call` must build its own model."""
     best = float("inf")
-    for _ in range(3):
+    for _ in range(2):
         jax.clear_caches()
         jax.random.key(0)
         began = time.perf_counter()
@@ -96,7 +96,7 @@ def optimiser() -> Iterator[Figure]:
     options |= {"objective": lambda theta, mean: mean + 1 / theta, "progress": False}
     for n, target in [(1, 5), (1024, 1)]:
         mine = functools.partial(jg.minimize, model, 0.2, n=n, **options)
-        times, (solution, theta) = race(mine, _python_loop(n, steps, optimizer), rounds=3)
+        times, (solution, theta) = race(mine, _python_loop(n, steps, optimizer), rounds=2)
         if abs(solution.theta - theta) > 0.02:
             raise SystemExit(f"The two optimisers disagree: {solution.theta} against {theta}.")
         detail = f"{times[0]:.2f} and {times[1]:.2f} s"

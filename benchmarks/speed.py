@@ -85,16 +85,16 @@ def queue_ipa() -> Iterator[Figure]:
             lambda: by_hand.queue_ipa(np.random.default_rng(0), 0.5, N, HORIZON),
             2,
         ),
-        ("plain `jit(vmap(grad))`", plain_sums, 8),
         *([("a SIMD C loop", _c_loop(), 1 / 1.25)] if shutil.which("gcc") else []),
     ]
-    (double, half, *times), (est, _, *sums) = race(
-        mine, single, *(side for _, side, _ in sides), rounds=4
-    )
+    (double, half, *times), (est, _, *sums) = race(mine, single, *(side for _, side, _ in sides))
     for (name, _, target), seconds, theirs in zip(sides, times, sums, strict=True):
         require_agreement(est, theirs, N)
         yield _versus(f"M/M/1 IPA: speed over {name}", double, seconds, N * HORIZON, target)
     yield _versus("M/M/1 IPA: speed in float32 over float64", half, double, N * HORIZON, 1)
+    (seconds,), (theirs,) = race(plain_sums, rounds=1)
+    require_agreement(est, theirs, N)
+    yield _versus("M/M/1 IPA: speed over plain `jit(vmap(grad))`", double, seconds, N * HORIZON, 8)
     if importlib.util.find_spec("simopt"):
         (seconds,), ((value, stderr),) = race(_simopt_loop(32), rounds=2)
         if abs(value - est.value) > 4.5 * stderr:

@@ -1,5 +1,6 @@
 """Checks of what users pass, which fail in their words before anything is traced."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Collection
@@ -41,6 +42,16 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
 def function(name: str, value: Any, signature: str, optional: bool = False) -> None:
     if not callable(value) and not (optional and value is None):
         raise TypeError(f"{name} must be a function of ({signature}), not {value!r}.")
+    try:
+        declared = inspect.signature(value)
+    except (TypeError, ValueError):  # None, or a builtin that does not say
+        return
+    try:
+        declared.bind(*signature.split(","))
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a function of ({signature}), but it takes {declared}."
+        ) from None
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -104,9 +115,8 @@ def per_entry(name: str, value: PyTree, layout: Layout, root: str = "theta") -> 
             return xp.asarray(value, real_dtype())
         return layout.flatten(jax.tree.map(fill, value, template))
     except (TypeError, ValueError):
-        shapes = layout.structure.unflatten(layout.shapes)
         raise ValueError(
-            f"{name} must be one number, or be laid out like {root}, whose shapes are {shapes}. "
+            f"{name} must be one number, or be laid out like {root}, whose shapes are {layout}. "
             f"It is {value!r}."
         ) from None
 

@@ -1,16 +1,18 @@
 """The three ways to write a model."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad import _arguments
 from jaxgrad._problem import Inputs, Problem, Recursion
-from jaxgrad._trees import Array, PyTree, real_dtype
+from jaxgrad._trees import Array, Layout, PyTree, real_dtype
 from jaxgrad.dist import Uniform
 from jaxgrad.engine.summation import sum_steps
 
@@ -84,7 +86,7 @@ class Form(abc.ABC):
         layout = _arguments.parameter_layout(theta)
         key = layout, real_dtype()
         if key not in self._problems:
-            self._problems[key] = Problem(self._recursion(theta), layout)
+            self._problems[key] = _fit(self._recursion(theta), theta, layout)
         return self._problems[key]
 
     def _shape_without_theta(self) -> tuple[int, ...]:
@@ -106,6 +108,28 @@ class Form(abc.ABC):
 
     def _shape_for(self, per_step: int) -> tuple[int, ...]:
         return (per_step,)
+
+
+def _fit(recursion: Recursion, theta: PyTree, layout: Layout) -> Problem:
+    """A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector."""
+    try:
+        return Problem(recursion, layout)
+    except (TypeError, AttributeError, IndexError) as error:
+        if not isinstance(theta, list | tuple) or layout.shapes != ((),) * len(theta):
+            error.add_note(
+                f"The model was given a theta of shapes {layout}. Is that what it reads?"
+            )
+            raise
+
+    def on_vector(function: Callable[..., PyTree] | None) -> Any:
+        return function and (
+            lambda theta, *rest: function(jnp.stack(jax.tree.leaves(theta)), *rest)
+        )
+
+    wrapped = {
+        name: on_vector(getattr(recursion, name)) for name in ("inputs", "init", "step", "jumps")
+    }
+    return Problem(dataclasses.replace(recursion, **wrapped), layout)
 
 
 class _AnyTheta(float):

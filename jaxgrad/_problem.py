@@ -60,7 +60,7 @@ class Problem:
             known = f", and the inputs are {list(self.shapes)}" if self.shapes else ""
             raise ValueError(
                 f"The model reads the name {error}, which is not there. theta has the shapes "
-                f"{parameters.structure.unflatten(parameters.shapes)}{known}."
+                f"{parameters}{known}."
             ) from error
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
@@ -269,7 +269,7 @@ def _checked_step(result: Any, state: PyTree) -> tuple[PyTree, PyTree]:
         before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, following))
         raise ValueError(
             f"step must return a state laid out like the one it gets, but it turns shapes {before} "
-            f"into {after}. Make init and step agree."
+            f"into {after}. Make init and step agree, and check the shape of theta."
         )
     return following, cost
 

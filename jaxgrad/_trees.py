@@ -70,6 +70,9 @@ class Layout:
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
 
+    def __str__(self) -> str:
+        return str(self.structure.unflatten(self.shapes))
+
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)

@@ -76,6 +76,12 @@ def scaled(theta, u):
         ({"horizon": 1_500_000_000}, ValueError, "3,000,000,000 uniforms, above the limit"),
         ({"reduce": "max"}, ValueError, "reduce must be one of 'mean', 'sum'"),
         ({"init": 0.0}, TypeError, r"init must be a function of \(theta\)"),
+        ({"inputs": lambda theta: {}}, TypeError, r"of \(theta, state\), but it takes \(theta\)"),
+        (
+            {"init": lambda theta: theta["longest"]["first"]},
+            TypeError,
+            r"theta of shapes \{'longest': \(\)\}",
+        ),
         ({"bounds": 1.0}, TypeError, "pair"),
         ({"bounds": (5, 1)}, ValueError, "low below high"),
         ({"bounds": (0, 1)}, ValueError, r"theta\['longest'\] must be within the bounds \[0, 1\]"),

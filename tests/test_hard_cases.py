@@ -146,6 +146,13 @@ def test_integers_and_lists_are_as_good_as_floats():
         assert flat(first).any()
 
 
+def test_a_list_serves_as_a_vector():
+    est = jg.estimate(
+        jg.Simulator(lambda t, u: (t**2).sum(), ()), [1, 2], key=KEY, n=2, check=False
+    )
+    assert est.grad == [2, 4]
+
+
 @pytest.mark.parametrize("size", [1, 12])
 def test_a_loop_of_unknown_length_works_however_many_parameters(size):
     def fn(theta, u):

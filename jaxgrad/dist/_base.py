@@ -1,7 +1,7 @@
 """What every distribution offers, and what it gets for free from `icdf`."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +61,16 @@ class Distribution(Record):
     _event_axes: ClassVar[int] = 0  # trailing axes of a parameter that index outcomes
     _includes_ends: ClassVar[bool] = False  # whether a jump at an end of the support counts
     _has_smooth_density: ClassVar[bool] = True
+
+    def __new__(cls, *positional: Any, **named: Any) -> Self:
+        code = getattr(cls.__init__, "__code__", None)
+        if code and code.co_kwonlyargcount and len(positional) >= code.co_argcount:
+            names = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
+            raise TypeError(
+                f"{cls.__name__} takes {' and '.join(names)} by name only, because libraries "
+                f"disagree on their order. Write {names[0]}=..., for example."
+            )
+        return super().__new__(cls)
 
     def icdf(self, u: Array) -> Array:
         """The value whose cumulative probability is `u`."""

@@ -169,6 +169,7 @@ def test_an_outcome_of_no_probability_is_never_drawn():
     [
         (lambda: dist.Exponential(mean=-1), ValueError, "mean must be positive and finite, but it is -1"),
         (lambda: dist.Exponential(rate=0), ValueError, "rate must be positive"),
+        (lambda: dist.Exponential(2.0), TypeError, "mean and rate by name only"),
         (dist.Exponential, TypeError, "exactly one of mean= and rate="),
         (lambda: dist.Gamma(2, scale=1, rate=1), TypeError, "exactly one of scale= and rate="),
         (lambda: dist.Normal(0, [1, np.nan]), ValueError, "scale must be positive.*nan"),
@@ -189,8 +190,8 @@ def test_a_bad_parameter_is_named(build, error, message):
         build()
 
 
-def test_the_incomplete_functions_are_deep_enough_for_any_shape(x64):
-    shapes, u = np.logspace(-2, 5, 8)[:, None], np.array([1e-9, 0.01, 0.4, 0.5, 0.6, 0.9, 1 - 1e-6])
+def test_the_incomplete_functions_are_accurate_for_shapes_up_to_ten_thousand(x64):
+    shapes, u = np.logspace(-2, 4, 7)[:, None], np.array([1e-9, 0.01, 0.4, 0.5, 0.6, 0.9, 1 - 1e-6])
     for a in shapes:  # one at a time, since the largest shape sets the depth
         x = np.append(stats.gamma(a).ppf(u), a + [3.99, 4.01])
         law = dist.Gamma(a, scale=1.0)
