@@ -105,7 +105,7 @@ def check(
                 for p, bias in unexplained.items()
             ]
             blamed |= {*harmful, *unexplained}
-        for p, gap in _corners(task, window / WINDOW, min(n, 4096)).items():
+        for p, gap in _corners(task, window / WINDOW, min(n, max(4096 // len(flat), 256))).items():
             blamed.add(p)
             findings.append(
                 f"There is no derivative in {names[p]} here: the two sides differ, the right slope "

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from jaxgrad._goal import Goal
 from jaxgrad._problem import Problem
+from jaxgrad._tangents import with_slope
 from jaxgrad._trees import Array, PyTree, Record, select
 from jaxgrad.engine import chunks
 from jaxgrad.engine.sampling import Reseeded
@@ -99,19 +100,32 @@ def _step(
     scheme = step_scheme(schedule.key_data, now.step)
     setting = Setting(float(descent.n), low, high, scale, shrink=(k + 1) ** -method._step_decay)
     setting = method._prepare(problem, theta, setting, scheme)
-    sampler = functools.partial(sample, problem, 1)
-    tally = chunks.tally(
-        sampler, descent.width, descent.mesh, (method, theta, setting), scheme, 0, descent.n
-    )
-    values, slopes = descent.goal.linearised(problem, theta, *(m.mean for m in tally.moments))
 
+    def evaluate(theta: Array) -> tuple[Array, Array]:
+        sampler, arguments = functools.partial(sample, problem, 1), (method, theta, setting)
+        tally = chunks.tally(sampler, descent.width, descent.mesh, arguments, scheme, 0, descent.n)
+        return descent.goal.linearised(problem, theta, *(m.mean for m in tally.moments))
+
+    def on_these_uniforms(trial: PyTree) -> Array:
+        """The objective, for an optimiser that searches along a line."""
+        flat = layout.flatten(trial)
+        values, slopes = evaluate(jnp.clip(lax.stop_gradient(flat), low, high))
+        return schedule.sign * with_slope(values[0], slopes[:, 0], flat)
+
+    values, slopes = evaluate(theta)
     gradient = schedule.sign * slopes[:, 0]
     if descent.goal.constraint:
         pull, now = _constrain(now, values[1:], slopes * scale[:, None])
         gradient += slopes[:, 1:] @ pull
     if descent.optimizer:
-        update, state = descent.optimizer.update(
-            layout.unflatten(gradient), now.optimizer, layout.unflatten(theta)
+        grad, value = layout.unflatten(gradient), schedule.sign * values[0]
+        update, state = optax.with_extra_args_support(descent.optimizer).update(
+            grad,
+            now.optimizer,
+            layout.unflatten(theta),
+            value=value,
+            grad=grad,
+            value_fn=on_these_uniforms,
         )
         update = layout.flatten(update)
     elif schedule.gain is not None:

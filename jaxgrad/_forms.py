@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 import jax
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad import _arguments
+from jaxgrad._guess import guess_per_step
 from jaxgrad._problem import Inputs, Problem, Recursion
 from jaxgrad._trees import Array, Layout, PyTree, real_dtype
 from jaxgrad.dist import Uniform
@@ -43,7 +44,11 @@ class Form(abc.ABC):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of `u`. If it depends on the shape of theta, give the model `theta=`."""
+        """The shape of `u`.
+
+        Where it depends on the shape of theta, it follows the model's `theta=`, or else the newest
+        shape of theta that the model has met. `shape_at` leaves no doubt.
+        """
         if self.theta is not None:
             return self.shape_at(self.theta)
         return self._shape_without_theta()
@@ -90,21 +95,8 @@ class Form(abc.ABC):
         return self._problems[key]
 
     def _shape_without_theta(self) -> tuple[int, ...]:
-        for guess in _guesses():
-            try:
-                recursion = self._recursion(guess)
-                fixed = Recursion(
-                    inputs=lambda _, state, r=recursion, g=guess: r.inputs(g, state),  # type: ignore[misc]
-                    init=lambda _, r=recursion, g=guess: r.init(g),  # type: ignore[misc]
-                    step=lambda _, state, x: (state, 0.0),
-                )
-                return self._shape_for(Problem(fixed, _arguments.parameter_layout(0.0)).per_step)
-            except (TypeError, ValueError, IndexError, AttributeError):
-                continue
-        raise ValueError(
-            "The shape of this model's inputs cannot be found without a theta. Use "
-            "model.shape_at(theta), or give the model an example with theta=."
-        )
+        used = list(self._problems.values())
+        return self._shape_for(used[-1].per_step if used else guess_per_step(self._recursion(None)))
 
     def _shape_for(self, per_step: int) -> tuple[int, ...]:
         return (per_step,)
@@ -130,22 +122,6 @@ def _fit(recursion: Recursion, theta: PyTree, layout: Layout) -> Problem:
         name: on_vector(getattr(recursion, name)) for name in ("inputs", "init", "step", "jumps")
     }
     return Problem(dataclasses.replace(recursion, **wrapped), layout)
-
-
-class _AnyTheta(float):
-    """A number that also stands for any entry of a dict or a sequence."""
-
-    def __getitem__(self, key: Any) -> "_AnyTheta":
-        return self
-
-    __iter__ = None
-
-
-def _guesses() -> Iterator[PyTree]:
-    yield _AnyTheta(0.5)
-    yield jnp.asarray(0.5)
-    for size in range(2, 9):
-        yield jnp.arange(1, size + 1) / (size * (size + 1) / 2)
 
 
 def _path(problem: Problem, flat: Array, rows: Array) -> Array:

@@ -43,8 +43,18 @@ def test_a_shape_that_follows_theta_comes_from_an_example():
         model(np.ones(3), jnp.full(2, 0.5))
 
 
-def test_a_shape_is_found_when_theta_is_unpacked():
-    assert one_input(lambda theta: dist.Normal(*theta).expand(4)).shape == (4,)
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda theta: dist.Normal(*theta),
+        lambda theta: dist.Uniform(theta["low"], theta["high"]),
+        lambda theta: dist.Normal(theta["a"]["b"]),
+        lambda theta: dist.Poisson(theta.rate),
+        lambda theta: dist.Bernoulli(3 * theta),
+    ],
+)
+def test_a_shape_is_found_however_theta_is_read(law):
+    assert one_input(lambda theta: law(theta).expand(4)).shape == (4,)
 
 
 def test_replace_leaves_the_model_alone_and_drops_a_stale_exact_value():

@@ -116,15 +116,31 @@ def test_a_service_level_constraint():
     "options",
     [
         {"optimizer": optax.adam(0.05)},
+        {"optimizer": optax.noisy_sgd(0.02, key=KEY)},
         {"gain": 1.0},
         {"gain": 1.0, "method": jg.FD(step=0.5)},
         {"gain": 0.5, "method": jg.SPSA()},
         {"method": jg.LR()},
     ],
-    ids=["optax", "Robbins-Monro", "Kiefer-Wolfowitz", "SPSA", "LR"],
+    ids=[
+        "Adam",
+        "a line search",
+        "a key in the state",
+        "Robbins-Monro",
+        "Kiefer-Wolfowitz",
+        "SPSA",
+        "LR",
+    ],
 )
 def test_any_optimiser_with_any_method(options):
     np.testing.assert_allclose(solve(**options).theta, TARGET, atol=0.04)
+
+
+def test_an_optimiser_that_searches_along_a_line():
+    """L-BFGS compares gradients across steps, so it needs them free of noise."""
+    valley = jg.Simulator(lambda t, u: (jnp.array([1, 100]) * (t - TARGET) ** 2).sum(), ())
+    best = solve(valley, steps=8, n=1, optimizer=optax.lbfgs(), average=0)
+    np.testing.assert_allclose(best.theta, TARGET, atol=1e-3)
 
 
 def test_the_classical_schedules():
