@@ -56,9 +56,7 @@ def _discrepancy(problem: Problem, arguments: PyTree, streams: Streams) -> tuple
     chosen = (jnp.arange(len(theta)) == parameter)[:, None]
 
     def at(value: Array) -> Array:
-        return jnp.broadcast_to(
-            jnp.where(chosen, value, theta[:, None]), (len(theta), streams.width)
-        )
+        return jnp.where(chosen, value + jnp.zeros(streams.width), theta[:, None])
 
     somewhere = below + (above - below) * streams.fork(Purpose.WINDOW).block(0, 1)
     value, gradient = method._gradient(problem, at(somewhere), streams, setting)
@@ -80,9 +78,8 @@ class Audit:
         return Independent(self.task.scheme.key_data)
 
     def search(self, lanes: int, seconds: float) -> Sighting:
-        return Search(self.coverage, np.asarray(self.task.theta), self.window, self._scheme).run(
-            lanes, seconds
-        )
+        search = Search(self.coverage, np.asarray(self.task.theta), self.window, self._scheme)
+        return search.run(lanes, seconds)
 
     def bias(self, parameter: int, least: int, enough: int) -> Bias:
         """Sample `least` replications, then more until a bias shows or `enough` show none."""

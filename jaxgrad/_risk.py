@@ -62,12 +62,12 @@ def _sample(
 ) -> tuple[Array, ...]:
     """Samples for a chain that adds up its costs in its state, and pays `transform` of them."""
     method, theta, setting, tail = arguments
-    recursion = problem.recursion
+    warmup, jumps = problem.recursion.warmup, problem.recursion.jumps
 
     def step(theta: PyTree, carry: PyTree, x: Inputs) -> tuple[PyTree, Array]:
         state, total, t = carry
         state, cost = problem.advance(theta, state, x)
-        total += jnp.where(t >= recursion.warmup, cost[0], 0)
+        total += jnp.where(t >= warmup, cost[0], 0)
         payout = jnp.concatenate(transform(tail, problem.reduced(total))) + 0 * total  # keeps a NaN
         return (state, total, t + 1), jnp.where(t == problem.steps - 1, payout, 0)
 
@@ -75,9 +75,7 @@ def _sample(
         inputs=lambda theta, carry: problem.laws(theta, carry[0]),
         init=lambda theta: (problem.start(theta), 0.0, 0),
         step=step,
-        jumps=lambda theta, carry, x: (
-            recursion.jumps(theta, carry[0], x) if recursion.jumps else {}
-        ),
+        jumps=(lambda theta, carry, x: jumps(theta, carry[0], x)) if jumps else None,
         horizon=problem.steps,
         warmup=0,
         reduce="sum",
@@ -95,21 +93,17 @@ def _locate(outputs: Array, level: float) -> _Tail:
     xp: Any = jnp if is_traced(outputs) else np
     n, share = len(outputs), min(level, 1 - level)
     error = math.sqrt(level * (1 - level) / n)
-    reach = share * min(
-        0.5, 2 * (n * share) ** (-1 / 3)
-    )  # narrow enough for the noise to hide the bias
-    ranks = (
-        np.ceil(n * (level + np.array([0, -2 * error, 2 * error, -reach, reach]))).astype(int) - 1
-    )
-    q, low, high, left, right = xp.sort(outputs)[np.clip(ranks, 0, n - 1)]
+    # The kernel's share of the outputs falls fast enough for the noise to hide its bias.
+    reach = share * min(0.5, 2 * (n * share) ** (-1 / 3))
+    levels = level + np.array([0, -2 * error, 2 * error, -reach, reach])
+    q, low, high, left, right = xp.sort(outputs)[np.ceil(n * levels).astype(int).clip(1, n) - 1]
     points = xp.stack([q, q - (high - low) / 4, q + (high - low) / 4])
     tie = 8 * np.finfo(outputs.dtype).eps * xp.abs(q) + 1e-18
-    above, on = (
-        test.mean(0)
-        for test in (outputs[:, None] > points + tie, abs(outputs[:, None] - points) <= tie)
-    )
+    above = (outputs[:, None] > points + tie).mean(0)
+    on = (abs(outputs[:, None] - points) <= tie).mean(0)
     weights = xp.clip((1 - level - above) / xp.maximum(on, 1 / n), 0, 1)
-    tail = _Tail(level, points, xp.maximum((right - left) / 2, 1e3 * tie), tie, weights)
+    bandwidth = xp.where(right - left > tie, (right - left) / 2, 1e3 * tie)  # else q is an atom
+    tail = _Tail(level, points, bandwidth, tie, weights)
     return jax.tree.map(lambda x: xp.asarray(x, outputs.dtype), tail)
 
 
@@ -144,9 +138,12 @@ def _measure(
     tail = _locate(outputs, level)
     job = Job(problem, _sample, (transform,), copies=task.method._copies(problem))
     tally = task.run(job, (task.method, flat, task.setting, tail), units, 2 * units)
-    (slopes,), (errors,) = jackknife(
-        lambda v, d: [d[:, :3] / v[3:]], *(m.mean for m in tally.moments)
-    )
+
+    def ratio(means: Array, slopes: Array) -> list[Array]:
+        """At each of the three points. The divisors are the last three outputs."""
+        return [slopes[:, :3] / means[3:]]
+
+    (slopes,), (errors,) = jackknife(ratio, *(m.mean for m in tally.moments))
     stderr = (errors[:, :1] ** 2 + ((slopes[:, 2:] - slopes[:, 1:2]) / 2) ** 2) ** 0.5
     centre, centre_stderr = value(outputs, tail)
     summary = [centre[None], slopes[:, :1]], [centre_stderr[None], stderr]

@@ -1,5 +1,6 @@
 """`sweep`: value and gradient at many thetas from one set of runs."""
 
+import operator
 from collections.abc import Sequence
 
 import jax
@@ -28,13 +29,15 @@ def _sample(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Arra
     """Values and gradients with the grid before the outputs, and each point's likelihood ratio."""
     theta, grid, baseline = arguments
     held, anchor = tuple(problem.shapes), Batch(problem, theta, streams)
+    # Not the scored inputs alone: a threshold in theta may switch a law that has no score.
+    weighed = tuple(name for name in held if problem.inspect(name, scores.has_density))
     baseline = baseline[:, None] / problem.reduced(problem.recursion.horizon)
 
     def follow(theta: PyTree, state: PyTree, u: Inputs, outcomes: Inputs | None = None) -> PyTree:
         laws = problem.laws(theta, state)
         outcomes = outcomes or problem.outcomes(laws, u, held)
         state, cost = problem.advance(theta, state, problem.draw(laws, u, outcomes), laws)
-        return state, cost, scores.log_likelihood(problem, held, laws, outcomes), outcomes
+        return state, cost, scores.log_likelihood(laws, outcomes, weighed), outcomes
 
     def reweighted(there: Array) -> Array:
         batch = Batch(problem, there, streams)
@@ -46,9 +49,8 @@ def _sample(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Arra
             log_ratio += wanted - drawn
             return (anchored, state, log_ratio), baseline + (cost - baseline) * jnp.exp(log_ratio)
 
-        (_, _, log_ratio), total = batch.walk(
-            step, (anchor.start(), batch.start(), jnp.zeros(batch.width))
-        )
+        start = anchor.start(), batch.start(), jnp.zeros(batch.width)
+        (_, _, log_ratio), total = batch.walk(step, start)
         return jnp.concatenate([total, jnp.exp(log_ratio)[None]])
 
     values, slopes = map_variants(
@@ -62,12 +64,9 @@ def _grid(problem: Problem, thetas: PyTree) -> Array:
     layout, stacked = problem.parameters, Layout.of(thetas)
     rest = Layout(stacked.structure, tuple(shape[1:] for shape in stacked.shapes))
     if rest == layout and all(stacked.shapes) and len({shape[0] for shape in stacked.shapes}) == 1:
-        thetas = [
-            jax.tree.map(lambda leaf, i=i: leaf[i], thetas) for i in range(stacked.shapes[0][0])
-        ]
-    if not (
-        isinstance(thetas, Sequence) and thetas and all(Layout.of(t) == layout for t in thetas)
-    ):
+        picks = map(operator.itemgetter, range(stacked.shapes[0][0]))
+        thetas = [jax.tree.map(pick, thetas) for pick in picks]
+    if not isinstance(thetas, Sequence) or {Layout.of(theta) for theta in thetas} != {layout}:
         raise ValueError(
             "thetas must be a list of thetas, or one like theta with a leading axis on each leaf."
         )

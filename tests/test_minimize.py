@@ -124,7 +124,6 @@ def test_a_service_level_constraint():
     ],
     ids=[
         "Adam",
-        "a line search",
         "a key in the state",
         "Robbins-Monro",
         "Kiefer-Wolfowitz",

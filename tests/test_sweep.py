@@ -30,3 +30,16 @@ def test_several_outputs_and_the_effective_sample_size():
         )
     with pytest.raises(ValueError, match="list of thetas"):
         jg.sweep(model, {"m": 0, "c": 0}, means, key=KEY, n=n)
+
+
+def test_values_stay_right_when_a_threshold_switches_a_law():
+    chain = jg.Chain(
+        inputs=lambda t, high: {"x": dist.Normal(0.5 * high)},
+        init=lambda t: False,
+        step=lambda t, high, x: (x["x"] > t, x["x"]),
+        horizon=1,
+        warmup=1,
+    )
+    with pytest.warns(jg.BiasWarning):  # about the gradients
+        est = jg.sweep(chain, 0.0, [-1.0, 1.0], key=KEY, n=40_000)
+    assert_near(est.value, est.value_stderr, [0.5 * 0.841345, 0.5 * 0.158655], within=0.01)

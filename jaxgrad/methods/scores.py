@@ -9,6 +9,7 @@ from jaxgrad._dependence import dependence
 from jaxgrad._errors import NotApplicableError
 from jaxgrad._problem import Inputs, Laws, Problem
 from jaxgrad._trees import Array, PyTree
+from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose, Streams
 
@@ -20,11 +21,8 @@ def scored_inputs(problem: Problem, held: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(name for name in held if dependence(problem, held).reweighted(name))
 
 
-def log_likelihood(problem: Problem, held: tuple[str, ...], laws: Laws, outcomes: Inputs) -> Array:
-    terms = (
-        laws[name]._log_likelihood(outcomes[name]).sum() for name in scored_inputs(problem, held)
-    )
-    return sum(terms, jnp.zeros(()))
+def log_likelihood(laws: Laws, outcomes: Inputs, names: tuple[str, ...]) -> Array:
+    return sum((laws[name]._log_likelihood(outcomes[name]).sum() for name in names), jnp.zeros(()))
 
 
 def scored_step(
@@ -34,7 +32,7 @@ def scored_step(
     laws = problem.laws(theta, state)
     outcomes = problem.outcomes(laws, u, held)
     state, cost = problem.advance(theta, state, problem.draw(laws, u, outcomes), laws)
-    return state, cost, log_likelihood(problem, held, laws, outcomes)
+    return state, cost, log_likelihood(laws, outcomes, scored_inputs(problem, held))
 
 
 def require_scores(problem: Problem, held: tuple[str, ...]) -> None:
@@ -47,7 +45,7 @@ def require_scores(problem: Problem, held: tuple[str, ...]) -> None:
     for name in scored_inputs(problem, held):
         if "support" in dependence(problem, held).parts[name]:
             raise NotApplicableError(_moving_support(name))
-        if not problem.inspect(name, _has_density):
+        if not problem.inspect(name, has_density):
             raise NotApplicableError(
                 f"The law of {name!r} has no log_prob, so it has no score. Add one, use Auto(), or "
                 "leave it out of LR(inputs=...)."
@@ -60,7 +58,7 @@ def is_twice_differentiable(problem: Problem, held: tuple[str, ...]) -> bool:
     return not dependence(problem, held).cost and all(smooth)
 
 
-def _has_density(law: PyTree) -> bool:
+def has_density(law: Distribution) -> bool:
     try:
         law._log_likelihood(law._outcome(jnp.full(law.shape, 0.5)))
     except NotImplementedError:
@@ -68,11 +66,11 @@ def _has_density(law: PyTree) -> bool:
     return True
 
 
-def _is_smooth(law: PyTree) -> bool:
+def _is_smooth(law: Distribution) -> bool:
     return law._has_smooth_density
 
 
-def _may_hide_mass(law: PyTree) -> bool:
+def _may_hide_mass(law: Distribution) -> bool:
     return law._hidden_mass() is not None
 
 
