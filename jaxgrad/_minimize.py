@@ -1,5 +1,6 @@
 """`minimize`: stochastic approximation with any optimiser and any method."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -196,18 +197,17 @@ def _run(
         (descend, descent),
         lambda: devices.compile_outermost(functools.partial(descend, problem, descent, capacity)),
     )
+
+    def advance(count: int) -> tuple[Iterate, Array]:
+        return jax.device_get(kernel(method, state.schedule, jax.device_get(state.iterate), count))
+
     count, done = 1, int(state.iterate.step)
-    try:
-        kernel(
-            method, state.schedule, jax.device_get(state.iterate), 0
-        )  # compile before the bar starts
+    with contextlib.suppress(KeyboardInterrupt):
+        advance(0)  # compile before the bar starts
         with host.progress_bar(steps, " steps", progress, initial=done) as bar:
             while done < steps and not state.iterate.failed:
                 began = time.perf_counter()
-                now = jax.device_get(state.iterate)
-                now, path = jax.device_get(
-                    kernel(method, state.schedule, now, min(count, steps - done))
-                )
+                now, path = advance(min(count, steps - done))
                 taken = int(now.step) - done
                 recorded = path[:taken][-(done + 1) % stride :: stride].copy()
                 state, done = _State(now, state.schedule, (*state.path, recorded)), done + taken
@@ -215,8 +215,6 @@ def _run(
                 pace = _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began)
                 # A mesh's processes must all make the same calls, so there no clock may decide.
                 count = int(np.clip(64 if descent.mesh else count * min(pace, 32), 1, capacity))
-    except KeyboardInterrupt:
-        pass
     return state
 
 
@@ -224,9 +222,8 @@ def _failure(task: Task, n: int, solution: Solution, state: _State) -> NonFinite
     scheme = step_scheme(state.schedule.key_data, np.int32(solution.steps))
     cause = "The objective, its gradient or the update is NaN or infinite."
     try:
-        Task(
-            task.problem, np.asarray(state.iterate.theta), scheme, task.asked, 1, n, task.machine
-        ).tally(0, n)
+        theta = np.asarray(state.iterate.theta)
+        Task(task.problem, theta, scheme, task.asked, 1, n, task.machine).tally(0, n)
     except (NonFiniteError, ValueError) as error:
         cause = str(error)
     # The step from the newest iterate failed, so the last one known to be good is the one before.

@@ -11,7 +11,7 @@ from jax.scipy import special
 
 from jaxgrad._trees import Array, select
 from jaxgrad.dist._base import Rule, WeakDerivative, positive, probability
-from jaxgrad.dist._finite import Atomic, Steps
+from jaxgrad.dist._finite import Atomic, Steps, priority_if
 from jaxgrad.dist._hahn_jordan import split_at
 from jaxgrad.dist._incomplete import betainc, gamma_tail
 from jaxgrad.dist._normal_quantile import normal_quantile
@@ -87,7 +87,8 @@ class _Count(Atomic):
         exists = (k >= low) & (k < high)
         k = jnp.where(exists, k, outcome)
         cdf, below, above = self._moving_cdf(real(k)), self._mass(k), self._mass(k + 1)
-        return Steps(k, k + 1, cdf, below, above, k == outcome, exists, below + above)
+        priority = priority_if((below > 0) & (above > 0))
+        return Steps(k, k + 1, cdf, below, above, k == outcome, exists, below + above, priority)
 
     def _split_at_mean(self, name: str) -> WeakDerivative:
         """The Hahn-Jordan triple in a parameter whose score changes sign at the mean."""
@@ -175,7 +176,8 @@ class Bernoulli(Binomial):
 
     def _steps(self, outcome: Array) -> Steps:
         zero = jnp.zeros_like(outcome)[None]
-        return Steps(zero, zero + 1, -self.probs, 1 - self.probs, self.probs, outcome == 0)
+        p, priority = self.probs, priority_if((self.probs > 0) & (self.probs < 1))
+        return Steps(zero, zero + 1, -p, 1 - p, p, outcome == 0, priority=priority)
 
     def _standard(self) -> dict[str, WeakDerivative]:
         return {"probs": WeakDerivative(1.0, lambda u, v: 1, lambda u, v: 0)}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxgrad._trees import Array
 from jaxgrad.dist._base import Distribution, Rule, finite, probability
@@ -28,7 +29,11 @@ class Steps(NamedTuple):
     exists: Array = True
     chance: Array = 1.0
     priority: Array = 1.0  # a guess at the size of the cdf's derivative
-    outside: Array = False  # whether `below` or `above` has left the support
+
+
+def priority_if(possible: Array) -> Array:
+    """An outcome of no probability usually stays so, and then its step has no derivative."""
+    return jnp.where(possible, 1.0, 0.05)
 
 
 class Atomic(Distribution, abc.ABC):
@@ -91,12 +96,30 @@ class _Table(Atomic):
         return jnp.where(self.probs == 0, self.probs, 0).sum()
 
     def _steps(self, outcome: Array) -> Steps:
+        """A step from each atom to the next possible one.
+
+        An impossible atom may lead where the model is undefined, so no other's mass flows through
+        it. It has a step for its own mass alone, to the next possible atom or else the last.
+        """
+
         def leading(table: Array) -> Array:
             return jnp.moveaxis(jnp.broadcast_to(table, outcome.shape + table.shape[-1:]), -1, 0)
 
-        values, cdf = leading(self.values), leading(jnp.cumsum(self._masses, axis=-1))[:-1]
-        is_below = outcome <= leading(jnp.arange(len(values)))[:-1]
-        return Steps(values[:-1], values[1:], cdf, cdf, 1 - cdf, is_below)
+        size = self.probs.shape[-1]
+        masses, index, values = map(leading, (self._masses, jnp.arange(size), self.values))
+        following = lax.cummin(jnp.where(masses > 0, index, size), reverse=True)[1:]
+        beyond, last = following == size, jnp.where(masses > 0, index, 0).max(0)
+        ordinary = (masses[:-1] > 0) & ~beyond
+        cdf = jnp.cumsum(masses, axis=0)[:-1]
+        return Steps(
+            below=jnp.where(beyond, values[1:], values[:-1]),
+            above=jnp.take_along_axis(values, jnp.where(beyond, last, following), axis=0),
+            cdf=jnp.where(ordinary, cdf, jnp.where(beyond, masses[1:], masses[:-1])),
+            mass_below=cdf * ordinary,
+            mass_above=(1 - cdf) * ordinary,
+            is_below=outcome <= index[:-1],
+            priority=priority_if(ordinary),
+        )
 
     def _total(self, included: Array) -> Array:
         return jnp.where(included, self._masses, 0).sum(-1)

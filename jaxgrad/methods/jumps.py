@@ -23,7 +23,7 @@ from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.base import Coverage, Method, Setting
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.levels import declared_steps
-from jaxgrad.methods.pool import Pairs, every
+from jaxgrad.methods.pool import Pairs
 
 NEGLIGIBLE = 1e-6  # a side of a level with less probability is never relied on to be sampled
 
@@ -48,14 +48,13 @@ class Swaps(NamedTuple):
     weight: Array  # only its derivative is used
     priority: Array  # zero for no term
     score: Array = None  # whose derivative multiplies the main path's costs from here on
-    outside: Array = False  # past an end of the support, where the model may be undefined
 
 
 def weighted(steps: Steps, factor: Array) -> Swaps:
     """The terms `dp * factor * (P - M)`."""
     factor = stop_gradient(jnp.where(steps.exists, factor, 0))
     weight, priority = steps.cdf * factor, steps.priority * factor
-    return Swaps(steps.below, steps.above, weight, priority, outside=steps.outside)
+    return Swaps(steps.below, steps.above, weight, priority)
 
 
 def jumping_inputs(problem: Problem) -> tuple[str, ...]:
@@ -139,10 +138,12 @@ class JumpMethod(Method):
             return (following, pool, score), cost + motion(terms)
 
         state = batch.start()
-        pool = Pairs.empty(stop_gradient(state), self.slots, batch.width)
-        return batch.walk(
-            step, (state, pool if problem.steps > 1 else None, jnp.zeros(batch.width))
-        )[1]
+        pool = (
+            Pairs.empty(stop_gradient(state), self.slots, batch.width)
+            if problem.steps > 1
+            else None
+        )
+        return batch.walk(step, (state, pool, jnp.zeros(batch.width)))[1]
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
         return [Coverage(problem, self, self._held(problem), declared=True)]
@@ -178,8 +179,6 @@ def _branch(batch: Batch, state: PyTree, x: Inputs, name: str, swaps: Swaps) -> 
     elements = jnp.arange(len(swaps.plus)) % places.size
     retake_all = jax.jit(lambda values: map_variants(retake, (elements, values)))
     (plus, plus_cost), (minus, minus_cost) = retake_all(swaps.plus), retake_all(swaps.minus)
-    defined = every(jax.tree.map(lambda leaf: ~jnp.isnan(leaf), (plus, minus)), swaps.priority)
-    defined &= every(jnp.isfinite(plus_cost - minus_cost), swaps.priority)
     direction = swaps.weight * (1 / jnp.where(swaps.priority > 0, swaps.priority, jnp.inf))
-    pairs = Pairs(plus, minus, direction, swaps.priority).without(swaps.outside & ~defined)
+    pairs = Pairs(plus, minus, direction, swaps.priority)
     return pairs, pairs.term(plus_cost, minus_cost)

@@ -42,9 +42,7 @@ def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) 
     real = exists(law, levels)
     levels = jnp.where(real, levels, x)  # a harmless stand-in, so that no NaN meets a derivative
     cdf, fixed = law.cdf(levels), stop_gradient(levels)
-    margin, spread, (low, high) = stop_gradient(
-        (nudge(law, fixed, context), law._spread(), law.support)
-    )
+    margin, spread = stop_gradient((nudge(law, fixed, context), law._spread()))
     if len(levels) > 1:  # equal levels count once
         earlier = np.tri(len(levels), k=-1, dtype=bool).reshape(len(levels), -1, *(1,) * x.ndim)
         real &= ~(earlier & real & (jnp.abs(fixed[:, None] - fixed) <= margin)).any(1)
@@ -59,5 +57,4 @@ def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) 
         is_below=x <= fixed,
         exists=real,
         priority=jnp.maximum(density * spread, 1e-20),
-        outside=(below <= low) | (above >= high),
     )

@@ -23,12 +23,6 @@ def _per_pair(mask: Array, leaf: Array) -> Array:
     return mask.reshape(len(mask), *(1,) * (leaf.ndim - 2), -1)
 
 
-def every(tests: PyTree, like: Array) -> Array:
-    """Whether all entries of a tree of booleans hold, for each pair and lane."""
-    leaves = (leaf.reshape(len(leaf), -1, leaf.shape[-1]).all(1) for leaf in jax.tree.leaves(tests))
-    return functools.reduce(jnp.logical_and, leaves, jnp.ones(like.shape, bool))
-
-
 @dataclasses.dataclass(frozen=True)
 class Pairs(Record):
     """Pairs of states along a leading axis. Each adds its weight times the gap between their costs.
@@ -49,17 +43,19 @@ class Pairs(Record):
         return cls(states, states, jnp.zeros((slots, width)), jnp.zeros((slots, width)))
 
     def term(self, plus_cost: Array, minus_cost: Array) -> Array:
-        priority = self.priority[:, None]
-        stakes = computed_once(jnp.where(priority > 0, priority * (plus_cost - minus_cost), 0))
+        # A swap may try an outcome of no probability, whose weight then has no derivative either.
+        # The model need not be defined there, so such a cost counts as 0.
+        plus, minus = (jnp.where(jnp.isfinite(cost), cost, 0) for cost in (plus_cost, minus_cost))
+        stakes = computed_once(self.priority[:, None] * (plus - minus))
         terms = self.direction[:, None] * stakes
         return sum(terms) if len(terms) <= 8 else terms.sum(0)
 
-    def without(self, dropped: Array) -> "Pairs":
-        return self._replace(priority=jnp.where(dropped, 0, self.priority))
-
     def unmerged(self) -> "Pairs":
         """Equality must be exact: states that are merely close may part again at a threshold."""
-        return self.without(every(jax.tree.map(jnp.equal, self.plus, self.minus), self.priority))
+        differs = jax.tree.leaves(jax.tree.map(jnp.not_equal, self.plus, self.minus))
+        per_leaf = (leaf.any(range(1, leaf.ndim - 1)) for leaf in differs)
+        apart = functools.reduce(jnp.logical_or, per_leaf, jnp.bool_(False))
+        return self._replace(priority=jnp.where(apart, self.priority, 0))
 
     def step(self, transition: Callable[[PyTree], tuple[PyTree, Array]]) -> tuple["Pairs", Array]:
         advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation

@@ -35,7 +35,9 @@ def test_a_level_far_in_the_tail_or_beside_large_numbers_keeps_its_term(precisio
 def test_a_coin_made_from_a_uniform_has_its_derivative_at_0_and_1(method):
     coin = jg.Simulator(lambda p, u: 3.0 * (u < p), (), jumps=lambda p, u: p, bounds=(0, 1))
     for p in (0, 1):
-        assert jg.estimate(coin, p, key=KEY, n=16, method=method, check=False).grad == 3
+        assert jg.estimate(
+            coin, p, key=KEY, n=16, method=method, check=False
+        ).grad == pytest.approx(3)
 
 
 LAWS = {
@@ -96,6 +98,31 @@ def test_the_inventory_gradient_with_a_variance_that_falls_as_the_horizon():
         assert_grad(est, {"s": -0.399261, "S": 0.050370}, within=0.006)
         scaled.append(est.grad_stderr["s"] ** 2 * n * horizon)
     assert 0.7 < scaled[1] / scaled[0] < 1.4
+
+
+@pytest.mark.parametrize(
+    "method", [jg.Auto(), jg.SPA("left"), jg.APA()], ids=["Auto", "SPA", "APA"]
+)
+def test_moves_of_no_probability_may_lead_where_the_model_is_undefined(method):
+    """A population between 0 and 2, whose probabilities and cost are invalid outside that range."""
+
+    def probs(birth, size):
+        up, down = birth * (2 - size), 0.3 * size
+        return jnp.array([up, down, 1 - up - down])
+
+    def exact(birth):
+        up, down, stay = jax.vmap(probs, (None, 0), 1)(birth, jnp.arange(3))
+        moves = jnp.diag(up[:-1], 1) + jnp.diag(down[1:], -1) + jnp.diag(stay)
+        return sum(jnp.linalg.matrix_power(moves, t)[0] for t in range(6)) @ np.sqrt([0, 1, 2]) / 6
+
+    chain = jg.Chain(
+        inputs=lambda birth, size: {"move": dist.Categorical(probs(birth, size))},
+        init=lambda birth: 0,
+        step=lambda birth, size, x: (size + jnp.array([1, -1, 0])[x["move"]], jnp.sqrt(size)),
+        horizon=6,
+    )
+    est = jg.estimate(chain, 0.2, key=KEY, n=20_000, method=method, check=False)
+    assert_grad(est, jax.grad(exact)(0.2), within=0.04)
 
 
 def test_wd_follows_a_moving_support_and_rpa_refuses_a_moving_atom():
