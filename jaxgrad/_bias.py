@@ -26,7 +26,8 @@ from jaxgrad.methods.base import Coverage, Method
 WINDOW = 0.05  # of a parameter's scale, on either side
 MOST_MEASURED = 16  # parameters
 _CHEAP_STEPS = 2048
-_CHEAP_SHARE, _CHEAP_SECONDS = 0.02, 0.02
+_CHEAP_SHARE = 0.025  # of a run of a second or more
+_CHEAP_SECONDS = 0.06  # for a shorter one
 _MOST_WORK = 2**26  # uniforms, for one parameter's bias
 
 
@@ -186,4 +187,4 @@ def _allowance(task: Task, tally: Tally | None) -> tuple[int, float]:
     """The lanes and the seconds to search. A gradient of 0 +- 0 earns a far longer look."""
     if tally and not (grad := tally.moments[1]).mean.any() and not grad.squares.any():
         return max(2 * int(grad.count), 4096), max(task.seconds, 0.2)
-    return 2048, max(_CHEAP_SHARE * task.seconds, _CHEAP_SECONDS)
+    return 2048, _CHEAP_SHARE * task.seconds if task.seconds > 0.9 else _CHEAP_SECONDS

@@ -153,7 +153,7 @@ class Search:
     @functools.cached_property
     def _width(self) -> int:
         problem = self.coverage.problem
-        wanted = 16 if problem.steps == 1 and problem.size < 64 else 64
+        wanted = 32 if problem.steps == 1 and problem.size < 64 else 64
         return Job(problem, _observe, order=0, copies=2).width(wanted, "cpu")
 
     def _pace(self, points: int) -> float:
