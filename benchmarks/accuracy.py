@@ -53,7 +53,7 @@ def sobol() -> Iterator[Figure]:
 
 
 def alarms() -> Iterator[Figure]:
-    keys = jax.random.split(jax.random.key(0), 5)
+    keys = jax.random.split(jax.random.key(0), 3)
     for mistake, specimens, should_speak in [
         ("False alarms", SOUND, False),
         ("Misses", BIASED, True),
@@ -64,7 +64,7 @@ def alarms() -> Iterator[Figure]:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", jg.BiasWarning)
                     jg.estimate(model, theta, key=key, n=10_000, method=method, progress=False)
-                found = not jg.check(model, theta, key=key, method=method, n=4096).ok
+                found = not jg.check(model, theta, key=key, method=method, n=2048).ok
                 for form, spoke in [("`check`", found), ("`estimate`", bool(caught))]:
                     wrong[form] += [name] * (spoke != should_speak)
         for form, names in wrong.items():

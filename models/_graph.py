@@ -41,12 +41,14 @@ class Graph:
         self.size, self.first = len(edges), self._sources[self._tails]
 
     def _to_the_end(self, lengths: Array) -> tuple[Array, Array]:
-        """Each node's longest way on, and whether each sorted arc beat its tail's later ones."""
+        """Each node's longest way on, and the same just after each sorted arc is tried."""
 
         def relax(longest: Array, arc: tuple[Array, ...]) -> tuple[Array, Array]:
             tail, head, length = arc
-            best, through = _get(longest, tail), length + _get(longest, head)
-            return _put(longest, tail, jnp.maximum(best, through)), through > best
+            longest = _put(
+                longest, tail, jnp.maximum(_get(longest, tail), length + _get(longest, head))
+            )
+            return longest, _get(longest, tail)  # read after the update, or XLA copies all nodes
 
         arcs = self._tails[self._order], self._heads[self._order], lengths[self._order]
         return lax.scan(relax, jnp.where(self._sinks, 0.0, -jnp.inf), arcs, reverse=True)
@@ -57,7 +59,9 @@ class Graph:
 
     def critical(self, lengths: Array) -> Array:
         """Whether each arc is on the longest path. Of paths that tie, one is chosen."""
-        longest, best = self._to_the_end(lax.stop_gradient(lengths))
+        longest, so_far = self._to_the_end(lax.stop_gradient(lengths))
+        tails, heads = self._tails[self._order], self._heads[self._order]
+        best = (tails != np.append(tails[1:], -1)) | (so_far > jnp.roll(so_far, -1))
 
         def follow(node: Array, arc: tuple[Array, ...]) -> tuple[Array, Array]:
             tail, head, best = arc
@@ -65,8 +69,7 @@ class Graph:
             return jnp.where(taken, head, node), taken
 
         start = jnp.where(self._sources, longest, -jnp.inf).argmax()
-        arcs = self._tails[self._order], self._heads[self._order], best
-        return lax.scan(follow, start, arcs)[1][np.argsort(self._order)]
+        return lax.scan(follow, start, (tails, heads, best))[1][np.argsort(self._order)]
 
 
 def _get(values: Array, index: Array) -> Array:

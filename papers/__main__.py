@@ -2,15 +2,16 @@
 
 import itertools
 import math
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import jax
 import numpy as np
 from matplotlib import pyplot
 
 from papers import fu, fu_hu, lecuyer_1989, lecuyer_perron, steady_state
-from papers.cells import Cell
+from papers.cells import Cell, regenerate
 
 DOCS = Path(__file__).parent.parent / "docs"
 PAPERS = (lecuyer_1989, lecuyer_perron, steady_state, fu, fu_hu)
@@ -74,11 +75,11 @@ def plot_rates(cells: list[Cell], path: Path) -> None:
 
 
 def main() -> int:
-    jax.config.update("jax_enable_x64", True)
-    quick, cells = "--quick" in sys.argv, []
-    for paper in PAPERS:
-        print(paper.__name__, file=sys.stderr)
-        cells += paper.cells(quick)
+    quick, names = "--quick" in sys.argv, [paper.__name__ for paper in PAPERS]
+    # Most of the time goes to compiling, which one process does on one core.
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        by_paper = list(pool.map(regenerate, names, [quick] * len(names)))
+    cells = list(itertools.chain(*by_paper))
     if quick:
         print(page(cells))
     else:

@@ -1,7 +1,9 @@
 """A table's cell, and the measurement behind ours."""
 
+import importlib
 import json
 import math
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,6 +42,14 @@ class Sampled(NamedTuple):
     mean_error: float
     variance: float
     variance_error: float
+
+
+def regenerate(paper: str, quick: bool) -> list[Cell]:
+    """All the cells of the named module, in float64."""
+    jax.config.update("jax_enable_x64", True)
+    cells = list(importlib.import_module(paper).cells(quick))
+    print(f"{paper}: {len(cells)} cells", file=sys.stderr)
+    return cells
 
 
 def load(name: str) -> dict[str, list[dict[str, Any]]]:

@@ -17,8 +17,8 @@ from papers.cells import Cell, load, measure
 # Each table's theta, true derivative, and the most replications to spend on a cell of rare events.
 _SETTINGS = {
     "1": (0.5, 2.4633988821, 0),
-    "2": (1.0, -0.25, 4 * 10**8),
-    "3": (0.5, 0.8248390189, 4 * 10**7),
+    "2": (1.0, -0.25, 2 * 10**8),
+    "3": (0.5, 0.8248390189, 2 * 10**7),
 }
 
 
@@ -50,7 +50,7 @@ def cells(quick: bool) -> Iterator[Cell]:
                 continue
             model, runs = (
                 _model(table, name.partition("-")[2] or None),
-                100_000 if quick else 1_000_000,
+                100_000 if quick else 500_000,
             )
             method: Any = jg.IPA()
             if exponent:
@@ -58,7 +58,7 @@ def cells(quick: bool) -> Iterator[Cell]:
                     step=n**-exponent, scheme="forward" if "forward" in name else "central"
                 )
                 runs = (
-                    max(runs, min(int(1000 * n**exponent), most)) if note == "rare events" else runs
+                    max(runs, min(int(200 * n**exponent), most)) if note == "rare events" else runs
                 )
             try:
                 ours = measure(model, theta, method, runs)

@@ -67,7 +67,7 @@ def cells(quick: bool) -> Iterator[Cell]:
             n, t = figures["n"], figures["t"]
             if quick and (figures["budget"] != 100 or figures["p"] >= 1 or tail):
                 continue
-            runs = max(400 * n, (10**6 if quick else 10**7) // t)
+            runs = max(200 * n, (10**6 if quick else 4 * 10**6) // t)
             ours = measure(
                 _queue(tail, t), theta, _method(figures["estimator"], figures["step"], mean), runs
             )

@@ -42,9 +42,31 @@ def default_threads() -> int:
 
 
 def compile_outermost(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` with options that JAX accepts only outside every other transformation."""
-    options = {"xla_cpu_prefer_vector_width": 512} if platform() == "cpu" else None
-    return jax.jit(function, compiler_options=options)
+    """`jax.jit` with 512-bit vectors, which JAX accepts only outside every other transformation.
+
+    Not where there is an arctangent, though: at that width jaxlib 0.10 gets it wrong.
+    """
+    plain = jax.jit(function)
+    if platform() != "cpu":
+        return plain
+    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    chosen: dict[Any, Callable[..., Any]] = {}
+
+    def call(*arguments: Any) -> Any:
+        structure = jax.tree.structure(arguments)
+        if structure not in chosen:
+            chosen[structure] = plain if _has_arctangent(wide.trace(*arguments).jaxpr) else wide
+        return chosen[structure](*arguments)
+
+    return call
+
+
+def _has_arctangent(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("atan", "atan2")
+        or any(map(_has_arctangent, jax.tree.leaves(equation.params)))
+        for equation in getattr(jaxpr, "eqns", ())
+    )
 
 
 def computed_once(x: Array) -> Array:

@@ -115,3 +115,19 @@ def test_every_method_lowers_for_cuda_with_no_call_to_the_host(method):
 def test_an_accelerator_gets_wider_chunks_and_a_large_model_narrower_ones():
     assert devices.chunk_width(10**6, 2, 16, "gpu") >= 16 * devices.chunk_width(10**6, 2, 16, "cpu")
     assert devices.chunk_width(10**6, 10**7, 10**8, "cpu") == 1
+
+
+def test_wide_vectors_compute_every_elementary_function_rightly(user_environment):
+    code = """
+        import jax, jax.numpy as jnp, numpy as np
+        from jaxgrad.engine.devices import compile_outermost
+        x = np.linspace(0.05, 0.95, 2048).reshape(2, -1)
+        for x64 in (False, True):
+            for names in ["arctan", "exp expm1 log log1p sin cos tan tanh sinh arcsin cbrt"]:
+                def each(xp, x):
+                    return [2 * getattr(xp, name)(x) for name in names.split()]
+                with jax.enable_x64(x64):
+                    loop = compile_outermost(lambda x: jax.lax.map(lambda x: each(jnp, x), x))
+                    np.testing.assert_allclose(loop(x), each(np, x), rtol=1e-4)
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True, env=user_environment)
