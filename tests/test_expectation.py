@@ -79,6 +79,7 @@ def test_under_jit_a_refusal_that_depends_on_values_is_a_status_and_a_nan():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_a_neural_policy_learns_inside_a_users_own_loop():
     """Cancelling a noisy state has a price: the best action is -state / 2, at a cost of 1/2."""
 

@@ -24,16 +24,20 @@ def test_the_answer_does_not_depend_on_chunks_or_threads():
 
 
 def test_ctrl_c_hands_over_the_finished_replications(monkeypatch, caplog):
-    fetch, model = host._fetch, normal_mean()
+    fetch, model, handed_over = host._fetch, normal_mean(), threading.Event()
 
     def interrupt_once_under_way(kernel, first, last):
         if first == 64 * 8:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+            handed_over.wait(30)
         return fetch(kernel, first, last)
 
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with monkeypatch.context() as patch:
         patch.setattr(host, "_fetch", interrupt_once_under_way)
         part = jg.estimate(model, 0.0, key=KEY, n=2048, chunk=64, threads=1)
+    handed_over.set()
+    signal.signal(signal.SIGINT, before)
     assert part.status == jg.Status.INTERRUPTED
     assert 0 < part.n < 2048
     assert f"{part.n:,} of 2,048" in caplog.text

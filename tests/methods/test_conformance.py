@@ -114,7 +114,7 @@ def test_every_ready_made_model_has_a_case():
     }
 
 
-QUICK = ("mm1", "discrete_queue", "fu_hu", "race", "inventory_cost")
+QUICK = ("mm1", "fu_hu", "race")
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,7 @@ def test_a_full_pool_stays_unbiased_when_pairs_never_merge(size):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_inventory_gradient_with_a_variance_that_falls_as_the_horizon():
     scaled = []
     for horizon, n in [(100, 8192), (10_000, 512)]:

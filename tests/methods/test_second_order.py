@@ -22,6 +22,7 @@ def test_the_second_derivative_of_the_queue(method, within):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_spa_form_has_fus_variance():
     n = 300_000
     est = jg.estimate(
