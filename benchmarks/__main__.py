@@ -90,17 +90,14 @@ def plot(table: Table, versions: list[str], path: Path) -> None:
     figure, ax = pyplot.subplots(figsize=(9, 4.6), layout="constrained")
     height = 0.8 / len(versions)
     for number, version in enumerate(versions):
-        places = [place - 0.4 + height * (number + 0.5) for place in range(len(works))]
-        bars = ax.barh(
-            places,
-            [table[work][version]["value"] - 1 for work in works],
-            height,
-            left=1,
-            label=f"JAX {version}",
-        )
-        ax.bar_label(
-            bars, [f"{table[work][version]['value']:.2g}" for work in works], padding=2, fontsize=8
-        )
+        ratios = {
+            place - 0.4 + height * (number + 0.5): table[work][version]["value"]
+            for place, work in enumerate(works)
+            if version in table[work]
+        }
+        lengths = [ratio - 1 for ratio in ratios.values()]
+        bars = ax.barh(list(ratios), lengths, height, left=1, label=f"JAX {version}")
+        ax.bar_label(bars, [f"{ratio:.2g}" for ratio in ratios.values()], padding=2, fontsize=8)
     ax.axvline(1, color="0.2", linewidth=0.8)
     ax.set_yticks(range(len(works)), [work.replace("`", "") for work in works])
     ax.set(xscale="log", xlabel="times as fast", ylim=(len(works) - 0.5, -0.5), xlim=(0.4, 40))
