@@ -5,6 +5,7 @@ import ast
 import inspect
 import json
 import math
+import os
 import runpy
 import sys
 from collections.abc import Callable, Sequence
@@ -156,10 +157,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = _parser().parse_args(argv)
     try:
-        print(arguments.run(arguments))
+        print(arguments.run(arguments), flush=True)
     except (ValueError, TypeError, OverflowError, SyntaxError, NonFiniteError) as error:
         print(f"jaxgrad: {error}", file=sys.stderr)
         return 2
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return 130
     return 0
