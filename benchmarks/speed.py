@@ -1,11 +1,10 @@
 """jaxgrad against hand-written loops. Every call goes through `jg.estimate`, with its check on."""
 
-import contextlib
 import ctypes
 import importlib.util
-import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -102,16 +101,18 @@ def queue_ipa() -> Iterator[Figure]:
         yield _versus("M/M/1 IPA: speed over SimOpt", double, seconds * N / 32, N * HORIZON)
 
 
+def _seconds_on(cores: int) -> float:
+    """In a process of its own, for XLA sizes its thread pool once, when it starts."""
+    code = (
+        f"import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}]);"
+        "from benchmarks.harness import ours, queue, race;"
+        f"print(race(ours(queue({HORIZON}), 0.5, {N}))[0][0])"
+    )
+    return float(subprocess.check_output([sys.executable, "-c", code]))
+
+
 def two_cores() -> Iterator[Figure]:
-    run, cores = ours(queue(HORIZON), 0.5, N), sorted(os.sched_getaffinity(0))
-
-    def on(count: int) -> jg.Estimate:
-        for thread in os.listdir("/proc/self/task"):
-            with contextlib.suppress(ProcessLookupError):
-                os.sched_setaffinity(int(thread), cores[:count])
-        return run()
-
-    (two, one), _ = race(lambda: on(2), lambda: on(1))
+    two, one = _seconds_on(2), _seconds_on(1)
     yield _versus("M/M/1 IPA: speed on two cores over one", two, one, N * HORIZON, 1.4)
 
 
