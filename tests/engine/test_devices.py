@@ -53,8 +53,10 @@ WORKER = """
     import jaxgrad as jg
     queue, key = jg.models.mm1(horizon=5), jax.random.key(0)
     mesh = jax.make_mesh((jax.device_count(),), ("replications",))
-    est = jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh, check=False)
-    best = jg.minimize(queue, 0.5, key=key, steps=70, n=7, mesh=mesh, check=False)
+    for _ in range(200):  # collectives that overlap pair up wrongly only now and then
+        est = jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh, check=False)
+    goal = {"objective": lambda theta, time: time + 1 / theta, "check": False}
+    best = jg.minimize(queue, 0.5, key=key, steps=70, n=7, mesh=mesh, **goal)
     print("result", [float(x) for x in (mesh.size, est.grad, est.grad_stderr, best.theta)])
 """
 
@@ -76,7 +78,9 @@ def test_two_processes_give_the_answer_of_one(user_environment):
         for worker in workers:
             worker.kill()
     est = jg.estimate(QUEUE, 0.5, key=KEY, n=5001, check=False)
-    best = jg.minimize(QUEUE, 0.5, key=KEY, steps=70, n=7, check=False)
+    goal = {"objective": lambda theta, time: time + 1 / theta, "check": False}
+    best = jg.minimize(QUEUE, 0.5, key=KEY, steps=70, n=7, **goal)
+    assert [worker.returncode for worker in workers] == [0, 0]
     for output in outputs:
         expected = [2, est.grad, est.grad_stderr, best.theta]
         np.testing.assert_allclose(
