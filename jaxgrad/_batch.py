@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxgrad._problem import Inputs, Problem
 from jaxgrad._trees import Array, PyTree
+from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.streams import Streams
 from jaxgrad.engine.summation import Step, sum_batches, sum_steps
 
@@ -36,12 +37,14 @@ class Batch:
 
     def uniforms(self, t: Array, streams: Streams | None = None) -> Inputs:
         problem, streams = self.problem, streams or self.streams
-        return {
-            name: streams.block(
-                t * problem.per_step + problem.offsets[name], math.prod(shape)
-            ).reshape(*shape, self.width)
-            for name, shape in problem.shapes.items()
-        }
+
+        def draw(name: str, shape: tuple[int, ...]) -> Array:
+            first = t * problem.per_step + problem.offsets[name]
+            u = streams.block(first, math.prod(shape)).reshape(*shape, self.width)
+            # An array is cheaper to make afresh in the layout that each of its uses wants.
+            return u if shape else computed_once(u)
+
+        return {name: draw(name, shape) for name, shape in problem.shapes.items()}
 
     def walk(self, step: Step, carry: PyTree) -> tuple[PyTree, Array]:
         """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs."""

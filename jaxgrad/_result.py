@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
@@ -141,10 +142,17 @@ class Estimate(Record, Tabular):
         return [f"Effective sample size: {np.min(self.ess):,.0f} to {np.max(self.ess):,.0f}"]
 
 
-def to_device(tree: PyTree) -> PyTree:
+def to_device(tree: PyTree, put: Callable[[PyTree], PyTree] = jax.device_put) -> PyTree:
     if is_traced(tree):
         return tree
-    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, real_dtype()), tree))
+    dtype = real_dtype()
+    return put(jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree))
+
+
+@jax.jit
+def _put_again(tree: PyTree) -> PyTree:
+    """Several times as quick as `jax.device_put`, but it compiles for each new layout."""
+    return tree
 
 
 def as_fields(
@@ -155,7 +163,7 @@ def as_fields(
     for order, (name, *arrays) in enumerate(zip(QUANTITIES, centres, stderrs, strict=False)):
         for suffix, array in zip(("", "_stderr"), arrays, strict=True):
             fields[name + suffix] = nest(array.T, outputs, *[parameters] * order)
-    return to_device(fields)
+    return to_device(fields, _put_again if len(jax.tree.leaves(fields)) <= 64 else jax.device_put)
 
 
 def _joined_ranges(parts: tuple[Estimate, ...]) -> tuple[tuple[int, int], ...]:

@@ -36,15 +36,19 @@ class Record:
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._keyed, cls._unflatten, cls._flatten)
 
     def _child_names(self) -> tuple[str, ...]:
-        return tuple(name for name in vars(self) if name not in self._static)
+        return tuple([name for name in vars(self) if name not in self._static])
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        names = self._child_names()
-        children = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in names]
-        return children, (names, tuple(item for item in vars(self).items() if item[0] not in names))
+    def _flatten(self) -> tuple[list[Any], Any]:
+        rest, names = vars(self).copy(), self._child_names()
+        return list(map(rest.pop, names)), (names, tuple(rest.items()))
+
+    def _keyed(self) -> tuple[list[tuple[Any, Any]], Any]:
+        children, metadata = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, metadata[0])
+        return list(zip(keys, children, strict=True)), metadata
 
     @classmethod
     def _unflatten(cls, metadata: Any, children: Any) -> Self:

@@ -1,7 +1,7 @@
 """The standard normal quantile, by Wichura's algorithm AS 241 (1988), good to 1e-16.
 
 It is several times as fast as `jax.scipy.special.ndtri` on a CPU, for it takes one logarithm, which
-vectorises, and one division, which comes last. See `negative_log`.
+vectorises, and one division.
 """
 
 import math
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxgrad._trees import Array
 from jaxgrad.dist._special import negative_log, polynomial
+from jaxgrad.engine.fusion import computed_once
 
 # Numerators and denominators, lowest power first: for the centre, the tail and the far tail.
 # fmt: off
@@ -47,13 +48,13 @@ _RATIONALS = (
 @jax.jit
 def normal_quantile(u: Array) -> Array:
     offset, tail = u - 0.5, jnp.minimum(u, 1 - u)
-    r = jnp.sqrt(negative_log(tail, tail - 1))
+    r = computed_once(jnp.sqrt(negative_log(tail, tail - 1)))
     arguments = 0.180625 - offset**2, r - 1.6, r - 5
     centre, near, far = ([polynomial(c, x) for c in pair] for pair, x in zip(_RATIONALS, arguments, strict=True))
     central = jnp.abs(offset) <= 0.425
     top, bottom = (jnp.where(central, c, jnp.where(r <= 5, n, f)) for c, n, f in zip(centre, near, far, strict=True))
     top = jnp.where(tail == 0, jnp.inf, top) * jnp.where(central, offset, jnp.sign(offset))
-    return top / jnp.where(tail == 0, 1, bottom)
+    return computed_once(top / jnp.where(tail == 0, 1, bottom))
 
 
 normal_quantile.defjvps(lambda du, z, u: du * math.sqrt(2 * math.pi) * jnp.exp(z**2 / 2))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._trees import Array, real_dtype
+from jaxgrad.engine.fusion import computed_once
 
 
 def real(x: Array) -> Array:
@@ -24,20 +24,26 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def _pade_of_log1p(degree: int) -> tuple[list[float], list[float]]:
-    """The polynomials p and q for which log(1 + f) is nearly f p(f) / q(f)."""
-    q = [Fraction(math.comb(degree, k) ** 2, math.comb(2 * degree, k)) for k in range(degree + 1)]
-    p = [sum(q[j] * (-1) ** (k - j) / (k - j + 1) for j in range(k + 1)) for k in range(degree)]
-    return [float(c) for c in p], [float(c) for c in q]
+# By precision, the polynomials for which f p(f) / q(f) is log(1 + f) to rounding, where 1 + f lies
+# within a factor of sqrt(2) of 1. They interpolate it at the Chebyshev nodes of f / (2 + f).
+# fmt: off
+_LOG1P = {
+    32: ((1.00000002, 1.00000002, 0.18256562), (1.0, 1.5, 0.59923512, 0.04961756)),
+    64: (
+        (0.9999999999999999, 2.4999999999999996, 2.2410050184203443, 0.8615075276305166, 0.13094038973117458,
+         0.0052189402605011745),
+        (1.0, 3.0, 3.407671685086936, 1.8153433701738726, 0.45272151312980347,
+         0.045049828042867196, 0.001062105381368106),
+    ),
+}
+# fmt: on
 
 
 def negative_log(x: Array, less_one: Array) -> Array:
     """`-log(x)` for `x` in [0, 1], to a few units in the last place. `less_one` is `x - 1`.
 
     The exponent bits give the power of two, and a rational function the rest. This vectorises,
-    which XLA's float64 logarithm does not on every version. The division comes last on purpose:
-    XLA repeats cheap operations, the random generator included, in every consumer of a value, and
-    stops only at an expensive one.
+    which XLA's float64 logarithm does not on every version.
     """
     info = jnp.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
@@ -45,7 +51,7 @@ def negative_log(x: Array, less_one: Array) -> Array:
     exponent = (bits - np.sqrt(0.5).astype(x.dtype).view(integer)) >> info.nmant
     mantissa = lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
     f = jnp.where(exponent == 0, less_one, mantissa - 1)
-    p, q = (polynomial(c, f) for c in _pade_of_log1p(info.bits // 8))
+    p, q = (polynomial(c, f) for c in _LOG1P[info.bits])
     return (exponent.astype(x.dtype) * -math.log(2) * q - f * p) / jnp.where(x == 0, 0, q)
 
 
@@ -53,7 +59,7 @@ def negative_log(x: Array, less_one: Array) -> Array:
 @jax.jit
 def unit_exponential(u: Array) -> Array:
     """`-log(1 - u)`."""
-    return negative_log(1 - u, -u)
+    return computed_once(negative_log(1 - u, -u))
 
 
 unit_exponential.defjvps(lambda tangent, _, u: tangent / (1 - u))

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxgrad._trees import Array
-
 
 class _Limits(NamedTuple):
     lanes: int  # the widest chunk, unless there are plenty of them
@@ -18,6 +16,11 @@ class _Limits(NamedTuple):
 _CPU = _Limits(lanes=1024, quick=2**18, memory=2**24)
 _ACCELERATOR = _Limits(lanes=2**16, quick=2**26, memory=2**27)
 _NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # spares most copies of a loop's state
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores take whole chunks instead
+}
 
 
 def platform() -> str:
@@ -42,21 +45,27 @@ def default_threads() -> int:
 
 
 def compile_outermost(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` with 512-bit vectors, which JAX accepts only outside every other transformation.
+    """`jax.jit` with compiler options, which JAX accepts only outside every other transformation.
 
-    Not where there is an arctangent, though: at that width jaxlib 0.10 gets it wrong.
+    Not where there is an arctangent, though: in 512-bit vectors jaxlib 0.10 gets it wrong.
     """
     plain = jax.jit(function)
     if platform() != "cpu":
         return plain
-    wide = jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    tuned = jax.jit(function, compiler_options=_CPU_OPTIONS)
     chosen: dict[Any, Callable[..., Any]] = {}
 
     def call(*arguments: Any) -> Any:
         structure = jax.tree.structure(arguments)
         if structure not in chosen:
-            chosen[structure] = plain if _has_arctangent(wide.trace(*arguments).jaxpr) else wide
-        return chosen[structure](*arguments)
+            chosen[structure] = plain if _has_arctangent(tuned.trace(*arguments).jaxpr) else tuned
+        try:
+            return chosen[structure](*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            if "option" not in str(error) or chosen[structure] is plain:
+                raise
+            chosen[structure] = plain  # XLA's options come and go
+            return plain(*arguments)
 
     return call
 
@@ -67,12 +76,3 @@ def _has_arctangent(jaxpr: Any) -> bool:
         or any(map(_has_arctangent, jax.tree.leaves(equation.params)))
         for equation in getattr(jaxpr, "eqns", ())
     )
-
-
-def computed_once(x: Array) -> Array:
-    """The floats `x`, which XLA will store and not work out afresh in each of their consumers.
-
-    It repeats any cheap operation, and on JAX 0.10 even across `lax.optimization_barrier`, but
-    never a division. This one is by 1, which it cannot foresee.
-    """
-    return x / (x == x)

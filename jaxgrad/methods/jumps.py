@@ -19,6 +19,7 @@ from jaxgrad._problem import Inputs, Laws, Problem
 from jaxgrad._tangents import motion
 from jaxgrad._trees import Array, PyTree
 from jaxgrad.dist._finite import Atomic, Steps
+from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.base import Coverage, Method, Setting
 from jaxgrad.methods.ipa import IPA
@@ -179,6 +180,7 @@ def _branch(batch: Batch, state: PyTree, x: Inputs, name: str, swaps: Swaps) -> 
     elements = jnp.arange(len(swaps.plus)) % places.size
     retake_all = jax.jit(lambda values: map_variants(retake, (elements, values)))
     (plus, plus_cost), (minus, minus_cost) = retake_all(swaps.plus), retake_all(swaps.minus)
-    direction = swaps.weight * (1 / jnp.where(swaps.priority > 0, swaps.priority, jnp.inf))
-    pairs = Pairs(plus, minus, direction, swaps.priority)
+    priority = computed_once(swaps.priority)
+    direction = swaps.weight * (1 / jnp.where(priority > 0, priority, jnp.inf))
+    pairs = Pairs(plus, minus, computed_once(direction), priority)
     return pairs, pairs.term(plus_cost, minus_cost)

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jaxgrad._trees import Array, PyTree
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Steps
-from jaxgrad.engine.devices import computed_once
+from jaxgrad.engine.fusion import computed_once
 
 
 def nudge(law: Distribution, level: Array, context: PyTree) -> Array:
@@ -40,14 +40,15 @@ def exists(law: Distribution, level: Array) -> Array:
 def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) -> Steps:
     x, context = stop_gradient((x, context))
     real = exists(law, levels)
-    levels = jnp.where(real, levels, x)  # a harmless stand-in, so that no NaN meets a derivative
+    levels = computed_once(jnp.where(real, levels, x))  # a stand-in: no NaN may meet a derivative
     cdf, fixed = law.cdf(levels), stop_gradient(levels)
     margin, spread = stop_gradient((nudge(law, fixed, context), law._spread()))
     if len(levels) > 1:  # equal levels count once
         earlier = np.tri(len(levels), k=-1, dtype=bool).reshape(len(levels), -1, *(1,) * x.ndim)
         real &= ~(earlier & real & (jnp.abs(fixed[:, None] - fixed) <= margin)).any(1)
     mass, density = stop_gradient(jax.jvp(law.cdf, (fixed,), (jnp.ones_like(fixed),)))
-    below, above = computed_once(fixed - margin), computed_once(fixed + margin)
+    margin = computed_once(margin)
+    below, above = fixed - margin, fixed + margin
     return Steps(
         below,
         above,

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._trees import Array, PyTree, Record
-from jaxgrad.engine.devices import computed_once
+from jaxgrad.engine.fusion import computed_once
 
 
 def _per_pair(mask: Array, leaf: Array) -> Array:

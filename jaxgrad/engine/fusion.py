@@ -1,0 +1,41 @@
+"""Tells XLA which values to store.
+
+On a CPU it works out a cheap value afresh inside every loop that uses it, the random generator
+included, and on JAX 0.10 even across `lax.optimization_barrier`. The long loops that result are
+slow as well as redundant, for the processor cannot overlap their iterations.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxgrad._trees import Array
+
+
+def computed_once(x: Array) -> Array:
+    """The floats `x`, computed in a loop of their own and stored. So are their derivatives."""
+    return _stored.bind(jnp.asarray(x))
+
+
+def _one(x: Array) -> Array:
+    """1, which XLA cannot foresee. Its code generator can, so it costs nothing."""
+    bits = lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
+    return ((bits | 1) & 1).astype(x.dtype)
+
+
+def _barrier(x: Array) -> Array:
+    """XLA keeps a division out of any loop that reads one of its results more than once."""
+    quotient = x / _one(x)
+    return quotient * _one(quotient[(0,) * x.ndim]) if x.size else x
+
+
+# A primitive, because JAX must see an identity, which it can transpose, where XLA sees the barrier.
+_stored = Primitive("computed_once")
+_stored.def_impl(lambda x: x)
+_stored.def_abstract_eval(lambda x: x)
+ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(cotangent)])
+batching.defvectorized(_stored)
+mlir.register_lowering(_stored, lambda _, x: [x])
+mlir.register_lowering(_stored, mlir.lower_fun(_barrier, multiple_results=False), platform="cpu")
