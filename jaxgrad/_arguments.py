@@ -13,6 +13,8 @@ from jaxgrad._trees import Array, Layout, PyTree, is_traced, real_dtype
 
 MAX_COUNT = 2_000_000_000  # counters are 32 bits wide, so that float32 needs no 64-bit integers
 
+_words = jax.jit(jax.random.key_data)  # several times as quick to dispatch
+
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
     """`value` as an int. A float such as 1e6 will do."""
@@ -83,7 +85,7 @@ def key_data(key: Any) -> Array:
         raise ValueError(
             f"key must be one key, not an array of shape {key.shape}. Pick one, or use jax.vmap."
         )
-    words = jax.random.key_data(key)  # traced inside any jit, even if the key is a constant
+    words = _words(key)  # traced inside any jit, even if the key is a constant
     return words if is_traced(words) else np.asarray(words)
 
 

@@ -177,7 +177,7 @@ def suspect(task: Task, tally: Tally | None) -> str | None:
 
 def warn_if_biased(task: Task, tally: Tally | None = None) -> None:
     try:
-        if message := suspect(task, tally):
+        if not task.interrupted and (message := suspect(task, tally)):
             warn(message)
     except KeyboardInterrupt:  # the estimate itself is complete, so hand it over
         log.warning("Interrupted before the search for jumps had finished.")

@@ -130,10 +130,8 @@ def _step(
         update = layout.flatten(update)
     elif schedule.gain is not None:
         offset = schedule.steps / 10 if method._gain_decay < 1 else 0  # Spall's stability constant
-        update, state = (
-            -schedule.gain * gradient / (k + 1 + offset) ** method._gain_decay,
-            now.optimizer,
-        )
+        gain = schedule.gain / (k + 1 + offset) ** method._gain_decay
+        update, state = -gain * gradient, now.optimizer
     else:
         direction, state = _ADAM.update(gradient * scale, now.optimizer)
         update = -_RATE * cooling * scale * direction

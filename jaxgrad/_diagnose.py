@@ -72,9 +72,9 @@ def explain(
         if bad
         else f"Its output is finite, but its derivative is not. {method._failure_hint}"
     )
-    sampling = f", sampling={scheme.name!r}" if scheme.name != "random" else ""
+    sampling = f", sampling={scheme.replay_as!r}" if scheme.replay_as != "random" else ""
     u = f"jg.uniforms(model, theta, key=key, index={index}{sampling})"
-    replay = f" Replay it with model(theta, {u})." if scheme.name else ""
+    replay = f" Replay it with model(theta, {u})." if scheme.replay_as else ""
     return NonFiniteError(
         f"{count:,} of {n:,} replications are NaN or infinite, and the first is number {index}. "
         f"{cause}{replay}",

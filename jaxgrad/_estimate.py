@@ -98,7 +98,7 @@ def estimate(
             f"The precision asked for was not reached in {result.n:,} replications. Raise n.",
             UserWarning,
         )
-    if check and (task.traced or result.status != Status.INTERRUPTED):
+    if check:
         warn_if_biased(task, tally)
     step_for = n if task.method._uses_n(problem, order) else None
     recipe = Recipe(

@@ -142,9 +142,9 @@ class Goal(NamedTuple):
             centres, stderrs = ([array[..., rows] for array in arrays] for arrays in both)
             return task.result(tally, units, theta, (centres, stderrs), layout)
 
+        objective, *constraint = map(part, (slice(1), slice(1, None)), self.layouts(problem))
         if check:
             warn_if_biased(task, tally)
-        objective, *constraint = map(part, (slice(1), slice(1, None)), self.layouts(problem))
         return {"objective": objective, "constraint": constraint[0] if constraint else None}
 
 

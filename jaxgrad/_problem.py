@@ -178,6 +178,15 @@ class Problem:
         """A problem in the same parameters, with some fields of the recursion replaced."""
         return Problem(dataclasses.replace(self.recursion, **changes), self.parameters)
 
+    def extended(self, **changes: Any) -> "Problem":
+        """As `derive`, for an `init` and a `step` whose state is a tuple that starts with ours."""
+        jumps = self.recursion.jumps
+        return self.derive(
+            inputs=lambda theta, states: self.laws(theta, states[0]),
+            jumps=jumps and (lambda theta, states, x: jumps(theta, states[0], x)),
+            **changes,
+        )
+
     def resized(self, horizon: int, warmup: int, reduce: str = "", batch: int = 0) -> "Problem":
         sizes = {"horizon": horizon, "warmup": warmup, "batch": batch}
         reduce = reduce or self.recursion.reduce

@@ -13,7 +13,17 @@ from scipy import special
 from jaxgrad import _arguments
 from jaxgrad._errors import Status
 from jaxgrad._table import Row, Tabular
-from jaxgrad._trees import Array, Layout, PyTree, Record, entries, is_traced, nest, real_dtype
+from jaxgrad._trees import (
+    Array,
+    Layout,
+    PyTree,
+    Record,
+    entries,
+    in_float64,
+    is_traced,
+    nest,
+    real_dtype,
+)
 from jaxgrad.engine.moments import Moments
 
 QUANTITIES = ("value", "grad", "hessian")
@@ -124,10 +134,7 @@ class Estimate(Record, Tabular):
         return ("value", "grad") if self.hessian is None else ("value", "grad", "hessian")
 
     def _moments(self, quantity: str) -> Moments:
-        mean, stderr = (
-            np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=np.float64)
-            for tree in (getattr(self, quantity), getattr(self, f"{quantity}_stderr"))
-        )
+        mean, stderr = (in_float64(getattr(self, quantity + end)) for end in ("", "_stderr"))
         count = self._dof + 1.0
         squares = stderr**2 * count * self._dof if self._dof else np.zeros_like(mean)
         return Moments(count, mean, np.zeros_like(mean), squares)

@@ -17,7 +17,6 @@ from jax import lax
 from jaxgrad import _arguments
 from jaxgrad._batch import simulate
 from jaxgrad._bias import warn_if_biased
-from jaxgrad._errors import Status
 from jaxgrad._forms import Form, problem_of
 from jaxgrad._machine import Job, Machine
 from jaxgrad._problem import Inputs, Problem
@@ -62,20 +61,17 @@ def _sample(
 ) -> tuple[Array, ...]:
     """Samples for a chain that adds up its costs in its state, and pays `transform` of them."""
     method, theta, setting, tail = arguments
-    warmup, jumps = problem.recursion.warmup, problem.recursion.jumps
 
     def step(theta: PyTree, carry: PyTree, x: Inputs) -> tuple[PyTree, Array]:
         state, total, t = carry
         state, cost = problem.advance(theta, state, x)
-        total += jnp.where(t >= warmup, cost[0], 0)
+        total += jnp.where(t >= problem.recursion.warmup, cost[0], 0)
         payout = jnp.concatenate(transform(tail, problem.reduced(total))) + 0 * total  # keeps a NaN
         return (state, total, t + 1), jnp.where(t == problem.steps - 1, payout, 0)
 
-    whole = problem.derive(
-        inputs=lambda theta, carry: problem.laws(theta, carry[0]),
+    whole = problem.extended(
         init=lambda theta: (problem.start(theta), 0.0, 0),
         step=step,
-        jumps=(lambda theta, carry, x: jumps(theta, carry[0], x)) if jumps else None,
         horizon=problem.steps,
         warmup=0,
         reduce="sum",
@@ -148,7 +144,7 @@ def _measure(
     centre, centre_stderr = value(outputs, tail)
     summary = [centre[None], slopes[:, :1]], [centre_stderr[None], stderr]
     result = task.result(tally, units, live, summary)
-    if check and (task.traced or result.status == Status.OK):
+    if check:
         warn_if_biased(task)
     return result
 

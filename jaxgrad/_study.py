@@ -13,7 +13,7 @@ from jaxgrad._forms import Chain, Form, problem_of
 from jaxgrad._machine import Machine
 from jaxgrad._table import Row, Tabular
 from jaxgrad._task import Task, flat_theta
-from jaxgrad._trees import Array, PyTree, Record, nest
+from jaxgrad._trees import Array, PyTree, Record, in_float64, nest
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.base import Method, as_method
 
@@ -87,10 +87,8 @@ def study(
     sizes = tuple(_arguments.whole_number("Each budget", budget) for budget in budgets)
     if len(set(sizes)) < 2:
         raise ValueError(f"A rate needs two or more different budgets, not {budgets!r}.")
-    repeats, problem = (
-        _arguments.whole_number("repeats", repeats, least=2),
-        problem_of(model, theta),
-    )
+    repeats = _arguments.whole_number("repeats", repeats, least=2)
+    problem = problem_of(model, theta)
     if power is not None and not isinstance(model, Chain):
         raise TypeError(
             "power splits a budget into runs of a Chain. For other models, leave it out."
@@ -100,7 +98,7 @@ def study(
     flat = flat_theta(problem, theta)[1]
     if truth is None:
         truth = nest(exact_gradient(model, problem, flat), problem.outputs, problem.parameters)
-    target, chosen = _flat(truth), named(methods)  # type: ignore[arg-type]
+    target, chosen = in_float64(truth), named(methods)  # type: ignore[arg-type]
 
     def cell(choice: Any, budget: int, key: Array) -> tuple[float, float, float]:
         method = as_method(choice(budget) if callable(choice) else choice)
@@ -116,7 +114,8 @@ def study(
         pooled = task.result(task.tally(0, total), total, flat)
         if pooled.n < total:
             raise KeyboardInterrupt
-        error, noise = _flat(pooled.grad) - target, float((_flat(pooled.grad_stderr) ** 2).sum())
+        error = in_float64(pooled.grad) - target
+        noise = float((in_float64(pooled.grad_stderr) ** 2).sum())
         bias = error.item() if error.size == 1 else float(np.linalg.norm(error))
         return bias, noise * repeats, noise * repeats + max(bias**2 - noise, 0)
 
@@ -126,7 +125,3 @@ def study(
     ]
     bias, variance, mse = np.moveaxis(np.array(table), -1, 0)
     return Study(names=tuple(chosen), budgets=sizes, bias=bias, variance=variance, mse=mse)
-
-
-def _flat(tree: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=np.float64)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad import _arguments
 from jaxgrad._batch import AT_ONCE, Batch, differentiate, map_variants
 from jaxgrad._bias import warn_if_biased
-from jaxgrad._errors import Status, warn
+from jaxgrad._errors import warn
 from jaxgrad._forms import Form, problem_of
 from jaxgrad._machine import Job, Machine
 from jaxgrad._problem import Inputs, Problem
@@ -116,6 +116,6 @@ def sweep(
             "error bars are unreliable. Simulate at a nearer theta, or raise n.",
             UserWarning,
         )
-    if check and (task.traced or result.status == Status.OK):
+    if check:
         warn_if_biased(task)
     return result

@@ -75,7 +75,7 @@ class Task:
             self.setting = self.method._prepare(problem, theta, self.setting, scheme)
         self.objected = raise_objections(self.setting)
         self.traced = is_traced((theta, scheme, method)) or problem.captures_tracers
-        self.seconds = 0.0
+        self.seconds, self.interrupted = 0.0, False
 
     def require_untraced(self, verb: str) -> None:
         if self.traced:
@@ -136,8 +136,9 @@ class Task:
             status = jnp.where(self.objected, Status.NOT_APPLICABLE, status)
         else:
             units = int(tally.count)
-            status = Status.OK if units == planned else Status.INTERRUPTED
-            if units < planned:
+            self.interrupted = units < planned
+            status = Status.INTERRUPTED if self.interrupted else Status.OK
+            if self.interrupted:
                 done, asked = units * self.scheme.copies, planned * self.scheme.copies
                 log.warning(f"Interrupted: the estimate holds {done:,} of {asked:,} replications.")
         if is_traced((tally, live_theta)):

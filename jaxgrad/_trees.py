@@ -22,6 +22,11 @@ def real_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def in_float64(tree: PyTree) -> np.ndarray:
+    """All the numbers of a tree as one vector, for arithmetic on the host."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=np.float64)
+
+
 def select(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 

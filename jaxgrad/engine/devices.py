@@ -13,7 +13,7 @@ class _Limits(NamedTuple):
     memory: int  # numbers that a chunk may hold in all
 
 
-_CPU = _Limits(lanes=1024, quick=2**18, memory=2**24)
+_CPU = _Limits(lanes=1024, quick=2**17, memory=2**24)
 _ACCELERATOR = _Limits(lanes=2**16, quick=2**26, memory=2**27)
 _NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
 _CPU_OPTIONS = {

@@ -21,7 +21,7 @@ class Independent(Record):
 
     key_data: Array
     copies: ClassVar[int] = 1
-    name: ClassVar[str] = "random"  # by which `jaxgrad.uniforms` can replay it, if it can
+    replay_as: ClassVar[str | None] = "random"  # the `sampling` for `jaxgrad.uniforms`, if any
 
     @property
     def root(self) -> Counters:
@@ -68,7 +68,7 @@ class Antithetic(Independent):
     """Pairs of replications on `u` and `1 - u`. The pairs are the independent observations."""
 
     copies = 2
-    name = "antithetic"
+    replay_as = "antithetic"
 
     def streams(self, units: Array) -> Streams:
         flipped = np.repeat([False, True], units.size)
@@ -83,7 +83,7 @@ class Reseeded(Independent):
     """Plain Monte Carlo on the streams that `tag` forks from the key's."""
 
     tag: Array
-    name = ""
+    replay_as = None
 
     @property
     def root(self) -> Counters:
@@ -117,7 +117,7 @@ class Logged(Independent):
     """Replications whose uniforms are given, as an array of shape (positions, replications)."""
 
     uniforms: Array
-    name = ""
+    replay_as = None
 
     def streams(self, units: Array) -> Streams:
         return Table(jnp.take(self.uniforms, units, axis=1, mode="clip"))

@@ -65,7 +65,7 @@ class Sobol(Grouped):
 
     columns: Array
     copies = SCRAMBLES
-    name = "sobol"
+    replay_as = "sobol"
 
     @classmethod
     def for_size(cls, key_data: Array, dimension: int, n: int) -> "Sobol":

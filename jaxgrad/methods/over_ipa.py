@@ -128,10 +128,4 @@ def _build(problem: Problem) -> Problem:
         following, cost = problem.advance(theta, both[0], x)
         return (following, slopes), jnp.concatenate([cost[None], cost_slopes])
 
-    jumps = problem.recursion.jumps
-    return problem.derive(
-        inputs=lambda theta, both: problem.laws(theta, both[0]),
-        init=init,
-        step=step,
-        jumps=(lambda theta, both, x: jumps(theta, both[0], x)) if jumps else None,
-    )
+    return problem.extended(init=init, step=step)

@@ -121,6 +121,11 @@ def test_an_accelerator_gets_wider_chunks_and_a_large_model_narrower_ones():
     assert devices.chunk_width(10**6, 10**7, 10**8, "cpu") == 1
 
 
+def test_a_compiler_option_that_xla_has_dropped_is_done_without(monkeypatch):
+    monkeypatch.setitem(devices._CPU_OPTIONS, "xla_cpu_long_gone", True)
+    assert devices.compile_outermost(lambda x: 2 * x)(1.5) == 3
+
+
 def test_wide_vectors_compute_every_elementary_function_rightly(user_environment):
     code = """
         import jax, jax.numpy as jnp, numpy as np
