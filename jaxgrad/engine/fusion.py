@@ -5,6 +5,8 @@ included, and on JAX 0.10 even across `lax.optimization_barrier`. The long loops
 slow as well as redundant, for the processor cannot overlap their iterations.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -31,6 +33,12 @@ def _barrier(x: Array) -> Array:
     return quotient * _one(quotient[(0,) * x.ndim]) if x.size else x
 
 
+def _lower_for_cpu(context: mlir.LoweringRuleContext, x: Any) -> Any:
+    if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
+        return [x]  # it may be split among the devices, which would all need its first element
+    return mlir.lower_fun(_barrier, multiple_results=False)(context, x)
+
+
 # A primitive, because JAX must see an identity, which it can transpose, where XLA sees the barrier.
 _stored = Primitive("computed_once")
 _stored.def_impl(lambda x: x)
@@ -38,4 +46,4 @@ _stored.def_abstract_eval(lambda x: x)
 ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(cotangent)])
 batching.defvectorized(_stored)
 mlir.register_lowering(_stored, lambda _, x: [x])
-mlir.register_lowering(_stored, mlir.lower_fun(_barrier, multiple_results=False), platform="cpu")
+mlir.register_lowering(_stored, _lower_for_cpu, platform="cpu")

@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -37,6 +38,15 @@ def test_every_verb_takes_a_mesh(mesh):
         return flat((gradient, steady.grad, steady.grad_stderr, best.theta, best.value))
 
     np.testing.assert_allclose(results(jax.make_mesh((2, 2), ("a", "b"))), results(None), rtol=1e-4)
+
+
+def test_a_vmap_over_sharded_keys_needs_no_collective():
+    mesh = jax.make_mesh((4,), ("keys",), (jax.sharding.AxisType.Auto,))
+    keys = jax.device_put(jax.random.split(KEY, 4), jax.NamedSharding(mesh, jax.P("keys")))
+    each = jax.jit(jax.vmap(lambda key: jg.estimate(QUEUE, 0.5, key=key, n=64).grad))
+    compiled = each.lower(keys).compile()
+    assert compiled.output_shardings.spec == jax.P("keys")
+    assert not re.search("all-reduce|all-gather|collective-permute", compiled.as_text())
 
 
 WORKER = """
