@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._batch import simulate
+from jaxgrad._continuity import is_continuous
 from jaxgrad._errors import log, warn
 from jaxgrad._jump_search import Search, Sighting
 from jaxgrad._machine import Job, Machine
@@ -164,6 +165,8 @@ def omissions(problem: Problem, method: Method) -> str | None:
 def suspect(task: Task, tally: Tally | None) -> str | None:
     """The cheap check: a search that takes a small share of the time that the task has taken."""
     for coverage in [] if task.traced else task.method._coverage(task.problem):
+        if not _is_flat(tally) and is_continuous(coverage.problem, coverage.held):
+            continue
         if (problem := coverage.problem).steps > _CHEAP_STEPS or problem.recursion.batch:
             coverage = coverage._replace(
                 problem=problem.resized(min(problem.steps, _CHEAP_STEPS), 0)
@@ -183,8 +186,14 @@ def warn_if_biased(task: Task, tally: Tally | None = None) -> None:
         log.warning("Interrupted before the search for jumps had finished.")
 
 
+def _is_flat(tally: Tally | None) -> bool:
+    """Whether the gradient is exactly 0 +- 0, which earns a far longer look."""
+    grad = tally.moments[1] if tally else None
+    return grad is not None and not grad.mean.any() and not grad.squares.any()
+
+
 def _allowance(task: Task, tally: Tally | None) -> tuple[int, float]:
-    """The lanes and the seconds to search. A gradient of 0 +- 0 earns a far longer look."""
-    if tally and not (grad := tally.moments[1]).mean.any() and not grad.squares.any():
-        return max(2 * int(grad.count), 4096), max(task.seconds, 0.2)
+    """The lanes and the seconds to search."""
+    if tally and _is_flat(tally):
+        return max(2 * int(tally.count), 4096), max(task.seconds, 0.2)
     return 2048, _CHEAP_SHARE * task.seconds if task.seconds > 0.9 else _CHEAP_SECONDS

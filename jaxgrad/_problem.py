@@ -243,6 +243,9 @@ class Problem:
             raise ValueError("The model's output is empty. Return a number or a pytree of arrays.")
         levels = self.levels(theta, state, x)
         self.declared = tuple(levels)
+        self.abstract_step = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (state, x)
+        )
         return following, cost, levels
 
     def _note_inputs(self, laws: Laws) -> None:
