@@ -22,6 +22,10 @@ def _network(arcs: int) -> jg.Model:
     return models.activity_network(list(zip(tails.tolist(), heads.tolist(), strict=True)))
 
 
+def _first_call(arcs: int) -> float:
+    return seconds_cold(lambda: ours(_network(arcs), np.ones(arcs), 64, check=False)())
+
+
 def parameters() -> Iterator[Figure]:
     n, key, large = 8192, jax.random.key(0), _network(1000)
     mean = jg.expectation(large, n=n)
@@ -34,10 +38,7 @@ def parameters() -> Iterator[Figure]:
         "Network of 1,000 arcs: time of the gradient over the value", gradient / value, high=4
     )
     yield Figure("10 times the parameters: time", gradient / small, high=11)
-    few, many = (
-        seconds_cold(lambda a=arcs: ours(_network(a), np.ones(a), 64, check=False)())
-        for arcs in (100, 1000)
-    )  # type: ignore[misc]
+    few, many = map(_first_call, (100, 1000))
     yield Figure(
         "10 times the arcs: time to compile",
         many / few,

@@ -32,7 +32,7 @@ def chunk_width(needed: int, active: int, stored: int, platform: str) -> int:
     """Lanes for `needed` replications that each work on `active` numbers and hold `stored`."""
     limits = _CPU if platform == "cpu" else _ACCELERATOR
     # Wider chunks spread the cost of each operation's call, but fewer of them leave cores idle.
-    widest = limits.lanes * (4 if needed >= 32 * limits.lanes and active <= 4 else 1)
+    widest = limits.lanes * (8 if needed >= 32 * limits.lanes and active <= 4 else 1)
     fits = min(widest, max(limits.quick // active, _NARROW), max(limits.memory // stored, 1))
     return min(1 << (fits.bit_length() - 1), 1 << (needed - 1).bit_length())
 

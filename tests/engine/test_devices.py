@@ -127,7 +127,7 @@ def test_every_method_lowers_for_cuda_with_no_call_to_the_host(method):
 
 
 def test_an_accelerator_gets_wider_chunks_and_a_large_model_narrower_ones():
-    assert devices.chunk_width(10**6, 2, 16, "gpu") >= 16 * devices.chunk_width(10**6, 2, 16, "cpu")
+    assert devices.chunk_width(10**6, 2, 16, "gpu") >= 8 * devices.chunk_width(10**6, 2, 16, "cpu")
     assert devices.chunk_width(10**6, 10**7, 10**8, "cpu") == 1
 
 
