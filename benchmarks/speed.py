@@ -147,7 +147,7 @@ def other_estimators() -> Iterator[Figure]:
 
 
 def jump_terms() -> Iterator[Figure]:
-    model, n = inventory(HORIZON), 8192
+    model, n = inventory(HORIZON), N // 2
     times, results = race(
         *(ours(model, POLICY, n, method=m) for m in (jg.Auto(), jg.FDC(step=2.0)))
     )

@@ -14,7 +14,8 @@ from jaxgrad.engine.chunks import Tally
 
 Kernel = Callable[[np.uint32, np.uint32], Tally]
 
-_PIECES = 32  # enough to keep the threads busy and the bar moving
+_PIECES = 8, 64  # few for a short run, as each costs a call, and more to keep many threads busy
+_LEAST_WORK = 2**22  # uniforms in a piece, next to which its call is cheap
 MOST_WORK = 2**24  # uniforms in a piece, which bounds the work that Ctrl-C loses
 
 
@@ -36,7 +37,8 @@ def pieces(start: int, stop: int, width: int, work: int) -> Iterator[tuple[int, 
 
     The cuts never depend on timing or on the threads, so a run repeats bit for bit.
     """
-    chunks = min(math.ceil((stop - start) / (width * _PIECES)), MOST_WORK // (width * work))
+    count = np.clip((stop - start) * work // _LEAST_WORK, *_PIECES)
+    chunks = min(math.ceil((stop - start) / (width * count)), MOST_WORK // (width * work))
     size = width * max(chunks, 1)
     return ((first, min(first + size, stop)) for first in range(start, stop, size))
 
