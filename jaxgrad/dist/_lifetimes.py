@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jax.scipy import special
 
 from jaxgrad._tangents import motion
-from jaxgrad._trees import Array, is_traced
+from jaxgrad._trees import Array, is_traced, real_dtype
 from jaxgrad.dist._base import (
     Continuous,
     Decomposition,
@@ -62,7 +62,7 @@ class _FromHazard(Continuous, abc.ABC):
 
     def _hazard_anywhere(self, x: Array) -> Array:
         low = self.support[0]
-        inside = (x > low) & (x < np.inf)
+        inside = (x > low) & (x < jnp.finfo(real_dtype()).max)
         hazard = self._hazard(jnp.where(inside, x, low + 1))
         return jnp.where(inside, hazard, jnp.where(x <= low, 0, real(x)))
 

@@ -180,7 +180,6 @@ def _branch(batch: Batch, state: PyTree, x: Inputs, name: str, swaps: Swaps) -> 
     elements = jnp.arange(len(swaps.plus)) % places.size
     retake_all = jax.jit(lambda values: map_variants(retake, (elements, values)))
     (plus, plus_cost), (minus, minus_cost) = retake_all(swaps.plus), retake_all(swaps.minus)
-    priority = computed_once(swaps.priority)
-    direction = swaps.weight * (1 / jnp.where(priority > 0, priority, jnp.inf))
-    pairs = Pairs(plus, minus, computed_once(direction), priority)
+    direction = swaps.weight * (1 / jnp.where(swaps.priority > 0, swaps.priority, jnp.inf))
+    pairs = Pairs(plus, minus, computed_once(direction), swaps.priority)
     return pairs, pairs.term(plus_cost, minus_cost)

@@ -34,13 +34,14 @@ def exists(law: Distribution, level: Array) -> Array:
     low, high = law.support
     if law._includes_ends:  # `u < p` still has a one-sided derivative at p = 0 and p = 1
         return (level >= low) & (level <= high)
+    high = jnp.minimum(high, jnp.finfo(level.dtype).max)  # infinity is slow to compare with
     return (level > low) & (level < high)
 
 
 def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) -> Steps:
     x, context = stop_gradient((x, context))
     real = exists(law, levels)
-    levels = computed_once(jnp.where(real, levels, x))  # a stand-in: no NaN may meet a derivative
+    levels = jnp.where(real, levels, x)  # a harmless stand-in, so that no NaN meets a derivative
     cdf, fixed = law.cdf(levels), stop_gradient(levels)
     margin, spread = stop_gradient((nudge(law, fixed, context), law._spread()))
     if len(levels) > 1:  # equal levels count once

@@ -60,7 +60,7 @@ class Pairs(Record):
     def step(self, transition: Callable[[PyTree], tuple[PyTree, Array]]) -> tuple["Pairs", Array]:
         advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation
         (plus, plus_cost), (minus, minus_cost) = advance(self.plus), advance(self.minus)
-        return self.unmerged()._replace(plus=plus, minus=minus), self.term(plus_cost, minus_cost)
+        return self._replace(plus=plus, minus=minus).unmerged(), self.term(plus_cost, minus_cost)
 
     def admit(self, newcomers: "Pairs", lots: Array) -> "Pairs":
         """Offer each newcomer in turn a slot. `lots` has a uniform for each."""
