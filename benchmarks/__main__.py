@@ -100,8 +100,8 @@ def plot(table: Table, versions: list[str], path: Path) -> None:
         ax.bar_label(bars, [f"{ratio:.2g}" for ratio in ratios.values()], padding=2, fontsize=8)
     ax.axvline(1, color="0.2", linewidth=0.8)
     ax.set_yticks(range(len(works)), [work.replace("`", "") for work in works])
-    ax.set(xscale="log", xlabel="times as fast", ylim=(len(works) - 0.5, -0.5), xlim=(0.4, 40))
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
+    ax.set(xscale="log", xlabel="times as fast", ylim=(len(works) - 0.5, -0.5), xlim=(0.4, 100))
+    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
     ax.legend()
     figure.savefig(path, dpi=100)
 
