@@ -61,7 +61,9 @@ class _Count(Atomic):
         law, u = lax.stop_gradient((self, real(u)))
         low, high = law.support
         u = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg)
-        start = jnp.clip(jnp.round(law.mean + jnp.sqrt(law.variance) * normal_quantile(u)), low, high)
+        start = jnp.clip(
+            jnp.round(law.mean + jnp.sqrt(law.variance) * normal_quantile(u)), low, high
+        )
         excess = law.cdf(start) - u
 
         def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -150,7 +152,11 @@ class Binomial(_Count):
 
     def _standard(self) -> dict[str, WeakDerivative]:
         rest = self._one_fewer.icdf
-        return {"probs": WeakDerivative(self.total_count, lambda u, v: rest(u) + 1, lambda u, v: rest(u))}
+        return {
+            "probs": WeakDerivative(
+                self.total_count, lambda u, v: rest(u) + 1, lambda u, v: rest(u)
+            )
+        }
 
     def _hahn_jordan(self) -> dict[str, WeakDerivative]:
         return {"probs": self._split_at_mean("probs")}
@@ -225,7 +231,9 @@ class Poisson(_Count):
         return 0, np.inf
 
     def _standard(self) -> dict[str, WeakDerivative]:
-        return {"rate": WeakDerivative(1.0, lambda u, v: self.icdf(u) + 1, lambda u, v: self.icdf(u))}
+        return {
+            "rate": WeakDerivative(1.0, lambda u, v: self.icdf(u) + 1, lambda u, v: self.icdf(u))
+        }
 
     def _hahn_jordan(self) -> dict[str, WeakDerivative]:
         return {"rate": self._split_at_mean("rate")}
@@ -276,12 +284,16 @@ class Geometric(_Count):
 
     def _standard(self) -> dict[str, WeakDerivative]:
         draw = self.icdf
-        return {"probs": WeakDerivative(self.mean, lambda u, v: draw(u), lambda u, v: draw(u) + draw(v))}
+        return {
+            "probs": WeakDerivative(self.mean, lambda u, v: draw(u), lambda u, v: draw(u) + draw(v))
+        }
 
     def _hahn_jordan(self) -> dict[str, WeakDerivative]:
         # The failures before the success are negative binomial, in the opposite probability.
         c, plus, minus = NegativeBinomial(1.0, 1 - self.probs)._hahn_jordan()["probs"]
-        return {"probs": WeakDerivative(c, lambda u, v: minus(u, v) + 1, lambda u, v: plus(u, v) + 1)}
+        return {
+            "probs": WeakDerivative(c, lambda u, v: minus(u, v) + 1, lambda u, v: plus(u, v) + 1)
+        }
 
 
 class NegativeBinomial(_Count):

@@ -17,7 +17,9 @@ def split_at(law: Distribution, name: str, pivot: Array, reach: Array) -> WeakDe
 
     def flow(x: Array) -> Array:
         value = getattr(law, name)
-        return jax.jvp(lambda p: law._replace(**{name: p}).sf(x), (value,), (jnp.ones_like(value),))[1]
+        return jax.jvp(
+            lambda p: law._replace(**{name: p}).sf(x), (value,), (jnp.ones_like(value),)
+        )[1]
 
     c = flow(pivot)
     return WeakDerivative(

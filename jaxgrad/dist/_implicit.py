@@ -14,7 +14,13 @@ from jax.scipy import special
 from jaxgrad._trees import Array
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, positive
 from jaxgrad.dist._hahn_jordan import split_at
-from jaxgrad.dist._incomplete import beta_log_density, betainc, gamma_log_density, gamma_tail, log_beta
+from jaxgrad.dist._incomplete import (
+    beta_log_density,
+    betainc,
+    gamma_log_density,
+    gamma_tail,
+    log_beta,
+)
 from jaxgrad.dist._lifetimes import scale_or_rate
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._special import newton, real, unit_exponential, xlogy
@@ -153,7 +159,7 @@ class Gamma(Continuous):
 
 
 class Beta(Continuous):
-    """The law on (0, 1) with density `x ** (concentration1 - 1) * (1 - x) ** (concentration0 - 1)`."""
+    """On (0, 1), with density `x ** (concentration1 - 1) * (1 - x) ** (concentration0 - 1)`."""
 
     parameters = ("concentration1", "concentration0")
     concentration1: Array

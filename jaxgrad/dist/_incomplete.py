@@ -6,7 +6,6 @@ summed from the bottom. Forward mode through the same loop gives the derivatives
 In float64 the relative error is below 1e-8 for shapes up to 1e4. Beyond, log-gammas cancel.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -30,7 +29,9 @@ def gamma_log_density(a: Array, x: Array) -> Array:
     return xlogy(a - 1, x) - x - gammaln(a)
 
 
-def _from_the_bottom(level: Callable[[Array, PyTree], PyTree], bottom: PyTree, depth: Array) -> PyTree:
+def _from_the_bottom(
+    level: Callable[[Array, PyTree], PyTree], bottom: PyTree, depth: Array
+) -> PyTree:
     """Apply `level(m, below)` for m from `depth` down to 1."""
     top = jnp.ceil(jnp.nan_to_num(lax.stop_gradient(depth), nan=0, posinf=0).max())
     return lax.while_loop(lambda c: c[0] > 0, lambda c: (c[0] - 1, level(*c)), (top, bottom))[1]

@@ -50,9 +50,14 @@ def normal_quantile(u: Array) -> Array:
     offset, tail = u - 0.5, jnp.minimum(u, 1 - u)
     r = computed_once(jnp.sqrt(negative_log(tail, tail - 1)))
     arguments = 0.180625 - offset**2, r - 1.6, r - 5
-    centre, near, far = ([polynomial(c, x) for c in pair] for pair, x in zip(_RATIONALS, arguments, strict=True))
+    centre, near, far = (
+        [polynomial(c, x) for c in pair] for pair, x in zip(_RATIONALS, arguments, strict=True)
+    )
     central = jnp.abs(offset) <= 0.425
-    top, bottom = (jnp.where(central, c, jnp.where(r <= 5, n, f)) for c, n, f in zip(centre, near, far, strict=True))
+    top, bottom = (
+        jnp.where(central, c, jnp.where(r <= 5, n, f))
+        for c, n, f in zip(centre, near, far, strict=True)
+    )
     top = jnp.where(tail == 0, jnp.inf, top) * jnp.where(central, offset, jnp.sign(offset))
     return computed_once(top / jnp.where(tail == 0, 1, bottom))
 

@@ -31,10 +31,14 @@ def test_a_law_with_only_icdf_works_through_a_declared_jump():
 
 def test_lr_refuses_a_numpyro_law_whose_support_moves():
     with pytest.raises(jg.NotApplicableError, match="support of 'x' moves"):
-        jg.estimate(one_input(lambda t: numpyro.Uniform(0.0, t)), 1.0, key=KEY, n=10, method=jg.LR())
+        jg.estimate(
+            one_input(lambda t: numpyro.Uniform(0.0, t)), 1.0, key=KEY, n=10, method=jg.LR()
+        )
 
 
-@pytest.mark.parametrize("law", [lambda t: t, numpyro.Poisson, lambda t: numpyro.Dirichlet(jnp.ones(2))])
+@pytest.mark.parametrize(
+    "law", [lambda t: t, numpyro.Poisson, lambda t: numpyro.Dirichlet(jnp.ones(2))]
+)
 def test_what_cannot_be_drawn_by_inversion_is_refused(law):
     with pytest.raises(TypeError, match=r"Input 'x' .*jaxgrad\.dist"):
         jg.estimate(one_input(law), 1.0, key=KEY, n=10)

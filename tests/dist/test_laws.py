@@ -11,21 +11,41 @@ DATA = np.array([3.0, 1.0, 2.0, 2.0, 7.5])
 # name: (ours, SciPy's, parameters)
 CONTINUOUS = {
     "exponential": (lambda m: dist.Exponential(mean=m), lambda m: stats.expon(scale=m), [1.7]),
-    "exponential by rate": (lambda r: dist.Exponential(rate=r), lambda r: stats.expon(scale=1 / r), [1.7]),
+    "exponential by rate": (
+        lambda r: dist.Exponential(rate=r),
+        lambda r: stats.expon(scale=1 / r),
+        [1.7],
+    ),
     "uniform": (dist.Uniform, lambda a, b: stats.uniform(a, b - a), [-1.0, 2.5]),
     "normal": (dist.Normal, stats.norm, [0.3, 1.7]),
     "lognormal": (dist.LogNormal, lambda m, s: stats.lognorm(s, scale=np.exp(m)), [0.3, 0.6]),
-    "gamma": (lambda a, s: dist.Gamma(a, scale=s), lambda a, s: stats.gamma(a, scale=s), [2.0, 1.5]),
-    "gamma, small shape": (lambda a, r: dist.Gamma(a, rate=r), lambda a, r: stats.gamma(a, scale=1 / r), [0.3, 1.5]),
+    "gamma": (
+        lambda a, s: dist.Gamma(a, scale=s),
+        lambda a, s: stats.gamma(a, scale=s),
+        [2.0, 1.5],
+    ),
+    "gamma, small shape": (
+        lambda a, r: dist.Gamma(a, rate=r),
+        lambda a, r: stats.gamma(a, scale=1 / r),
+        [0.3, 1.5],
+    ),
     "weibull": (
         lambda k, s: dist.Weibull(concentration=k, scale=s),
         lambda k, s: stats.weibull_min(k, scale=s),
         [0.8, 2.0],
     ),
-    "pareto": (lambda a, s: dist.Pareto(alpha=a, scale=s), lambda a, s: stats.pareto(a, scale=s), [2.5, 1.3]),
+    "pareto": (
+        lambda a, s: dist.Pareto(alpha=a, scale=s),
+        lambda a, s: stats.pareto(a, scale=s),
+        [2.5, 1.3],
+    ),
     "beta": (dist.Beta, stats.beta, [2.0, 5.0]),
     "beta, small shapes": (dist.Beta, stats.beta, [0.4, 0.7]),
-    "triangular": (dist.Triangular, lambda a, c, b: stats.triang((c - a) / (b - a), a, b - a), [1.0, 2.0, 5.0]),
+    "triangular": (
+        dist.Triangular,
+        lambda a, c, b: stats.triang((c - a) / (b - a), a, b - a),
+        [1.0, 2.0, 5.0],
+    ),
     "gumbel": (dist.Gumbel, stats.gumbel_r, [0.3, 1.7]),
     "logistic": (dist.Logistic, stats.logistic, [0.3, 1.7]),
     "cauchy": (dist.Cauchy, stats.cauchy, [0.3, 1.7]),
@@ -59,7 +79,9 @@ U = np.array([1e-9, 1e-3, 0.11, 0.37, 0.52, 0.83, 0.999, 1 - 1e-7])
 
 def central(function, parameters, step=1e-6):
     shifts = step * np.eye(len(parameters))
-    return np.stack([function(*parameters + s) - function(*parameters - s) for s in shifts], -1) / (2 * step)
+    return np.stack([function(*parameters + s) - function(*parameters - s) for s in shifts], -1) / (
+        2 * step
+    )
 
 
 @pytest.mark.parametrize("name", LAWS)
@@ -78,7 +100,9 @@ def test_matches_scipy_in_values_and_derivatives(name, x64):
         values = law.icdf(U) * 1.0, law.cdf(around), law.log_prob(x[1:-1])
         return values, (values, law.sf(around), law.mean, law.variance, law.support)
 
-    slopes, (values, sf, mean, variance, support) = jax.jit(jax.jacfwd(evaluate, has_aux=True))(parameters)
+    slopes, (values, sf, mean, variance, support) = jax.jit(jax.jacfwd(evaluate, has_aux=True))(
+        parameters
+    )
     np.testing.assert_allclose(values[0], x, rtol=1e-7)
     np.testing.assert_allclose(values[1], reference.cdf(around), rtol=1e-9, atol=1e-14)
     np.testing.assert_allclose(sf, reference.sf(around), rtol=1e-9, atol=1e-14)
@@ -86,8 +110,12 @@ def test_matches_scipy_in_values_and_derivatives(name, x64):
     np.testing.assert_allclose([mean, variance], [reference.mean(), reference.var()], rtol=1e-9)
     np.testing.assert_allclose(support, reference.support())
     close = {"rtol": 1e-4, "atol": 1e-6}
-    np.testing.assert_allclose(slopes[0][1:-1], central(lambda *p: theirs(*p).ppf(U[1:-1]), parameters), **close)
-    np.testing.assert_allclose(slopes[1], central(lambda *p: theirs(*p).cdf(around), parameters), **close)
+    np.testing.assert_allclose(
+        slopes[0][1:-1], central(lambda *p: theirs(*p).ppf(U[1:-1]), parameters), **close
+    )
+    np.testing.assert_allclose(
+        slopes[1], central(lambda *p: theirs(*p).cdf(around), parameters), **close
+    )
     np.testing.assert_allclose(slopes[2], central(log_prob, parameters), **close)
 
 
@@ -106,15 +134,24 @@ def test_the_extreme_uniforms_give_finite_values_and_derivatives(name, precision
 
 
 def test_gamma_and_beta_quantiles_converge_over_a_wide_range_of_shapes(precision):
-    shapes, u = np.array([0.1, 0.5, 1, 3, 30, 300])[:, None], np.array([1e-3, 0.2, 0.5, 0.9, 0.9999])
+    shapes, u = (
+        np.array([0.1, 0.5, 1, 3, 30, 300])[:, None],
+        np.array([1e-3, 0.2, 0.5, 0.9, 0.9999]),
+    )
     rtol = 1e-8 if precision == "float64" else 3e-3
-    np.testing.assert_allclose(dist.Gamma(shapes, rate=1.0).icdf(u), stats.gamma(shapes).ppf(u), rtol=rtol)
+    np.testing.assert_allclose(
+        dist.Gamma(shapes, rate=1.0).icdf(u), stats.gamma(shapes).ppf(u), rtol=rtol
+    )
     a, b = shapes[..., None], shapes
-    np.testing.assert_allclose(dist.Beta(a, b).icdf(u), stats.beta(a, b).ppf(u), rtol=rtol, atol=1e-30)
+    np.testing.assert_allclose(
+        dist.Beta(a, b).icdf(u), stats.beta(a, b).ppf(u), rtol=rtol, atol=1e-30
+    )
 
 
 def test_the_fast_logarithm_is_accurate_to_rounding(precision):
-    u = np.concatenate([np.logspace(-30, -1, 300), np.linspace(0.1, 1, 5000)[:-1]]).astype(precision)
+    u = np.concatenate([np.logspace(-30, -1, 300), np.linspace(0.1, 1, 5000)[:-1]]).astype(
+        precision
+    )
     draws = dist.Exponential(mean=1.0).icdf(u)
     np.testing.assert_allclose(draws, -np.log1p(-u.astype(float)), rtol=8 * np.finfo(precision).eps)
     assert dist.Exponential(mean=1.0).icdf(jnp.array([0.0, 1.0])).tolist() == [0, np.inf]
@@ -123,7 +160,18 @@ def test_the_fast_logarithm_is_accurate_to_rounding(precision):
 @pytest.mark.parametrize("decomposition", ["standard", "hahn-jordan"])
 @pytest.mark.parametrize(
     "name",
-    ["exponential", "uniform", "normal", "lognormal", "gamma", "weibull", "pareto", *list(DISCRETE)[:3], "geometric", "negative binomial"],
+    [
+        "exponential",
+        "uniform",
+        "normal",
+        "lognormal",
+        "gamma",
+        "weibull",
+        "pareto",
+        *list(DISCRETE)[:3],
+        "geometric",
+        "negative binomial",
+    ],
 )
 def test_weak_derivatives_give_the_derivative_of_the_cdf(name, decomposition, x64):
     ours, theirs, parameters = LAWS[name]
@@ -134,7 +182,14 @@ def test_weak_derivatives_give_the_derivative_of_the_cdf(name, decomposition, x6
     def both_ways(law):
         true = jax.jacfwd(lambda law: law.cdf(x))(law)
         return [
-            (c * (1.0 * (plus(u, v) + 0 * u <= x[:, None]) - (minus(u, v) + 0 * u <= x[:, None])).mean(1), getattr(true, p), c)
+            (
+                c
+                * (
+                    1.0 * (plus(u, v) + 0 * u <= x[:, None]) - (minus(u, v) + 0 * u <= x[:, None])
+                ).mean(1),
+                getattr(true, p),
+                c,
+            )
             for p, (c, plus, minus) in law.weak_derivatives(decomposition).items()
         ]
 
@@ -153,7 +208,9 @@ def test_the_hahn_jordan_constant_of_the_exponential_is_the_smaller():
 def test_parameters_broadcast_and_expand():
     law = dist.Normal(jnp.arange(3.0), 2.0).expand((2, 3))
     assert law.shape == law.icdf(0.3).shape == law.mean.shape == law.variance.shape == (2, 3)
-    assert dist.Categorical([[0.5, 0.5], [1.0, 0.0]]).expand((4, 2)).icdf(0.9).tolist() == [[1, 0]] * 4
+    assert (
+        dist.Categorical([[0.5, 0.5], [1.0, 0.0]]).expand((4, 2)).icdf(0.9).tolist() == [[1, 0]] * 4
+    )
     assert dist.Empirical(DATA).expand(3).icdf(0.5).tolist() == [2.0] * 3
     with pytest.raises(ValueError, match=r"shape \(3,\) to \(2,\)"):
         dist.Normal(jnp.arange(3.0), 1.0).expand(2)
@@ -161,13 +218,20 @@ def test_parameters_broadcast_and_expand():
 
 def test_an_outcome_of_no_probability_is_never_drawn():
     edge = np.finfo("float32").epsneg
-    assert dist.Categorical([0, 0.1, 0.2, 0.7, 0]).icdf(jnp.array([edge, 1 - edge])).tolist() == [1, 3]
+    assert dist.Categorical([0, 0.1, 0.2, 0.7, 0]).icdf(jnp.array([edge, 1 - edge])).tolist() == [
+        1,
+        3,
+    ]
 
 
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [
-        (lambda: dist.Exponential(mean=-1), ValueError, "mean must be positive and finite, but it is -1"),
+        (
+            lambda: dist.Exponential(mean=-1),
+            ValueError,
+            "mean must be positive and finite, but it is -1",
+        ),
         (lambda: dist.Exponential(rate=0), ValueError, "rate must be positive"),
         (lambda: dist.Exponential(2.0), TypeError, "mean and rate by name only"),
         (dist.Exponential, TypeError, "exactly one of mean= and rate="),
@@ -193,7 +257,7 @@ def test_a_bad_parameter_is_named(build, error, message):
 def test_the_incomplete_functions_are_accurate_for_shapes_up_to_ten_thousand(x64):
     shapes, u = np.logspace(-2, 4, 7)[:, None], np.array([1e-9, 0.01, 0.4, 0.5, 0.6, 0.9, 1 - 1e-6])
     for a in shapes:  # one at a time, since the largest shape sets the depth
-        x = np.append(stats.gamma(a).ppf(u), a + [3.99, 4.01])
+        x = np.append(stats.gamma(a).ppf(u), a + np.array([3.99, 4.01]))
         law = dist.Gamma(a, scale=1.0)
         np.testing.assert_allclose(law.cdf(x), stats.gamma(a).cdf(x), rtol=1e-8)
         np.testing.assert_allclose(law.sf(x), stats.gamma(a).sf(x), rtol=1e-8)
