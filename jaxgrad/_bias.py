@@ -165,7 +165,7 @@ def omissions(problem: Problem, method: Method) -> str | None:
 def suspect(task: Task, tally: Tally | None) -> str | None:
     """The cheap check: a search that takes a small share of the time that the task has taken."""
     for coverage in [] if task.traced else task.method._coverage(task.problem):
-        if not _is_flat(tally) and is_continuous(coverage.problem, coverage.held):
+        if not (tally and _is_flat(tally)) and is_continuous(coverage.problem, coverage.held):
             continue
         if (problem := coverage.problem).steps > _CHEAP_STEPS or problem.recursion.batch:
             coverage = coverage._replace(
@@ -186,10 +186,10 @@ def warn_if_biased(task: Task, tally: Tally | None = None) -> None:
         log.warning("Interrupted before the search for jumps had finished.")
 
 
-def _is_flat(tally: Tally | None) -> bool:
+def _is_flat(tally: Tally) -> bool:
     """Whether the gradient is exactly 0 +- 0, which earns a far longer look."""
-    grad = tally.moments[1] if tally else None
-    return grad is not None and not grad.mean.any() and not grad.squares.any()
+    grad = tally.moments[1]
+    return not grad.mean.any() and not grad.squares.any()
 
 
 def _allowance(task: Task, tally: Tally | None) -> tuple[int, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgrad import _arguments
 from jaxgrad._bias import suspect
-from jaxgrad._errors import NonFiniteError, NotApplicableError, Status
+from jaxgrad._errors import NonFiniteError, NotApplicableError
 from jaxgrad._forms import Form, problem_of
 from jaxgrad._machine import Machine
 from jaxgrad._problem import Problem
@@ -178,7 +178,7 @@ def compare(
             task.seconds = 0.0
             tally = task.tally(0, n)
             ran[name] = task.result(tally, n, live), math.nan if task.traced else task.seconds
-            if not task.traced and ran[name][0].status == Status.INTERRUPTED:
+            if task.interrupted:
                 break
             if check and (message := suspect(task, tally)):
                 biased.append((name, message))
