@@ -1,22 +1,22 @@
 """Gradients of the expected output of a stochastic simulation, with error bars."""
 
 from jaxgrad import dist
-from jaxgrad._check import Check, check
-from jaxgrad._compare import Comparison, compare
-from jaxgrad._errors import BiasWarning, NonFiniteError, NotApplicableError, Status
-from jaxgrad._estimate import estimate
-from jaxgrad._expectation import expectation, surrogate
-from jaxgrad._forms import Chain, Model, Simulator
-from jaxgrad._goal import Solution
-from jaxgrad._minimize import minimize
-from jaxgrad._observed import estimate_from_data
-from jaxgrad._result import Estimate
-from jaxgrad._risk import cvar, quantile
-from jaxgrad._sample_average import minimize_sample_average
-from jaxgrad._steady_state import steady_state
-from jaxgrad._study import Study, study
-from jaxgrad._sweep import sweep
-from jaxgrad._uniforms import uniforms
+from jaxgrad._bias.check import Check, check
+from jaxgrad._common.errors import BiasWarning, NonFiniteError, NotApplicableError, Status
+from jaxgrad._estimation.estimate import estimate
+from jaxgrad._estimation.expectation import expectation, surrogate
+from jaxgrad._estimation.risk import cvar, quantile
+from jaxgrad._estimation.sweep import sweep
+from jaxgrad._estimation.uniforms import uniforms
+from jaxgrad._model.forms import Chain, Model, Simulator
+from jaxgrad._optimisation.goal import Solution
+from jaxgrad._optimisation.minimize import minimize
+from jaxgrad._optimisation.sample_average import minimize_sample_average
+from jaxgrad._running.result import Estimate
+from jaxgrad._steady.observed import estimate_from_data
+from jaxgrad._steady.steady_state import steady_state
+from jaxgrad._studies.compare import Comparison, compare
+from jaxgrad._studies.study import Study, study
 from jaxgrad.methods.apa import APA
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.dpa import DPA

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgrad import Comparison, Estimate, Solution, Study
-from jaxgrad._trees import Layout, PyTree, entries
+from jaxgrad._common.trees import Layout, PyTree, entries
 
 try:
     from matplotlib import pyplot

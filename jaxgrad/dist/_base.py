@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxgrad._tangents import motion
-from jaxgrad._trees import Array, Record, is_traced
+from jaxgrad._common.tangents import motion
+from jaxgrad._common.trees import Array, Record, is_traced
 from jaxgrad.dist._special import bisect, real
 
 Decomposition = Literal["standard", "hahn-jordan"]

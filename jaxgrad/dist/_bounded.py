@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._trees import Array
+from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, finite
 from jaxgrad.dist._special import real
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from jaxgrad._trees import Array, select
+from jaxgrad._common.trees import Array, select
 from jaxgrad.dist._base import Rule, WeakDerivative, positive, probability
 from jaxgrad.dist._finite import Atomic, Steps, priority_if
 from jaxgrad.dist._hahn_jordan import split_at

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._trees import Array
+from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Distribution
 from jaxgrad.dist._special import real
 

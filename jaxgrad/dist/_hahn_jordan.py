@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._trees import Array
+from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Distribution, WeakDerivative
 from jaxgrad.dist._special import bisect
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from jaxgrad._trees import Array
+from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, positive
 from jaxgrad.dist._hahn_jordan import split_at
 from jaxgrad.dist._incomplete import (

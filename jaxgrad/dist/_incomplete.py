@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln
 
-from jaxgrad._trees import Array, PyTree
+from jaxgrad._common.trees import Array, PyTree
 from jaxgrad.dist._special import xlogy
 
 

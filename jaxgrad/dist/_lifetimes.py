@@ -9,8 +9,8 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy import special
 
-from jaxgrad._tangents import motion
-from jaxgrad._trees import Array, is_traced, real_dtype
+from jaxgrad._common.tangents import motion
+from jaxgrad._common.trees import Array, is_traced, real_dtype
 from jaxgrad.dist._base import (
     Continuous,
     Decomposition,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from jaxgrad._trees import Array
+from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, finite, positive
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._special import bisect, real, unit_exponential

@@ -9,7 +9,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._trees import Array
+from jaxgrad._common.trees import Array
 from jaxgrad.dist._special import negative_log, polynomial
 from jaxgrad.engine.fusion import computed_once
 

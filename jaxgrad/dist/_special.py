@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._trees import Array, real_dtype
+from jaxgrad._common.trees import Array, real_dtype
 from jaxgrad.engine.fusion import computed_once
 
 

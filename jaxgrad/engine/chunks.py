@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxgrad._trees import Array, Layout, PyTree, Record
+from jaxgrad._common.trees import Array, Layout, PyTree, Record
 from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams

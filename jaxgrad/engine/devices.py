@@ -1,7 +1,7 @@
 """What depends on the hardware: chunk widths, threads and compiler options."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -44,35 +44,38 @@ def default_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compile_outermost(function: Callable[..., Any]) -> Callable[..., Any]:
+class Outermost:
     """`jax.jit` with compiler options, which JAX accepts only outside every other transformation.
 
-    Not where there is an arctangent, though: in 512-bit vectors jaxlib 0.10 gets it wrong.
+    Args:
+        miscompiled: Whether a jaxpr holds an operation that the options would make wrong.
     """
-    plain = jax.jit(function)
-    if platform() != "cpu":
-        return plain
-    tuned = jax.jit(function, compiler_options=_CPU_OPTIONS)
-    chosen: dict[Any, Callable[..., Any]] = {}
 
-    def call(*arguments: Any) -> Any:
-        structure = jax.tree.structure(arguments)
-        if structure not in chosen:
-            chosen[structure] = plain if _has_arctangent(tuned.trace(*arguments).jaxpr) else tuned
+    def __init__(self, function: Callable[..., Any], miscompiled: Callable[[Any], bool]) -> None:
+        self._miscompiled, self._plain = miscompiled, jax.jit(function)
+        self._tuned = platform() == "cpu" and jax.jit(function, compiler_options=_CPU_OPTIONS)
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+
+    def is_compiled(self, *arguments: Any) -> bool:
+        return _signature(arguments) in self._compiled
+
+    def __call__(self, *arguments: Any) -> Any:
+        signature = _signature(arguments)
+        if signature in self._compiled:
+            return self._compiled[signature](*arguments)
+        chosen = self._plain
+        if self._tuned and not self._miscompiled(self._tuned.trace(*arguments).jaxpr):
+            chosen = self._tuned
         try:
-            return chosen[structure](*arguments)
+            result = chosen(*arguments)
         except jax.errors.JaxRuntimeError as error:
-            if "option" not in str(error) or chosen[structure] is plain:
+            if "option" not in str(error) or chosen is self._plain:
                 raise
-            chosen[structure] = plain  # XLA's options come and go
-            return plain(*arguments)
+            chosen, result = self._plain, self._plain(*arguments)  # XLA's options come and go
+        self._compiled[signature] = chosen
+        return result
 
-    return call
 
-
-def _has_arctangent(jaxpr: Any) -> bool:
-    return any(
-        equation.primitive.name in ("atan", "atan2")
-        or any(map(_has_arctangent, jax.tree.leaves(equation.params)))
-        for equation in getattr(jaxpr, "eqns", ())
-    )
+def _signature(arguments: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *[getattr(leaf, "shape", ()) for leaf in leaves]

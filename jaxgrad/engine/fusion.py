@@ -13,7 +13,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxgrad._trees import Array
+from jaxgrad._common.trees import Array
 
 
 def computed_once(x: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._trees import Array, Record, is_traced
+from jaxgrad._common.trees import Array, Record, is_traced
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._trees import Array, Record
+from jaxgrad._common.trees import Array, Record
 from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.streams import Counters, Streams, Table
 

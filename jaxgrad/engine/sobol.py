@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._trees import Array, is_traced, real_dtype
+from jaxgrad._common.trees import Array, is_traced, real_dtype
 from jaxgrad.engine.sampling import Grouped
 from jaxgrad.engine.streams import Counters, Streams
 

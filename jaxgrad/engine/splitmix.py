@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._trees import Array, Record
+from jaxgrad._common.trees import Array, Record
 
 GAMMA = 0x9E3779B97F4A7C15
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._trees import Array, Record
+from jaxgrad._common.trees import Array, Record
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 

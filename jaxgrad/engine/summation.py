@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._trees import Array, PyTree
+from jaxgrad._common.trees import Array, PyTree
 
 Step = Callable[[PyTree, Array], tuple[PyTree, Array]]
 

@@ -1,1 +1,4 @@
-"""The estimators, one to a file. Import them from `jaxgrad`."""
+"""The estimators, one to a file. What they have in common is in `shared`.
+
+They stand on `_analysis`. Users reach them through `jaxgrad` itself.
+"""

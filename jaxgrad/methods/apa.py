@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxgrad._trees import Array
+from jaxgrad._common.trees import Array
 from jaxgrad.dist._finite import Steps
-from jaxgrad.methods.jumps import NEGLIGIBLE, JumpMethod, Swaps, weighted
+from jaxgrad.methods.shared.jumps import NEGLIGIBLE, JumpMethod, Swaps, weighted
 
 
 class APA(JumpMethod):

@@ -2,10 +2,10 @@
 
 import dataclasses
 
-from jaxgrad._problem import Problem
-from jaxgrad.methods.base import Method
+from jaxgrad._model.problem import Problem
 from jaxgrad.methods.dpa import DPA
-from jaxgrad.methods.jumps import JumpMethod, jumping_inputs
+from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.jumps import JumpMethod, jumping_inputs
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Discontinuous perturbation analysis."""
 
-from jaxgrad.methods.jumps import JumpMethod
+from jaxgrad.methods.shared.jumps import JumpMethod
 
 
 class DPA(JumpMethod):

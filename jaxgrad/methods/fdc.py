@@ -1,6 +1,6 @@
 """Finite differences under common random numbers."""
 
-from jaxgrad.methods.stepped import Coordinatewise
+from jaxgrad.methods.shared.stepped import Coordinatewise
 
 
 class FDC(Coordinatewise):

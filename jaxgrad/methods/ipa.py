@@ -1,18 +1,9 @@
 """Infinitesimal perturbation analysis."""
 
-import dataclasses
-
-from jaxgrad import _arguments
-from jaxgrad._batch import Mode, differentiate, simulate
-from jaxgrad._dependence import reweighted_discrete
-from jaxgrad._problem import Problem
-from jaxgrad._trees import Array
-from jaxgrad.engine.streams import Streams
-from jaxgrad.methods.base import Coverage, Method, Setting
+from jaxgrad.methods.shared.pathwise import Pathwise
 
 
-@dataclasses.dataclass(frozen=True)
-class IPA(Method):
+class IPA(Pathwise):
     """The derivative of the sample path `h(theta, u)` with the uniforms held fixed.
 
     Unbiased when the path is continuous in theta with an integrable bound on its slope: kinks are
@@ -22,26 +13,3 @@ class IPA(Method):
     Args:
         mode: "forward", "reverse", or "auto" for whichever is cheaper and possible.
     """
-
-    mode: Mode = "auto"
-    _static = ("mode",)
-
-    def __post_init__(self) -> None:
-        _arguments.one_of("mode", self.mode, ("auto", "forward", "reverse"))
-
-    def _gradient(
-        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
-    ) -> tuple[Array, Array]:
-        return differentiate(
-            problem,
-            lambda theta: simulate(problem, theta, streams),
-            theta,
-            streams.width,
-            self.mode,
-        )
-
-    def _coverage(self, problem: Problem) -> list[Coverage]:
-        return [Coverage(problem, self)]
-
-    def _omitted(self, problem: Problem) -> tuple[str, ...]:
-        return reweighted_discrete(problem)

@@ -8,17 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxgrad import _arguments
-from jaxgrad._batch import Batch, differentiate, forward
-from jaxgrad._dependence import dependence
-from jaxgrad._problem import Inputs, Problem
-from jaxgrad._tangents import motion
-from jaxgrad._trees import Array, PyTree
+from jaxgrad._analysis.dependence import dependence
+from jaxgrad._analysis.traits import footprint
+from jaxgrad._common import checks
+from jaxgrad._common.tangents import motion
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.batch import Batch
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
-from jaxgrad.methods import scores
-from jaxgrad.methods.base import Coverage, Method, Setting
 from jaxgrad.methods.ipa import IPA
+from jaxgrad.methods.shared import scores
+from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.modes import differentiate, forward
+from jaxgrad.methods.shared.setting import Setting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +50,10 @@ class LR(Method):
         if self.inputs is not None:
             names = (self.inputs,) if isinstance(self.inputs, str) else tuple(self.inputs)
             object.__setattr__(self, "inputs", names)
-        if not all(map(_arguments.is_numeric, jax.tree.leaves(self.baseline))):
-            _arguments.one_of("A baseline that is not a number", self.baseline, ("pilot", None))
+        if not all(map(checks.is_numeric, jax.tree.leaves(self.baseline))):
+            checks.one_of("A baseline that is not a number", self.baseline, ("pilot", None))
         if self.window is not None:
-            object.__setattr__(self, "window", _arguments.whole_number("window", self.window))
+            object.__setattr__(self, "window", checks.whole_number("window", self.window))
             if not self.causal:
                 raise ValueError("A window is a causal score cut short, so it needs causal=True.")
 
@@ -74,10 +78,10 @@ class LR(Method):
         held, piloted = self._held(problem), isinstance(self.baseline, str)
         objections = scores.hidden_mass_objections(problem, held, theta, scheme)
         if piloted and scheme:
-            baseline = problem.jit(scores.pilot_mean)(theta, scheme.plain())
+            baseline = jitted(scores.pilot_mean, problem)(theta, scheme.plain())
         else:
             given = 0.0 if piloted or self.baseline is None else self.baseline
-            baseline = _arguments.per_entry("baseline", given, problem.outputs, "the output")
+            baseline = checks.per_entry("baseline", given, problem.outputs, "the output")
         return setting._replace(baseline=baseline, objections=objections)
 
     def _weighted(
@@ -139,7 +143,7 @@ class LR(Method):
         return tuple(name for name in candidates if dependence(problem, held).reweighted(name))
 
     def _copies(self, problem: Problem) -> int:
-        return 1 + min(self.window or 0, problem.steps) // (8 * problem.footprint)
+        return 1 + min(self.window or 0, problem.steps) // (8 * footprint(problem))
 
     def _uses_n(self, problem: Problem, order: int) -> bool:
         return order == 2 and not self._is_pure(problem)

@@ -5,16 +5,18 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._batch import forward
-from jaxgrad._dependence import dependence
-from jaxgrad._errors import NotApplicableError
-from jaxgrad._problem import Inputs, Problem
-from jaxgrad._tangents import motion
-from jaxgrad._trees import Array, PyTree
+from jaxgrad._analysis.dependence import dependence
+from jaxgrad._common.errors import NotApplicableError
+from jaxgrad._common.tangents import motion
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.cache import remembered
+from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
-from jaxgrad.methods.base import Coverage, Method, Setting, symmetric
 from jaxgrad.methods.ipa import IPA
+from jaxgrad.methods.shared.base import Coverage, Method, symmetric
+from jaxgrad.methods.shared.modes import forward
+from jaxgrad.methods.shared.setting import Setting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,12 +82,9 @@ class OverIPA(Method):
         return OverIPA(self.outer._on_one_long_run(length))
 
 
+@remembered
 def _derivative_process(problem: Problem) -> Problem:
     """The chain that carries the state's derivative too, and whose cost adds that of the cost."""
-    return problem.cached(_derivative_process, lambda: _build(problem))
-
-
-def _build(problem: Problem) -> Problem:
     layout, moving = problem.parameters, dependence(problem).parts
     continuous = [name for name in problem.shapes if moving[name] and name not in problem.discrete]
     for name in problem.discrete:

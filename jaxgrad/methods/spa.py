@@ -4,11 +4,11 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxgrad import _arguments
-from jaxgrad._problem import Problem
-from jaxgrad._trees import Array
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Steps
-from jaxgrad.methods.jumps import NEGLIGIBLE, JumpMethod, Swaps, weighted
+from jaxgrad.methods.shared.jumps import NEGLIGIBLE, JumpMethod, Swaps, weighted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class SPA(JumpMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _arguments.one_of("side", self.side, ("left", "right"))
+        checks.one_of("side", self.side, ("left", "right"))
 
     def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
         left = self.side == "left"

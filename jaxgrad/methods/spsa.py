@@ -4,14 +4,14 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxgrad import _arguments
-from jaxgrad._batch import simulate
-from jaxgrad._problem import Problem
-from jaxgrad._trees import Array
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array
+from jaxgrad._model.batch import simulate
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Normal
 from jaxgrad.engine.streams import Purpose, Streams
-from jaxgrad.methods.base import Setting
-from jaxgrad.methods.stepped import Stepped
+from jaxgrad.methods.shared.setting import Setting
+from jaxgrad.methods.shared.stepped import Stepped
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,7 @@ class SPSA(Stepped):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _arguments.one_of("directions", self.directions, ("bernoulli", "gaussian"))
+        checks.one_of("directions", self.directions, ("bernoulli", "gaussian"))
 
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting

@@ -5,15 +5,15 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxgrad._dependence import dependence
-from jaxgrad._errors import NotApplicableError
-from jaxgrad._problem import Problem
+from jaxgrad._analysis.dependence import dependence
+from jaxgrad._common.errors import NotApplicableError
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
-from jaxgrad.methods.base import Method
 from jaxgrad.methods.dpa import DPA
-from jaxgrad.methods.jumps import JumpMethod, Moment, Swaps
-from jaxgrad.methods.levels import declared_steps
+from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.jumps import JumpMethod, Moment, Swaps
+from jaxgrad.methods.shared.levels import declared_steps
 
 
 class WD(JumpMethod):

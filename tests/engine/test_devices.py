@@ -11,6 +11,7 @@ import pytest
 
 import jaxgrad as jg
 from jaxgrad import models
+from jaxgrad._running.machine import compile_outermost
 from jaxgrad.engine import devices
 from tests.helpers import KEY, assert_same, flat
 
@@ -133,13 +134,13 @@ def test_an_accelerator_gets_wider_chunks_and_a_large_model_narrower_ones():
 
 def test_a_compiler_option_that_xla_has_dropped_is_done_without(monkeypatch):
     monkeypatch.setitem(devices._CPU_OPTIONS, "xla_cpu_long_gone", True)
-    assert devices.compile_outermost(lambda x: 2 * x)(1.5) == 3
+    assert compile_outermost(lambda x: 2 * x)(1.5) == 3
 
 
 def test_wide_vectors_compute_every_elementary_function_rightly(user_environment):
     code = """
         import jax, jax.numpy as jnp, numpy as np
-        from jaxgrad.engine.devices import compile_outermost
+        from jaxgrad._running.machine import compile_outermost
         x = np.linspace(0.05, 0.95, 2048).reshape(2, -1)
         for x64 in (False, True):
             for names in ["arctan", "exp expm1 log log1p sin cos tan tanh sinh arcsin cbrt"]:

@@ -74,3 +74,11 @@ def test_reverse_mode_stores_about_the_root_of_the_horizon():
         return jax.jit(f).lower(0.5, KEY).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(10**6) <= 1.5 * np.sqrt(100) * scratch(10**4)
+
+
+def test_only_a_new_kernel_gets_a_warm_up_call(monkeypatch):
+    fetch, model, ranges = host._fetch, normal_mean(), []
+    monkeypatch.setattr(host, "_fetch", lambda k, *ends: ranges.append(ends) or fetch(k, *ends))
+    for _ in range(2):
+        jg.estimate(model, 0.0, key=KEY, n=256, chunk=64)
+    assert ranges.count((0, 0)) == 1

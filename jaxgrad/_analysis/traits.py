@@ -1,0 +1,28 @@
+"""Plain facts about a step's operations, which decide how it is run."""
+
+from jaxgrad._analysis import walker
+from jaxgrad._common.trees import is_traced
+from jaxgrad._model.cache import remembered
+from jaxgrad._model.problem import Problem
+
+
+@remembered
+def captures_tracers(problem: Problem) -> bool:
+    """Whether the model's functions close over values of an enclosing transformation."""
+    return is_traced((problem.trace.consts, problem.recursion.bounds))
+
+
+@remembered
+def footprint(problem: Problem) -> int:
+    """The size of the largest array that one step makes from its inputs."""
+    made = (v.aval for equation in problem.trace.eqns for v in equation.outvars)
+    return max(problem.per_step, problem.outputs.size, *(getattr(aval, "size", 1) for aval in made))
+
+
+@remembered
+def needs_reverse_mode(problem: Problem) -> bool:
+    return walker.uses(problem.trace, "custom_vjp_call")
+
+
+def has_arctangent(jaxpr: walker.Jaxpr) -> bool:
+    return walker.uses(jaxpr, "atan", "atan2")

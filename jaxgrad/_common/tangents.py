@@ -1,0 +1,89 @@
+"""Small derivative rules that say what JAX should see when it differentiates a result."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+
+from jaxgrad._common.errors import NotApplicableError
+from jaxgrad._common.trees import Array, PyTree
+
+_CAPTURED = (
+    "jaxgrad estimates derivatives in theta only, but this one is in a value that the model closes "
+    "over. Move that value into theta."
+)
+
+
+@jax.custom_jvp
+def motion(x: Array) -> Array:
+    """Zero, with the derivative of `x`. Unlike `x - stop_gradient(x)`, it never evaluates `x`."""
+    return jnp.where(False, x, 0)  # XLA folds this, but vmap batches it as it does the tangent
+
+
+motion.defjvps(lambda tangent, _, x: tangent)
+
+
+@jax.custom_jvp
+def with_slope(x: Array, slope: Array, theta: Array) -> Array:
+    """`x`, whose derivative in the vector `theta` is `slope`, along the last axis."""
+    return x
+
+
+@with_slope.defjvp
+def _with_slope_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return with_slope(*primals), (primals[1] * tangents[2]).sum(-1)
+
+
+@jax.custom_jvp
+def with_unknown_slope(x: Array, theta: Array) -> Array:
+    """`x`, whose derivative in `theta` was not estimated: NaN, so that it never passes for zero."""
+    return x
+
+
+@with_unknown_slope.defjvp
+def _with_unknown_slope_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    return with_unknown_slope(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refuse_derivative(x: PyTree, reason: str) -> PyTree:
+    """`x`, but differentiating through it raises `NotApplicableError(reason)`."""
+    return x
+
+
+@refuse_derivative.defjvp
+def _refuse_derivative_jvp(reason: str, primals: PyTree, tangents: PyTree) -> PyTree:
+    raise NotApplicableError(reason)
+
+
+def with_derivatives(derivatives: Sequence[Array], theta: Array) -> list[Array]:
+    """Tie each array to the next as its derivative, whose leading axis is over `theta`."""
+    tied = [with_unknown_slope(refuse_derivative(derivatives[-1], _CAPTURED), theta)]
+    for array in derivatives[-2::-1]:
+        slope = jnp.moveaxis(tied[0], 0, -1)
+        tied.insert(0, with_slope(refuse_derivative(array, _CAPTURED), slope, theta))
+    return tied
+
+
+def on_demand(
+    derivatives: Callable[[int, Array, PyTree], Sequence[Array]], order: int = 0
+) -> Callable[[Array, PyTree], Sequence[Array]]:
+    """`derivatives(order, theta, extra)`, which JAX differentiates by asking for the next order.
+
+    So a value costs only a value. `derivatives` returns the value and each derivative up to
+    `order`, with a leading axis over `theta` for each.
+    """
+    if order == 2:
+        reason = "jaxgrad estimates first and second derivatives, but not third ones."
+        return lambda theta, extra: derivatives(2, refuse_derivative(theta, reason), extra)
+
+    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
+        higher = on_demand(derivatives, order + 1)(*primals)
+        return tuple(higher[:-1]), tuple(jnp.tensordot(tangents[0], d, 1) for d in higher[1:])
+
+    function = jax.custom_jvp(lambda theta, extra: tuple(derivatives(order, theta, extra)))
+    function.defjvp(rule)
+    return function

@@ -1,0 +1,116 @@
+"""`expectation` and `surrogate`: plain JAX functions whose derivatives are a method's estimates."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxgrad._analysis.traits import captures_tracers
+from jaxgrad._bias.audit import omissions
+from jaxgrad._common import checks
+from jaxgrad._common.errors import warn
+from jaxgrad._common.tangents import on_demand, refuse_derivative, with_derivatives
+from jaxgrad._common.trees import Array, PyTree, real_dtype
+from jaxgrad._estimation.estimate import Sampling
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.forms import Form, Simulator, as_model, problem_of
+from jaxgrad._model.problem import Problem
+from jaxgrad._running.machine import Machine
+from jaxgrad._running.task import SAMPLINGS, Task, flat_theta, raise_objections, sampling_scheme
+from jaxgrad.engine.streams import Table
+from jaxgrad.methods.auto import Auto
+from jaxgrad.methods.shared.base import Method, as_method, sample
+from jaxgrad.methods.shared.setting import Setting
+
+_NOMINAL_N = 10_000  # a surrogate cannot know how many samples of it will be averaged
+
+
+def _differentiable(
+    problem: Problem,
+    derivatives: Callable[[int, Array, PyTree], Sequence[Array]],
+    theta: PyTree,
+    extra: PyTree,
+) -> PyTree:
+    live, fixed = flat_theta(problem, theta)
+    if captures_tracers(problem):  # a rule run later would outlive the values that it closes over
+        value = with_derivatives(derivatives(1, fixed, extra), live)[0]
+    else:
+        value = on_demand(derivatives)(live, extra)[0]
+    return problem.outputs.unflatten(value)
+
+
+def expectation(
+    model: Form,
+    n: int = 256,
+    method: Method = Auto(),
+    *,
+    sampling: Sampling = "random",
+    mesh: Mesh | None = None,
+) -> Callable[[PyTree, Array], PyTree]:
+    """A function `f(theta, key)`: the mean output of `n` replications, for use inside any loss.
+
+    `jax.grad` and `jax.hessian` of it give the method's estimates, and it works under `jit` and
+    `vmap`. It does not search for undeclared jumps, so run `check` once. Under `jit`, a failed
+    replication or a refusal makes the result NaN.
+
+    >>> from jaxgrad import models
+    >>> f = expectation(models.mm1(horizon=10), n=100_000)
+    >>> print(f"{jax.grad(f)(0.5, jax.random.key(0)):.2f}")
+    2.46
+    """
+    checks.one_of("sampling", sampling, SAMPLINGS)
+    n, method, machine = checks.whole_number("n", n), as_method(method), Machine(mesh)
+    model = as_model(model)
+
+    def mean_output(theta: PyTree, key: Array) -> PyTree:
+        problem = problem_of(model, theta)
+
+        def derivatives(order: int, flat: Array, extra: PyTree) -> Sequence[Array]:
+            scheme = sampling_scheme(sampling, extra[0], problem, n)
+            task = Task(problem, flat, scheme, extra[1], order, n, machine)
+            if order and (message := omissions(problem, task.method)):
+                warn(message)
+            tally = task.tally(0, scheme.units(n))
+            if not task.traced and tally.count < scheme.units(n):
+                raise KeyboardInterrupt  # a bare number could not say that it is partial
+            return [jnp.asarray(centre, real_dtype()) for centre in task.summary(tally)[0]]
+
+        return _differentiable(problem, derivatives, theta, (checks.key_data(key), method))
+
+    return mean_output
+
+
+def surrogate(model: Form, method: Method = Auto()) -> Simulator:
+    """A `Simulator` with the model's value, whose `jax.grad` is one sample of the method.
+
+    Any randomness that the method needs beyond `u` comes from a hash of `u`. A default difference
+    step is the one for 10,000 replications.
+
+    >>> from jaxgrad import LR, Model, dist
+    >>> model = Model(lambda m: {"x": dist.Normal(m, 1)}, lambda m, x: x["x"] > 0)
+    >>> print(f"{jax.grad(surrogate(model, LR()))(0.0, jnp.array([0.975])):.2f}")
+    1.96
+    """
+    model, method = as_model(model), as_method(method)
+
+    def fn(theta: PyTree, u: Array) -> PyTree:
+        problem = problem_of(model, theta)
+
+        def derivatives(order: int, flat: Array, extra: PyTree) -> Sequence[Array]:
+            resolved = extra[1]._resolve(problem, order)
+            setting = Setting(np.asarray(_NOMINAL_N, real_dtype()), *problem.box)
+            if order:
+                setting = resolved._prepare(problem, flat, setting, None)
+            objected = raise_objections(setting)
+            value, *higher = jitted(sample, problem, order)(
+                (resolved, flat, setting), Table(extra[0])
+            )
+            return [value[..., 0], *(jnp.where(objected, jnp.nan, d[..., 0]) for d in higher)]
+
+        u = refuse_derivative(
+            u.reshape(-1, 1), "A surrogate has a derivative in theta, but none in u."
+        )
+        return _differentiable(problem, derivatives, theta, (u, method))
+
+    return Simulator(fn, model, bounds=model.bounds, exact=model.exact, theta=model.theta)

@@ -1,0 +1,198 @@
+"""`quantile` and `cvar`: risk measures of a model's output, and their gradients.
+
+One set of replications places the quantile q. A second, independent set differentiates a function
+of the output Y at that q, by any method: a smoothed `1{Y > q}` for the quantile, and `(Y - q)+` for
+CVaR. Repeating that one standard error to either side of q shows how much q's own error adds.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad._bias.audit import warn_if_biased
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array, PyTree, is_traced
+from jaxgrad._model.batch import simulate
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.forms import Form, problem_of
+from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._running.machine import Job, Machine
+from jaxgrad._running.result import Estimate
+from jaxgrad._running.task import Task, flat_theta
+from jaxgrad.engine import devices
+from jaxgrad.engine.moments import jackknife
+from jaxgrad.engine.sampling import Grouped, Independent
+from jaxgrad.engine.streams import Streams
+from jaxgrad.methods.auto import Auto
+from jaxgrad.methods.shared.base import Method, sample
+
+_MOST = 10**8  # replications, for their outputs are all kept
+_FEWEST_BEYOND = 20
+
+
+class _Tail(NamedTuple):
+    level: Array
+    points: Array  # q, then one standard error below and above it
+    bandwidth: Array
+    tie: Array  # outputs this close to a point lie on it
+    tie_weights: Array  # the share of each point's atom that belongs to the tail
+
+
+Transform = Callable[[_Tail, Array], tuple[Array, Array]]
+"""From an output to a function to differentiate, and the function whose mean divides that."""
+
+
+def _smoothed_indicator(tail: _Tail, y: Array) -> tuple[Array, Array]:
+    z = jnp.clip((y - tail.points) / tail.bandwidth, -1, 1)
+    return (3 * z - z**3) / 4 - 0.5 + tail.level, 0.75 * (1 - z**2) / tail.bandwidth
+
+
+def _excess(tail: _Tail, y: Array) -> tuple[Array, Array]:
+    weight = jnp.where(jnp.abs(y - tail.points) <= tail.tie, tail.tie_weights, y > tail.points)
+    return weight * (y - tail.points), weight
+
+
+def _sample(
+    problem: Problem, transform: Transform, arguments: PyTree, streams: Streams
+) -> tuple[Array, ...]:
+    """Samples for a chain that adds up its costs in its state, and pays `transform` of them."""
+    method, theta, setting, tail = arguments
+
+    def step(theta: PyTree, carry: PyTree, x: Inputs) -> tuple[PyTree, Array]:
+        state, total, t = carry
+        state, cost = problem.advance(theta, state, x)
+        total += jnp.where(t >= problem.recursion.warmup, cost[0], 0)
+        payout = jnp.concatenate(transform(tail, problem.reduced(total))) + 0 * total  # keeps a NaN
+        return (state, total, t + 1), jnp.where(t == problem.steps - 1, payout, 0)
+
+    whole = problem.extended(
+        init=lambda theta: (problem.start(theta), 0.0, 0),
+        step=step,
+        horizon=problem.steps,
+        warmup=0,
+        reduce="sum",
+    )
+    return sample(whole, 1, (method, theta, setting._replace(baseline=jnp.zeros(6))), streams)
+
+
+def _outputs(problem: Problem, n: int, theta: Array, scheme: Independent) -> Array:
+    width = Job(problem, _outputs, order=0).width(n, devices.platform())
+    index = jnp.arange(math.ceil(n / width) * width, dtype=jnp.uint32).reshape(-1, width)
+    return lax.map(lambda i: simulate(problem, theta, scheme.streams(i))[0], index).ravel()[:n]
+
+
+def _locate(outputs: Array, level: float) -> _Tail:
+    xp: Any = jnp if is_traced(outputs) else np
+    n, share = len(outputs), min(level, 1 - level)
+    error = math.sqrt(level * (1 - level) / n)
+    # The kernel's share of the outputs falls fast enough for the noise to hide its bias.
+    reach = share * min(0.5, 2 * (n * share) ** (-1 / 3))
+    levels = level + np.array([0, -2 * error, 2 * error, -reach, reach])
+    q, low, high, left, right = xp.sort(outputs)[np.ceil(n * levels).astype(int).clip(1, n) - 1]
+    points = xp.stack([q, q - (high - low) / 4, q + (high - low) / 4])
+    tie = 8 * np.finfo(outputs.dtype).eps * xp.abs(q) + 1e-18
+    above = (outputs[:, None] > points + tie).mean(0)
+    on = (abs(outputs[:, None] - points) <= tie).mean(0)
+    weights = xp.clip((1 - level - above) / xp.maximum(on, 1 / n), 0, 1)
+    bandwidth = xp.where(right - left > tie, (right - left) / 2, 1e3 * tie)  # else q is an atom
+    tail = _Tail(level, points, bandwidth, tie, weights)
+    return jax.tree.map(lambda x: xp.asarray(x, outputs.dtype), tail)
+
+
+def _measure(
+    transform: Transform,
+    value: Callable[[Array, _Tail], tuple[Array, Array]],
+    model: Form,
+    theta: PyTree,
+    level: float,
+    key: Array,
+    n: int,
+    method: Method,
+    check: bool,
+) -> Estimate:
+    level, n = checks.fraction("level", level), checks.whole_number("n", n, most=_MOST)
+    problem, key_data = problem_of(model, theta), checks.key_data(key)
+    if problem.outputs.size != 1:
+        raise ValueError(
+            f"A risk measure needs one output, but the model has {problem.outputs.size}."
+        )
+    if n * min(level, 1 - level) < _FEWEST_BEYOND:
+        raise ValueError(
+            f"At level {level}, n = {n:,} leaves fewer than {_FEWEST_BEYOND} outputs in the tail. "
+            f"Use an n of at least {math.ceil(_FEWEST_BEYOND / min(level, 1 - level)):,}."
+        )
+    live, flat = flat_theta(problem, theta)
+    task = Task(problem, flat, Grouped(key_data), method, 1, n, Machine())
+    outputs = jitted(_outputs, problem, n)(flat, task.scheme.plain())
+    units = task.scheme.units(n)
+    if not task.traced and not np.isfinite(outputs := np.asarray(outputs)).all():
+        task.tally(0, units)  # which raises, with the cause
+    tail = _locate(outputs, level)
+    job = Job(problem, _sample, (transform,), copies=task.method._copies(problem))
+    tally = task.run(job, (task.method, flat, task.setting, tail), units, 2 * units)
+
+    def ratio(means: Array, slopes: Array) -> list[Array]:
+        """At each of the three points. The divisors are the last three outputs."""
+        return [slopes[:, :3] / means[3:]]
+
+    (slopes,), (errors,) = jackknife(ratio, *(m.mean for m in tally.moments))
+    stderr = (errors[:, :1] ** 2 + ((slopes[:, 2:] - slopes[:, 1:2]) / 2) ** 2) ** 0.5
+    centre, centre_stderr = value(outputs, tail)
+    summary = [centre[None], slopes[:, :1]], [centre_stderr[None], stderr]
+    result = task.result(tally, units, live, summary)
+    if check:
+        warn_if_biased(task)
+    return result
+
+
+def quantile(
+    model: Form,
+    theta: PyTree,
+    level: float,
+    *,
+    key: Array,
+    n: int,
+    method: Method = Auto(),
+    check: bool = True,
+) -> Estimate:
+    """Estimate a quantile of the model's output, and its gradient.
+
+    The gradient is `-dF(q) / f(q)`, both smoothed by a kernel that narrows as n grows. Its error
+    falls as `n ** (-1/3)` in general. It runs `2 n` replications, and keeps n outputs in memory.
+
+    Args:
+        level: The probability that the output is at most the quantile.
+        model, theta, key, n, method, check: As for `estimate`.
+    """
+
+    def value(outputs: Array, tail: _Tail) -> tuple[Array, Array]:
+        return tail.points[0], tail.points[2] - tail.points[0]
+
+    return _measure(_smoothed_indicator, value, model, theta, level, key, n, method, check)
+
+
+def cvar(
+    model: Form,
+    theta: PyTree,
+    level: float,
+    *,
+    key: Array,
+    n: int,
+    method: Method = Auto(),
+    check: bool = True,
+) -> Estimate:
+    """Estimate the upper tail's mean, `q + E[(Y - q)+] / (1 - level)`, and its gradient.
+
+    The arguments and the cost are those of `quantile`.
+    """
+
+    def value(outputs: Array, tail: _Tail) -> tuple[Array, Array]:
+        excess = (outputs - tail.points[0]).clip(0) / (1 - level)
+        return tail.points[0] + excess.mean(), excess.std(ddof=1) / len(outputs) ** 0.5
+
+    return _measure(_excess, value, model, theta, level, key, n, method, check)

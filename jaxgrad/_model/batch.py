@@ -1,0 +1,73 @@
+"""A chunk of replications on their way through a problem."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.streams import Streams
+from jaxgrad.engine.summation import Step, sum_batches, sum_steps
+
+AT_ONCE = 32  # variants of a chunk that are run side by side
+
+
+class Batch:
+    """The lanes of `streams`, at a flat theta that they share or that has a column for each."""
+
+    def __init__(self, problem: Problem, theta: Array, streams: Streams) -> None:
+        self.problem, self.streams, self.width = problem, streams, streams.width
+        self._theta = problem.parameters.unflatten(theta)
+        self._per_lane = theta.ndim == 2
+
+    def each(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        """`function(theta, *arguments)` in every lane."""
+        axes = (-1 if self._per_lane else None, *(-1 for _ in arguments))
+        return jax.vmap(function, axes, -1, axis_size=self.width)(self._theta, *arguments)
+
+    def start(self) -> PyTree:
+        return self.each(self.problem.start)
+
+    def uniforms(self, t: Array, streams: Streams | None = None) -> Inputs:
+        problem, streams = self.problem, streams or self.streams
+
+        def draw(name: str, shape: tuple[int, ...]) -> Array:
+            first = t * problem.per_step + problem.offsets[name]
+            u = streams.block(first, math.prod(shape)).reshape(*shape, self.width)
+            # An array is cheaper to make afresh in the layout that each of its uses wants.
+            return u if shape else computed_once(u)
+
+        return {name: draw(name, shape) for name, shape in problem.shapes.items()}
+
+    def walk(self, step: Step, carry: PyTree) -> tuple[PyTree, Array]:
+        """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs."""
+        problem, recursion = self.problem, self.problem.recursion
+        zero = jnp.zeros((problem.outputs.size, self.width))
+        # Reverse mode is what gives each lane its own theta, and what needs the checkpoints.
+        loop = (step, carry, zero, problem.steps, recursion.warmup, self._per_lane)
+        if recursion.batch:
+            carry, totals = sum_batches(*loop, recursion.batch)
+            return carry, totals.swapaxes(0, 1).reshape(-1, self.width)
+        carry, total = sum_steps(*loop)
+        return carry, problem.reduced(total)
+
+
+def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:
+    """The model's outputs, with shape (outputs, lanes)."""
+    batch = Batch(problem, theta, streams)
+
+    def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
+        return batch.each(problem.transition, state, batch.uniforms(t))
+
+    return batch.walk(step, batch.start())[1]
+
+
+def map_variants(function: Callable[[PyTree], PyTree], variants: PyTree) -> PyTree:
+    """`vmap` over a leading axis, in pieces if all at once would take too much memory."""
+    if len(jax.tree.leaves(variants)[0]) <= AT_ONCE:
+        return jax.vmap(function)(variants)
+    return lax.map(function, variants, batch_size=AT_ONCE // 2)

@@ -1,0 +1,47 @@
+"""Keeps what is worked out or compiled from a problem, for as long as the problem lives."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, TypeVar, cast
+
+import jax
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+_MOST_KEPT = 256  # a loop may pass new functions for ever
+
+
+class Cache:
+    """Forgets its oldest entry when it is full."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, build: Callable[[], T]) -> T:
+        if key not in self._kept:
+            self._kept[key] = build()
+            if len(self._kept) > _MOST_KEPT:
+                del self._kept[next(iter(self._kept))]
+        return self._kept[key]
+
+
+class Owner(Protocol):
+    cache: Cache
+
+
+def remembered(function: F) -> F:
+    """Makes `function(owner, *details)` run once for each owner and details."""
+
+    @functools.wraps(function)
+    def recall(owner: Owner, *details: Hashable) -> Any:
+        return owner.cache.get((function, *details), lambda: function(owner, *details))
+
+    return cast(F, recall)
+
+
+def jitted(function: Callable[..., T], owner: Owner, *static: Hashable) -> Callable[..., T]:
+    """`function(owner, *static, ...)` as a function of the rest, compiled once."""
+    return owner.cache.get(
+        (function, *static), lambda: jax.jit(functools.partial(function, owner, *static))
+    )

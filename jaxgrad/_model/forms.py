@@ -1,0 +1,328 @@
+"""The three ways to write a model."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.guess import guess_per_step
+from jaxgrad._model.problem import Inputs, Problem, Recursion
+from jaxgrad.dist import Uniform
+from jaxgrad.engine.summation import sum_steps
+
+Bounds = tuple[PyTree, PyTree] | None
+Exact = Callable[[PyTree], PyTree] | None
+
+
+class Form(abc.ABC):
+    """What the three forms share. A model is immutable, and its arguments are its attributes."""
+
+    bounds: Bounds
+    exact: Exact
+    theta: PyTree
+    _fields: dict[str, Any]
+    _problems: dict[Any, Problem]
+
+    def __init__(self, **fields: Any) -> None:
+        checks.pair("bounds", fields["bounds"])
+        checks.function("exact", fields["exact"], "theta", optional=True)
+        vars(self).update(fields, _fields=fields, _problems={})
+
+    @abc.abstractmethod
+    def _recursion(self, theta: PyTree) -> Recursion: ...
+
+    @abc.abstractmethod
+    def shape_at(self, theta: PyTree) -> tuple[int, ...]:
+        """The shape of `u` at this theta. Inputs take their uniforms in the order declared."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `u`.
+
+        Where it depends on the shape of theta, it follows the model's `theta=`, or else the newest
+        shape of theta that the model has met. `shape_at` leaves no doubt.
+        """
+        if self.theta is not None:
+            return self.shape_at(self.theta)
+        return self._shape_without_theta()
+
+    def replace(self, **changes: Any) -> Self:
+        """A model like this one, with some of its arguments changed.
+
+        A change to anything but `jumps`, `bounds`, `theta` or `regenerates` drops `exact`.
+        """
+        if set(changes) - {"jumps", "bounds", "theta", "regenerates"}:
+            changes = {"exact": None} | changes
+        return type(self)(**self._fields | changes)
+
+    def __call__(self, theta: PyTree, u: Array) -> PyTree:
+        """The output of one replication, driven by the uniforms `u`."""
+        problem = self._problem(theta)
+        if np.shape(u) != self.shape_at(theta):
+            raise ValueError(
+                f"u has shape {np.shape(u)}, but at this theta the model takes uniforms of shape "
+                f"{self.shape_at(theta)}, which model.shape_at(theta) gives."
+            )
+        rows = jnp.asarray(u, real_dtype()).reshape(problem.steps, problem.per_step)
+        run = functools.partial(_path, problem) if problem.steps == 1 else jitted(_path, problem)
+        return problem.outputs.unflatten(run(jnp.asarray(problem.parameters.flatten(theta)), rows))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A model is immutable. Use model.replace({name}=...) for a new one.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_problems": {}}
+
+    def __repr__(self) -> str:
+        shown = ("horizon", "warmup", "reduce", "bounds", "theta")
+        given = [
+            f"{name}={self._fields[name]!r}" for name in shown if self._fields.get(name) is not None
+        ]
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def _problem(self, theta: PyTree) -> Problem:
+        layout = checks.parameter_layout(theta)
+        key = layout, real_dtype()
+        if key not in self._problems:
+            self._problems[key] = _fit(self._recursion(theta), theta, layout)
+        return self._problems[key]
+
+    def _shape_without_theta(self) -> tuple[int, ...]:
+        used = list(self._problems.values())
+        return self._shape_for(used[-1].per_step if used else guess_per_step(self._recursion(None)))
+
+    def _shape_for(self, per_step: int) -> tuple[int, ...]:
+        return (per_step,)
+
+
+def _fit(recursion: Recursion, theta: PyTree, layout: Layout) -> Problem:
+    """A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector."""
+    try:
+        return Problem(recursion, layout)
+    except (TypeError, AttributeError, IndexError) as error:
+        if not isinstance(theta, list | tuple) or layout.shapes != ((),) * len(theta):
+            error.add_note(
+                f"The model was given a theta of shapes {layout}. Is that what it reads?"
+            )
+            raise
+
+    def on_vector(function: Callable[..., PyTree] | None) -> Any:
+        return function and (
+            lambda theta, *rest: function(jnp.stack(jax.tree.leaves(theta)), *rest)
+        )
+
+    wrapped = {
+        name: on_vector(getattr(recursion, name)) for name in ("inputs", "init", "step", "jumps")
+    }
+    return Problem(dataclasses.replace(recursion, **wrapped), layout)
+
+
+def _path(problem: Problem, flat: Array, rows: Array) -> Array:
+    theta = problem.parameters.unflatten(flat)
+
+    def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
+        return problem.transition(theta, state, problem.split(rows[t]))
+
+    zero, warmup = jnp.zeros(problem.outputs.size), problem.recursion.warmup
+    total = sum_steps(step, problem.start(theta), zero, problem.steps, warmup, checkpoint=False)[1]
+    return problem.reduced(total)
+
+
+class Simulator(Form):
+    """Any pure JAX function of theta and an array of uniforms.
+
+    Args:
+        fn: `fn(theta, u)`, which returns a number or a pytree of arrays.
+        shape: The shape of `u`.
+        jumps: `jumps(theta, u)`, the levels of `u` at which the result is discontinuous.
+        bounds: `(low, high)`, each a number or laid out like theta. No method looks outside them.
+        exact: The true expectation as a function of theta, for `compare` and `study`.
+        theta: A typical theta, for the command line.
+
+    >>> model = Simulator(lambda theta, u: theta * u.sum(), shape=(2,))
+    >>> print(model(3.0, jnp.array([0.25, 0.5])))
+    2.25
+    """
+
+    fn: Callable[[PyTree, Array], PyTree]
+    jumps: Callable[[PyTree, Array], Array] | None
+
+    def __init__(
+        self,
+        fn: Callable[[PyTree, Array], PyTree],
+        shape: int | Sequence[int] | Form,
+        *,
+        jumps: Callable[[PyTree, Array], Array] | None = None,
+        bounds: Bounds = None,
+        exact: Exact = None,
+        theta: PyTree = None,
+    ) -> None:
+        checks.function("fn", fn, "theta, u")
+        checks.function("jumps", jumps, "theta, u", optional=True)
+        if not isinstance(shape, Form):  # a surrogate borrows the shape of its model
+            sizes = shape if isinstance(shape, tuple | list) else (shape,)
+            shape = tuple(checks.whole_number("Each size in shape", size) for size in sizes)
+        super().__init__(fn=fn, shape=shape, jumps=jumps, bounds=bounds, exact=exact, theta=theta)
+
+    def shape_at(self, theta: PyTree) -> tuple[int, ...]:
+        shape = self._fields["shape"]
+        return shape.shape_at(theta) if isinstance(shape, Form) else shape
+
+    def _shape_without_theta(self) -> tuple[int, ...]:
+        shape = self._fields["shape"]
+        return shape.shape if isinstance(shape, Form) else shape
+
+    def _recursion(self, theta: PyTree) -> Recursion:
+        shape, jumps = self.shape_at(theta), self.jumps
+        return Recursion(
+            inputs=lambda theta, _: {"u": Uniform().expand(shape)},
+            init=lambda theta: (),
+            step=lambda theta, _, x: ((), self.fn(theta, x["u"])),
+            jumps=(lambda theta, _, x: {"u": jumps(theta, x["u"])}) if jumps else None,
+            bounds=self.bounds,
+            bare=True,
+        )
+
+
+class Model(Form):
+    """A function of theta and of named random inputs, whose laws the methods can use.
+
+    Args:
+        inputs: `inputs(theta)`, a dict from names to distributions.
+        output: `output(theta, x)`, where `x` is the dict of draws.
+        jumps: `jumps(theta, x)`, a dict from input names to the levels at which the result is
+            discontinuous.
+        bounds, exact, theta: As for `Simulator`.
+
+    >>> from jaxgrad import dist
+    >>> model = Model(lambda t: {"x": dist.Uniform(0, t).expand(3)}, lambda t, x: x["x"].max())
+    >>> model.shape
+    (3,)
+    """
+
+    inputs: Callable[[PyTree], Any]
+    output: Callable[[PyTree, Inputs], PyTree]
+    jumps: Callable[[PyTree, Inputs], Inputs] | None
+
+    def __init__(
+        self,
+        inputs: Callable[[PyTree], Any],
+        output: Callable[[PyTree, Inputs], PyTree],
+        *,
+        jumps: Callable[[PyTree, Inputs], Inputs] | None = None,
+        bounds: Bounds = None,
+        exact: Exact = None,
+        theta: PyTree = None,
+    ) -> None:
+        checks.function("inputs", inputs, "theta")
+        checks.function("output", output, "theta, x")
+        checks.function("jumps", jumps, "theta, x", optional=True)
+        super().__init__(
+            inputs=inputs, output=output, jumps=jumps, bounds=bounds, exact=exact, theta=theta
+        )
+
+    def shape_at(self, theta: PyTree) -> tuple[int, ...]:
+        return self._shape_for(self._problem(theta).per_step)
+
+    def _recursion(self, theta: PyTree) -> Recursion:
+        jumps = self.jumps
+        return Recursion(
+            inputs=lambda theta, _: self.inputs(theta),
+            init=lambda theta: (),
+            step=lambda theta, _, x: ((), self.output(theta, x)),
+            jumps=(lambda theta, _, x: jumps(theta, x)) if jumps else None,
+            bounds=self.bounds,
+        )
+
+
+class Chain(Form):
+    """A recursion, whose output is the mean or the sum of its steps' costs.
+
+    Args:
+        inputs: `inputs(theta, state)`, a dict from names to the distributions of one step's draws.
+        init: `init(theta)`, the first state: any pytree of arrays.
+        step: `step(theta, state, x)`, which returns the next state and the step's cost.
+        horizon: The number of steps that count.
+        warmup: The number of steps before them.
+        reduce: "mean" or "sum".
+        jumps: `jumps(theta, state, x)`, a dict from input names to the levels at which this step
+            or a later one is discontinuous.
+        regenerates: `regenerates(theta, state, x)`, whether this step starts a new cycle, whose
+            costs do not depend on the past.
+        bounds, exact, theta: As for `Simulator`.
+    """
+
+    inputs: Callable[[PyTree, PyTree], Any]
+    init: Callable[[PyTree], PyTree]
+    step: Callable[[PyTree, PyTree, Inputs], tuple[PyTree, PyTree]]
+    horizon: int
+    warmup: int
+    reduce: str
+    jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | None
+    regenerates: Callable[[PyTree, PyTree, Inputs], Array] | None
+
+    def __init__(
+        self,
+        inputs: Callable[[PyTree, PyTree], Any],
+        init: Callable[[PyTree], PyTree],
+        step: Callable[[PyTree, PyTree, Inputs], tuple[PyTree, PyTree]],
+        horizon: int,
+        *,
+        warmup: int = 0,
+        reduce: Literal["mean", "sum"] = "mean",
+        jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | None = None,
+        regenerates: Callable[[PyTree, PyTree, Inputs], Array] | None = None,
+        bounds: Bounds = None,
+        exact: Exact = None,
+        theta: PyTree = None,
+    ) -> None:
+        checks.function("inputs", inputs, "theta, state")
+        checks.function("init", init, "theta")
+        checks.function("step", step, "theta, state, x")
+        checks.function("jumps", jumps, "theta, state, x", optional=True)
+        checks.function("regenerates", regenerates, "theta, state, x", optional=True)
+        checks.one_of("reduce", reduce, ("mean", "sum"))
+        super().__init__(
+            inputs=inputs,
+            init=init,
+            step=step,
+            horizon=checks.whole_number("horizon", horizon),
+            warmup=checks.whole_number("warmup", warmup, least=0),
+            reduce=reduce,
+            jumps=jumps,
+            regenerates=regenerates,
+            bounds=bounds,
+            exact=exact,
+            theta=theta,
+        )
+
+    def shape_at(self, theta: PyTree) -> tuple[int, ...]:
+        return self._shape_for(self._problem(theta).per_step)
+
+    def _shape_for(self, per_step: int) -> tuple[int, ...]:
+        return self.warmup + self.horizon, per_step
+
+    def _recursion(self, theta: PyTree) -> Recursion:
+        sizes = self.horizon, self.warmup, self.reduce
+        return Recursion(self.inputs, self.init, self.step, self.jumps, *sizes, self.bounds)
+
+
+def as_model(model: Any) -> Form:
+    if not isinstance(model, Form):
+        raise TypeError(
+            f"model must be a Simulator, a Model or a Chain, not {model!r}. Wrap a plain function "
+            "as jg.Simulator(fn, shape=...), and call a ready-made model's constructor: mm1()."
+        )
+    return model
+
+
+def problem_of(model: Any, theta: PyTree) -> Problem:
+    return as_model(model)._problem(theta)

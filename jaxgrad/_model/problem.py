@@ -1,0 +1,260 @@
+"""A model of any form, at one shape of theta, as the estimators see it: a recursion."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._model.cache import Cache, remembered
+from jaxgrad.dist import Distribution
+from jaxgrad.dist._finite import Atomic
+from jaxgrad.dist._foreign import as_distribution
+
+T = TypeVar("T")
+Laws = dict[str, Distribution]
+Inputs = dict[str, Array]
+
+MAX_STEP_INPUTS = 100_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Recursion:
+    """The functions of a `Chain`. The other forms are chains of one step with an empty state."""
+
+    inputs: Callable[[PyTree, PyTree], Any]
+    init: Callable[[PyTree], PyTree]
+    step: Callable[[PyTree, PyTree, Inputs], tuple[PyTree, PyTree]]
+    jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | None = None
+    horizon: int = 1
+    warmup: int = 0
+    reduce: str = "sum"
+    bounds: Any = None
+    bare: bool = False  # a Simulator, whose only input is its uniforms
+    batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
+
+
+class Problem:
+    """A recursion with its shapes worked out and checked: what one step means.
+
+    Its functions act on one replication, and take theta as a tree.
+
+    Attributes:
+        trace: The jaxpr of one step, for `_analysis` to read.
+        cache: What has been worked out or compiled from it.
+    """
+
+    def __init__(self, recursion: Recursion, parameters: Layout) -> None:
+        self.recursion, self.parameters = recursion, parameters
+        self.steps = recursion.warmup + recursion.horizon
+        self.cache = Cache()
+        self._state_types: PyTree = None
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        try:
+            self.trace = jax.make_jaxpr(self._probe)(self.abstract_theta)
+        except KeyError as error:
+            known = f", and the inputs are {list(self.shapes)}" if self.shapes else ""
+            raise ValueError(
+                f"The model reads the name {error}, which is not there. theta has the shapes "
+                f"{parameters}{known}."
+            ) from error
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                "The model uses Python's `if`, `max` or `float`, or NumPy, on a value that changes "
+                "from run to run. Use jax.numpy in their place: jnp.where, jnp.maximum and so on. "
+                "The error above this one shows the line."
+            ) from error
+        self.size = self.steps * self.per_step
+        if self.size > checks.MAX_COUNT:
+            raise ValueError(
+                f"A replication would take {self.size:,} uniforms, above the limit of "
+                f"{checks.MAX_COUNT:,}. Shorten the horizon, and run more replications."
+            )
+
+    @property
+    def abstract_theta(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self.parameters.size,), real_dtype())
+
+    def laws(self, theta: PyTree, state: PyTree) -> Laws:
+        laws = self.recursion.inputs(theta, state)
+        if not isinstance(laws, dict) or not all(isinstance(name, str) for name in laws):
+            raise TypeError(
+                "inputs must return a dict from names to distributions, such as "
+                f"{{'x': dist.Normal(0, 1)}}, not a {type(laws).__name__}."
+            )
+        return {name: as_distribution(name, law) for name, law in laws.items()}
+
+    def start(self, theta: PyTree) -> PyTree:
+        return self._typed(self.recursion.init(theta))
+
+    def split(self, row: Array) -> Inputs:
+        """One step's uniforms, input by input."""
+        return {
+            name: row[self.offsets[name] :][: math.prod(shape)].reshape(shape)
+            for name, shape in self.shapes.items()
+        }
+
+    def draw(self, laws: Laws, u: Inputs, held: Inputs | None = None) -> Inputs:
+        """The inputs by inversion, but for those whose outcomes are `held`."""
+        held = held or {}
+        return {
+            name: law._value(held[name]) if name in held else law.icdf(u[name])
+            for name, law in laws.items()
+        }
+
+    def outcomes(self, laws: Laws, u: Inputs, names: Iterable[str]) -> Inputs:
+        return {name: laws[name]._outcome(u[name]) for name in names}
+
+    def advance(
+        self, theta: PyTree, state: PyTree, x: Inputs, laws: Laws | None = None
+    ) -> tuple[PyTree, Array]:
+        """The next state and the flat cost, which is NaN if any of `laws` has a bad parameter."""
+        state, cost = self.recursion.step(theta, state, x)
+        cost = jnp.asarray(self.outputs.flatten(cost))
+        if rules := [rule.holds.all() for law in (laws or {}).values() for rule in law._rules()]:
+            cost = jnp.where(functools.reduce(jnp.logical_and, rules), cost, jnp.nan)
+        return self._typed(state), cost
+
+    def transition(self, theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array]:
+        laws = self.laws(theta, state)
+        return self.advance(theta, state, self.draw(laws, u), laws)
+
+    def reduced(self, total: Array) -> Array:
+        return total / self.recursion.horizon if self.recursion.reduce == "mean" else total
+
+    def levels(self, theta: PyTree, state: PyTree, x: Inputs) -> Inputs:
+        """The declared levels of each continuous input, along a new leading axis."""
+        declared = self.recursion.jumps(theta, state, x) if self.recursion.jumps else {}
+        if not isinstance(declared, dict):
+            raise TypeError(
+                "jumps must return a dict from input names to levels, not a "
+                f"{type(declared).__name__}."
+            )
+        self.check_names("jumps", declared)
+        return {
+            name: _leading_levels(name, level, self.shapes[name])
+            for name, level in declared.items()
+            if name not in self.discrete
+        }
+
+    @remembered
+    def inspect(self, name: str, question: Callable[..., T], *details: Hashable) -> T:
+        """`question(law, *details)` about the form of an input's law, whatever its values."""
+        answers = []
+
+        def ask(flat: Array) -> None:
+            theta = self.parameters.unflatten(flat)
+            answers.append(question(self.laws(theta, self.start(theta))[name], *details))
+
+        jax.eval_shape(ask, self.abstract_theta)
+        return answers[0]
+
+    def check_names(self, who: str, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.shapes:
+                raise ValueError(f"{who} names {name!r}, but the inputs are {list(self.shapes)}.")
+
+    def derive(self, **changes: Any) -> "Problem":
+        """A problem in the same parameters, with some fields of the recursion replaced."""
+        return Problem(dataclasses.replace(self.recursion, **changes), self.parameters)
+
+    def extended(self, **changes: Any) -> "Problem":
+        """As `derive`, for an `init` and a `step` whose state is a tuple that starts with ours."""
+        jumps = self.recursion.jumps
+        return self.derive(
+            inputs=lambda theta, states: self.laws(theta, states[0]),
+            jumps=jumps and (lambda theta, states, x: jumps(theta, states[0], x)),
+            **changes,
+        )
+
+    def resized(self, horizon: int, warmup: int, reduce: str = "", batch: int = 0) -> "Problem":
+        sizes = {"horizon": horizon, "warmup": warmup, "batch": batch}
+        reduce = reduce or self.recursion.reduce
+        return self.cache.get(
+            (*sizes.values(), reduce), lambda: self.derive(**sizes, reduce=reduce)
+        )
+
+    @functools.cached_property
+    def box(self) -> tuple[Array, Array]:
+        return checks.box(self.recursion.bounds, self.parameters)
+
+    def _typed(self, state: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, dtype: jnp.asarray(x).astype(dtype), state, self._state_types)
+
+    def _probe(self, flat: Array) -> PyTree:
+        """Trace one step, to learn the shapes and to find the mistakes that are plain from them."""
+        theta = self.parameters.unflatten(flat)
+        state = _arrays("init", self.recursion.init(theta))
+        while True:  # widen the state's types until a step keeps them: `init` may say 0 for 0.0
+            laws = self.laws(theta, state)
+            self._note_inputs(laws)
+            x = self.draw(laws, self.split(jnp.full(self.per_step, 0.5)))
+            following, cost = _checked_step(self.recursion.step(theta, state, x), state)
+            self._state_types = jax.tree.map(_common_type, state, following)
+            if self._state_types == jax.tree.map(lambda leaf: leaf.dtype, state):
+                break
+            state = self._typed(state)
+        self.outputs = Layout.of(cost)
+        if not self.outputs.size:
+            raise ValueError("The model's output is empty. Return a number or a pytree of arrays.")
+        levels = self.levels(theta, state, x)
+        self.declared = tuple(levels)
+        self.abstract_step = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (state, x)
+        )
+        return following, cost, levels
+
+    def _note_inputs(self, laws: Laws) -> None:
+        self.shapes = {name: law.shape for name, law in laws.items()}
+        self.discrete = tuple(name for name, law in laws.items() if isinstance(law, Atomic))
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        self.offsets = {name: sum(sizes[:place]) for place, name in enumerate(laws)}
+        self.per_step = sum(sizes)
+        if self.per_step > MAX_STEP_INPUTS:
+            raise ValueError(
+                f"The model draws {self.per_step:,} uniforms at once, above the limit of "
+                f"{MAX_STEP_INPUTS:,}. Write it as a Chain, which draws them step by step."
+            )
+
+
+def _arrays(who: str, tree: PyTree) -> PyTree:
+    for leaf in jax.tree.leaves(tree):
+        if not checks.is_numeric(leaf):
+            raise TypeError(f"{who} must return real numbers or arrays of them, not {leaf!r}.")
+    return jax.tree.map(jnp.asarray, tree)
+
+
+def _common_type(before: Array, after: Array) -> np.dtype:
+    dtype = jnp.promote_types(before.dtype, after.dtype)
+    return real_dtype() if jnp.issubdtype(dtype, jnp.floating) else dtype
+
+
+def _checked_step(result: Any, state: PyTree) -> tuple[PyTree, PyTree]:
+    if not isinstance(result, tuple) or len(result) != 2:
+        raise TypeError("step must return a pair: the next state, and the step's cost.")
+    following, cost = _arrays("The model", result)
+    if Layout.of(following) != Layout.of(state):
+        before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, following))
+        raise ValueError(
+            f"step must return a state laid out like the one it gets, but it turns shapes {before} "
+            f"into {after}. Make init and step agree, and check the shape of theta."
+        )
+    return following, cost
+
+
+def _leading_levels(name: str, level: Array, shape: tuple[int, ...]) -> Array:
+    level = jnp.asarray(level, real_dtype())
+    if level.shape in ((), shape):
+        return jnp.broadcast_to(level, (1, *shape))
+    if level.shape[:-1] == shape:
+        return jnp.moveaxis(level, -1, 0)
+    raise ValueError(
+        f"jumps gives levels of shape {level.shape} for {name!r}, whose shape is {shape}. Give one "
+        "level for each element, with one more trailing axis for several, and NaN for none."
+    )

@@ -1,0 +1,185 @@
+"""The compiled loop of stochastic approximation."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxgrad._common.tangents import with_slope
+from jaxgrad._common.trees import Array, PyTree, Record, select
+from jaxgrad._model.problem import Problem
+from jaxgrad._optimisation.goal import Goal
+from jaxgrad.engine import chunks
+from jaxgrad.engine.sampling import Reseeded
+from jaxgrad.engine.streams import Purpose
+from jaxgrad.methods.shared.base import Method, sample
+from jaxgrad.methods.shared.setting import Setting
+
+# The default optimiser is Adam in relative terms: a step changes each parameter by up to _RATE of
+# its scale. Its short memory forgets the huge gradients of a far start.
+_ADAM = optax.scale_by_adam(b1=0.8, b2=0.98, eps=1e-18)
+_RATE = 0.05
+_FLOOR = 0.2  # the least scale, as a share of the first one, so that a parameter can cross zero
+
+# Constraints enter through an augmented Lagrangian, in units of relative distance to the boundary.
+_PENALTY, _ASCENT, _FORGETTING = 10.0, 0.3, 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterate(Record):
+    """All that changes from step to step."""
+
+    step: Array
+    theta: Array
+    optimizer: PyTree
+    average: Array
+    multipliers: Array
+    violation: Array  # of each constraint at the step before
+    norms: Array  # running squared norms of the gradients of the objective and each constraint
+    failed: Array
+
+
+class Schedule(NamedTuple):
+    """The numbers that stay fixed, and that can change without compiling again."""
+
+    key_data: Array
+    steps: Array
+    average_from: Array
+    sign: Array
+    scale: Array  # of each parameter at the start
+    gain: Array  # None for an optax optimiser
+
+
+class Descent(NamedTuple):
+    """The choices that are compiled in."""
+
+    goal: Goal
+    optimizer: optax.GradientTransformation | None
+    projection: Callable[[PyTree], PyTree] | None
+    n: int
+    width: int
+    mesh: Mesh | None
+
+    def project(self, problem: Problem, theta: Array) -> Array:
+        if self.projection:
+            theta = problem.parameters.flatten(self.projection(problem.parameters.unflatten(theta)))
+        return jnp.clip(theta, *problem.box)
+
+
+def first_iterate(problem: Problem, descent: Descent, theta: Array) -> Iterate:
+    theta = descent.project(problem, theta)
+    state = (
+        descent.optimizer.init(problem.parameters.unflatten(theta))
+        if descent.optimizer
+        else _ADAM.init(theta)
+    )
+    none = jnp.zeros(sum(layout.size for layout in descent.goal.layouts(problem)[1:]))
+    return Iterate(
+        jnp.int32(0), theta, state, theta, none, none, jnp.zeros(len(none) + 1), jnp.bool_(False)
+    )
+
+
+def step_scheme(key_data: Array, step: Array) -> Reseeded:
+    return Reseeded(key_data, step + int(Purpose.NUMBERED))
+
+
+def _step(
+    problem: Problem, descent: Descent, method: Method, schedule: Schedule, now: Iterate
+) -> Iterate:
+    k, theta, layout = now.step.astype(now.theta.dtype), now.theta, problem.parameters
+    cooling = (1 + jnp.cos(jnp.pi * k / schedule.steps)) / 2
+    low, high = problem.box
+    scale = jnp.maximum(jnp.abs(theta), _FLOOR * schedule.scale * jnp.maximum(cooling, 0.05))
+    scale = jnp.minimum(scale, high - low)
+
+    scheme = step_scheme(schedule.key_data, now.step)
+    setting = Setting(float(descent.n), low, high, scale, shrink=(k + 1) ** -method._step_decay)
+    setting = method._prepare(problem, theta, setting, scheme)
+
+    def evaluate(theta: Array) -> tuple[Array, Array]:
+        sampler, arguments = functools.partial(sample, problem, 1), (method, theta, setting)
+        tally = chunks.tally(sampler, descent.width, descent.mesh, arguments, scheme, 0, descent.n)
+        return descent.goal.linearised(problem, theta, *(m.mean for m in tally.moments))
+
+    def on_these_uniforms(trial: PyTree) -> Array:
+        """The objective, for an optimiser that searches along a line."""
+        flat = layout.flatten(trial)
+        values, slopes = evaluate(jnp.clip(lax.stop_gradient(flat), low, high))
+        return schedule.sign * with_slope(values[0], slopes[:, 0], flat)
+
+    values, slopes = evaluate(theta)
+    gradient = schedule.sign * slopes[:, 0]
+    if descent.goal.constraint:
+        pull, now = _constrain(now, values[1:], slopes * scale[:, None])
+        gradient += slopes[:, 1:] @ pull
+    if descent.optimizer:
+        grad, value = layout.unflatten(gradient), schedule.sign * values[0]
+        update, state = optax.with_extra_args_support(descent.optimizer).update(
+            grad,
+            now.optimizer,
+            layout.unflatten(theta),
+            value=value,
+            grad=grad,
+            value_fn=on_these_uniforms,
+        )
+        update = layout.flatten(update)
+    elif schedule.gain is not None:
+        offset = schedule.steps / 10 if method._gain_decay < 1 else 0  # Spall's stability constant
+        gain = schedule.gain / (k + 1 + offset) ** method._gain_decay
+        update, state = -gain * gradient, now.optimizer
+    else:
+        direction, state = _ADAM.update(gradient * scale, now.optimizer)
+        update = -_RATE * cooling * scale * direction
+
+    moved = descent.project(problem, theta + update)
+    average = now.average + (moved - now.average) / jnp.maximum(k + 1 - schedule.average_from, 1)
+    sound = jnp.isfinite(jnp.concatenate([values, update, moved])).all()
+    sound &= ~functools.reduce(jnp.logical_or, setting.objections.values(), jnp.bool_(False))
+    return now._replace(
+        step=now.step + 1, theta=moved, optimizer=state, average=average, failed=~sound
+    )
+
+
+def _constrain(now: Iterate, constraints: Array, slopes: Array) -> tuple[Array, Iterate]:
+    """The weight of each constraint's gradient, from the past alone, and new multipliers."""
+    squares = (slopes**2).sum(0)
+    norms = jnp.sqrt(jnp.where(now.step == 0, squares, now.norms)) + 1e-18
+    pull = jnp.maximum(now.multipliers + _PENALTY * now.violation, 0) * norms[0] / norms[1:]
+    violation = jnp.clip(constraints / norms[1:], -1, 1)
+    return pull, now._replace(
+        multipliers=jnp.maximum(now.multipliers + _ASCENT * violation, 0),
+        violation=violation,
+        norms=norms**2 + _FORGETTING * (squares - norms**2),
+    )
+
+
+def descend(
+    problem: Problem,
+    descent: Descent,
+    capacity: int,
+    method: Method,
+    schedule: Schedule,
+    now: Iterate,
+    count: Array,
+) -> tuple[Iterate, Array]:
+    """Take up to `count` steps, and record them. A step that fails is not taken."""
+    first = now.step
+
+    def advance(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        now, path = carry
+        following = _step(problem, descent, method, schedule, now)
+        following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, now)
+        path = lax.dynamic_update_index_in_dim(path, following.theta, now.step - first, 0)
+        return select(following.failed, now._replace(failed=True), following), path
+
+    return lax.while_loop(
+        lambda carry: (carry[0].step < first + count) & ~carry[0].failed,
+        advance,
+        (now, jnp.zeros((capacity, len(now.theta)))),
+    )

@@ -1,0 +1,167 @@
+"""What an optimiser aims at, and the report on where it ended."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._bias.audit import warn_if_biased
+from jaxgrad._common import checks
+from jaxgrad._common.errors import Status
+from jaxgrad._common.table import Row, Tabular
+from jaxgrad._common.trees import Array, Layout, PyTree, Record, entries
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.problem import Problem
+from jaxgrad._running.machine import Machine
+from jaxgrad._running.result import Estimate
+from jaxgrad._running.task import Task
+from jaxgrad.engine.moments import jackknife
+from jaxgrad.engine.sampling import Grouped
+from jaxgrad.methods.shared.base import Method
+
+OfMean = Callable[[PyTree, PyTree], PyTree] | None
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Solution(Record, Tabular):
+    """Where an optimiser ended.
+
+    Attributes:
+        theta: The solution.
+        objective: An `Estimate` of the objective and its gradient there, from fresh replications.
+            None if the run stopped early.
+        constraint: The same for the constraint, if there is one.
+        trajectory: The iterates from `theta0` on, as a tree with a leading axis. Beyond ten million
+            numbers, it holds every k-th.
+        steps: The number of steps taken.
+        status: A `Status`.
+        state: For `minimize(..., state=)`, to resume.
+    """
+
+    theta: PyTree
+    objective: Estimate | None
+    constraint: Estimate | None
+    trajectory: PyTree
+    steps: int
+    status: Status
+    state: Any = None
+    _static = ("steps", "status")
+
+    @property
+    def value(self) -> PyTree:
+        """The objective at the solution."""
+        return self.objective and self.objective.value
+
+    @property
+    def grad(self) -> PyTree:
+        """The objective's gradient at the solution."""
+        return self.objective and self.objective.grad
+
+    def records(self) -> list[Row]:
+        """A row for each parameter, and for each number of `objective` and `constraint`."""
+        blank = dict.fromkeys(("stderr", "low", "high"))
+        rows = [
+            {"quantity": name, "estimate": x} | blank for name, x in entries("theta", self.theta)
+        ]
+        for title, estimate in [("objective", self.objective), ("constraint", self.constraint)]:
+            for row in estimate.records() if estimate else ():
+                rows.append(row | {"quantity": f"{title}.{row['quantity']}"})
+        return rows
+
+    def _caption(self) -> str:
+        fresh = f"; {self.objective.n:,} fresh replications" if self.objective else ""
+        trouble = f", {self.status.name}" if self.status else ""
+        return f"Solution after {self.steps:,} steps{trouble}{fresh}"
+
+
+class Goal(NamedTuple):
+    """An objective and constraints, each a function of theta and the model's mean output."""
+
+    objective: OfMean
+    constraint: OfMean = None
+
+    def _parts(self, problem: Problem, theta: Array, mean: Array) -> list[PyTree]:
+        arguments = problem.parameters.unflatten(theta), problem.outputs.unflatten(mean)
+        objective = self.objective(*arguments) if self.objective else arguments[1]
+        return [objective, *([self.constraint(*arguments)] if self.constraint else [])]
+
+    def layouts(self, problem: Problem) -> list[Layout]:
+        """Those of the objective and any constraint, once it is sure that they make sense."""
+        checks.function("objective", self.objective, "theta, mean", optional=True)
+        checks.function("constraint", self.constraint, "theta, mean", optional=True)
+        trace = functools.partial(jax.eval_shape, functools.partial(self._parts, problem))
+        mean = jax.ShapeDtypeStruct((problem.outputs.size,), problem.abstract_theta.dtype)
+        layouts = problem.cache.get(
+            self, lambda: list(map(Layout.of, trace(problem.abstract_theta, mean)))
+        )
+        if layouts[0].size != 1:
+            raise ValueError(
+                f"The objective must be one number, but it has {layouts[0].size}. Pass "
+                "objective=lambda theta, mean: ... to make one from the model's mean output."
+            )
+        return layouts
+
+    def linearised(
+        self, problem: Problem, theta: Array, mean: Array, slope: Array
+    ) -> tuple[Array, Array]:
+        """The objective and then the constraints, and their gradients along a leading axis."""
+
+        def flat(theta: Array, mean: Array) -> Array:
+            parts = self._parts(problem, theta, mean)
+            return jnp.asarray(Layout.of(parts).flatten(parts))
+
+        direct, through_mean = jax.jacrev(flat, (0, 1))(theta, mean)
+        return flat(theta, mean), direct.T + (slope[:, None] * through_mean).sum(-1)
+
+    def report(
+        self,
+        problem: Problem,
+        theta: Array,
+        key_data: Array,
+        method: Method,
+        n: int,
+        machine: Machine,
+        check: bool,
+    ) -> dict[str, Estimate | None]:
+        """The `objective` and `constraint` of a `Solution`, from replications that no step used."""
+        task = Task(problem, theta, Grouped(key_data), method, 1, n, machine)
+        units = task.scheme.units(n)
+        tally = task.tally(0, units)
+
+        def statistic(mean: Array, slope: Array) -> list[Array]:
+            return [
+                np.asarray(x, np.float64)
+                for x in jitted(_by_group, problem, self)(theta, mean, slope)
+            ]
+
+        both = jackknife(statistic, *(moments.mean for moments in tally.moments))
+
+        def part(rows: slice, layout: Layout) -> Estimate:
+            centres, stderrs = ([array[..., rows] for array in arrays] for arrays in both)
+            return task.result(tally, units, theta, (centres, stderrs), layout)
+
+        objective, *constraint = map(part, (slice(1), slice(1, None)), self.layouts(problem))
+        if check:
+            warn_if_biased(task, tally)
+        return {"objective": objective, "constraint": constraint[0] if constraint else None}
+
+
+def _by_group(
+    problem: Problem, goal: Goal, theta: Array, mean: Array, slope: Array
+) -> tuple[Array, Array]:
+    return jax.vmap(functools.partial(goal.linearised, problem, theta), -1, -1)(mean, slope)
+
+
+def within(problem: Problem, bounds: Any) -> Problem:
+    """The problem inside the caller's bounds too, so that no method or check looks outside them."""
+    if bounds is None:
+        return problem
+    (low, high), (least, most) = checks.box(bounds, problem.parameters), problem.box
+    box = np.maximum(low, least), np.minimum(high, most)
+    return problem.cache.get(
+        tuple(side.tobytes() for side in box), lambda: problem.derive(bounds=box)
+    )

@@ -1,0 +1,217 @@
+"""The result of an estimation."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxgrad._common import checks
+from jaxgrad._common.errors import Status
+from jaxgrad._common.table import Row, Tabular
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    PyTree,
+    Record,
+    entries,
+    in_float64,
+    is_traced,
+    nest,
+    real_dtype,
+)
+from jaxgrad.engine.moments import Moments
+
+QUANTITIES = ("value", "grad", "hessian")
+
+
+class Recipe(NamedTuple):
+    """What must agree for two runs to be parts of one."""
+
+    model: str
+    method: str
+    sampling: str
+    order: int
+    precision: str
+    default_step: int | None  # the n that it was chosen for
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin(Record):
+    """Which replications of which experiment an estimate holds."""
+
+    key: Array
+    theta: Array
+    options: PyTree  # the numbers inside the method
+    recipe: Recipe
+    ranges: tuple[tuple[int, int], ...]
+    _static = ("recipe", "ranges")
+
+
+def t_interval(centre: PyTree, stderr: PyTree, dof: int, level: float) -> tuple[PyTree, PyTree]:
+    level = checks.fraction("level", level)
+    factor = float(special.stdtrit(max(dof, 1), (1 + level) / 2))
+    low = jax.tree.map(lambda c, s: c - factor * s, centre, stderr)
+    return low, jax.tree.map(lambda c, s: c + factor * s, centre, stderr)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate(Record, Tabular):
+    """An expectation and its derivatives, each with its standard error.
+
+    Attributes:
+        value, value_stderr: Shaped like the model's output.
+        grad, grad_stderr: Shaped like theta; for several outputs, like `jax.jacobian`.
+        hessian, hessian_stderr: Shaped like `jax.hessian` with `order=2`, and otherwise None.
+        n: The number of replications.
+        method: What was run, in words.
+        status: A `Status`. Under `jit`, it carries what would have been raised.
+        ess: From `sweep`, the effective sample size at each theta, and otherwise None.
+    """
+
+    value: PyTree
+    value_stderr: PyTree
+    grad: PyTree
+    grad_stderr: PyTree
+    hessian: PyTree = None
+    hessian_stderr: PyTree = None
+    n: int
+    method: str
+    status: Array = Status.OK
+    ess: Array = None
+    _dof: int
+    _origin: Origin | None = None
+    _static = ("n", "method", "_dof")
+
+    def interval(
+        self, level: float = 0.95, of: Literal["value", "grad", "hessian"] = "grad"
+    ) -> tuple[PyTree, PyTree]:
+        """`(low, high)`: Student's interval for each entry of the gradient, or of `of`."""
+        checks.one_of("of", of, self._quantities)
+        return t_interval(getattr(self, of), getattr(self, f"{of}_stderr"), self._dof, level)
+
+    def merge(self, *others: "Estimate") -> "Estimate":
+        """The estimate that one run over all these replications would have given.
+
+        The parts come from `estimate` with the same arguments, but for `start` and `n`.
+        """
+        parts = (self, *others)
+        ranges = _joined_ranges(parts)
+        assert self._origin is not None
+        copies = self.n // (self._dof + 1)
+        merged: dict[str, PyTree] = {}
+        for quantity in self._quantities:
+            layout = Layout.of(getattr(self, quantity))
+            moments = functools.reduce(Moments.merge, (part._moments(quantity) for part in parts))
+            merged[quantity] = layout.unflatten(moments.mean)
+            merged[f"{quantity}_stderr"] = layout.unflatten(moments.stderr)
+        n = sum(part.n for part in parts)
+        return self._replace(
+            **to_device(merged),
+            n=n,
+            status=Status.OK,
+            _dof=n // copies - 1,
+            _origin=self._origin._replace(ranges=ranges),
+        )
+
+    def records(self) -> list[Row]:
+        """A row for each number: its name, estimate, standard error and 95% interval."""
+        columns = "quantity", "estimate", "stderr", "low", "high"
+        return [
+            dict(zip(columns, row, strict=True))
+            for name in self._quantities
+            for row in entries(
+                name, getattr(self, name), getattr(self, f"{name}_stderr"), *self.interval(of=name)
+            )
+        ]
+
+    @property
+    def _quantities(self) -> tuple[Literal["value", "grad", "hessian"], ...]:
+        return ("value", "grad") if self.hessian is None else ("value", "grad", "hessian")
+
+    def _moments(self, quantity: str) -> Moments:
+        mean, stderr = (in_float64(getattr(self, quantity + end)) for end in ("", "_stderr"))
+        count = self._dof + 1.0
+        squares = stderr**2 * count * self._dof if self._dof else np.zeros_like(mean)
+        return Moments(count, mean, np.zeros_like(mean), squares)
+
+    def _caption(self) -> str:
+        trouble = "".join(f", {Status(int(s)).name}" for s in np.unique(self.status) if s)
+        return f"{self.method} (n = {self.n:,}, 95% intervals{trouble})"
+
+    def _notes(self) -> list[str]:
+        if self.ess is None:
+            return []
+        return [f"Effective sample size: {np.min(self.ess):,.0f} to {np.max(self.ess):,.0f}"]
+
+
+def to_device(tree: PyTree, put: Callable[[PyTree], PyTree] = jax.device_put) -> PyTree:
+    if is_traced(tree):
+        return tree
+    dtype = real_dtype()
+    return put(jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree))
+
+
+@jax.jit
+def _put_again(tree: PyTree) -> PyTree:
+    """Several times as quick as `jax.device_put`, but it compiles for each new layout."""
+    return tree
+
+
+def as_fields(
+    centres: list[Array], stderrs: list[Array], outputs: Layout, parameters: Layout
+) -> dict[str, PyTree]:
+    """The numeric fields of an `Estimate`, from arrays with the outputs on their last axis."""
+    fields = {}
+    for order, (name, *arrays) in enumerate(zip(QUANTITIES, centres, stderrs, strict=False)):
+        for suffix, array in zip(("", "_stderr"), arrays, strict=True):
+            fields[name + suffix] = nest(array.T, outputs, *[parameters] * order)
+    return to_device(fields, _put_again if len(jax.tree.leaves(fields)) <= 64 else jax.device_put)
+
+
+def _joined_ranges(parts: tuple[Estimate, ...]) -> tuple[tuple[int, int], ...]:
+    """The parts' replications, once it is sure that they are disjoint parts of one experiment."""
+    origins = [getattr(part, "_origin", None) for part in parts]
+    first = origins[0]
+    for part, origin in zip(parts, origins, strict=True):
+        if first is None or origin is None or origin.recipe.sampling == "sobol":
+            raise ValueError(
+                "Only results of jg.estimate can be merged, and not those on Sobol points."
+            )
+        if is_traced(part) or np.ndim(part.status):
+            raise ValueError("Merge single estimates, outside jit and vmap.")
+        if part.status in (Status.NON_FINITE, Status.NOT_APPLICABLE):
+            raise ValueError(
+                f"Cannot merge an estimate whose status is {Status(int(part.status)).name}."
+            )
+        differing = [
+            name.replace("_", " ")
+            for name in Recipe._fields
+            if getattr(origin.recipe, name) != getattr(first.recipe, name)
+        ] + [
+            label
+            for name, label in [("key", "key"), ("theta", "theta"), ("options", "step or baseline")]
+            if not _equal(getattr(origin, name), getattr(first, name))
+        ]
+        if differing:
+            raise ValueError(
+                f"Cannot merge estimates that differ in their {' and '.join(differing)}. Run each "
+                "part with the same arguments but for start and n, and give any step explicitly."
+            )
+    ranges = sorted(span for origin in origins if origin for span in origin.ranges)
+    for (_, stop), (start, end) in itertools.pairwise(ranges):
+        if start < stop:
+            raise ValueError(
+                f"Cannot merge estimates that overlap: replications {start:,} to "
+                f"{min(stop, end) - 1:,} would count twice. Give each part its own start."
+            )
+    return tuple(ranges)
+
+
+def _equal(first: PyTree, second: PyTree) -> bool:
+    a, b = jax.tree.leaves(first), jax.tree.leaves(second)
+    return len(a) == len(b) and all(map(np.array_equal, a, b))

@@ -1,0 +1,161 @@
+"""One estimation, from checked arguments to an `Estimate`. Every verb is built on it."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._analysis.traits import captures_tracers
+from jaxgrad._common import checks
+from jaxgrad._common.errors import NotApplicableError, Status, log
+from jaxgrad._common.tangents import with_derivatives
+from jaxgrad._common.trees import Array, Layout, PyTree, is_traced, real_dtype
+from jaxgrad._model.problem import Problem
+from jaxgrad._running import diagnose
+from jaxgrad._running.machine import Job, Machine
+from jaxgrad._running.result import Estimate, as_fields
+from jaxgrad.engine.chunks import Tally
+from jaxgrad.engine.sampling import Antithetic, Independent
+from jaxgrad.engine.sobol import Sobol
+from jaxgrad.methods.shared.base import Method, as_method, sample
+from jaxgrad.methods.shared.setting import Setting
+
+SAMPLINGS = ("random", "antithetic", "sobol")
+
+Summary = tuple[list[Array], list[Array]]
+"""The estimates of the value and of each derivative, and their standard errors."""
+
+
+def sampling_scheme(sampling: str, key_data: Array, problem: Problem, n: int) -> Independent:
+    checks.one_of("sampling", sampling, SAMPLINGS)
+    if sampling == "sobol":
+        return Sobol.for_size(key_data, max(problem.size, 1), n)
+    return (Antithetic if sampling == "antithetic" else Independent)(key_data)
+
+
+def flat_theta(problem: Problem, theta: PyTree) -> tuple[Array, Array]:
+    """Theta as a vector, and the same without its derivative: in NumPy, if that is a number."""
+    live = problem.parameters.flatten(theta)
+    fixed = jax.lax.stop_gradient(live) if is_traced(live) else live
+    fixed = fixed if is_traced(fixed) else np.asarray(fixed)
+    checks.inside(fixed, *problem.box, problem.parameters)
+    return live, fixed
+
+
+def raise_objections(setting: Setting) -> Array:
+    """Raise the method's objections, or under a trace return whether it has any."""
+    if is_traced(setting.objections):
+        return jnp.stack(list(setting.objections.values())).any()
+    for message, applies in setting.objections.items():
+        if applies:
+            raise NotApplicableError(message)
+    return False
+
+
+class Task:
+    """A method, resolved and prepared for a problem at a flat theta.
+
+    `effort` is the sample size that a default step should suit.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        theta: Array,
+        scheme: Independent,
+        method: Method,
+        order: int,
+        effort: float,
+        machine: Machine,
+    ) -> None:
+        self.problem, self.theta, self.scheme = problem, theta, scheme
+        self.order, self.machine, self.asked = order, machine, as_method(method)
+        self.method = method._resolve(problem, order)
+        self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
+        if order:
+            self.setting = self.method._prepare(problem, theta, self.setting, scheme)
+        self.objected = raise_objections(self.setting)
+        self.traced = is_traced((theta, scheme, method)) or captures_tracers(problem)
+        self.seconds, self.interrupted = 0.0, False
+
+    def require_untraced(self, verb: str) -> None:
+        if self.traced:
+            raise TypeError(
+                f"{verb} decides in Python what to run next, so it does not work under jit, vmap "
+                "or grad. Call it outside them; estimate and expectation work inside."
+            )
+
+    @property
+    def label(self) -> str:
+        second = self.method._hessian_label(self.problem) if self.order == 2 else ""
+        return self.asked._label(self.problem) + second
+
+    def tally(self, start: int, stop: int, planned: int | None = None) -> Tally:
+        """Run a range of units. Outside a trace, a replication that is not finite raises."""
+        copies = self.method._copies(self.problem) if self.order else 1
+        job = Job(self.problem, sample, (self.order,), self.order, copies)
+        return self.run(job, (self.method, self.theta, self.setting), start, stop, planned)
+
+    def run(
+        self, job: Job, arguments: PyTree, start: int, stop: int, planned: int | None = None
+    ) -> Tally:
+        began = time.perf_counter()
+        self.interrupted = True  # unless the run returns, and whole
+        tally = self.machine.run(job, arguments, self.scheme, start, stop, planned)
+        self.interrupted = not is_traced(tally) and int(tally.count) < stop - start
+        self.seconds += time.perf_counter() - began
+        if not is_traced(tally) and tally.failures:
+            n = int(tally.count) * self.scheme.copies
+            failures = int(tally.first_failure), int(tally.failures)
+            raise diagnose.explain(self.problem, self.method, self.theta, self.scheme, *failures, n)
+        return tally
+
+    def summary(self, tally: Tally) -> Summary:
+        """The means of a tally. Derivatives that the method objects to are NaN."""
+        centres, stderrs = map(list, zip(*map(self.scheme.summarise, tally.moments), strict=True))
+        if is_traced(self.objected):
+            centres[1:] = [jnp.where(self.objected, jnp.nan, centre) for centre in centres[1:]]
+        return centres, stderrs
+
+    def result(
+        self,
+        tally: Tally,
+        planned: int,
+        live_theta: Array,
+        summary: Summary | None = None,
+        outputs: Layout | None = None,
+        **fields: Any,
+    ) -> Estimate:
+        """The tally of `planned` units, or of as many as ran, as a differentiable `Estimate`.
+
+        A verb that reports a function of the means passes its own `summary`, and its `outputs`.
+        """
+        status: Array
+        centres, stderrs = summary or self.summary(tally)
+        if is_traced(tally):
+            units, status = planned, jnp.where(tally.failures > 0, Status.NON_FINITE, Status.OK)
+            status = jnp.where(self.objected, Status.NOT_APPLICABLE, status)
+        else:
+            units = int(tally.count)
+            self.interrupted = units < planned
+            status = Status.INTERRUPTED if self.interrupted else Status.OK
+            if self.interrupted:
+                done, asked = units * self.scheme.copies, planned * self.scheme.copies
+                log.warning(f"Interrupted: the estimate holds {done:,} of {asked:,} replications.")
+        if is_traced((tally, live_theta)):
+            centres = with_derivatives([jnp.asarray(c, real_dtype()) for c in centres], live_theta)
+            stderrs = [
+                with_derivatives([jnp.asarray(s, real_dtype())], live_theta)[0] for s in stderrs
+            ]
+        outputs = outputs or self.problem.outputs
+        defaults: dict[str, Any] = {
+            "n": units * self.scheme.copies,
+            "method": self.label,
+            "status": status,
+            "_dof": self.scheme.degrees_of_freedom(units),
+        }
+        return Estimate(
+            **as_fields(centres, stderrs, outputs, self.problem.parameters), **defaults | fields
+        )

@@ -1,0 +1,34 @@
+"""An estimate from one long run, with an interval from the means of its stretches."""
+
+import math
+
+import numpy as np
+
+from jaxgrad._common.trees import Array
+from jaxgrad._model.problem import Problem
+from jaxgrad._running.result import Estimate
+from jaxgrad._running.task import Task
+from jaxgrad.engine.moments import jackknife
+
+BATCHES = 32
+
+
+def batched(
+    problem: Problem, horizon: int, warmup: int, reduce: str, batches: int = BATCHES
+) -> Problem:
+    return problem.resized(horizon, warmup, reduce, batch=math.ceil(horizon / batches))
+
+
+def from_one_run(task: Task) -> Estimate:
+    """Run the task's `batched` problem once."""
+    problem, recursion = task.problem, task.problem.recursion
+    lengths = np.diff([*range(0, recursion.horizon, recursion.batch), recursion.horizon])
+
+    def per_run(length: Array, *sums: Array) -> list[Array]:
+        return [problem.reduced(total / length * recursion.horizon) for total in sums]
+
+    tally, batches = task.tally(0, 1), len(lengths)
+    sums = (m.mean.reshape(*m.mean.shape[:-1], -1, batches) for m in tally.moments)
+    summary = jackknife(per_run, lengths, *sums)
+    label = f"{task.label}; batch means of one run of {recursion.horizon:,} steps"
+    return task.result(tally, 1, task.theta, summary, n=batches, _dof=batches - 1, method=label)

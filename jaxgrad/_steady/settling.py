@@ -1,0 +1,78 @@
+"""A pilot that finds how long a chain takes to forget its start, or that it does not."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.batch import Batch
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.problem import Problem
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Purpose
+
+RUNS = 32
+_FIRST = 16
+_MEMORIES = 8  # autocorrelation times that a stretch must span
+
+
+class Settling(NamedTuple):
+    settled: bool
+    steps: int  # the warm-up if it settled, and otherwise how long it was followed
+    mean: Array  # of the costs over the last stretch
+
+
+def _batch(problem: Problem, theta: Array, scheme: Independent) -> Batch:
+    return Batch(problem, theta, scheme.root.fork(Purpose.SETTLING).replications(jnp.arange(RUNS)))
+
+
+def _start(problem: Problem, theta: Array, scheme: Independent) -> PyTree:
+    return _batch(problem, theta, scheme).start()
+
+
+def _stretch(
+    problem: Problem, theta: Array, scheme: Independent, state: PyTree, span: Array, centre: Array
+) -> PyTree:
+    """Carry the runs through the steps of `span`, adding up `cost - centre` and its square."""
+    batch = _batch(problem, theta, scheme)
+
+    def step(t: Array, carry: PyTree) -> PyTree:
+        state, cost = batch.each(problem.transition, carry[0], batch.uniforms(t))
+        return state, carry[1] + (cost - centre), carry[2] + (cost - centre) ** 2
+
+    zero = jnp.zeros((problem.outputs.size, RUNS))
+    return lax.fori_loop(span[0], span[1], step, (state, zero, zero))
+
+
+def settle(problem: Problem, theta: Array, scheme: Independent, longest: int) -> Settling:
+    """Follow some runs through stretches that double, until the costs of one look stationary.
+
+    They do when its mean agrees with that of the stretch before, and the runs' means vary little
+    next to single costs. A drift fails the first test, and a random walk the second. The warm-up is
+    then the start of the earlier stretch: at least four autocorrelation times.
+    """
+    state = jitted(_start, problem)(theta, scheme)
+    centre, before = np.zeros((problem.outputs.size, 1), theta.dtype), None
+    start, stop = 0, _FIRST
+    while True:
+        span = np.array([start, stop], np.uint32)
+        state, *sums = jitted(_stretch, problem)(theta, scheme, state, span, centre)
+        offsets, squares = (np.asarray(total, np.float64) / (stop - start) for total in sums)
+        with np.errstate(all="ignore"):
+            means, variance = (
+                centre + offsets,
+                np.maximum(squares.mean(1) - offsets.mean(1) ** 2, 0),
+            )
+            rounding = 16 * np.finfo(theta.dtype).eps * np.abs(means).mean(1)
+            if before is not None and start > _FIRST:
+                change = means - before
+                noise = 3 * change.std(1, ddof=1) / RUNS**0.5 + variance**0.5 / 100 + rounding
+                mixed = means.var(1, ddof=1) <= variance / _MEMORIES + rounding**2
+                if (np.abs(change.mean(1)) <= noise).all() and mixed.all():
+                    return Settling(True, start // 2, means.mean(1))
+        if 2 * stop > longest or not np.isfinite(means).all():
+            return Settling(False, stop, means.mean(1))
+        centre, before = means.mean(1, keepdims=True).astype(theta.dtype), means
+        start, stop = stop, 2 * stop

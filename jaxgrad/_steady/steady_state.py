@@ -1,0 +1,170 @@
+"""`steady_state`: derivatives of a chain's long-run mean cost."""
+
+import functools
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxgrad._bias.audit import warn_if_biased
+from jaxgrad._common import checks
+from jaxgrad._common.errors import Status, warn
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.forms import Chain, problem_of
+from jaxgrad._model.problem import Problem
+from jaxgrad._running.machine import MAX_WORK, Machine
+from jaxgrad._running.result import Estimate, to_device
+from jaxgrad._running.task import Task, flat_theta
+from jaxgrad._steady import regenerative
+from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
+from jaxgrad._steady.settling import RUNS, settle
+from jaxgrad.engine.sampling import Grouped, Independent
+from jaxgrad.methods.auto import Auto
+from jaxgrad.methods.shared.base import Method, as_method
+
+Design = Literal["replications", "growing", "batch_means", "regenerative"]
+
+_FEWEST_RUNS = 16
+_STAGES = 3
+
+
+def steady_state(
+    chain: Chain,
+    theta: PyTree,
+    *,
+    key: Array,
+    budget: int,
+    method: Method = Auto(),
+    order: int = 1,
+    design: Design = "replications",
+    warmup: int | None = None,
+    check: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """Estimate a chain's long-run mean cost, and its derivatives.
+
+    The chain's own `horizon`, `warmup` and `reduce` play no part. A pilot, outside the budget,
+    finds the warm-up. If the chain does not settle, there is a `BiasWarning`, the status is
+    `NOT_SETTLED`, and the standard errors are infinite. It does not work under `jit`.
+
+    Args:
+        budget: The number of steps to simulate.
+        design: "replications", whose length follows the method's rate; "growing", the same in
+            three stages of doubling length; "batch_means" of one long run; or "regenerative"
+            cycles, for `IPA` and `LR`.
+        warmup: The steps to discard from each run, in place of the pilot's choice.
+        chain, theta, key, method, order, check, mesh, progress: As for `estimate`.
+
+    >>> from jaxgrad import models
+    >>> est = steady_state(models.mm1(), 0.5, key=jax.random.key(0), budget=10**7)
+    >>> print(f"{est.value:.1f} {est.grad:.1f}")
+    1.0 4.0
+    """
+    if not isinstance(chain, Chain):
+        raise TypeError(
+            f"steady_state needs a Chain, not {chain!r}. Use estimate for other models."
+        )
+    budget = checks.whole_number("budget", budget, least=1024, most=MAX_WORK)
+    checks.one_of("design", design, ("replications", "growing", "batch_means", "regenerative"))
+    checks.one_of("order", order, (1, 2))
+    problem, machine = problem_of(chain, theta), Machine(mesh, progress=progress)
+    scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
+
+    def task_for(runs: Problem, method: Method = method, scheme: Independent = scheme) -> Task:
+        return Task(runs, flat, scheme, method, order, budget, machine)
+
+    Task(problem, flat, scheme, method, 0, budget, machine).require_untraced("steady_state")
+    settling = settle(problem, flat, scheme, max(budget // RUNS, 256))
+    if warmup is not None:
+        warmup = checks.whole_number("warmup", warmup, least=0, most=budget // 2)
+    memory = settling.steps if settling.settled else settling.steps // 4
+
+    if design == "batch_means" and settling.settled:
+        skip = memory if warmup is None else warmup
+        batches = int(np.clip((budget - skip) // (8 * memory), 8, BATCHES))
+        run = batched(problem, budget - skip, skip, "mean", batches)
+        task = task_for(run, method._on_one_long_run(2 * memory))
+        result = from_one_run(task)
+    elif design == "regenerative" and settling.settled:
+        length = int(np.clip(budget // 256, 2 * memory, 2**15))
+        task = task_for(problem.resized(length, 0, "mean"), scheme=Grouped(scheme.key_data))
+        held = regenerative.held_inputs(task, chain.regenerates)
+        assert chain.regenerates is not None
+        result = regenerative.from_cycles(
+            task, chain.regenerates, held, settling.mean, budget // length
+        )
+    else:
+        stages = _STAGES if design == "growing" else 1
+        plan = _plan(budget, as_method(method)._run_length_power, memory, warmup, stages)
+        task, result = _replicate(problem, plan, task_for)
+
+    if not settling.settled:
+        warn(
+            f"The chain does not settle: after {settling.steps:,} steps its mean cost still "
+            "drifts, or depends on the run. It may have no steady state, like a queue with a "
+            "load of 1 or more. If it has one, raise the budget."
+        )
+        names = [f"{quantity}_stderr" for quantity in result._quantities]
+        unknown = {
+            n: jax.tree.map(lambda s: np.full(s.shape, np.inf), getattr(result, n)) for n in names
+        }
+        return result._replace(status=Status.NOT_SETTLED, **to_device(unknown))
+    if check:
+        warn_if_biased(task)
+    return result
+
+
+def _plan(
+    budget: int, power: float, memory: int, warmup: int | None, stages: int
+) -> list[tuple[int, int, int]]:
+    """Each stage's number of runs, their counted length, and their warm-up."""
+    typical = min(budget ** (power / (power + 1)), budget / _FEWEST_RUNS)
+    shortest = max(
+        round(typical / 2 ** (stages // 2)), 2 * (memory if warmup is None else warmup), 2
+    )
+    plan = []
+    for stage in range(stages):
+        length = shortest * 2**stage
+        skip = max(memory, length // 10) if warmup is None else warmup
+        plan.append((max(budget // (stages * length), 2), length - skip, skip))
+    return plan
+
+
+def _replicate(
+    problem: Problem, plan: list[tuple[int, int, int]], task_for: Callable[[Problem], Task]
+) -> tuple[Task, Estimate]:
+    """Run the stages, and weight them by the steps that they count."""
+    parts: list[Estimate] = []
+    for runs, horizon, skip in plan:
+        task, start = task_for(problem.resized(horizon, skip, "mean")), sum(p.n for p in parts)
+        stop = checks.whole_number("The number of runs", start + runs)
+        try:
+            parts.append(task.result(task.tally(start, stop), runs, task.theta))
+        except KeyboardInterrupt:
+            if not parts:
+                raise
+        if task.interrupted:
+            parts[-1] = parts[-1]._replace(status=Status.INTERRUPTED)
+            break
+    steps = np.array([part.n * horizon for part, (_, horizon, _) in zip(parts, plan, strict=False)])
+    weighted = functools.partial(np.tensordot, axes=1)
+    shares = steps / steps.sum()
+    fields: dict[str, PyTree] = {}
+    for name in parts[0]._quantities:
+        centres, stderrs = (
+            [getattr(p, name + suffix) for p in parts] for suffix in ("", "_stderr")
+        )
+        fields[name] = jax.tree.map(lambda *x: weighted(shares, np.array(x)), *centres)
+        fields[f"{name}_stderr"] = jax.tree.map(
+            lambda *s: weighted(shares**2, np.square(s)) ** 0.5, *stderrs
+        )
+    lengths = ", ".join(f"{horizon:,} after a warm-up of {skip:,}" for _, horizon, skip in plan)
+    return task, parts[-1]._replace(
+        **to_device(fields),
+        n=sum(part.n for part in parts),
+        method=f"{task.label}; runs of {lengths}",
+        _dof=int(1 / sum(w**2 / max(p._dof, 1) for w, p in zip(shares, parts, strict=True)) + 1e-9),
+    )

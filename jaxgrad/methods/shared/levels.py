@@ -1,0 +1,62 @@
+"""A continuous input's declared levels, as steps of the kind that a discrete law has."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad.dist import Distribution
+from jaxgrad.dist._finite import Steps
+from jaxgrad.engine.fusion import computed_once
+
+
+def nudge(law: Distribution, level: Array, context: PyTree) -> Array:
+    """How far "just below" and "just above" are from a level.
+
+    It must outlast the rounding of the comparison that the model makes, which may involve any
+    number in `context` (theta and the state), and be too small to matter otherwise.
+    """
+    eps = float(jnp.finfo(level.dtype).eps)
+    floats = [
+        x for x in jax.tree.leaves(context) if jnp.issubdtype(x.dtype, jnp.floating) and x.size
+    ]
+    largest = functools.reduce(jnp.fmax, [jnp.abs(x).max() for x in floats])
+    spread, (low, high) = law._spread(), law.support
+    rounding = 4 * eps * jnp.abs(level) + jnp.minimum(4 * eps * largest, spread / 100)
+    room = jnp.minimum(level - low, high - level) / 2
+    return rounding + jnp.minimum(eps ** (2 / 3) * spread, jnp.where(room > 0, room, np.inf))
+
+
+def exists(law: Distribution, level: Array) -> Array:
+    low, high = law.support
+    if law._includes_ends:  # `u < p` still has a one-sided derivative at p = 0 and p = 1
+        return (level >= low) & (level <= high)
+    high = jnp.minimum(high, jnp.finfo(level.dtype).max)  # infinity is slow to compare with
+    return (level > low) & (level < high)
+
+
+def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) -> Steps:
+    x, context = stop_gradient((x, context))
+    real = exists(law, levels)
+    levels = jnp.where(real, levels, x)  # a harmless stand-in, so that no NaN meets a derivative
+    cdf, fixed = law.cdf(levels), stop_gradient(levels)
+    margin, spread = stop_gradient((nudge(law, fixed, context), law._spread()))
+    if len(levels) > 1:  # equal levels count once
+        earlier = np.tri(len(levels), k=-1, dtype=bool).reshape(len(levels), -1, *(1,) * x.ndim)
+        real &= ~(earlier & real & (jnp.abs(fixed[:, None] - fixed) <= margin)).any(1)
+    mass, density = stop_gradient(jax.jvp(law.cdf, (fixed,), (jnp.ones_like(fixed),)))
+    margin = computed_once(margin)
+    below, above = fixed - margin, fixed + margin
+    return Steps(
+        below,
+        above,
+        cdf,
+        mass_below=mass,
+        mass_above=1 - mass,
+        is_below=x <= fixed,
+        exists=real,
+        priority=jnp.maximum(density * spread, 1e-20),
+    )

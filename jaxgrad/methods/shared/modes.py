@@ -1,0 +1,59 @@
+"""Each lane's derivatives, in forward or reverse mode."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+
+from jaxgrad._analysis.traits import needs_reverse_mode
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.problem import Problem
+
+Mode = Literal["auto", "forward", "reverse"]
+
+
+def prefers_forward(problem: Problem) -> bool:
+    """A reverse pass costs about as much as four forward tangents, or eight through a scan."""
+    if needs_reverse_mode(problem):
+        return False
+    return problem.parameters.size <= (4 if problem.steps == 1 else 8) * problem.outputs.size
+
+
+def differentiate(
+    problem: Problem,
+    function: Callable[[Array], Array],
+    theta: Array,
+    width: int,
+    mode: Mode = "auto",
+) -> tuple[Array, Array]:
+    """`function(theta)`, and each lane's derivatives of it along a new leading axis."""
+    if mode == "reverse" or (mode == "auto" and not prefers_forward(problem)):
+        try:
+            return _reverse(function, theta, width)
+        except ValueError as error:
+            if mode == "reverse" or "while_loop" not in str(error):
+                raise
+    return forward(function, theta)
+
+
+def forward(function: Callable[[Array], PyTree], theta: Array) -> tuple[PyTree, PyTree]:
+    def along(direction: Array) -> tuple[PyTree, PyTree]:
+        return jax.jvp(function, (theta,), (jnp.broadcast_to(direction, theta.T.shape).T,))
+
+    if len(theta) == 1:  # a vmap would only add to the time to compile
+        value, slope = along(jnp.ones(1))
+        return value, jax.tree.map(lambda leaf: leaf[None], slope)
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(theta)))
+
+
+def _reverse(function: Callable[[Array], Array], theta: Array, width: int) -> tuple[Array, Array]:
+    columns = jnp.broadcast_to(theta.reshape(len(theta), -1), (len(theta), width))
+    value, pull_back = jax.vjp(function, columns)
+
+    def against(output: Array) -> Array:
+        return pull_back(jnp.broadcast_to(output[:, None], value.shape))[0]
+
+    if len(value) == 1:
+        return value, against(jnp.ones(1))[:, None]
+    return value, jax.vmap(against, out_axes=1)(jnp.eye(len(value)))

@@ -1,0 +1,44 @@
+"""The derivative of the sample path, on which other methods fall back when they add no term."""
+
+import dataclasses
+
+from jaxgrad._analysis.dependence import reweighted_discrete
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array
+from jaxgrad._model.batch import simulate
+from jaxgrad._model.problem import Problem
+from jaxgrad.engine.streams import Streams
+from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.modes import Mode, differentiate
+from jaxgrad.methods.shared.setting import Setting
+
+
+@dataclasses.dataclass(frozen=True)
+class Pathwise(Method):
+    """What `IPA` does."""
+
+    mode: Mode = "auto"
+    _static = ("mode",)
+
+    def __post_init__(self) -> None:
+        checks.one_of("mode", self.mode, ("auto", "forward", "reverse"))
+
+    def _gradient(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array]:
+        return differentiate(
+            problem,
+            lambda theta: simulate(problem, theta, streams),
+            theta,
+            streams.width,
+            self.mode,
+        )
+
+    def _coverage(self, problem: Problem) -> list[Coverage]:
+        return [Coverage(problem, self)]
+
+    def _omitted(self, problem: Problem) -> tuple[str, ...]:
+        return reweighted_discrete(problem)
+
+    def _label(self, problem: Problem) -> str:
+        return "IPA"

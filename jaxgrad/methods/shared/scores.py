@@ -1,0 +1,147 @@
+"""Scores of held inputs: computing them, and knowing when they miss something."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._analysis.dependence import dependence
+from jaxgrad._common.errors import NotApplicableError
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.batch import Batch, simulate
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.problem import Inputs, Laws, Problem
+from jaxgrad.dist import Distribution
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Purpose, Streams
+from jaxgrad.methods.shared.modes import differentiate
+
+_PILOT_RUNS = 32
+
+
+def scored_inputs(problem: Problem, held: tuple[str, ...]) -> tuple[str, ...]:
+    """The held inputs whose likelihood depends on theta."""
+    return tuple(name for name in held if dependence(problem, held).reweighted(name))
+
+
+def log_likelihood(laws: Laws, outcomes: Inputs, names: tuple[str, ...]) -> Array:
+    return sum((laws[name]._log_likelihood(outcomes[name]).sum() for name in names), jnp.zeros(()))
+
+
+def scored_step(
+    problem: Problem, held: tuple[str, ...], theta: PyTree, state: PyTree, u: Inputs
+) -> tuple[PyTree, Array, Array]:
+    """The next state, the cost, and the log-likelihood of the held outcomes."""
+    laws = problem.laws(theta, state)
+    outcomes = problem.outcomes(laws, u, held)
+    state, cost = problem.advance(theta, state, problem.draw(laws, u, outcomes), laws)
+    return state, cost, log_likelihood(laws, outcomes, scored_inputs(problem, held))
+
+
+def require_scores(problem: Problem, held: tuple[str, ...]) -> None:
+    """Refuse a model whose form already shows that the scores of `held` cannot be right."""
+    if problem.recursion.bare:
+        raise NotApplicableError(
+            "A Simulator's only input, 'u', is uniform whatever theta is, so it has no likelihood "
+            "ratio. Use Auto() or FDC(), or write a Model with named inputs."
+        )
+    for name in scored_inputs(problem, held):
+        if "support" in dependence(problem, held).parts[name]:
+            raise NotApplicableError(_moving_support(name))
+        if not problem.inspect(name, has_density):
+            raise NotApplicableError(
+                f"The law of {name!r} has no log_prob, so it has no score. Add one, use Auto(), or "
+                "leave it out of LR(inputs=...)."
+            )
+
+
+def is_twice_differentiable(problem: Problem, held: tuple[str, ...]) -> bool:
+    """Whether theta acts through smooth likelihoods alone."""
+    smooth = (problem.inspect(n, _is_smooth) for n in scored_inputs(problem, held))
+    return not dependence(problem, held).cost and all(smooth)
+
+
+def has_density(law: Distribution) -> bool:
+    try:
+        law._log_likelihood(law._outcome(jnp.full(law.shape, 0.5)))
+    except NotImplementedError:
+        return False
+    return True
+
+
+def _is_smooth(law: Distribution) -> bool:
+    return law._has_smooth_density
+
+
+def _may_hide_mass(law: Distribution) -> bool:
+    return law._hidden_mass() is not None
+
+
+def _moving_support(name: str) -> str:
+    return (
+        f"The support of {name!r} moves with theta, which its score cannot see. Use Auto(), or "
+        "leave it out of LR(inputs=...)."
+    )
+
+
+def _pilot_streams(scheme: Independent) -> Streams:
+    return scheme.root.fork(Purpose.PILOT).replications(jnp.arange(_PILOT_RUNS))
+
+
+def pilot_mean(problem: Problem, theta: Array, scheme: Independent) -> Array:
+    outputs = simulate(problem, theta, _pilot_streams(scheme))
+    means = jnp.where(jnp.isfinite(outputs), outputs, 0).mean(-1)
+    if problem.recursion.batch:
+        return problem.reduced(means.reshape(problem.outputs.size, -1).sum(-1))
+    return means
+
+
+def hidden_mass_objections(
+    problem: Problem, held: tuple[str, ...], theta: Array, scheme: Independent | None
+) -> dict[str, Array]:
+    """Refusals that only values reveal, looked for along pilot paths.
+
+    A probability of exactly 0 that moves is one: the outcome never occurs, so no score shows it.
+    """
+    names = tuple(n for n in scored_inputs(problem, held) if problem.inspect(n, _may_hide_mass))
+    if not names:
+        return {}
+    scheme = scheme.plain() if scheme else Independent(np.zeros(2, np.uint32))
+    flags = jitted(_mass_appears, problem, held, names)(theta, scheme)
+    edge = (
+        "A probability of {!r} is at 0 or 1 and moves with theta, which its score cannot see. "
+        "Use Auto()."
+    )
+    return {
+        edge.format(name) if name in problem.discrete else _moving_support(name): flag
+        for name, flag in zip(names, flags, strict=True)
+    }
+
+
+def _mass_appears(
+    problem: Problem,
+    held: tuple[str, ...],
+    names: tuple[str, ...],
+    theta: Array,
+    scheme: Independent,
+) -> list[Array]:
+    streams = _pilot_streams(scheme)
+
+    def look(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
+        laws = problem.laws(theta, state)
+        hidden = jnp.stack([laws[name]._hidden_mass() for name in names])
+        return *scored_step(problem, held, theta, state, u)[:2], hidden
+
+    def hidden_mass(theta: Array) -> Array:
+        batch = Batch(problem, theta, streams)
+
+        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+            state, cost, hidden = batch.each(look, carry[0], batch.uniforms(t))
+            return (state, carry[1] + hidden), jax.lax.stop_gradient(cost)
+
+        return batch.walk(step, (batch.start(), jnp.zeros((len(names), batch.width))))[0][1]
+
+    slopes = differentiate(problem, hidden_mass, theta, streams.width)[1]
+    # Rounding can make a probability 1 while its derivative is merely tiny.
+    return list(
+        (jnp.abs(slopes) * jnp.maximum(jnp.abs(theta), 1)[:, None, None] > 1e-4).any((0, 2))
+    )

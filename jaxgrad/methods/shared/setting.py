@@ -1,0 +1,26 @@
+"""What a method is told about a run."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxgrad._common.trees import Array, Record
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting(Record):
+    """What a method may need besides the model, the same for every replication."""
+
+    n: Array  # the sample size that a default step should suit
+    low: Array
+    high: Array
+    scale: Array = None  # of each parameter, if not its magnitude
+    shrink: Array = 1.0  # multiplies any step; an optimiser lowers it as it goes
+    baseline: Array = None
+    objections: dict[str, Array] = dataclasses.field(default_factory=dict)
+    """Refusals that depend on values: each message, and whether it applies."""
+
+    def scale_of(self, theta: Array) -> Array:
+        if self.scale is not None:
+            return self.scale
+        return jnp.minimum(jnp.where(theta == 0, 1, jnp.abs(theta)), self.high - self.low)

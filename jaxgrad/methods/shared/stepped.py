@@ -1,0 +1,84 @@
+"""What the difference methods share: a step, given or by default."""
+
+import dataclasses
+
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.batch import AT_ONCE, simulate
+from jaxgrad._model.problem import Problem
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Streams
+from jaxgrad.methods.shared import stencil
+from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.setting import Setting
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepped(Method):
+    step: PyTree = None
+    _failure_hint = (
+        "A step may have left the model's domain. Give the model bounds=, or shorten it."
+    )
+
+    def __post_init__(self) -> None:
+        checks.positive_numbers("step", self.step)
+
+    @property
+    def _default_rule(self) -> tuple[float, float]:
+        """The default step is `factor * n ** -decay` of a parameter's scale."""
+        return 0.1, 1 / 5
+
+    def _step(self, problem: Problem, theta: Array, setting: Setting) -> Array:
+        if self.step is None:
+            return stencil.default_step(theta, setting, *self._default_rule)
+        return checks.per_entry("step", self.step, problem.parameters) * setting.shrink
+
+    def _prepare(
+        self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
+    ) -> Setting:
+        if self.step is None:
+            return setting
+        lost = (theta + self._step(problem, theta, setting) == theta).any()
+        message = (
+            "The step is too small to change theta at this precision. Use a larger one, leave it "
+            "to the default, or turn on float64."
+        )
+        return setting._replace(objections={message: lost})
+
+    def _uses_n(self, problem: Problem, order: int) -> bool:
+        return self.step is None or order == 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Coordinatewise(Stepped):
+    """Differences in one parameter at a time."""
+
+    scheme: str = "central"
+    _static = ("scheme",)
+    _independent = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("scheme", self.scheme, ("central", "forward"))
+
+    @property
+    def _step_decay(self) -> float:  # type: ignore[override]
+        return 1 / 6 if self.scheme == "central" else 1 / 4
+
+    def _gradient(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array]:
+        place = stencil.central if self.scheme == "central" else stencil.forward
+        return stencil.differences(
+            lambda theta, streams: simulate(problem, theta, streams),
+            theta,
+            streams,
+            place(theta, self._step(problem, theta, setting), setting),
+            self._independent,
+        )
+
+    def _copies(self, problem: Problem) -> int:
+        return min(2 * problem.parameters.size + 1, AT_ONCE)
+
+    def _label(self, problem: Problem) -> str:
+        return f"{type(self).__name__}, {self.scheme}"
