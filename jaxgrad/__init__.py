@@ -3,6 +3,7 @@
 from jaxgrad import dist
 from jaxgrad._bias.check import Check, check
 from jaxgrad._common.errors import BiasWarning, NonFiniteError, NotApplicableError, Status
+from jaxgrad._common.pickles import answer_to_former_names as _answer_to_former_names
 from jaxgrad._estimation.estimate import estimate
 from jaxgrad._estimation.expectation import expectation, surrogate
 from jaxgrad._estimation.risk import cvar, quantile
@@ -32,6 +33,8 @@ from jaxgrad.methods.wd import WD
 
 # The ready-made models are written on the names above, so they come last.
 from jaxgrad import models  # isort: skip
+
+_answer_to_former_names()
 
 __version__ = "0.1.0"
 
