@@ -14,7 +14,7 @@ from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.guess import guess_per_step
-from jaxgrad._model.problem import Inputs, Problem, Recursion
+from jaxgrad._model.problem import Finding, Inputs, Problem, Recursion
 from jaxgrad.dist import Uniform
 from jaxgrad.engine.summation import sum_steps
 
@@ -103,6 +103,15 @@ class Form(abc.ABC):
         return (per_step,)
 
 
+def _check_jumps(jumps: Any, signature: str) -> None:
+    if not isinstance(jumps, bool):
+        checks.function("jumps", jumps, signature, optional=True)
+
+
+def _finding(jumps: Any) -> Finding:
+    return "unless hand-made" if jumps is None else "always" if jumps is True else "never"
+
+
 def _fit(recursion: Recursion, theta: PyTree, layout: Layout) -> Problem:
     """A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector."""
     try:
@@ -142,7 +151,9 @@ class Simulator(Form):
     Args:
         fn: `fn(theta, u)`, which returns a number or a pytree of arrays.
         shape: The shape of `u`.
-        jumps: `jumps(theta, u)`, the levels of `u` at which the result is discontinuous.
+        jumps: By default the methods find where the result is discontinuous, unless the model sets
+            derivatives of its own. True finds that even then, and False never. Or declare it:
+            `jumps(theta, u)` gives the levels of `u`.
         bounds: `(low, high)`, each a number or laid out like theta. No method looks outside them.
         exact: The true expectation as a function of theta, for `compare` and `study`.
         theta: A typical theta, for the command line.
@@ -153,20 +164,20 @@ class Simulator(Form):
     """
 
     fn: Callable[[PyTree, Array], PyTree]
-    jumps: Callable[[PyTree, Array], Array] | None
+    jumps: Callable[[PyTree, Array], Array] | bool | None
 
     def __init__(
         self,
         fn: Callable[[PyTree, Array], PyTree],
         shape: int | Sequence[int] | Form,
         *,
-        jumps: Callable[[PyTree, Array], Array] | None = None,
+        jumps: Callable[[PyTree, Array], Array] | bool | None = None,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,
     ) -> None:
         checks.function("fn", fn, "theta, u")
-        checks.function("jumps", jumps, "theta, u", optional=True)
+        _check_jumps(jumps, "theta, u")
         if not isinstance(shape, Form):  # a surrogate borrows the shape of its model
             sizes = shape if isinstance(shape, tuple | list) else (shape,)
             shape = tuple(checks.whole_number("Each size in shape", size) for size in sizes)
@@ -186,8 +197,9 @@ class Simulator(Form):
             inputs=lambda theta, _: {"u": Uniform().expand(shape)},
             init=lambda theta: (),
             step=lambda theta, _, x: ((), self.fn(theta, x["u"])),
-            jumps=(lambda theta, _, x: {"u": jumps(theta, x["u"])}) if jumps else None,
+            jumps=(lambda theta, _, x: {"u": jumps(theta, x["u"])}) if callable(jumps) else None,
             bounds=self.bounds,
+            finding=_finding(jumps),
             bare=True,
         )
 
@@ -198,8 +210,8 @@ class Model(Form):
     Args:
         inputs: `inputs(theta)`, a dict from names to distributions.
         output: `output(theta, x)`, where `x` is the dict of draws.
-        jumps: `jumps(theta, x)`, a dict from input names to the levels at which the result is
-            discontinuous.
+        jumps: As for `Simulator`. A function `jumps(theta, x)` gives a dict from input names to
+            the levels at which the result is discontinuous.
         bounds, exact, theta: As for `Simulator`.
 
     >>> from jaxgrad import dist
@@ -210,21 +222,21 @@ class Model(Form):
 
     inputs: Callable[[PyTree], Any]
     output: Callable[[PyTree, Inputs], PyTree]
-    jumps: Callable[[PyTree, Inputs], Inputs] | None
+    jumps: Callable[[PyTree, Inputs], Inputs] | bool | None
 
     def __init__(
         self,
         inputs: Callable[[PyTree], Any],
         output: Callable[[PyTree, Inputs], PyTree],
         *,
-        jumps: Callable[[PyTree, Inputs], Inputs] | None = None,
+        jumps: Callable[[PyTree, Inputs], Inputs] | bool | None = None,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,
     ) -> None:
         checks.function("inputs", inputs, "theta")
         checks.function("output", output, "theta, x")
-        checks.function("jumps", jumps, "theta, x", optional=True)
+        _check_jumps(jumps, "theta, x")
         super().__init__(
             inputs=inputs, output=output, jumps=jumps, bounds=bounds, exact=exact, theta=theta
         )
@@ -238,8 +250,9 @@ class Model(Form):
             inputs=lambda theta, _: self.inputs(theta),
             init=lambda theta: (),
             step=lambda theta, _, x: ((), self.output(theta, x)),
-            jumps=(lambda theta, _, x: jumps(theta, x)) if jumps else None,
+            jumps=(lambda theta, _, x: jumps(theta, x)) if callable(jumps) else None,
             bounds=self.bounds,
+            finding=_finding(jumps),
         )
 
 
@@ -253,8 +266,8 @@ class Chain(Form):
         horizon: The number of steps that count.
         warmup: The number of steps before them.
         reduce: "mean" or "sum".
-        jumps: `jumps(theta, state, x)`, a dict from input names to the levels at which this step
-            or a later one is discontinuous.
+        jumps: As for `Simulator`. A function `jumps(theta, state, x)` gives a dict from input names
+            to the levels at which this step or a later one is discontinuous.
         regenerates: `regenerates(theta, state, x)`, whether this step starts a new cycle, whose
             costs do not depend on the past.
         bounds, exact, theta: As for `Simulator`.
@@ -266,7 +279,7 @@ class Chain(Form):
     horizon: int
     warmup: int
     reduce: str
-    jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | None
+    jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | bool | None
     regenerates: Callable[[PyTree, PyTree, Inputs], Array] | None
 
     def __init__(
@@ -278,7 +291,7 @@ class Chain(Form):
         *,
         warmup: int = 0,
         reduce: Literal["mean", "sum"] = "mean",
-        jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | None = None,
+        jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | bool | None = None,
         regenerates: Callable[[PyTree, PyTree, Inputs], Array] | None = None,
         bounds: Bounds = None,
         exact: Exact = None,
@@ -287,7 +300,7 @@ class Chain(Form):
         checks.function("inputs", inputs, "theta, state")
         checks.function("init", init, "theta")
         checks.function("step", step, "theta, state, x")
-        checks.function("jumps", jumps, "theta, state, x", optional=True)
+        _check_jumps(jumps, "theta, state, x")
         checks.function("regenerates", regenerates, "theta, state, x", optional=True)
         checks.one_of("reduce", reduce, ("mean", "sum"))
         super().__init__(
@@ -312,7 +325,9 @@ class Chain(Form):
 
     def _recursion(self, theta: PyTree) -> Recursion:
         sizes = self.horizon, self.warmup, self.reduce
-        return Recursion(self.inputs, self.init, self.step, self.jumps, *sizes, self.bounds)
+        jumps, finding = self.jumps if callable(self.jumps) else None, _finding(self.jumps)
+        functions = self.inputs, self.init, self.step, jumps
+        return Recursion(*functions, *sizes, self.bounds, finding=finding)
 
 
 def as_model(model: Any) -> Form:

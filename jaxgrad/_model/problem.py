@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from jaxgrad.dist._foreign import as_distribution
 T = TypeVar("T")
 Laws = dict[str, Distribution]
 Inputs = dict[str, Array]
+
+Finding = Literal["never", "unless hand-made", "always"]
 
 MAX_STEP_INPUTS = 100_000_000
 
@@ -38,6 +40,7 @@ class Recursion:
     bounds: Any = None
     bare: bool = False  # a Simulator, whose only input is its uniforms
     batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
+    finding: Finding = "never"  # of jumps that are not declared
 
 
 class Problem:
@@ -48,12 +51,13 @@ class Problem:
     Attributes:
         trace: The jaxpr of one step, for `_analysis` to read.
         cache: What has been worked out or compiled from it.
+        core: The problem whose decisions it makes: itself, unless it was derived from another.
     """
 
     def __init__(self, recursion: Recursion, parameters: Layout) -> None:
         self.recursion, self.parameters = recursion, parameters
         self.steps = recursion.warmup + recursion.horizon
-        self.cache = Cache()
+        self.cache, self.core, self._wrappers = Cache(), self, 0
         self._state_types: PyTree = None
         self.shapes: dict[str, tuple[int, ...]] = {}
         try:
@@ -162,16 +166,23 @@ class Problem:
 
     def derive(self, **changes: Any) -> "Problem":
         """A problem in the same parameters, with some fields of the recursion replaced."""
-        return Problem(dataclasses.replace(self.recursion, **changes), self.parameters)
+        derived = Problem(dataclasses.replace(self.recursion, **changes), self.parameters)
+        derived.core, derived._wrappers = self.core, self._wrappers
+        return derived
 
     def extended(self, **changes: Any) -> "Problem":
         """As `derive`, for an `init` and a `step` whose state is a tuple that starts with ours."""
         jumps = self.recursion.jumps
-        return self.derive(
+        extended = self.derive(
             inputs=lambda theta, states: self.laws(theta, states[0]),
             jumps=jumps and (lambda theta, states, x: jumps(theta, states[0], x)),
             **changes,
         )
+        extended._wrappers += 1
+        return extended
+
+    def core_state(self, state: PyTree) -> PyTree:
+        return functools.reduce(lambda states, _: states[0], range(self._wrappers), state)
 
     def resized(self, horizon: int, warmup: int, reduce: str = "", batch: int = 0) -> "Problem":
         sizes = {"horizon": horizon, "warmup": warmup, "batch": batch}
