@@ -1,0 +1,298 @@
+"""The `Marks` of an operation's results. A new one is a row in `_RULES`; others get the worst."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgrad._analysis import marks
+from jaxgrad._analysis.flatten import CALLBACKS
+from jaxgrad._analysis.flow import FLAT
+from jaxgrad._analysis.marks import ALWAYS, ANY, MAYBE, MONOTONE, NEVER, UNLIKELY, Marks
+from jaxgrad._analysis.program import Node, Value
+
+_MOST_PRODUCTS = 2**18  # of a matrix product that is followed entry by entry
+
+
+class Fact:
+    """What is known of a value: its marks, and its number if no theta or draw can change that."""
+
+    def __init__(self, found: Callable[[], Marks] | Marks, number: Any = None) -> None:
+        self._found, self._number = found, number
+
+    @classmethod
+    def known(cls, number: Callable[[], Any]) -> "Fact":
+        """Working a number out may compile, so that waits until it is needed."""
+        number = functools.cache(number)
+        return cls(lambda: Marks.fixed(np.where(number() == 0, ALWAYS, NEVER)), number)
+
+    @classmethod
+    def of_constant(cls, value: Value) -> "Fact":
+        if isinstance(value.constant, np.ndarray):
+            return cls.known(lambda: value.constant)
+        return cls(Marks.fixed(np.full(value.shape, UNLIKELY if value.size == 1 else MAYBE)))
+
+    @property
+    def is_known(self) -> bool:
+        return self._number is not None
+
+    @property
+    def number(self) -> np.ndarray:
+        return self._number()
+
+    @functools.cached_property
+    def marks(self) -> Marks:
+        return self._found if isinstance(self._found, Marks) else self._found()
+
+
+def evaluate(node: Node, *operands: np.ndarray) -> list[np.ndarray]:
+    """Run a node now: in NumPy for the commonest, which JAX would compile one by one."""
+    if node.name in _IN_NUMPY:
+        result = _IN_NUMPY[node.name](node.params, node.outputs[0], *operands)
+        return [np.asarray(result)]
+    with jax.core.eval_context():
+        return [np.asarray(result) for result in node.apply(*operands)]
+
+
+def _spread(params: dict[str, Any], result: Value, x: np.ndarray) -> np.ndarray:
+    sizes = dict(zip(params["broadcast_dimensions"], x.shape, strict=True))
+    shape = [sizes.get(axis, 1) for axis in range(len(result.shape))]
+    return np.broadcast_to(x.reshape(shape), result.shape)
+
+
+def _slice(params: dict[str, Any], _: Value, x: np.ndarray) -> np.ndarray:
+    strides = params["strides"] or [1] * x.ndim
+    return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _spread,
+    "slice": _slice,
+    "squeeze": lambda _, result, x: x.reshape(result.shape),
+    "reshape": lambda p, result, x: x.transpose(p["dimensions"] or range(x.ndim)).reshape(
+        result.shape
+    ),
+    "transpose": lambda p, _, x: x.transpose(p["permutation"]),
+    "concatenate": lambda p, _, *parts: np.concatenate(parts, p["dimension"]),
+    "convert_element_type": lambda _, result, x: x.astype(result.dtype),
+    "select_n": lambda _, __, which, *cases: np.choose(which.astype(int), cases),
+    "add": lambda _, __, a, b: a + b,
+    "lt": lambda _, __, a, b: a < b,
+}
+
+Rule = Callable[[Node, Sequence[Fact]], Sequence[Marks]]
+
+
+def propagate(node: Node, facts: Sequence[Fact]) -> list[Fact]:
+    """The facts about a node's results."""
+    plain = all(isinstance(value.dtype, np.dtype) for value in node.outputs)
+    if plain and node.name not in CALLBACKS and all(fact.is_known for fact in facts):
+        results = functools.cache(lambda: evaluate(node, *(fact.number for fact in facts)))
+        return [Fact.known(lambda i=i: results()[i]) for i in range(len(node.outputs))]  # type: ignore[misc]
+    found = _rule_for(node, facts)(node, facts)
+    return [
+        Fact(m if value.is_real and node.name not in FLAT else m.without_slope())
+        for value, m in zip(node.outputs, found, strict=True)
+    ]
+
+
+def _rule_for(node: Node, facts: Sequence[Fact]) -> Rule:
+    if node.origin.is_in(*_RISING_FORMULAS):
+        random = [fact.marks for fact in facts if fact.marks.is_random]
+        if random and all(value.shape == random[0].shape for value in node.outputs):
+            argument = max(random, key=lambda m: m.sloped.any())
+            return lambda node, _: [argument.bent(MONOTONE)] * len(node.outputs)
+    return _RULES.get(node.params["function"] if node.name == "library" else node.name, unknown)
+
+
+def everything(parts: Sequence[Marks], how: marks.Combination) -> Marks:
+    """The marks of one number that is made from all these entries."""
+    none = Marks.fixed(np.zeros(0, int))
+    return marks.reduce(
+        marks.joined([none, *(m.map(np.ravel) for m in parts)], np.concatenate), how
+    )
+
+
+def unknown(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+    whole = everything([fact.marks for fact in facts], "unknown")
+    return [whole.filling(value.shape) for value in node.outputs]
+
+
+def _entrywise(how: marks.Combination) -> Rule:
+    return lambda node, facts: [
+        marks.combine([fact.marks for fact in facts], how).filling(node.outputs[0].shape)
+    ]
+
+
+def _copy(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+    return [facts[0].marks]
+
+
+def _unary(form: int, of_affine: int | None = None, zero: int | None = None) -> Rule:
+    """A function with a slope almost everywhere. Unless `zero` is given, it is 0 only by chance."""
+
+    def rule(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+        m = facts[0].marks
+        m = marks.where(m.form == marks.AFFINE, m.bent(of_affine or form), m.bent(form))
+        return [m.having(zero=np.clip(m.zero, UNLIKELY, MAYBE) if zero is None else zero)]
+
+    return rule
+
+
+def _monotone(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+    """A function of several operands that is strictly monotone in each."""
+    parts = [fact.marks for fact in facts]
+    return [marks.combine([m.bent(MONOTONE) for m in parts], "sum").having(zero=MAYBE)]
+
+
+def _power(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+    """Monotone in a base, which an exponent that is not a whole number keeps positive."""
+    base, exponent = facts
+    even = exponent.is_known and (exponent.number % 1 == 0).any()
+    smooth = marks.combine([base.marks, exponent.marks], "smooth")
+    alone = (smooth.pivot > exponent.marks.pivot) & (not even)
+    return [smooth.having(form=np.where(alone, base.marks.bent(MONOTONE).form, smooth.form))]
+
+
+def _as_factor(fact: Fact) -> Marks:
+    """A scale in theta is unlikely to be 0, but some of an array of weights often are."""
+    m = fact.marks
+    are_weights = m.pivot.size > 1 and not m.is_random and not fact.is_known
+    return m.having(zero=np.where(m.zero == UNLIKELY, MAYBE, m.zero)) if are_weights else m
+
+
+def _product(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+    return [marks.combine(list(map(_as_factor, facts)), "product")]
+
+
+def _quotient(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+    return [marks.combine([facts[0].marks, facts[1].marks.bent(ANY).having(zero=NEVER)], "product")]
+
+
+def _clipped(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+    return [marks.combine([facts[0].marks, Marks.fixed(np.array(MAYBE))], "extreme")]
+
+
+def _decided(chosen: Marks, decision: Marks) -> Marks:
+    """The marks of `chosen`, when what is chosen depends on `decision`."""
+    later = decision.pivot > chosen.pivot
+    bent = chosen.having(form=np.where(decision.pivot == chosen.pivot, ANY, chosen.form)).bent(0)
+    behind = chosen.having(
+        pivot=decision.pivot, form=ANY, older=chosen.sloped, flat=MAYBE, leak=MAYBE * chosen.sloped
+    )
+    return marks.where(later, behind, bent)
+
+
+def _select(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+    which, *cases = facts
+    parts = [case.marks.filling(node.outputs[0].shape) for case in cases]
+    if which.is_known:
+        return [marks.joined(parts, functools.partial(np.choose, which.number.astype(int)))]
+    return [_decided(marks.combine(parts, "choice"), which.marks)]
+
+
+def _along(how: marks.Combination) -> Rule:
+    def rule(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+        axes, shape = node.params["axes"], node.outputs[0].shape
+        gather = functools.partial(np.moveaxis, source=axes, destination=range(len(axes)))
+        return [marks.reduce(facts[0].marks.map(lambda f: gather(f).reshape(-1, *shape)), how)]
+
+    return rule
+
+
+def _running(how: marks.Combination) -> Rule:
+    def rule(node: Node, facts: Sequence[Fact]) -> list[Marks]:
+        axis, way = node.params["axis"], -1 if node.params["reverse"] else 1
+        m = marks.cumulate(facts[0].marks.map(lambda f: np.moveaxis(f, axis, 0)[::way]), how)
+        return [m.map(lambda f: np.moveaxis(f[::way], 0, axis))]
+
+    return rule
+
+
+def _dot(node: Node, facts: Sequence[Fact]) -> Sequence[Marks]:
+    contracted, batched = node.params["dimension_numbers"]
+    inner = math.prod(node.inputs[0].shape[axis] for axis in contracted[0])
+    batch = math.prod(node.inputs[0].shape[axis] for axis in batched[0])
+    if not 0 < inner * node.outputs[0].size <= _MOST_PRODUCTS:
+        return unknown(node, facts)
+
+    def factor(side: int, *free: int) -> Marks:
+        first = [*contracted[side], *batched[side]]
+        m = _as_factor(facts[side]).map(lambda f: np.moveaxis(f, first, range(len(first))))
+        return m.map(lambda f: f.reshape(inner, batch, *free))
+
+    products = marks.combine([factor(0, -1, 1), factor(1, 1, -1)], "product")
+    return [marks.reduce(products, "sum").map(lambda f: f.reshape(node.outputs[0].shape))]
+
+
+def _moves(is_data: Callable[[int], bool]) -> Rule:
+    """An operation that only moves entries: run it on their numbers, to see where each goes."""
+
+    def rule(node: Node, facts: Sequence[Fact]) -> Sequence[Marks]:
+        data = [fact.marks for i, fact in enumerate(facts) if is_data(i)]
+        indices = [fact for i, fact in enumerate(facts) if not is_data(i)]
+        if not all(fact.is_known for fact in indices):
+            index = everything([fact.marks for fact in indices], "unknown")
+            if node.name in ("gather", "dynamic_slice"):
+                return [_decided(everything(data, "choice"), index).filling(node.outputs[0].shape)]
+            kept_or_set = marks.combine([data[0], everything(data[1:], "choice")], "choice")
+            return [_decided(kept_or_set, index)]
+        pool = [Marks.fixed(np.array(MAYBE)), *data]  # the first stands for any filling
+        ends = np.cumsum([m.pivot.size for m in pool])
+        labels = (
+            np.arange(first, last, dtype=np.float32).reshape(m.shape)
+            for m, first, last in zip(data, ends, ends[1:], strict=False)
+        )
+        if ends[-1] > 2**24:
+            return unknown(node, facts)
+        moved = evaluate(
+            node, *(next(labels) if is_data(i) else f.number for i, f in enumerate(facts))
+        )
+        flat = marks.joined([m.map(np.ravel) for m in pool], np.concatenate)
+        places = (np.where((p > 0) & (p < ends[-1]), p, 0).astype(int) for p in moved)
+        return [flat.at(p) for p in places]
+
+    return rule
+
+
+def _rows(rule: Rule, names: str) -> dict[str, Rule]:
+    return dict.fromkeys(names.split(), rule)
+
+
+_RISING_FORMULAS = ("ndtri", "ndtr")  # plain functions, whose every step is taken to rise with them
+_RULES: dict[str, Rule] = {
+    **_rows(_copy, "gate detour neg convert_element_type reduce_precision"),
+    **_rows(_entrywise("sum"), "add add_any sub"),
+    **_rows(_entrywise("extreme"), "max min clamp"),
+    **_rows(_entrywise("smooth"), "rem atan2 xlogy xlog1py"),
+    **_rows(_entrywise("unknown"), "eq ne lt le gt ge lt_to le_to and or xor not is_finite"),
+    **_rows(_entrywise("unknown"), " ".join(FLAT)),
+    **_rows(_unary(MONOTONE, marks.EXPONENTIAL, zero=NEVER), "exp exp2"),
+    **_rows(_unary(MONOTONE, marks.LOGARITHMIC), "log log1p unit_exponential"),
+    **_rows(_unary(MONOTONE, zero=NEVER), "logistic erfc"),
+    **_rows(_unary(MONOTONE), "expm1 sqrt rsqrt cbrt tanh erf erf_inv sinh asinh atanh"),
+    **_rows(_unary(MONOTONE), "asin acos atan logit ndtri ndtr log_ndtr normal_quantile"),
+    **_rows(_unary(ANY), "abs square integer_pow sin cos tan cosh lgamma digamma"),
+    **_rows(_monotone, "logaddexp _logaddexp _gamma_quantile _beta_quantile"),
+    **_rows(_clipped, "relu relu6"),
+    **_rows(_along("extreme"), "reduce_max reduce_min"),
+    **_rows(_along("unknown"), "reduce_and reduce_or argmax argmin"),
+    **_rows(_running("extreme"), "cummax cummin"),
+    **_rows(_moves(lambda i: True), "broadcast_in_dim reshape squeeze transpose rev slice pad"),
+    **_rows(_moves(lambda i: True), "concatenate stack split unstack tile"),
+    **_rows(_moves(lambda i: i == 0), "gather dynamic_slice"),
+    "dynamic_update_slice": _moves(lambda i: i < 2),
+    "scatter": _moves(lambda i: i != 1),
+    "mul": _product,
+    "div": _quotient,
+    "pow": _power,
+    "select_n": _select,
+    "reduce_sum": _along("sum"),
+    "reduce_prod": _along("product"),
+    "cumsum": _running("sum"),
+    "cumprod": _running("product"),
+    "dot_general": _dot,
+}

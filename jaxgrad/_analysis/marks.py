@@ -1,0 +1,162 @@
+"""How each entry of an array depends on the continuous inputs, and how such marks combine.
+
+The inputs' elements are ranked. An entry is described by the one of highest rank that it depends
+on, its pivot. So whatever has another pivot is sure not to depend on this one.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxgrad._common.trees import Array
+
+AFFINE, EXPONENTIAL, LOGARITHMIC, MONOTONE, ANY = 0b000, 0b001, 0b010, 0b011, 0b111
+"""Forms of a dependence: a + b x, a + b exp(c x), a + b log(x - c), and wider ones.
+
+A monotone one may have flat stretches. The bitwise "or" of two forms takes in both.
+"""
+
+NEVER, UNLIKELY, MAYBE, ALWAYS = range(4)
+"""Whether something happens. It is unlikely if it needs a function of theta to be exactly 0."""
+
+Combination = Literal["sum", "product", "choice", "extreme", "smooth", "unknown"]
+
+_SERIAL = itertools.count(0, 2**32)
+
+
+class Marks(NamedTuple):
+    """Arrays of one shape. A slope is a derivative in an input that is not zero."""
+
+    pivot: Array  # a rank, or -1 for none
+    form: Array
+    sloped: Array  # whether it may have a slope in any input
+    older: Array  # whether it may have one in an input of lower rank
+    flat: Array  # whether it has none in the pivot, with a positive probability
+    leak: Array  # whether it has one in another input just there
+    zero: Array  # whether the value is 0, with a positive probability
+    channel: Array  # names the one number through which all inputs reach it
+
+    @classmethod
+    def fixed(cls, zero: Array) -> "Marks":
+        """Of values that depend on no continuous input."""
+        fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, -1)
+        return cls(*(np.broadcast_to(field, np.shape(zero)) for field in fields))
+
+    @classmethod
+    def drawn(cls, ranks: Array, form: int, older: bool) -> "Marks":
+        fields = (ranks, form, True, older, NEVER, NEVER, NEVER, _channels(ranks.shape))
+        return cls(*(np.broadcast_to(field, ranks.shape) for field in fields))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.pivot.shape
+
+    @property
+    def is_random(self) -> bool:
+        return bool((self.pivot >= 0).any())
+
+    def map(self, function: Callable[[Array], Array]) -> "Marks":
+        return Marks(*map(function, self))
+
+    def at(self, index: Array) -> "Marks":
+        return self.map(lambda field: field[index])
+
+    def filling(self, shape: tuple[int, ...]) -> "Marks":
+        return self.map(lambda field: np.broadcast_to(field, shape))
+
+    def having(self, **fields: Array | int) -> "Marks":
+        return self._replace(**{k: np.broadcast_to(v, self.shape) for k, v in fields.items()})
+
+    def without_slope(self) -> "Marks":
+        """Of a decision made from these values."""
+        form = np.where(self.pivot >= 0, ANY, AFFINE)
+        return self.having(form=form, sloped=False, older=False, flat=MAYBE, leak=NEVER, zero=MAYBE)
+
+    def bent(self, form: int) -> "Marks":
+        return self.having(form=np.where(self.pivot >= 0, self.form | form, AFFINE))
+
+    def matches(self, other: "Marks") -> bool:
+        return all(map(np.array_equal, self[:-1], other[:-1]))
+
+
+def _channels(shape: tuple[int, ...]) -> Array:
+    return next(_SERIAL) + np.arange(int(np.prod(shape))).reshape(shape)
+
+
+def widest(forms: Array) -> Array:
+    return np.bitwise_or.reduce(forms, axis=0)
+
+
+def joined(parts: Sequence[Marks], join: Callable[..., Array]) -> Marks:
+    return Marks(*(join(fields) for fields in zip(*parts, strict=True)))
+
+
+def where(mask: Array, chosen: Marks, other: Marks) -> Marks:
+    return joined([chosen, other], lambda fields: np.where(mask, *fields))
+
+
+def combine(parts: Sequence[Marks], how: Combination) -> Marks:
+    """The marks of an operation on these operands, entry by entry."""
+    return reduce(joined(parts, lambda fields: np.stack(np.broadcast_arrays(*fields))), how)
+
+
+def reduce(m: Marks, how: Combination) -> Marks:
+    """The marks of an operation on all the entries along the first axis."""
+    pivot = m.pivot.max(0, initial=-1)
+    reads = (m.pivot == pivot) & (pivot >= 0)
+    carries = reads & m.sloped
+    beside, several = (m.sloped & ~reads).any(0), carries.sum(0) > 1
+
+    def worst(field: Array, among: Array = carries) -> Array:
+        return np.where(among, field, 0).max(0, initial=0)
+
+    form, leak, older = widest(np.where(reads, m.form, AFFINE)), worst(m.leak), worst(m.older) > 0
+    flat = np.where(carries.any(0), worst(m.flat), MAYBE)
+    channel, zero = worst(m.channel), m.zero.max(0, initial=NEVER)
+    apart = (carries & (m.channel != channel)).any(0)
+
+    if how in ("choice", "extreme"):  # the result is one of the operands
+        flat = np.where(carries.all(0), flat, MAYBE)
+        leak = np.maximum(leak, MAYBE * beside)
+        if how == "extreme":
+            form = np.where(several, ANY, form | MONOTONE)
+    else:
+        # Two slopes in the pivot may cancel and leave the rest, unless they share their channel.
+        flat = np.where(several | (how == "unknown"), MAYBE, flat)
+        leak = np.maximum(leak, MAYBE * (apart & older))
+        if how == "product":  # where another factor is 0, nothing has a slope
+            leak = np.maximum(leak, flat * beside)
+            flat = np.maximum(flat, worst(np.minimum(m.zero, MAYBE), ~carries))
+        else:
+            if how == "smooth":  # as in x ** y, another operand of 0 may cut the pivot out
+                flat = np.maximum(flat, worst(np.minimum(m.zero, MAYBE), ~carries))
+            leak = np.maximum(leak, flat * beside)
+            generic = (m.zero == UNLIKELY).any(0) & (m.zero != MAYBE).all(0) & (pivot < 0)
+            zero = np.where(generic & (how != "unknown"), UNLIKELY, MAYBE)
+        stays_affine = (how == "sum") & (form == AFFINE)
+        form = np.where((several & ~stays_affine) | (how in ("smooth", "unknown")), ANY, form)
+
+    mixed = Marks(
+        pivot,
+        np.where(pivot >= 0, form, AFFINE),
+        m.sloped.any(0),
+        older | beside,
+        flat,
+        leak,
+        np.minimum(zero, flat),
+        np.where(beside | apart, _channels(pivot.shape), channel),
+    )
+    if how == "product":
+        return where((m.zero == ALWAYS).any(0), Marks.fixed(np.full(pivot.shape, ALWAYS)), mixed)
+    return mixed
+
+
+def cumulate(m: Marks, how: Combination) -> Marks:
+    """As `reduce`, for every leading stretch of the first axis, by doubling."""
+    reach = 1
+    while reach < len(m.pivot):
+        head, early, late = map(m.at, (slice(reach), slice(-reach), slice(reach, None)))
+        m, reach = joined([head, combine([early, late], how)], np.concatenate), 2 * reach
+    return m

@@ -1,0 +1,141 @@
+"""Chooses for each guard the input to solve it for, and proves what can be of the solution."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgrad._analysis import influence, rounds
+from jaxgrad._analysis.influence import Fact
+from jaxgrad._analysis.marks import AFFINE, ANY, MAYBE, NEVER, UNLIKELY, Marks, widest
+from jaxgrad._analysis.program import Node, Site
+from jaxgrad._analysis.step import Step
+
+IDLE, DERIVED, PRESUMED, LOCAL, DISTANT = range(5)
+"""The routes to a guard's roots, best first.
+
+IDLE: it has none. DERIVED: it is monotone in the pivot, and has a slope in no other input where it
+has none in that. PRESUMED: the same, unless some function of theta is exactly 0. LOCAL: wherever it
+has a slope, it has one in an input of one known step. DISTANT: nothing is known.
+"""
+
+_FEW = 8  # elements, or columns, each of which is tried as the pivot
+_SMALL = 4  # inputs of a function, up to which sampling its roots is better than presuming
+
+
+class Pivots(NamedTuple):
+    """Flat arrays, with an entry for each guard of a site."""
+
+    route: np.ndarray
+    lag: np.ndarray  # the steps from the draw to the decision
+    place: np.ndarray  # of the pivot among a step's continuous inputs
+    form: np.ndarray
+
+
+def continuous_inputs(step: Step) -> dict[str, tuple[int, ...]]:
+    return {n: node.outputs[0].shape for n, node in step.draws.items() if n not in step.discrete}
+
+
+def choose_pivots(step: Step, sites: Sequence[Site], unsure: frozenset[str]) -> dict[Site, Pivots]:
+    """The best that any of several rankings proves. The inputs `unsure` may have atoms."""
+    shapes = continuous_inputs(step)
+    size = sum(map(math.prod, shapes.values()))
+    has_loops = any(node.loop for node in step.program.nodes)
+    presume = bool(step.state) or size > _SMALL
+    best: dict[Site, Pivots] = {}
+    for ranks in _rankings(shapes, size):
+        history = _follow_steps(step, shapes, ranks, unsure)
+        for site in sites:
+            new = _judge(site, history, ranks, presume)
+            old = best.setdefault(site, new)
+            better = (new.route < old.route) | ((new.route == old.route) & (new.form < old.form))
+            best[site] = Pivots(*(np.where(better, *pair) for pair in zip(new, old, strict=True)))
+        enough = PRESUMED if has_loops else DERIVED
+        if all((found.route <= enough).all() for found in best.values()):
+            break
+    return best
+
+
+def _rankings(shapes: dict[str, tuple[int, ...]], size: int) -> Iterator[np.ndarray]:
+    """A rank for each element of a step's inputs. The last ranking gives them all the same."""
+    places = np.arange(size)
+    groups = np.split(places, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
+    orders = [places, places[::-1]]
+    for group, shape in zip(groups, shapes.values(), strict=False):
+        layouts = [group]
+        if len(shape) > 1:  # a scan may run over either axis, and read any column
+            for grid in (group.reshape(shape[0], -1), group.reshape(-1, shape[-1]).T):
+                layouts += [
+                    np.roll(grid, k, 1).ravel() for k in range(min(grid.shape[1], _FEW // 2))
+                ]
+        orders += [np.append(np.setdiff1d(places, group), layout) for layout in layouts]
+    orders += [np.append(np.delete(places, p), p) for p in places if size <= _FEW]
+    yield from {order.tobytes(): np.argsort(order) for order in orders}.values()
+    yield np.zeros(size, int)
+
+
+def _follow_steps(
+    step: Step, shapes: dict[str, tuple[int, ...]], ranks: np.ndarray, unsure: frozenset[str]
+) -> list[rounds.Guards] | None:
+    """The guards' marks at each step until they repeat, or None if they never do."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    own = dict(zip(shapes, np.split(ranks, ends[:-1]), strict=False))
+    theta = [Fact(Marks.fixed(np.full(value.shape, UNLIKELY))) for value in step.theta]
+    state = [fact.marks for fact in rounds.follow(step.start, theta)[0]]
+    history: list[rounds.Guards] = []
+
+    def draw(node: Node, parts: Sequence[Fact]) -> list[Fact]:
+        name = node.params["name"]
+        if name in step.discrete:
+            found = influence.unknown(node, parts)
+            moves = bool(node.params["slopes"])
+            return [Fact(found[0] if moves else found[0].without_slope()), Fact(found[1])]
+        rank = own[name].reshape(shapes[name]) + len(history) * len(ranks)
+        older = any(not part.is_known and part.marks.sloped.any() for part in parts)
+        drawn = Marks.drawn(rank, AFFINE, older)
+        return [
+            Fact(
+                drawn.having(form=ANY, flat=MAYBE, leak=MAYBE * older) if name in unsure else drawn
+            )
+        ]
+
+    while len(history) < rounds.MOST_ROUNDS:
+        results, guards = rounds.follow(step.program, [*theta, *map(Fact, state)], draw)
+        history.append(guards)
+        before, state = state, [fact.marks for fact in results[: len(state)]]
+        if all(
+            rounds.shifted(a, len(ranks)).matches(b) for a, b in zip(before, state, strict=True)
+        ):
+            return history
+    return None
+
+
+def _judge(
+    site: Site, history: list[rounds.Guards] | None, ranks: np.ndarray, presume: bool
+) -> Pivots:
+    if history is None:
+        return Pivots(*np.broadcast_arrays(np.full(site.size, DISTANT), 0, 0, ANY))
+    m = Marks(
+        *(
+            np.stack(f).reshape(len(history), -1)
+            for f in zip(*(h[site] for h in history), strict=True)
+        )
+    )
+    size, real = len(ranks), m.sloped & (m.pivot >= 0)
+    back = np.arange(1, len(history) + 1)[:, None] * size - 1 - m.pivot  # from the newest rank
+    offset, flat, leak = (np.where(real, f, 0).max(0) for f in (back, m.flat, m.leak))
+    form = widest(np.where(real, m.form, AFFINE))
+    steady, timely = ((~real | (back // unit == offset // unit)).all(0) for unit in (1, size))
+    monotone = steady & (form < ANY) & (ranks.max() == size - 1)
+    route = np.select(
+        [
+            ~real.any(0) | ((site.kind == "tie") & (flat < MAYBE)),
+            monotone & (leak == NEVER),
+            monotone & (leak == UNLIKELY) & presume,
+            timely & ((leak == NEVER) | (len(history) == 1)),
+        ],
+        [IDLE, DERIVED, PRESUMED, LOCAL],
+        DISTANT,
+    )
+    return Pivots(route, offset // size, np.argsort(ranks)[size - 1 - offset % size], form)

@@ -1,0 +1,118 @@
+"""Sorts the guards of a problem's open sites into groups whose roots are found the same way."""
+
+import collections
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxgrad._analysis import pivots
+from jaxgrad._analysis.marks import ANY
+from jaxgrad._analysis.program import Site
+from jaxgrad._analysis.step import Step
+from jaxgrad._analysis.survey import Survey, survey
+from jaxgrad._model.problem import Problem
+
+NOWHERE = 2**31 - 1  # the position of a decision that is not watched
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Group:
+    """Some guards, as one vector.
+
+    Attributes:
+        lag: The steps from the pivot's draw to the decision.
+        name: The input that holds the pivots, if the levels are derived.
+        members: For each site, the indices of its guards.
+        elements: For each guard, its pivot within that input.
+    """
+
+    route: int
+    lag: int
+    name: str
+    form: int
+    members: dict[Site, np.ndarray]
+    elements: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.elements)
+
+    @property
+    def stepped(self) -> np.ndarray:
+        """Whether each guard has a root at every whole number."""
+        return np.concatenate([np.full(len(k), s.kind == "steps") for s, k in self.members.items()])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """How the jumps that were found are accounted for.
+
+    Attributes:
+        positions: For each site that an input can flip, its decisions' places in a step's order.
+            A root belongs to the first that differs between its sides.
+        span: The number of those places.
+    """
+
+    step: Step | None = None
+    groups: tuple[Group, ...] = ()
+    positions: dict[Site, np.ndarray] = dataclasses.field(default_factory=dict)
+    span: int = 0
+
+    def by(self, *routes: int) -> list[Group]:
+        return [group for group in self.groups if group.route in routes]
+
+    @property
+    def derived(self) -> list[Group]:
+        return self.by(pivots.DERIVED, pivots.PRESUMED)
+
+    @property
+    def sampled(self) -> list[Group]:
+        return self.by(pivots.LOCAL, pivots.DISTANT)
+
+    @property
+    def lag(self) -> int:
+        return max((group.lag for group in self.groups), default=0)
+
+
+def finds_jumps(problem: Problem, held: tuple[str, ...] = ()) -> bool:
+    """Not if they are declared, or if the model's author may have added their terms already."""
+    return problem.recursion.finding != "never" and not survey(problem, held).detours
+
+
+def plan_for(problem: Problem, held: tuple[str, ...] = ()) -> Plan:
+    if not finds_jumps(problem, held):
+        return Plan()
+    found = survey(problem, held)
+    return problem.core.cache.get(found, functools.partial(_plan, found))
+
+
+def _plan(found: Survey) -> Plan:
+    shapes = pivots.continuous_inputs(found.step)
+    names, starts = list(shapes), np.cumsum([0, *map(math.prod, shapes.values())])
+    positions, span = found.step.program.positions([*found.pivots, *found.still])
+    sorted_out = collections.defaultdict(dict)  # type: ignore[var-annotated]
+    for site, (route, lag, place, form) in found.pivots.items():
+        positions[site] = np.where(route == pivots.IDLE, NOWHERE, positions[site])
+        derived = route <= pivots.PRESUMED
+        which = np.searchsorted(starts, place, side="right") - 1
+        traits = [which, form, np.full(site.size, site.kind == "steps")]
+        keys = np.column_stack(
+            [route, lag * (route != pivots.DISTANT), *(t * derived for t in traits)]
+        )
+        for key in np.unique(keys[route != pivots.IDLE], axis=0):
+            indices = np.flatnonzero((keys == key).all(1))
+            sorted_out[tuple(key.tolist())][site] = indices, (place - starts[which])[indices]
+    groups = [
+        Group(
+            route,
+            lag,
+            name=names[which] if route <= pivots.PRESUMED else "",
+            form=form if route <= pivots.PRESUMED else ANY,
+            members={site: indices for site, (indices, _) in listed.items()},
+            elements=np.concatenate([elements for _, elements in listed.values()]),
+        )
+        for (route, lag, which, form, _), listed in sorted_out.items()
+    ]
+    return Plan(found.step, tuple(groups), positions, span)
