@@ -13,7 +13,8 @@ Specimen = tuple[Any, Any, Any]  # a model, a theta and a method
 
 
 def _normal(output: Any, m: float = 0.0, method: Any = None, levels: Any = None) -> Specimen:
-    jumps = None if levels is None else lambda m, x: {"x": jnp.array(levels)}
+    """With the finding of jumps turned off, so that only the check stands between it and a bias."""
+    jumps = levels is not None and (lambda m, x: {"x": jnp.array(levels)})
     model = jg.Model(
         lambda m: {"x": dist.Normal(m, 1.0)}, lambda m, x: output(m, x["x"]), jumps=jumps
     )
@@ -25,7 +26,7 @@ def _ready(model: Any, method: Any = None) -> Specimen:
 
 
 def _undeclared(model: Any) -> Specimen:
-    return _ready(model.replace(jumps=None))
+    return _ready(model.replace(jumps=False))
 
 
 def _absolute_clocks(theta: Any, u: Any) -> Any:
@@ -40,7 +41,9 @@ def _absolute_clocks(theta: Any, u: Any) -> Any:
     return jax.lax.scan(serve, 0.0, (arrivals, work))[1].mean()
 
 
-_STOCK = models.inventory_cost(horizon=30)
+_STOCK = models.inventory_cost(horizon=30).replace(
+    jumps=lambda theta, stock, x: {"demand": stock[0] - theta["s"]}
+)
 _SERVICE = models.inventory_cost(horizon=30, service_level=True)
 _REGIME = jg.Chain(
     inputs=lambda t, last: {
@@ -50,6 +53,7 @@ _REGIME = jg.Chain(
     init=lambda t: -1.0,
     step=lambda t, last, x: (x["signal"], x["sale"]),
     horizon=5,
+    jumps=False,
 )
 
 SOUND: dict[str, Specimen] = {
@@ -73,9 +77,9 @@ SOUND: dict[str, Specimen] = {
     "queue": _ready(models.mm1(horizon=200)),
     "queue near capacity": (models.mm1(horizon=200), 0.98, jg.IPA()),
     "discrete queue": _ready(models.discrete_queue()),
-    "declared tail": _ready(models.mm1_tail()),
+    "tail with its jumps found": _ready(models.mm1_tail()),
     "declared inventory": _ready(_STOCK),
-    "declared barrier": _ready(models.barrier()),
+    "barrier with its jumps found": _ready(models.barrier()),
     "declared replacement": _ready(models.replacement()),
     "order statistic": _ready(models.k_out_of_n(law="weibull")),
     "network": _ready(models.activity_network()),
@@ -92,8 +96,8 @@ BIASED: dict[str, Specimen] = {
     "threshold under LR": _normal(lambda m, x: x > 2 * m, method=jg.LR()),
     "wrong level": _normal(lambda m, x: x > 0.5, levels=0.4),
     "one of two levels": _normal(lambda m, x: 1.0 * (x > 0) + (x > 1), levels=0.0),
-    "argmax": (jg.Simulator(lambda t, u: jnp.argmax(t * u), (3,)), np.ones(3), jg.Auto()),
-    "coin": (jg.Simulator(lambda p, u: (u < p).sum(), (10,)), 0.3, jg.Auto()),
+    "argmax": (jg.Simulator(lambda t, u: jnp.argmax(t * u), (3,)), np.ones(3), jg.IPA()),
+    "coin": (jg.Simulator(lambda p, u: (u < p).sum(), (10,)), 0.3, jg.IPA()),
     "law that jumps": (_REGIME, 0.0, jg.Auto()),
     "forgotten among declared": _ready(_SERVICE.replace(jumps=_STOCK.jumps)),
     "inventory": _undeclared(_STOCK),

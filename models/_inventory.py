@@ -59,9 +59,6 @@ def inventory_cost(
         positions = jnp.where(order, theta["S"], left[0]), *left[:-1]
         return positions, {"cost": cost, "service": left[-1] >= 0} if service_level else cost
 
-    def jumps(theta: Theta, positions: tuple[Array, ...], x: dict[str, Array]) -> dict[str, Array]:
-        return {"demand": jnp.array([positions[0] - theta["s"], *[positions[-1]] * service_level])}
-
     def exact(theta: Theta) -> Array:
         s, top, law = theta["s"], theta["S"], dist.Gamma(1.0, scale=_MEAN)
 
@@ -83,7 +80,6 @@ def inventory_cost(
         step=step,
         horizon=horizon,
         warmup=warmup,
-        jumps=jumps,
         exact=exact if demand is _default_demand and not lead_time else None,
         theta={"s": 200.0, "S": 600.0} if demand is _default_demand else None,
     )

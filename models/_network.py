@@ -45,6 +45,7 @@ def activity_network(
         output=lambda theta, x: jnp.where(
             graph.critical(sign * x["duration"]), x["duration"], 0
         ).sum(),
+        jumps=False,  # two paths are equally long where one takes over from the other
         bounds=POSITIVE,
         theta=np.ones(graph.size),
     )
@@ -103,14 +104,9 @@ def deadline_risk(
             overruns = (x["duration"] > allowed(theta, x))[graph.first]
         return 1 - jnp.prod(1 - overruns) if path == "longest" else jnp.prod(overruns)
 
-    def jumps(theta: Theta, x: dict[str, Array]) -> dict[str, Array]:
-        # On a cut only: any arc of the path could declare the jump, but just one may.
-        return {"duration": jnp.where(graph.first, allowed(theta, x), jnp.nan)}
-
     return Model(
         inputs,
         late,
-        jumps=None if smoothing == "conditioning" else jumps,
         bounds=POSITIVE,
         theta={"means": np.ones(graph.size), "deadline": 3.0 if path == "longest" else 1.5},
     )

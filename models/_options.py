@@ -50,7 +50,6 @@ def digital(*, strike: float = 100.0, rate: float = 0.05, maturity: float = 1.0)
     discount = math.exp(-rate * maturity)
     return european(strike=strike, rate=rate, maturity=maturity).replace(
         output=lambda theta, x: discount * (x["price"] > strike),
-        jumps=lambda theta, x: {"price": strike},
         exact=lambda theta: discount * _final_price(theta, rate, maturity).sf(strike),
     )
 
@@ -60,12 +59,10 @@ def _monitored(
     dates: int,
     rate: float,
     maturity: float,
-    threshold: Callable[[Theta, Array], Array] | None = None,
 ) -> Chain:
     """A chain over equally spaced dates. Its state is a price, a memory, a date and a discount.
 
     `observe(theta, price, memory, date)` gives the next memory, which starts at 0, and the payment.
-    It may jump where the price crosses `threshold(theta, date)`.
     """
     require_count("dates", dates)
     interval = maturity / dates
@@ -76,16 +73,12 @@ def _monitored(
         memory, payment = observe(theta, price, memory, date)
         return (price, memory, date + 1, discount), discount * payment
 
-    def jumps(theta: Theta, state: Array, x: dict[str, Array]) -> dict[str, Array]:
-        return {"return": jnp.log(threshold(theta, state[2]) / state[0])} if threshold else {}
-
     return Chain(
         inputs=lambda theta, _: {"return": dist.Normal(*_log_return(theta, rate, interval))},
         init=lambda theta: (theta["spot"], 0.0, 0, 1.0),
         step=step,
         horizon=dates,
         reduce="sum",
-        jumps=jumps,
         bounds=POSITIVE,
         theta=dict(_THETA),
     )
@@ -130,7 +123,7 @@ def barrier(
         void = jnp.maximum(void, price > level)
         return void, (date == dates - 1) * (1 - void) * jnp.maximum(price - strike, 0)
 
-    return _monitored(observe, dates, rate, maturity, lambda theta, date: level)
+    return _monitored(observe, dates, rate, maturity)
 
 
 def bermudan(
@@ -152,5 +145,5 @@ def bermudan(
         exercise = price < boundary(theta, date)
         return jnp.maximum(spent, exercise), (1 - spent) * exercise * (strike - price)
 
-    put = _monitored(observe, dates, rate, maturity, boundary)
+    put = _monitored(observe, dates, rate, maturity)
     return put.replace(theta=_THETA | {"boundary": np.full(dates - 1, 0.9 * strike)})

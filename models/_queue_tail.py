@@ -45,19 +45,10 @@ def mm1_tail(
         near = jnp.where(last < limit, theta * jnp.exp(-room / theta), theta + 1 - jnp.exp(-room))
         return (idle + near) / (theta + 1)
 
-    late, jumps = choose(
-        "smoothing",
-        smoothing,
-        {
-            None: (indicator, lambda theta, last, x: {"service": limit - wait(last, x)}),
-            "S1": (given_service, lambda theta, last, x: {"service": limit}),
-            "S2": (given_gap, None),
-            "S3": (given_neither, None),
-        },
-    )
+    forms = {None: indicator, "S1": given_service, "S2": given_gap, "S3": given_neither}
+    late = choose("smoothing", smoothing, forms)
     return queue.replace(
         step=lambda theta, last, x: (queue.step(theta, last, x)[0], late(theta, last, x)),
-        jumps=jumps,
         exact=lambda theta: _exact(theta, limit, horizon, warmup),
     )
 

@@ -21,7 +21,7 @@ def test_ipa_drops_no_term_in_either_rate():
 def test_a_jump_is_right_when_declared_and_a_warning_when_not(extra):
     declared = exceedance(extra, jumps=lambda m, x: {"x": 0.5})
     assert_grad(jg.estimate(declared, 0.0, key=KEY, n=1000), 0.3520653 + extra, within=1e-6)
-    undeclared = exceedance(extra)
+    undeclared = exceedance(extra, jumps=False)
     for m in (0.0, 1e-3):
         with pytest.warns(jg.BiasWarning, match="jumps in theta.*jumps="):
             jg.estimate(undeclared, m, key=KEY, n=1000)

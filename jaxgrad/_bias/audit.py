@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._analysis.continuity import is_continuous
+from jaxgrad._bias import accounts
 from jaxgrad._bias.jump_search import Search, Sighting
 from jaxgrad._common.errors import log, warn
 from jaxgrad._common.trees import Array, PyTree
@@ -22,7 +22,7 @@ from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Independent, Reseeded
 from jaxgrad.engine.streams import Purpose, Streams
-from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.base import Coverage
 
 WINDOW = 0.05  # of a parameter's scale, on either side
 MOST_MEASURED = 16  # parameters
@@ -136,36 +136,35 @@ def window_for(task: Task, tally: Tally | None) -> np.ndarray:
 
 
 def describe(problem: Problem, coverage: Coverage, label: str, biases: dict[int, Bias]) -> str:
-    names = problem.parameters.names("theta")
+    names, sites = problem.parameters.names("theta"), accounts.loose_sites(coverage)
     sizes = ", ".join(f"{bias} in {names[p]}" for p, bias in biases.items())
-    if coverage.declared and coverage.problem.declared:
-        remedy = "A jump is missing from jumps=, or its level is wrong. Correct it, or use FDC()."
-    elif problem.declared or problem.discrete:
-        remedy = "Use Auto(), with any threshold declared in jumps=, or use FDC()."
-    else:
-        remedy = "Declare the level in jumps= and use Auto(), or use FDC()."
     if coverage.problem.outputs != problem.outputs:
         remedy = "Declare them in jumps= and use OverIPA(DPA()), or use OverIPA(FDC())."
+    elif sites:
+        remedy = f"Look at {accounts.places(sites)}. {accounts.remedy(coverage, sites)}"
+    elif coverage.declared and problem.declared:
+        remedy = (
+            "A jump is missing from jumps=, or its level is wrong. Correct it, or leave it out."
+        )
+    elif problem.recursion.finding == "never":
+        remedy = "Leave out jumps= and use Auto(), or use FDC()."
+    elif coverage.method._omitted(problem):
+        remedy = "Use Auto() or LR()."
+    else:
+        remedy = "Write the jump as a comparison and use Auto(), or use FDC()."
     return (
         f"The sample path {coverage.flaw} in {', '.join(names[p] for p in biases)}, which "
         f"{label.partition(';')[0]} does not account for. The bias is about {sizes}. {remedy}"
     )
 
 
-def omissions(problem: Problem, method: Method) -> str | None:
-    """The bias that shows in the model's form, with no run and so under `jit` too."""
-    if omitted := method._omitted(problem):
-        return (
-            f"theta moves the probabilities of {', '.join(map(repr, omitted))}, whose draws pass "
-            f"no derivative, so {method._label(problem)} is biased. Use Auto() or LR()."
-        )
-    return None
+def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | None:
+    """The cheap check: a search that takes a small share of the time that the task has taken.
 
-
-def suspect(task: Task, tally: Tally | None) -> str | None:
-    """The cheap check: a search that takes a small share of the time that the task has taken."""
+    It cannot run under a trace, nor clear a method that was also used `elsewhere` than at theta.
+    """
     for coverage in [] if task.traced else task.method._coverage(task.problem):
-        if not (tally and _is_flat(tally)) and is_continuous(coverage.problem, coverage.held):
+        if not (tally and _is_flat(tally)) and accounts.is_settled(coverage):
             continue
         if (problem := coverage.problem).steps > _CHEAP_STEPS or problem.recursion.batch:
             coverage = coverage._replace(
@@ -175,12 +174,13 @@ def suspect(task: Task, tally: Tally | None) -> str | None:
         sighting = audit.search(*_allowance(task, tally))
         if harmful := {p: b for p, b in audit.confirm(sighting, 512).items() if is_harmful(b)}:
             return describe(task.problem, coverage, task.label, harmful)
-    return omissions(task.problem, task.method)
+    from_form = accounts.doubts if task.traced or elsewhere else accounts.omissions
+    return from_form(task.problem, task.method)
 
 
-def warn_if_biased(task: Task, tally: Tally | None = None) -> None:
+def warn_if_biased(task: Task, tally: Tally | None = None, elsewhere: bool = False) -> None:
     try:
-        if not task.interrupted and (message := suspect(task, tally)):
+        if not task.interrupted and (message := suspect(task, tally, elsewhere)):
             warn(message)
     except KeyboardInterrupt:  # the estimate itself is complete, so hand it over
         log.warning("Interrupted before the search for jumps had finished.")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgrad._bias import accounts
 from jaxgrad._bias.audit import MOST_MEASURED, WINDOW, Audit, Bias, describe, is_harmful, window_for
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
@@ -35,6 +36,7 @@ class Check(Record, Tabular):
         bias, bias_stderr: The method's mean minus the true gradient, shaped like the gradient and
             averaged over about 5% of each parameter on either side. NaN where not measured.
         method: What was checked.
+        sites: Each source line at which theta moves a decision, and how the method handles it.
     """
 
     findings: tuple[str, ...]
@@ -42,7 +44,8 @@ class Check(Record, Tabular):
     bias: PyTree
     bias_stderr: PyTree
     method: str
-    _static = ("findings", "parameters", "method")
+    sites: tuple[str, ...] = ()
+    _static = ("findings", "parameters", "method", "sites")
 
     @property
     def ok(self) -> bool:
@@ -66,7 +69,7 @@ class Check(Record, Tabular):
         return f"Check of {self.method}: {'ok' if self.ok else 'FAILED'}"
 
     def _notes(self) -> list[str]:
-        return list(self.findings)
+        return [*self.sites, *self.findings]
 
 
 def check(
@@ -87,12 +90,14 @@ def check(
     findings: list[str] = []
     blamed: set[int] = set()
     measured: dict[int, Bias] = {}
+    sites: tuple[str, ...] = ()
     try:
         task = Task(problem, flat, scheme, method, 1, n, Machine())
     except NotApplicableError as error:
         findings.append(str(error))
     else:
         task.require_untraced("check")
+        sites = accounts.listing(problem, task.method)
         window = window_for(task, task.tally(0, min(n, 1024)))
         for coverage in task.method._coverage(problem):
             measured, harmful, unexplained = _audit(Audit(task, coverage, window), n)
@@ -121,12 +126,15 @@ def check(
         bias=bias,
         bias_stderr=stderr,
         method=method._label(problem),
+        sites=sites,
     )
 
 
 def _audit(audit: Audit, n: int) -> tuple[dict[int, Bias], ...]:
     """The biases measured, those that a jump causes, and those significant without one."""
     sighting = audit.search(n, math.inf)
+    if accounts.is_settled(audit.coverage):  # its jumps have their terms
+        sighting = sighting._replace(parameters=[])
     traced = audit.confirm(sighting, n)
     others = [p for p in range(len(audit.window)) if p not in traced][: MOST_MEASURED - len(traced)]
     rest = {p: audit.bias(p, n, n) for p in others}

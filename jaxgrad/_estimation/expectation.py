@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxgrad._analysis.traits import captures_tracers
-from jaxgrad._bias.audit import omissions
+from jaxgrad._bias.accounts import doubts
 from jaxgrad._common import checks
 from jaxgrad._common.errors import warn
 from jaxgrad._common.tangents import on_demand, refuse_derivative, with_derivatives
@@ -51,7 +51,7 @@ def expectation(
     """A function `f(theta, key)`: the mean output of `n` replications, for use inside any loss.
 
     `jax.grad` and `jax.hessian` of it give the method's estimates, and it works under `jit` and
-    `vmap`. It does not search for undeclared jumps, so run `check` once. Under `jit`, a failed
+    `vmap`. It warns when it is traced if the method may miss a jump. Under `jit`, a failed
     replication or a refusal makes the result NaN.
 
     >>> from jaxgrad import models
@@ -69,7 +69,7 @@ def expectation(
         def derivatives(order: int, flat: Array, extra: PyTree) -> Sequence[Array]:
             scheme = sampling_scheme(sampling, extra[0], problem, n)
             task = Task(problem, flat, scheme, extra[1], order, n, machine)
-            if order and (message := omissions(problem, task.method)):
+            if order and (message := doubts(problem, task.method)):
                 warn(message)
             tally = task.tally(0, scheme.units(n))
             if not task.traced and tally.count < scheme.units(n):
@@ -102,6 +102,8 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
             setting = Setting(np.asarray(_NOMINAL_N, real_dtype()), *problem.box)
             if order:
                 setting = resolved._prepare(problem, flat, setting, None)
+                if message := doubts(problem, resolved):
+                    warn(message)
             objected = raise_objections(setting)
             value, *higher = jitted(sample, problem, order)(
                 (resolved, flat, setting), Table(extra[0])

@@ -146,7 +146,7 @@ class Goal(NamedTuple):
 
         objective, *constraint = map(part, (slice(1), slice(1, None)), self.layouts(problem))
         if check:
-            warn_if_biased(task, tally)
+            warn_if_biased(task, tally, elsewhere=True)
         return {"objective": objective, "constraint": constraint[0] if constraint else None}
 
 

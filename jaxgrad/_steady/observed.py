@@ -68,7 +68,7 @@ def estimate_from_data(
     if one_log:
         problem, method = (
             batched(problem, steps - warmup, warmup, reduce),
-            method._on_one_long_run(math.isqrt(steps)),
+            method._for(problem)._on_one_long_run(math.isqrt(steps)),
         )
     elif isinstance(model, Chain):
         problem = problem.resized(steps - warmup, warmup)

@@ -71,6 +71,7 @@ def steady_state(
     checks.one_of("design", design, ("replications", "growing", "batch_means", "regenerative"))
     checks.one_of("order", order, (1, 2))
     problem, machine = problem_of(chain, theta), Machine(mesh, progress=progress)
+    suited = as_method(method)._for(problem)
     scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
 
     def task_for(runs: Problem, method: Method = method, scheme: Independent = scheme) -> Task:
@@ -86,7 +87,7 @@ def steady_state(
         skip = memory if warmup is None else warmup
         batches = int(np.clip((budget - skip) // (8 * memory), 8, BATCHES))
         run = batched(problem, budget - skip, skip, "mean", batches)
-        task = task_for(run, method._on_one_long_run(2 * memory))
+        task = task_for(run, suited._on_one_long_run(2 * memory))
         result = from_one_run(task)
     elif design == "regenerative" and settling.settled:
         length = int(np.clip(budget // 256, 2 * memory, 2**15))
@@ -98,7 +99,7 @@ def steady_state(
         )
     else:
         stages = _STAGES if design == "growing" else 1
-        plan = _plan(budget, as_method(method)._run_length_power, memory, warmup, stages)
+        plan = _plan(budget, suited._run_length_power, memory, warmup, stages)
         task, result = _replicate(problem, plan, task_for)
 
     if not settling.settled:

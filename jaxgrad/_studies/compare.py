@@ -27,7 +27,7 @@ from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.rpa import RPA
 from jaxgrad.methods.shared.base import Method, as_method
-from jaxgrad.methods.shared.jumps import jumping_inputs
+from jaxgrad.methods.shared.jumps import has_jump_terms
 from jaxgrad.methods.spa import SPA
 from jaxgrad.methods.spsa import SPSA
 from jaxgrad.methods.wd import WD
@@ -110,7 +110,7 @@ def _every_method(problem: Problem) -> dict[str, Method]:
     return {
         "Auto": Auto(),
         "IPA": IPA(),
-        **(jumps if jumping_inputs(problem) else {}),
+        **(jumps if has_jump_terms(problem) else {}),
         "LR": LR(),
         "WD": WD(),
         "RPA": RPA(),

@@ -34,6 +34,8 @@ class Purpose(enum.IntEnum):
     FROZEN = 6
     SETTLING = 7
     NUMBERED = 8  # and upwards: an optimiser's steps, or the runs of an independent difference
+    FINDING = 2**31 - 2
+    ROOTS = 2**31 - 3
 
 
 class Streams(Record, abc.ABC):

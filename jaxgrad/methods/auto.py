@@ -2,27 +2,79 @@
 
 import dataclasses
 
+from jaxgrad._analysis.dependence import dependence
+from jaxgrad._analysis.plan import finds_jumps, plan_for
+from jaxgrad._analysis.program import Site
+from jaxgrad._analysis.step import is_built_in
+from jaxgrad._analysis.survey import Verdict, survey
+from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
 from jaxgrad.methods.dpa import DPA
+from jaxgrad.methods.lr import LR
+from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.jumps import JumpMethod, jumping_inputs
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(JumpMethod):
-    """Pathwise for continuous inputs, plus the terms for declared jumps and discrete inputs.
+    """Pathwise, plus a term for every jump: declared, found in the model, or of a discrete input.
 
-    It is `IPA` where there are no such terms, and `DPA` where there are; `Estimate.method` says
-    which. Unbiased when every jump in a continuous input is declared, also with laws that depend
-    on the state, and with probabilities at 0 or 1.
+    It is `IPA` where nothing jumps, and `DPA` where each condition can be solved for an input.
+    Otherwise it is `LR` if that applies, and last `DPA` with sampled roots, which is slow.
+    `Estimate.method` says which. It is unbiased unless it warns.
 
     Args:
         slots: As for `DPA`.
     """
 
     def _resolve(self, problem: Problem, order: int) -> Method:
-        return DPA(slots=self.slots)._resolve(problem, order)
+        return (_scores_instead(problem) or DPA(slots=self.slots))._resolve(problem, order)
 
     def _label(self, problem: Problem) -> str:
-        names = ", ".join(map(repr, jumping_inputs(problem)))
-        return f"Auto: DPA, with jump terms for {names}" if names else "Auto: IPA"
+        plan = plan_for(problem)
+        places = ", ".join(dict.fromkeys(str(site.origin) for site in _without_levels(problem)))
+        if method := _scores_instead(problem):
+            return f"Auto: {method._label(problem)}, as no level can be derived at {places}"
+        parts = [
+            f"{title} for {', '.join(map(repr, dict.fromkeys(names)))}"
+            for title, names in [
+                ("jump terms", jumping_inputs(problem)),
+                ("derived levels", [group.name for group in plan.derived]),
+            ]
+            if names
+        ]
+        if plan.sampled:
+            parts.append(
+                f"sampled roots (slow: no level can be derived at {places}, nor does LR apply)"
+            )
+        return f"Auto: DPA, with {' and '.join(parts)}" if parts else "Auto: IPA"
+
+    def _for(self, problem: Problem) -> Method:
+        return _scores_instead(problem) or self
+
+
+def _without_levels(problem: Problem) -> list[Site]:
+    if not finds_jumps(problem):
+        return []
+    sampled = [site for group in plan_for(problem).sampled for site in group.members]
+    return sampled + survey(problem).having(Verdict.HIDDEN)
+
+
+@remembered
+def _scores_instead(problem: Problem) -> LR | None:
+    """`LR`, if some level cannot be derived, and no decision moves once its inputs are held."""
+    if problem.recursion.bare or not _without_levels(problem):
+        return None
+    # Only a built-in law is sure to report a support that moves.
+    parts = dependence(problem, tuple(problem.shapes)).parts
+    held = tuple(
+        name
+        for name in parts
+        if "support" not in parts[name] and problem.inspect(name, is_built_in)
+    )
+    supports_move = any("support" in dependence(problem, held).parts[name] for name in held)
+    left = survey(problem, held).having(Verdict.OPEN, Verdict.HIDDEN, Verdict.AUTHORED)
+    if left or supports_move or not scores.scored_inputs(problem, held):
+        return None
+    return LR(inputs=None if len(held) == len(parts) else held)

@@ -7,9 +7,10 @@ class DPA(JumpMethod):
     """Pathwise, plus `dp * (P - M)` for each jump.
 
     `p` is the probability that the input falls below the level, and `P` and `M` are the results
-    with the input just below and just above it. Unbiased when every jump is declared or belongs to
-    a discrete input. It averages over the side on which the draw fell, which usually gives it the
-    least variance of the jump methods. Each level costs two more evaluations of its step.
+    with the input just below and just above it. Levels that are not declared are derived from the
+    model, or else sampled, so it is unbiased unless it warns. It averages over the side on which
+    the draw fell, which usually gives it the least variance of the jump methods. Each level costs
+    two more evaluations of its step.
 
     Args:
         slots: The pairs of paths that a chain carries at once. More cost time, and lower the

@@ -127,4 +127,5 @@ def _derivative_process(problem: Problem) -> Problem:
         following, cost = problem.advance(theta, both[0], x)
         return (following, slopes), jnp.concatenate([cost[None], cost_slopes])
 
-    return problem.extended(init=init, step=step)
+    # It makes decisions that the problem does not, at its kinks, so it must not share its sites.
+    return Problem(problem.extended(init=init, step=step, finding="never").recursion, layout)

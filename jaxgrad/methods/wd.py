@@ -12,15 +12,16 @@ from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.shared.base import Method
-from jaxgrad.methods.shared.jumps import JumpMethod, Moment, Swaps
+from jaxgrad.methods.shared.jumps import JumpMethod, Moment
 from jaxgrad.methods.shared.levels import declared_steps
+from jaxgrad.methods.shared.swaps import Swaps
 
 
 class WD(JumpMethod):
     """`c * (h(plus) - h(minus))` for each draw, from its law's weak derivative `(c, plus, minus)`.
 
     The inputs are held by value, so the output may jump in them, and a support may move. What
-    theta does directly is pathwise, with `DPA`'s term for each declared level that moves. Each
+    theta does directly is pathwise, with `DPA`'s term for each threshold that it moves. Each
     parameter of each draw costs two more evaluations of its step.
 
     Args:

@@ -55,12 +55,12 @@ def test_both_forms_catch_what_is_easy_to_miss(name):
 
 
 def test_it_blames_one_parameter_of_many():
-    model = jg.Simulator(lambda t, u: jnp.sum(t**2) * u + (u < t[37]), ())
+    model = jg.Simulator(lambda t, u: jnp.sum(t**2) * u + (u < t[37]), (), jumps=False)
     with pytest.warns(jg.BiasWarning, match=r"jumps in theta\[37\], which"):
         jg.estimate(model, np.full(60, 0.5), key=KEY, n=100)
 
 
 def test_the_warning_points_at_the_callers_line():
     with pytest.warns(jg.BiasWarning) as caught:
-        jg.estimate(exceedance(), 0.0, key=KEY, n=100)
+        jg.estimate(exceedance(), 0.0, key=KEY, n=100, method=jg.IPA())
     assert caught[0].filename == __file__

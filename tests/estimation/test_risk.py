@@ -62,4 +62,4 @@ def test_what_cannot_work_is_explained():
     with pytest.raises(ValueError, match="one output"):
         jg.cvar(one_input(dist.Normal), theta, 0.5, key=KEY, n=1000)
     with pytest.warns(jg.BiasWarning):
-        jg.cvar(exceedance(1.0), 0.0, 0.5, key=KEY, n=1000)
+        jg.cvar(exceedance(1.0), 0.0, 0.5, key=KEY, n=1000, method=jg.IPA())

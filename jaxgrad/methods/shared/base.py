@@ -45,6 +45,10 @@ class Method(Record, abc.ABC):
         """The method to run on this problem, or `NotApplicableError`."""
         return self
 
+    def _for(self, problem: Problem) -> "Method":
+        """The method whose traits suit this problem: itself, unless it hands over to another."""
+        return self
+
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:

@@ -1,4 +1,4 @@
-"""A continuous input's declared levels, as steps of the kind that a discrete law has."""
+"""A continuous input's levels, as steps of the kind that a discrete law has."""
 
 import functools
 
@@ -42,21 +42,24 @@ def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) 
     x, context = stop_gradient((x, context))
     real = exists(law, levels)
     levels = jnp.where(real, levels, x)  # a harmless stand-in, so that no NaN meets a derivative
-    cdf, fixed = law.cdf(levels), stop_gradient(levels)
-    margin, spread = stop_gradient((nudge(law, fixed, context), law._spread()))
+    fixed = stop_gradient(levels)
+    margin = stop_gradient(nudge(law, fixed, context))
     if len(levels) > 1:  # equal levels count once
         earlier = np.tri(len(levels), k=-1, dtype=bool).reshape(len(levels), -1, *(1,) * x.ndim)
         real &= ~(earlier & real & (jnp.abs(fixed[:, None] - fixed) <= margin)).any(1)
+    return steps_at(law, levels, x, real, computed_once(margin))
+
+
+def steps_at(law: Distribution, levels: Array, x: Array, real: Array, margin: Array) -> Steps:
+    fixed = stop_gradient(levels)
     mass, density = stop_gradient(jax.jvp(law.cdf, (fixed,), (jnp.ones_like(fixed),)))
-    margin = computed_once(margin)
-    below, above = fixed - margin, fixed + margin
     return Steps(
-        below,
-        above,
-        cdf,
+        fixed - margin,
+        fixed + margin,
+        law.cdf(levels),
         mass_below=mass,
         mass_above=1 - mass,
         is_below=x <= fixed,
         exists=real,
-        priority=jnp.maximum(density * spread, 1e-20),
+        priority=jnp.maximum(density * stop_gradient(law._spread()), 1e-20),
     )

@@ -109,7 +109,7 @@ def hidden_mass_objections(
     flags = jitted(_mass_appears, problem, held, names)(theta, scheme)
     edge = (
         "A probability of {!r} is at 0 or 1 and moves with theta, which its score cannot see. "
-        "Use Auto()."
+        "Use Auto(), or DPA() if it was Auto that chose LR."
     )
     return {
         edge.format(name) if name in problem.discrete else _moving_support(name): flag

@@ -1,0 +1,207 @@
+"""Levels that nobody declared: each guard that is monotone in a pivot, solved for that pivot."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jax.scipy.special import logit
+
+from jaxgrad._analysis.marks import AFFINE, EXPONENTIAL, MONOTONE
+from jaxgrad._analysis.pivots import PRESUMED
+from jaxgrad._analysis.step import Draws
+from jaxgrad._common.tangents import motion
+from jaxgrad._common.trees import Array
+from jaxgrad.dist import Distribution, Uniform
+from jaxgrad.dist._finite import Steps
+from jaxgrad.engine.fusion import computed_once
+from jaxgrad.methods.shared import levels, thinning
+from jaxgrad.methods.shared.outlook import Outlook, View, straddle
+from jaxgrad.methods.shared.solver import solve_monotone, with_slope
+from jaxgrad.methods.shared.thinning import pick, put
+
+
+class Derived(NamedTuple):
+    """Levels of one input, along a leading axis."""
+
+    steps: Steps
+    x: Array  # the pivot, as it was drawn
+    element: Array
+
+
+def derived_levels(
+    outlook: Outlook, law: Distribution, draws: Draws, lots: Array, most: int
+) -> Derived:
+    """A level for each of a group's guards, or for some if there are over `most`.
+
+    `lots` are uniforms, one for each element of the input and one more.
+    """
+    group, by_uniform = outlook.group, outlook.group.name in outlook.step.by_uniform
+    own = Uniform().expand(law.shape) if by_uniform else law
+    chosen, factors = np.arange(group.size), None
+    if group.size > most:
+        chosen, factors = _thin(outlook.at_rest(), *stop_gradient((own, draws)), lots, most // 2)
+    found = thinning.for_each(lambda k: _Line(outlook, own, draws, k).level(), chosen)
+    steps = found.steps
+    if factors is not None:
+        real = steps.exists & (factors > 0)
+        steps = steps._replace(
+            cdf=steps.cdf * factors, priority=steps.priority * factors, exists=real
+        )
+    if by_uniform:
+        draw = jax.vmap(lambda u, i: pick(law.icdf(jnp.full(law.shape, _inside(u))), i))
+        below, above, x = (draw(u, found.element) for u in (steps.below, steps.above, found.x))
+        return Derived(steps._replace(below=below, above=above), x, found.element)
+    return found._replace(steps=steps)
+
+
+def _inside(u: Array) -> Array:
+    info = jnp.finfo(u.dtype)
+    return jnp.clip(u, info.eps**2, 1 - info.epsneg)
+
+
+def _thin(
+    outlook: Outlook, law: Distribution, draws: Draws, lots: Array, count: int
+) -> tuple[Array, Array]:
+    name = outlook.group.name
+    direction = law._spread() * (2 * lots[1:].reshape(law.shape) - 1)
+    view, moved = jax.jvp(lambda x: outlook.view(draws | {name: (x,)}), draws[name], (direction,))
+    nearness = thinning.nearness(view.guards, moved.guards, outlook.stepped)
+    return thinning.choose(nearness, jnp.ones_like(view.active), count, lots[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Line:
+    """One guard, as its pivot moves and all other inputs stay."""
+
+    outlook: Outlook
+    whole_law: Distribution
+    draws: Draws
+    index: Array
+
+    @functools.cached_property
+    def element(self) -> Array:
+        return pick(self.outlook.group.elements, self.index)
+
+    @functools.cached_property
+    def law(self) -> Distribution:
+        law = jax.tree.map(
+            lambda p: pick(jnp.broadcast_to(p, self.whole_law.shape), self.element), self.whole_law
+        )
+        return stop_gradient(law) if self.outlook.group.name in self.outlook.held else law
+
+    @functools.cached_property
+    def x(self) -> Array:
+        return stop_gradient(pick(self.draws[self.outlook.group.name][0], self.element))
+
+    def view(self, x: Array, watching: bool = False) -> View:
+        name = self.outlook.group.name
+        moved = put(self.draws[name][0], self.element, x)
+        return self.outlook.view(self.draws | {name: (moved,)}, watching)
+
+    def guard(self, x: Array) -> Array:
+        return pick(self.view(x).guards, self.index)
+
+    def margin(self, x: Array) -> Array:
+        low, high = self.law.support
+        room = jnp.minimum(x - low, high - x)
+        # Near an end of the support, a guard such as log(u) is steep.
+        most = jnp.where(room > 0, room / 256 + 4 * jnp.finfo(x.dtype).eps * jnp.abs(x), np.inf)
+        return jnp.minimum(
+            levels.nudge(self.law, x, (self.outlook.theta, self.outlook.state)), most
+        )
+
+    def root(self, target: Array) -> Array:
+        """Where the guard reaches `target`, or NaN."""
+
+        def excess(x: Array) -> Array:
+            return self.guard(x) - target
+
+        form, x = self.outlook.group.form, self.x
+        if form == AFFINE:
+            value, slope = with_slope(excess, x)
+            return x - value / slope
+        if form != MONOTONE:
+            (value, slope), (_, bend) = with_slope(functools.partial(with_slope, excess), x)
+            rate, newton = bend / slope, -value / slope
+            curved = jnp.log1p(newton * rate) if form == EXPONENTIAL else -jnp.expm1(-newton * rate)
+            return x + jnp.where(rate == 0, newton, curved / rate)
+        extremes = _inside(jnp.array([0, 1], x.dtype))
+        if not isinstance(self.law, Uniform):
+            ends = self.law.icdf(extremes)
+            return solve_monotone(excess, x, ends, lambda x: self.margin(x) / 4)
+
+        def place(z: Array) -> Array:  # on the logit scale, most quantile functions are near a line
+            return self.law.icdf(jax.nn.sigmoid(z))
+
+        def tolerance(z: Array) -> Array:
+            return self.margin(place(z)) / 4 / with_slope(place, z)[1]
+
+        start, ends = logit(_inside(self.law.cdf(x))), logit(extremes)
+        return place(solve_monotone(lambda z: excess(place(z)), start, ends, tolerance))
+
+    def level(self) -> Derived:
+        rest = _Line(
+            self.outlook.at_rest(), *stop_gradient((self.whole_law, self.draws)), self.index
+        )
+        group, x, stepped = self.outlook.group, self.x, self.outlook.stepped[0]
+        # Of a staircase, take the step nearest to the draw.
+        target = jnp.ceil(rest.guard(x) - 0.5) if stepped else 0.0
+        root, *cell = thinning.for_each(
+            rest.root, target + np.array([0, -0.5, 0.5][: 1 + 2 * stepped], x.dtype)
+        )
+        real = levels.exists(rest.law, root)
+        root = jnp.where(real, root, x)
+        margin = rest.margin(root)
+        if stepped:
+            margin = jnp.fmin(margin, jnp.abs(cell[1] - cell[0]) / 4)
+
+        def first_to_flip(margin: Array) -> Array:
+            sides = (rest.view(root + way * margin, watching=True) for way in (-1, 1))
+            return rest.outlook.first_to_flip(*sides)
+
+        position = pick(self.outlook.positions, self.index)
+        margin, real = straddle(first_to_flip, position, margin, real, self.outlook.is_cheap)
+        margin = computed_once(jnp.where(real, margin, 0))
+        real = margin > 0
+        at = root
+        if group.form == MONOTONE:  # the other side may be flat
+            at += jnp.where(rest.guard(root + margin) > target, margin, -margin)
+        at = jnp.where(real, at, x)
+        slope = with_slope(rest.guard, at)[1]
+        moved = jnp.where(real, self.guard(at), 0) * jnp.where(real, -1 / slope, 0)
+        steps = levels.steps_at(self.law, root + motion(moved), x, real, margin)
+        if stepped:
+            steps = _within_cell(rest.law, steps, root, cell[0], cell[1], slope > 0)
+        if group.route == PRESUMED:  # if the presumption fails, so must the estimate
+            failed = (slope == 0) & pick(rest.view(x).active, self.index)
+            steps = steps._replace(
+                cdf=steps.cdf * jnp.where(failed, jnp.nan, 1), exists=real | failed
+            )
+        return Derived(steps, x, self.element)
+
+
+def _within_cell(
+    law: Distribution, steps: Steps, root: Array, lower: Array, upper: Array, rising: Array
+) -> Steps:
+    """A step is listed only when the draw falls between the guard's half-way points around it."""
+    low, high = law.support
+    left = jnp.fmax(jnp.where(rising, lower, upper), low)
+    right = jnp.fmin(jnp.where(rising, upper, lower), high)
+    below, above = _mass(law, left, root), _mass(law, root, right)
+    chance = below + above
+    return steps._replace(
+        mass_below=below, mass_above=above, chance=chance, exists=steps.exists & (chance > 0)
+    )
+
+
+def _mass(law: Distribution, a: Array, b: Array) -> Array:
+    """The probability between two points, from the density if a difference would cancel."""
+    ends = jnp.stack([a, b])
+    lower, upper = law.cdf(ends), law.sf(ends)
+    mass = jnp.where(lower[0] > 0.5, upper[0] - upper[1], lower[1] - lower[0])
+    narrow = mass < 2e-3 * jnp.minimum(lower[0], upper[1])
+    return jnp.where(narrow, with_slope(law.cdf, ends.mean())[1] * (b - a), mass)

@@ -1,0 +1,60 @@
+"""Newton's method for where a guard turns positive, kept safe by bisection."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgrad._common.trees import Array
+
+_TRUSTED_STEPS = 8  # after which every other step bisects
+_MOST_STEPS = 160
+_LEAP = 3.0
+
+
+def with_slope(guard: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    return jax.jvp(guard, (x,), (jnp.ones_like(x),))
+
+
+class Search(NamedTuple):
+    """The point to try next or, once it is `found`, the root. It is NaN if there is no way on."""
+
+    x: Array
+    positive: Array = jnp.nan  # the latest point on each side of the root
+    other: Array = jnp.nan
+    count: Array = 0
+    found: Array = False
+
+    @property
+    def width(self) -> Array:
+        return jnp.abs(self.positive - self.other)
+
+    def advance(self, value: Array, slope: Array, tolerance: Array) -> "Search":
+        """From the guard at `x`. Its leaps before it has a bracket suit the logit of a uniform."""
+        x, count, step = self.x, self.count + 1, -value / slope
+        positive = jnp.where(value > 0, x, self.positive)
+        other = jnp.where(value > 0, self.other, x)
+        middle, cornered = (positive + other) / 2, jnp.abs(positive - other) <= tolerance
+        arrived = jnp.isfinite(slope) & (jnp.abs(step) <= tolerance)
+        # Stopping just short keeps the slope in sight, if the guard is flat beyond its root.
+        ahead = x + step - jnp.sign(step) * tolerance / 2
+        trusted = ~cornered & ((count <= _TRUSTED_STEPS) | (count % 2 == 0))
+        inside = jnp.where(trusted & ((ahead - positive) * (ahead - other) < 0), ahead, middle)
+        leap = jnp.where(jnp.isfinite(step), jnp.clip(ahead, x - _LEAP, x + _LEAP), jnp.nan)
+        following = jnp.where(arrived, x + step, jnp.where(jnp.isnan(middle), leap, inside))
+        return Search(following, positive, other, count, arrived | cornered)
+
+
+def solve_monotone(
+    guard: Callable[[Array], Array], start: Array, ends: Array, tolerance: Callable[[Array], Array]
+) -> Array:
+    """The root between the two ends, or NaN if there is none."""
+    at_low, at_high = jax.vmap(guard)(ends) > 0
+    last = lax.while_loop(
+        lambda search: (at_low != at_high) & ~search.found & (search.count < _MOST_STEPS),
+        lambda search: search.advance(*with_slope(guard, search.x), tolerance(search.x)),
+        Search(start, *jnp.where(at_low, ends, ends[::-1])),
+    )
+    return jnp.where(last.found, last.x, jnp.nan)

@@ -1,0 +1,47 @@
+"""Takes a few of many guards, so that the time stays linear in their number."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common.trees import Array, PyTree
+
+
+def nearness(guards: Array, motions: Array, stepped: np.ndarray) -> Array:
+    """How near each guard is to a root, measured in its motion along a random direction."""
+    distance = jnp.abs(jnp.where(stepped, guards - jnp.round(guards), guards) / motions)
+    return jnp.nan_to_num(1 / (distance + 0.1))
+
+
+def choose(nearness: Array, possible: Array, count: int, lot: Array) -> tuple[Array, Array]:
+    """`count` indices by systematic sampling, and the factor for each that keeps a sum unbiased.
+
+    Half of the chance is shared equally, so a poor measure can at most double the variance.
+    """
+    nearness = jnp.where(possible, nearness, 0) + 1e-20 * possible
+    shares = nearness / nearness.sum() + possible / possible.sum()
+    ends = jnp.cumsum(jnp.nan_to_num(shares))
+    points = (lot + jnp.arange(count)) / count * ends[-1]
+    chosen = jnp.minimum((ends <= points[:, None]).sum(1), len(ends) - 1)
+    chance = (ends[chosen] - jnp.where(chosen > 0, ends[chosen - 1], 0)) / ends[-1]
+    return chosen, jnp.where(chance > 0, 1 / (count * chance), 0)
+
+
+def for_each(function: Callable[[Array], PyTree], indices: Array) -> PyTree:
+    """`vmap`, but a lone index stays a plain number, so that scalars compile as scalars."""
+    if len(indices) == 1:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(indices[0]))
+    return jax.vmap(function)(indices)
+
+
+def pick(array: Array, index: Array) -> Array:
+    array = jnp.ravel(array)
+    return array[0] if len(array) == 1 else array[index]
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    if array.size == 1:
+        return jnp.broadcast_to(value, array.shape)
+    return jnp.where(jnp.arange(array.size).reshape(array.shape) == index, value, array)
