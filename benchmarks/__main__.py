@@ -22,6 +22,8 @@ MEASUREMENTS = {
     "speed.two_cores": 2,
     "speed.other_estimators": 1,
     "speed.jump_terms": 1,
+    "finding.against_declared": 1,
+    "finding.horizons": 1,
     "overheads.calls": 1,
     "overheads.the_check": 1,
     "overheads.optimiser": 1,

@@ -51,7 +51,6 @@ def inventory(horizon: int) -> jg.Chain:
         init=lambda theta: theta["S"],
         step=step,
         horizon=horizon,
-        jumps=lambda theta, level, x: {"demand": level - theta["s"]},
     )
 
 
@@ -98,3 +97,8 @@ def require_agreement(est: jg.Estimate, sums: Any, n: int) -> None:
     )
     if (np.abs(centre - mean) > 4.5 * np.sqrt(stderr**2 + (squares - mean**2) / n)).any():
         raise SystemExit(f"The two sides disagree: {centre} against {mean}.")
+
+
+def variance(est: jg.Estimate) -> float:
+    """Of the gradient, summed over its entries."""
+    return sum(float(jnp.sum(stderr**2)) for stderr in jax.tree.leaves(est.grad_stderr))

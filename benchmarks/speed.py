@@ -15,7 +15,16 @@ import numpy as np
 
 import jaxgrad as jg
 from benchmarks import by_hand
-from benchmarks.harness import Figure, inventory, ours, plain_queue, queue, race, require_agreement
+from benchmarks.harness import (
+    Figure,
+    inventory,
+    ours,
+    plain_queue,
+    queue,
+    race,
+    require_agreement,
+    variance,
+)
 from jaxgrad import models
 
 N, HORIZON = 65_536, 1000
@@ -147,16 +156,13 @@ def other_estimators() -> Iterator[Figure]:
 
 
 def jump_terms() -> Iterator[Figure]:
-    model, n = inventory(HORIZON), N // 2
+    model, n = inventory(HORIZON), 8192
     times, results = race(
         *(ours(model, POLICY, n, method=m) for m in (jg.Auto(), jg.FDC(step=2.0)))
     )
-    auto, fdc = (
-        sum(float(s) ** 2 for s in r.grad_stderr.values()) * t
-        for r, t in zip(results, times, strict=True)
-    )
+    auto, fdc = (variance(r) * t for r, t in zip(results, times, strict=True))
     detail = f"{times[0] / times[1]:.1f} times the time"
-    yield Figure("(s, S): efficiency of `Auto` over `FDC(2.0)`", fdc / auto, 10, detail=detail)
+    yield Figure("(s, S): efficiency of `Auto` over `FDC(2.0)`", fdc / auto, 15, detail=detail)
     scaled = [
         float(ours(inventory(t), POLICY, 4096)().grad_stderr["s"]) ** 2 * 4096 * t
         for t in (100, 1000, 10_000)
