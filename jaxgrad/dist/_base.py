@@ -1,17 +1,20 @@
 """What every distribution offers, and what it gets for free from `icdf`."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.tangents import motion
-from jaxgrad._common.trees import Array, Record, is_traced
+from jaxgrad._common.trees import Array, Record, is_traced, real_dtype
 from jaxgrad.dist._special import bisect, real
 
+T = TypeVar("T")
 Decomposition = Literal["standard", "hahn-jordan"]
 
 
@@ -47,6 +50,13 @@ def probability(name: str, value: Array) -> Rule:
     return Rule(name, value, (value >= 0) & (value <= 1), "between 0 and 1")
 
 
+def by_precision(single: T, double: T) -> tuple[T, str]:
+    """The limit that holds now, and the remedy for being beyond it."""
+    if real_dtype() == np.float64:
+        return double, ""
+    return single, " in float32 (turn on jax_enable_x64 for more)"
+
+
 class Distribution(Record):
     """The law of an array of independent random variables, drawn by inversion.
 
@@ -62,8 +72,19 @@ class Distribution(Record):
     _includes_ends: ClassVar[bool] = False  # whether a jump at an end of the support counts
     _has_smooth_density: ClassVar[bool] = True
 
+    def __init_subclass__(cls) -> None:
+        """A built-in law is a way into the library, when a model calls on it."""
+        super().__init_subclass__()
+        for name, member in (
+            list(vars(cls).items()) if cls.__module__.startswith("jaxgrad.dist") else ()
+        ):
+            if isinstance(member, property) and not name.startswith("_"):
+                setattr(cls, name, property(lenient(member.__get__), doc=member.__doc__))
+            elif inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
+                setattr(cls, name, lenient(member))
+
     def __new__(cls, *positional: Any, **named: Any) -> Self:
-        code = getattr(cls.__init__, "__code__", None)
+        code = getattr(inspect.unwrap(cls.__init__), "__code__", None)
         if code and code.co_kwonlyargcount and len(positional) >= code.co_argcount:
             names = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
             raise TypeError(
@@ -201,7 +222,8 @@ class Distribution(Record):
         return iter(())
 
     # What follows is the estimators' view of a law. A draw has an `outcome`, which a score holds
-    # fixed, and a `value` that the model sees. They differ only where atoms move.
+    # fixed, and a `value` that the model sees. They differ where atoms move, and where
+    # rounding would lose what the score needs.
 
     def _outcome(self, u: Array) -> Array:
         return stop_gradient(self.icdf(u))
@@ -223,8 +245,17 @@ class Distribution(Record):
 
     def _hidden_mass(self) -> Array:
         """A number that moves with theta when probability appears where no score can see it."""
-        ends = jnp.stack(jnp.broadcast_arrays(*self.support))
-        return jnp.where(jnp.isfinite(ends), ends, 0).sum()
+        # Only an end with a density beside it counts: some libraries cut an endless tail short.
+        total = jnp.zeros(())
+        for end, beside in [(0.0, 1e-7), (1.0, 1 - 1e-7)]:
+            density = jnp.exp(self.log_prob(self.icdf(jnp.full(self.shape, beside))))
+            sharp = density * self._spread() > 1e-3
+            total += jnp.where(sharp, self.icdf(jnp.where(sharp, end, 0.5)), 0).sum()
+        return total
+
+    def _is_blurred(self) -> Array:
+        """Whether the draws lie so close together that rounding them spoils a score."""
+        return False
 
     def _spread(self) -> Array:
         """A typical distance between two draws."""

@@ -7,15 +7,35 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import special
 
 from jaxgrad._common.trees import Array, select
-from jaxgrad.dist._base import Rule, WeakDerivative, positive, probability
+from jaxgrad.dist._base import Rule, WeakDerivative, by_precision, positive, probability
 from jaxgrad.dist._finite import Atomic, Steps, priority_if
 from jaxgrad.dist._hahn_jordan import split_at
-from jaxgrad.dist._incomplete import betainc, gamma_tail
+from jaxgrad.dist._incomplete import beta_tail, gamma_tail
 from jaxgrad.dist._normal_quantile import normal_quantile
+from jaxgrad.dist._saddle import Point, complement, log_beta_kernel, log_gamma_kernel
 from jaxgrad.dist._special import real, unit_exponential, xlogy
+
+_LONGEST_WALK = 12
+_Walk = tuple[Array, Array, Array, Array]  # a count, the cdf there less u, its mass, and the rounds
+
+
+def _countable(name: str, size: Array) -> Rule:
+    """Neighbouring draws must differ as floats, or a jump between them would be lost."""
+    most, remedy = by_precision(1e7, 1e12)
+    return Rule(name, size, size <= most, f"at most {most:g}{remedy}")
+
+
+def _log_binomial(k: Array, rest: Array, p: Array) -> Array:
+    """The log of the chance of `k` successes and `rest` failures, which need not be whole."""
+    inner = (k > 0) & (rest > 0) & (p > 0) & (p < 1)
+    a, b, x = jnp.where(inner, k, 1), jnp.where(inner, rest, 1), jnp.where(inner, p, 0.5)
+    kernel = log_beta_kernel(a, b, Point.at(x), complement(x)) + jnp.log(1 / a + 1 / b)
+    edge = xlogy(k, jnp.where(inner, 1, p)) + rest * jnp.log1p(
+        -jnp.where(inner | (rest == 0), 0, p)
+    )
+    return jnp.where(inner, kernel, edge)
 
 
 class _Count(Atomic):
@@ -25,30 +45,42 @@ class _Count(Atomic):
     def _log_mass(self, k: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _cdf(self, k: Array) -> Array: ...
+    def _inner_tail(self, k: Array, side: Array) -> Array:
+        """The cdf where `side` is 1, and the survival function where it is -1."""
 
-    @abc.abstractmethod
-    def _sf(self, k: Array) -> Array: ...
+    def _rise(self, k: Array) -> Array:
+        """The mass at `k + 1` over that at `k`."""
+        raise NotImplementedError
+
+    @property
+    def _skew(self) -> Array:
+        """The third central moment over the variance."""
+        return 2 * self.variance / jnp.maximum(self.mean, 1e-30) - 1
+
+    @property
+    def _reach(self) -> Array:
+        """A count that no draw exceeds."""
+        return self.mean + 12 * jnp.sqrt(self.variance) + 25 * jnp.maximum(self._skew, 1)
 
     def _moving_cdf(self, k: Array) -> Array:
         """Anything with the derivative of the cdf: cheaper, and right at the parameters' edges."""
-        return self._cdf(k)
+        return self._inner_tail(k, 1.0)
 
     def _mass(self, k: Array) -> Array:
         return lax.stop_gradient(jnp.exp(self.log_prob(k)))
 
-    def _tail(self, x: Array, upper: bool) -> Array:
+    def _tail(self, x: Array, side: Array) -> Array:
         low, high = self.support
         k = jnp.floor(real(x))
         inside = (k >= low) & (k < high)
-        tail = (self._sf if upper else self._cdf)(jnp.where(inside, k, low))
-        return jnp.where(inside, tail, (k < low) == upper)
+        tail = self._inner_tail(jnp.where(inside, k, low), side)
+        return jnp.where(inside, tail, (k < low) == (side < 0))
 
     def cdf(self, x: Array) -> Array:
-        return self._tail(x, upper=False)
+        return self._tail(x, 1.0)
 
     def sf(self, x: Array) -> Array:
-        return self._tail(x, upper=True)
+        return self._tail(x, -1.0)
 
     def log_prob(self, x: Array) -> Array:
         low, high = self.support
@@ -57,31 +89,49 @@ class _Count(Atomic):
         return jnp.where(possible, self._log_mass(jnp.where(possible, k, low)), -np.inf)
 
     def icdf(self, u: Array) -> Array:
-        """Start from the normal approximation, and walk up or down one atom at a time."""
+        """Start from a skewed normal, and walk a few atoms. Where that is not enough, bisect."""
         law, u = lax.stop_gradient((self, real(u)))
-        low, high = law.support
-        u = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg)
-        start = jnp.clip(
-            jnp.round(law.mean + jnp.sqrt(law.variance) * normal_quantile(u)), low, high
+        u = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg) + jnp.zeros(
+            law.shape
         )
-        excess = law.cdf(start) - u
+        (low, high), z, upper = law.support, normal_quantile(u), u > 0.5
 
-        def climb(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            k, excess, _ = carry
-            mass = law._mass(k + 1)
-            going = (excess < 0) & ((k < law.mean) | (mass > jnp.finfo(u.dtype).eps / 100))
-            return *select(going, (k + 1, excess + mass), (k, excess)), going.any()
+        def excess_at(k: Array) -> Array:
+            """The cdf less `u`, from whichever tail is the more exact."""
+            tail = law._tail(k, jnp.where(upper, -1.0, 1.0))
+            return jnp.where(upper, 1 - u - tail, tail - u)
 
-        def descend(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            k, excess, _ = carry
-            mass = law._mass(k)
-            going = (excess >= mass) & (k > low) & (k <= start) & (k - 1 < k)
-            return *select(going, (k - 1, excess - mass), (k, excess)), going.any()
+        def step(walk: _Walk) -> _Walk:
+            k, excess, mass, rounds = walk
+            up = law._rise(k) * mass
+            climbed, sunk = (
+                (k + 1, excess + up, up),
+                (k - 1, excess - mass, mass / law._rise(k - 1)),
+            )
+            return *select(excess < 0, climbed, select(is_off(walk), sunk, walk[:3])), rounds + 1
 
-        k = start
-        for walk in (climb, descend):
-            k, excess, _ = lax.while_loop(lambda carry: carry[2], walk, (k, excess, True))
-        return k.astype(int)
+        def is_off(walk: _Walk) -> Array:
+            k, excess, mass, _ = walk
+            return ~(excess >= 0) | ((excess >= mass) & (k > low))
+
+        guess = law.mean + jnp.sqrt(law.variance) * z + law._skew * (z**2 - 1) / 6
+        start = jnp.clip(jnp.round(guess), low, high)
+        first = start, excess_at(start), law._mass(start), 0
+        last = lax.while_loop(lambda w: is_off(w).any() & (w[3] < _LONGEST_WALK), step, first)
+        k = jnp.minimum(last[0], high)
+        top = jnp.minimum(jnp.ceil(law._reach), high)
+        bracket = select(is_off(last) & jnp.isfinite(top), (low - 1.0, top), (k - 1, k))
+
+        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = jnp.ceil((bracket[0] + bracket[1]) / 2)
+            return select(excess_at(middle) >= 0, (bracket[0], middle), (middle, bracket[1]))
+
+        def is_open(bracket: tuple[Array, Array]) -> Array:
+            middle = jnp.ceil((bracket[0] + bracket[1]) / 2)
+            return (middle > bracket[0]) & (middle < bracket[1])
+
+        narrow = lambda bracket: select(is_open(bracket), halve(bracket), bracket)  # noqa: E731
+        return lax.while_loop(lambda b: is_open(b).any(), narrow, bracket)[1].astype(int)
 
     def _steps(self, outcome: Array) -> Steps:
         low, high = self.support
@@ -115,17 +165,17 @@ class Binomial(_Count):
         n = self.total_count
         yield Rule("total_count", n, (n >= 0) & (n % 1 == 0), "a whole number, 0 or more")
         yield probability("probs", self.probs)
+        yield _countable("the mean", self.mean)
 
     def _log_mass(self, k: Array) -> Array:
-        n = self.total_count
-        ways = special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
-        return ways + xlogy(k, self.probs) + xlogy(n - k, 1 - self.probs)
+        return _log_binomial(k, self.total_count - k, self.probs)
 
-    def _cdf(self, k: Array) -> Array:
-        return betainc(jnp.maximum(self.total_count - k, 1), k + 1, 1 - self.probs)
+    def _inner_tail(self, k: Array, side: Array) -> Array:
+        rest = jnp.maximum(self.total_count - k, 1)
+        return beta_tail(-side, k + 1, rest, self.probs, 1 - self.probs)
 
-    def _sf(self, k: Array) -> Array:
-        return betainc(k + 1, jnp.maximum(self.total_count - k, 1), self.probs)
+    def _rise(self, k: Array) -> Array:
+        return (self.total_count - k) / (k + 1) * (self.probs / (1 - self.probs))
 
     @property
     def _one_fewer(self) -> "Binomial":
@@ -175,7 +225,8 @@ class Bernoulli(Binomial):
         yield probability("probs", self.probs)
 
     def _log_mass(self, k: Array) -> Array:
-        return jnp.log(jnp.where(k == 1, self.probs, 1 - self.probs))
+        heads, tails = jnp.where(k == 1, self.probs, 1), jnp.where(k == 1, 0, self.probs)
+        return jnp.log(heads) + jnp.log1p(-tails)
 
     def icdf(self, u: Array) -> Array:
         return (1 - real(u) < self.probs).astype(int)
@@ -201,16 +252,20 @@ class Poisson(_Count):
         self._set(rate=rate)
 
     def _rules(self) -> Iterator[Rule]:
-        yield Rule("rate", self.rate, (self.rate >= 0) & (self.rate <= 1e9), "between 0 and 1e9")
+        yield Rule("rate", self.rate, self.rate >= 0, "at least 0")
+        yield _countable("rate", self.rate)
 
     def _log_mass(self, k: Array) -> Array:
-        return xlogy(k, self.rate) - self.rate - special.gammaln(k + 1)
+        inner = (k > 0) & (self.rate > 0)
+        a, x = jnp.where(inner, k, 1), jnp.where(inner, self.rate, 1)
+        kernel = log_gamma_kernel(a, Point.at(x)) - jnp.log(a)
+        return jnp.where(inner, kernel, jnp.where(k > 0, -np.inf, -self.rate))
 
-    def _cdf(self, k: Array) -> Array:
-        return gamma_tail(-1.0, k + 1, self.rate)
+    def _inner_tail(self, k: Array, side: Array) -> Array:
+        return gamma_tail(-side, k + 1, self.rate)
 
-    def _sf(self, k: Array) -> Array:
-        return gamma_tail(1.0, k + 1, self.rate)
+    def _rise(self, k: Array) -> Array:
+        return self.rate / (k + 1)
 
     def _moving_cdf(self, k: Array) -> Array:
         return -self._mass(k) * self.rate
@@ -250,15 +305,14 @@ class Geometric(_Count):
 
     def _rules(self) -> Iterator[Rule]:
         yield Rule("probs", self.probs, (self.probs > 0) & (self.probs <= 1), "above 0, at most 1")
+        yield _countable("10 times the mean", 10 / self.probs)
 
     def _log_mass(self, k: Array) -> Array:
         return jnp.log(self.probs) + (k - 1) * jnp.log1p(-jnp.where(k == 1, 0, self.probs))
 
-    def _cdf(self, k: Array) -> Array:
-        return -jnp.expm1(k * jnp.log1p(-self.probs))
-
-    def _sf(self, k: Array) -> Array:
-        return jnp.exp(k * jnp.log1p(-self.probs))
+    def _inner_tail(self, k: Array, side: Array) -> Array:
+        log_sf = k * jnp.log1p(-self.probs)
+        return jnp.where(side > 0, -jnp.expm1(log_sf), jnp.exp(log_sf))
 
     def _moving_cdf(self, k: Array) -> Array:
         return k * self._mass(k) / lax.stop_gradient(self.probs) * self.probs
@@ -312,17 +366,16 @@ class NegativeBinomial(_Count):
     def _rules(self) -> Iterator[Rule]:
         yield positive("total_count", self.total_count)
         yield Rule("probs", self.probs, (self.probs >= 0) & (self.probs < 1), "at least 0, below 1")
+        yield _countable("the mean plus 10 / (1 - probs)", self.mean + 10 / (1 - self.probs))
 
     def _log_mass(self, k: Array) -> Array:
-        r = self.total_count
-        ways = special.gammaln(r + k) - special.gammaln(r) - special.gammaln(k + 1)
-        return ways + xlogy(k, self.probs) + r * jnp.log1p(-self.probs)
+        return _log_binomial(k, self.total_count, self.probs) - jnp.log1p(k / self.total_count)
 
-    def _cdf(self, k: Array) -> Array:
-        return betainc(self.total_count, k + 1, 1 - self.probs)
+    def _inner_tail(self, k: Array, side: Array) -> Array:
+        return beta_tail(-side, k + 1, self.total_count, self.probs, 1 - self.probs)
 
-    def _sf(self, k: Array) -> Array:
-        return betainc(k + 1, self.total_count, self.probs)
+    def _rise(self, k: Array) -> Array:
+        return (self.total_count + k) / (k + 1) * self.probs
 
     def _hidden_mass(self) -> Array:
         return jnp.where(self.probs == 0, self.probs, 0).sum()

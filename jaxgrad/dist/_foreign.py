@@ -1,4 +1,4 @@
-"""Laws from elsewhere: NumPyro's, and any object with an `icdf`."""
+"""Laws from elsewhere: NumPyro's, TFP's, and any object with an `icdf` or a `quantile`."""
 
 from typing import Any
 
@@ -11,6 +11,10 @@ from jaxgrad.dist._base import Distribution
 from jaxgrad.dist._special import real
 
 
+def _quantile(law: Any) -> Any:
+    return getattr(law, "icdf", None) or getattr(law, "quantile", None)
+
+
 class Foreign(Distribution):
     """Passes each question to the wrapped law, and works out the answers that it lacks."""
 
@@ -19,7 +23,7 @@ class Foreign(Distribution):
         while type(law).__name__ in ("ExpandedDistribution", "Independent"):
             law = law.base_dist  # NumPyro's wrappers change the shape only, and hide icdf
         self._law = law
-        drawn = jax.eval_shape(lambda: law.icdf(jnp.full(declared, 0.5))).shape
+        drawn = jax.eval_shape(lambda: _quantile(law)(jnp.full(declared, 0.5))).shape
         self._shape = np.broadcast_shapes(shape, declared, drawn)
 
     @property
@@ -27,7 +31,7 @@ class Foreign(Distribution):
         return self._shape
 
     def icdf(self, u: Array) -> Array:
-        return self._law.icdf(real(u) + jnp.zeros(self.shape))
+        return _quantile(self._law)(real(u) + jnp.zeros(self.shape))
 
     def cdf(self, x: Array) -> Array:
         try:
@@ -40,12 +44,15 @@ class Foreign(Distribution):
 
     @property
     def support(self) -> tuple[Array, Array]:
+        """From `icdf` where that has an answer: a transformed law may state a wider one."""
         stated = getattr(self._law, "support", None)
-        if stated is None:
-            return super().support
         if isinstance(stated, tuple):
             return stated
-        return getattr(stated, "lower_bound", -np.inf), getattr(stated, "upper_bound", np.inf)
+        low, high = super().support
+        return (
+            jnp.where(jnp.isnan(low), getattr(stated, "lower_bound", -np.inf), low),
+            jnp.where(jnp.isnan(high), getattr(stated, "upper_bound", np.inf), high),
+        )
 
     def _expand(self, shape: tuple[int, ...]) -> Distribution:
         return Foreign(self._law, shape)
@@ -56,7 +63,7 @@ def as_distribution(name: str, law: Any) -> Distribution:
     if isinstance(law, Distribution):
         return law
     remedy = "Use a law from jaxgrad.dist, or any object with an icdf(u) method."
-    if isinstance(law, type) or not callable(getattr(law, "icdf", None)):
+    if isinstance(law, type) or not callable(_quantile(law)):
         raise TypeError(f"Input {name!r} is a {type(law).__name__}, not a distribution. {remedy}")
     if getattr(getattr(law, "support", None), "is_discrete", False):
         raise TypeError(

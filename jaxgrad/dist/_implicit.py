@@ -4,99 +4,157 @@ Both are log-concave once the support is stretched to the whole line, by a log o
 log of either tail is concave there, and Newton's method on it converges from any start.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.lax import stop_gradient
 from jax.scipy import special
 
-from jaxgrad._common.trees import Array
-from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, positive
+from jaxgrad._common.trees import Array, select
+from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, by_precision, positive
 from jaxgrad.dist._hahn_jordan import split_at
-from jaxgrad.dist._incomplete import (
-    beta_log_density,
-    betainc,
-    gamma_log_density,
-    gamma_tail,
-    log_beta,
-)
+from jaxgrad.dist._incomplete import beta_tail, gamma_tail
 from jaxgrad.dist._lifetimes import scale_or_rate
 from jaxgrad.dist._normal_quantile import normal_quantile
-from jaxgrad.dist._special import newton, real, unit_exponential, xlogy
+from jaxgrad.dist._saddle import Point, complement, log_beta_kernel, log_gamma_kernel
+from jaxgrad.dist._special import newton, real, unit_exponential
 
 
-def _tail_step(tail: Array, target: Array, log_density: Array) -> Array:
+def _tail_step(tail: Array, target: Array, log_density: Array, unit: Array) -> Array:
     """Newton's step on the log of a rising tail, kept short while the tail underflows."""
     step = jnp.log(target / tail) * jnp.exp(jnp.log(tail) - log_density)
-    return jnp.clip(jnp.where(tail > 0, step, 1), -8, 8)
+    return jnp.clip(jnp.where(tail > 0, step, unit), -8 * unit, 8 * unit)
+
+
+def _unit(shape: Array) -> Array:
+    """The spread on the stretched line, if that is below 1."""
+    return jax.lax.rsqrt(jnp.maximum(shape, 1))
+
+
+def _floor(like: Array) -> float:
+    """The log of the least draw. Below it a tail is a plain power, so no solving is needed."""
+    return float(np.log(jnp.finfo(like.dtype).tiny) + 10)
 
 
 def _at_ends(u: Array, x: Array, top: float) -> Array:
     return jnp.where(u <= 0, 0, jnp.where(u >= 1, top, x))
 
 
-@jax.custom_jvp
-def _gamma_quantile(a: Array, u: Array) -> Array:
-    floor = np.log(jnp.finfo(u.dtype).tiny) + 10
-    upper = u > 0.5
+def _shape_rule(name: str, shape: Array) -> Rule:
+    (least, most), remedy = by_precision((1e-3, 1e7), (1e-6, 1e12))
+    return Rule(
+        name,
+        shape,
+        (shape >= least * 0.999) & (shape <= most),
+        f"from {least:g} to {most:g}{remedy}",
+    )
+
+
+@jax.jit
+def _solve_gamma(a: Array, u: Array) -> Point:
+    upper, centre = u > 0.5, jnp.maximum(a, 1)  # it solves for the log of x over this
+    floor = _floor(u) - jnp.log(centre)
     cube_root = 1 - 1 / (9 * a) + normal_quantile(u) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
-    near_zero = (jnp.log(u) + special.gammaln(a + 1)) / a  # a lower bound
-    start = jnp.maximum(near_zero, jnp.log(a * jnp.maximum(cube_root, 0) ** 3))
+    near_zero = (jnp.log(u) + special.gammaln(a + 1)) / a - jnp.log(centre)  # a lower bound
+    start = jnp.maximum(near_zero, jnp.log(a / centre * jnp.maximum(cube_root, 0) ** 3))
 
     def step(y: Array) -> Array:
-        x = jnp.exp(y)
+        x = centre * jnp.exp(y)
         tail = gamma_tail(jnp.where(upper, -1.0, 1.0), a, x)
-        change = _tail_step(tail, jnp.where(upper, 1 - u, u), gamma_log_density(a, x) + y)
+        change = _tail_step(
+            tail, jnp.where(upper, 1 - u, u), log_gamma_kernel(a, Point.at(x)), _unit(a)
+        )
         return jnp.clip(jnp.where(upper, -change, change), floor - y, 1)
 
-    return _at_ends(u, jnp.exp(newton(step, jnp.maximum(start, floor))), np.inf)
+    y = newton(step, jnp.maximum(start, floor), _unit(a))
+    return Point(centre * jnp.exp(y), jnp.where(near_zero < floor, near_zero, y) + jnp.log(centre))
 
 
-def _gamma_shape_slope(a: Array, x: Array) -> Array:
-    flow = jax.jvp(lambda a: gamma_tail(1.0, a, x), (a,), (jnp.ones_like(a),))[1]
-    return -flow * jnp.exp(-gamma_log_density(a, x))
+@jax.custom_jvp
+def _gamma_quantile(a: Array, u: Array) -> Array:
+    return _at_ends(u, _solve_gamma(a, u).x, np.inf)
+
+
+def _per_probability(a: Array, x: Array) -> Array:
+    return jnp.exp(jnp.log(x) - log_gamma_kernel(a, Point.at(x)))
+
+
+def _flow(cdf: Callable[[Array], Array], shape: Array) -> Array:
+    return jax.jvp(cdf, (shape,), (jnp.ones_like(shape),))[1]
 
 
 _gamma_quantile.defjvps(
-    lambda da, x, a, u: da * _gamma_shape_slope(a, x),
-    lambda du, x, a, u: du * jnp.exp(-gamma_log_density(a, x)),
+    lambda da, x, a, u: -da * (_flow(lambda a: gamma_tail(1.0, a, x), a) * _per_probability(a, x)),
+    lambda du, x, a, u: du * _per_probability(a, x),
 )
+
+
+@jax.jit
+def _solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
+    """The quantile, and 1 less it."""
+    flipped = u > beta_tail(1.0, a, b, *real([0.5, 0.5]))  # solve for the smaller of the two
+    a, b, below, above = select(flipped, (b, a, 1 - u, u), (a, b, u, 1 - u))
+    upper, least = below > 0.5, jnp.minimum(a, b)
+    odds = jnp.minimum(jnp.maximum(a, 1) / b, 1)  # it solves for the log of the odds over these
+    floor, ceiling = _floor(u) - jnp.log(odds), -jnp.log(odds)
+    some = jnp.minimum(a / (a + b), 0.5)
+    log_beta = (
+        a * jnp.log(some)
+        + b * jnp.log1p(-some)
+        - log_beta_kernel(a, b, Point.at(some), complement(some))
+    )
+    near_zero = (jnp.log(below * a) + log_beta) / a - jnp.log(odds)
+    z = jnp.where(flipped, -1, 1) * normal_quantile(u)
+    near_normal = jnp.log(a / b / odds) + z * jnp.sqrt(1 / a + 1 / b)
+    start = jnp.maximum(near_zero, jnp.where(a > 1, jnp.minimum(near_normal, 3), floor))
+
+    def both(y: Array) -> tuple[Point, Point]:
+        x = odds * jnp.exp(y) / (1 + odds * jnp.exp(y))
+        return Point.at(x), complement(x)
+
+    def step(y: Array) -> Array:
+        x, rest = both(y)
+        tail = beta_tail(jnp.where(upper, -1.0, 1.0), a, b, x.x, rest.x)
+        change = _tail_step(
+            tail, jnp.where(upper, above, below), log_beta_kernel(a, b, x, rest), _unit(least)
+        )
+        return jnp.clip(jnp.where(upper, -change, change), floor - y, jnp.minimum(ceiling - y, 1))
+
+    x, rest = both(newton(step, jnp.clip(start, floor, ceiling), _unit(least)))
+    x = x._replace(log=jnp.where(near_zero < floor, near_zero + jnp.log(odds), x.log))
+    return select(flipped, (rest, x), (x, rest))
+
+
+def _below_one(x: Array) -> Array:
+    return jnp.minimum(x, 1 - jnp.finfo(x.dtype).epsneg)
 
 
 @jax.custom_jvp
 def _beta_quantile(a: Array, b: Array, u: Array) -> Array:
-    info = jnp.finfo(u.dtype)
-    floor = np.log(info.tiny) + 10
-    upper = u > betainc(a, b, 0.5)  # solve for whichever of x and 1 - x is the smaller
-    a, b, p = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, 1 - u, u)
-    near_zero = (jnp.log(p * a) + log_beta(a, b)) / a
-    near_normal = jnp.log(a / b) + normal_quantile(p) * jnp.sqrt(1 / a + 1 / b)
-    start = jnp.clip(jnp.maximum(near_zero, jnp.where(a > 1, near_normal, floor)), floor, 0)
-
-    def step(y: Array) -> Array:
-        x = special.expit(y)
-        log_density = beta_log_density(a, b, x) + jnp.log(x * (1 - x))
-        return jnp.clip(_tail_step(betainc(a, b, x), p, log_density), floor - y, -y)
-
-    x = special.expit(newton(step, start))
-    return _at_ends(u, jnp.where(upper, jnp.minimum(1 - x, 1 - info.epsneg), x), 1.0)
+    return _at_ends(u, _below_one(_solve_beta(a, b, u)[0].x), 1.0)
 
 
-def _beta_slope(a: Array, b: Array, x: Array, argument: int) -> Array:
-    def cdf(shape: Array) -> Array:
-        return betainc(shape, b, x) if argument == 0 else betainc(a, shape, x)
-
-    shape = (a, b)[argument]
-    flow = jax.jvp(cdf, (shape,), (jnp.ones_like(shape),))[1]
-    return -flow * jnp.exp(-beta_log_density(a, b, x))
-
-
-_beta_quantile.defjvps(
-    lambda da, x, a, b, u: da * _beta_slope(a, b, x, 0),
-    lambda db, x, a, b, u: db * _beta_slope(a, b, x, 1),
-    lambda du, x, a, b, u: du * jnp.exp(-beta_log_density(a, b, x)),
-)
+@functools.partial(_beta_quantile.defjvp, symbolic_zeros=True)
+def _beta_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> tuple[Array, Array]:
+    (a, b, u), (x, y) = primals, _solve_beta(*primals)
+    per_probability = x.x * y.x * jnp.exp(-log_beta_kernel(a, b, Point.at(x.x), Point.at(y.x)))
+    flows = (
+        lambda: -_flow(lambda a: beta_tail(1.0, a, b, x.x, y.x), a),
+        lambda: -_flow(lambda b: beta_tail(1.0, a, b, x.x, y.x), b),
+        lambda: 1.0,
+    )
+    moving = [
+        (dot, flow)
+        for dot, flow in zip(dots, flows, strict=True)
+        if not isinstance(dot, SymbolicZero)
+    ]
+    return _at_ends(u, _below_one(x.x), 1.0), sum(
+        dot * (flow() * per_probability) for dot, flow in moving
+    )
 
 
 class Gamma(Continuous):
@@ -111,7 +169,7 @@ class Gamma(Continuous):
         self._set(concentration=concentration, scale=scale_or_rate("Gamma", "scale", scale, rate))
 
     def _rules(self) -> Iterator[Rule]:
-        yield positive("concentration", self.concentration)
+        yield _shape_rule("concentration", self.concentration)
         yield positive("rate", 1 / self.scale) if self._by_rate else positive("scale", self.scale)
 
     def icdf(self, u: Array) -> Array:
@@ -126,9 +184,21 @@ class Gamma(Continuous):
         return jnp.where(x <= 0, 1, gamma_tail(-1.0, self.concentration, z))
 
     def log_prob(self, x: Array) -> Array:
-        a = self.concentration
-        log_density = xlogy(a - 1, x) - x / self.scale - a * jnp.log(self.scale)
-        return jnp.where(x < 0, -np.inf, log_density - special.gammaln(a))
+        inside, a = x > 0, self.concentration
+        log_density = self._log_likelihood(Point.at(jnp.where(inside, x, 1.0)))
+        at_zero = jnp.where(a == 1, -jnp.log(self.scale), jnp.where(a < 1, np.inf, -np.inf))
+        return jnp.where(inside, log_density, jnp.where(x == 0, at_zero, -np.inf))
+
+    def _outcome(self, u: Array) -> Point:
+        standard = _solve_gamma(*stop_gradient((self.concentration, real(u))))
+        return stop_gradient(Point(self.scale * standard.x, standard.log + jnp.log(self.scale)))
+
+    def _value(self, outcome: Point) -> Array:
+        return outcome.x
+
+    def _log_likelihood(self, outcome: Point) -> Array:
+        standard = Point(outcome.x / self.scale, outcome.log - jnp.log(self.scale))
+        return log_gamma_kernel(self.concentration, standard) - outcome.log
 
     @property
     def mean(self) -> Array:
@@ -169,23 +239,41 @@ class Beta(Continuous):
         self._set(concentration1=concentration1, concentration0=concentration0)
 
     def _rules(self) -> Iterator[Rule]:
-        yield positive("concentration1", self.concentration1)
-        yield positive("concentration0", self.concentration0)
+        yield _shape_rule("concentration1", self.concentration1)
+        yield _shape_rule("concentration0", self.concentration0)
 
     def icdf(self, u: Array) -> Array:
         return _beta_quantile(self.concentration1, self.concentration0, real(u))
 
+    def _tail(self, side: float, x: Array) -> Array:
+        x = real(x)
+        return beta_tail(side, self.concentration1, self.concentration0, x, 1 - x)
+
     def cdf(self, x: Array) -> Array:
-        outside = (x <= 0) | (x >= 1)
-        inner = betainc(self.concentration1, self.concentration0, real(jnp.where(outside, 0.5, x)))
-        return jnp.where(outside, x >= 1, inner)
+        return jnp.where(x < 0, 0, jnp.where(x > 1, 1, self._tail(1.0, x)))
 
     def sf(self, x: Array) -> Array:
-        return Beta(self.concentration0, self.concentration1).cdf(1 - x)
+        return jnp.where(x < 0, 1, jnp.where(x > 1, 0, self._tail(-1.0, x)))
 
     def log_prob(self, x: Array) -> Array:
-        log_density = beta_log_density(self.concentration1, self.concentration0, x)
-        return jnp.where((x < 0) | (x > 1), -np.inf, log_density)
+        inside, a, b = (x > 0) & (x < 1), self.concentration1, self.concentration0
+        safe = real(jnp.where(inside, x, 0.5))
+        near, far = jnp.where(x == 0, a, b), jnp.where(x == 0, b, a)
+        at_an_end = jnp.where(near == 1, jnp.log(far), jnp.where(near < 1, np.inf, -np.inf))
+        elsewhere = jnp.where((x == 0) | (x == 1), at_an_end, -np.inf)
+        return jnp.where(
+            inside, self._log_likelihood((Point.at(safe), complement(safe))), elsewhere
+        )
+
+    def _outcome(self, u: Array) -> tuple[Point, Point]:
+        return _solve_beta(*stop_gradient((self.concentration1, self.concentration0, real(u))))
+
+    def _value(self, outcome: tuple[Point, Point]) -> Array:
+        return _below_one(outcome[0].x)
+
+    def _log_likelihood(self, outcome: tuple[Point, Point]) -> Array:
+        x, y = outcome
+        return log_beta_kernel(self.concentration1, self.concentration0, x, y) - (x.log + y.log)
 
     @property
     def mean(self) -> Array:
@@ -193,7 +281,8 @@ class Beta(Continuous):
 
     @property
     def variance(self) -> Array:
-        return self.mean * (1 - self.mean) / (self.concentration1 + self.concentration0 + 1)
+        total = self.concentration1 + self.concentration0
+        return self.mean * (self.concentration0 / total) / (total + 1)
 
     @property
     def support(self) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy import special
+from scipy.special import zeta
 
 from jaxgrad._common.tangents import motion
 from jaxgrad._common.trees import Array, is_traced, real_dtype
@@ -20,7 +21,8 @@ from jaxgrad.dist._base import (
     positive,
 )
 from jaxgrad.dist._location_scale import Normal
-from jaxgrad.dist._special import bisect, real, unit_exponential, xlogy
+from jaxgrad.dist._saddle import Point
+from jaxgrad.dist._special import bisect, coarseness, polynomial, real, unit_exponential, xlogy
 
 
 def scale_or_rate(title: str, scale_name: str, scale: Array, rate: Array) -> Array:
@@ -158,23 +160,43 @@ class Weibull(_FromHazard):
         return (x / self.scale) ** self.concentration
 
     def _age(self, hazard: Array) -> Array:
-        # A small concentration can underflow to 0, where the density has no finite score.
+        # A small concentration can underflow to 0, where the density is infinite.
         return self.scale * jnp.maximum(hazard ** (1 / self.concentration), 1e-30)
 
     def _log_rate(self, x: Array) -> Array:
         k = self.concentration
         return jnp.log(k / self.scale) + xlogy(k - 1, x / self.scale)
 
-    def _moment(self, power: int) -> Array:
-        return self.scale**power * jnp.exp(special.gammaln(1 + power / self.concentration))
+    def _outcome(self, u: Array) -> Point:
+        log = jnp.log(self.scale) + jnp.log(unit_exponential(real(u))) / self.concentration
+        return stop_gradient(Point(self.icdf(u), log))
+
+    def _value(self, outcome: Point) -> Array:
+        return outcome.x
+
+    def _log_likelihood(self, outcome: Point) -> Array:
+        ratio = outcome.x / self.scale
+        log_ratio = jnp.where(ratio > 1e-3, jnp.log(ratio), outcome.log - jnp.log(self.scale))
+        log_hazard = self.concentration * log_ratio
+        return jnp.log(self.concentration) + log_hazard - jnp.exp(log_hazard) - outcome.log
+
+    def _is_blurred(self) -> Array:
+        return self.concentration * coarseness() > 1
 
     @property
     def mean(self) -> Array:
-        return self._moment(1)
+        return self.scale * jnp.exp(special.gammaln(1 + 1 / self.concentration))
 
     @property
     def variance(self) -> Array:
-        return self._moment(2) - self._moment(1) ** 2
+        h = 1 / self.concentration
+        # For a small h the log-gammas cancel, so take the series of their difference.
+        series = [(-1) ** n * float(zeta(n)) * (2**n - 2) / n for n in range(2, 20)]
+        small = jnp.minimum(h, 0.06)
+        direct = special.gammaln(1 + 2 * h) - 2 * special.gammaln(1 + h)
+        return self.mean**2 * jnp.expm1(
+            jnp.where(h < 0.06, small**2 * polynomial(series, small), direct)
+        )
 
     def _standard(self) -> dict[str, WeakDerivative]:
         return {"scale": self._stretch(self.concentration / self.scale, hahn_jordan=False)}
@@ -223,6 +245,9 @@ class Pareto(_FromHazard):
 
     def _hahn_jordan(self) -> dict[str, WeakDerivative]:
         return {"alpha": self._stretch(-1 / self.alpha, hahn_jordan=True), "scale": self._shift()}
+
+    def _is_blurred(self) -> Array:
+        return self.alpha * coarseness() > 1
 
     def _shift(self) -> WeakDerivative:
         return WeakDerivative(
@@ -274,6 +299,9 @@ class LogNormal(Continuous):
     @property
     def support(self) -> tuple[Array, Array]:
         return 0.0, np.inf
+
+    def _is_blurred(self) -> Array:
+        return self.scale < coarseness() * (1 + jnp.abs(self.loc))
 
     def weak_derivatives(
         self, decomposition: Decomposition = "standard"

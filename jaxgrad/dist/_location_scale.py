@@ -13,7 +13,7 @@ from jax.scipy import special
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, finite, positive
 from jaxgrad.dist._normal_quantile import normal_quantile
-from jaxgrad.dist._special import bisect, real, unit_exponential
+from jaxgrad.dist._special import bisect, coarseness, real, unit_exponential
 
 
 class _LocationScale(Continuous, abc.ABC):
@@ -67,6 +67,9 @@ class _LocationScale(Continuous, abc.ABC):
 
     def _spread(self) -> Array:
         return self.scale
+
+    def _is_blurred(self) -> Array:
+        return self.scale < coarseness() * jnp.abs(self.loc)
 
 
 class Normal(_LocationScale):

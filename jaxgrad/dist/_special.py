@@ -16,6 +16,11 @@ def real(x: Array) -> Array:
     return jnp.asarray(x, real_dtype())
 
 
+def coarseness() -> float:
+    """The least spread, relative to its centre, at which rounding leaves a law its shape."""
+    return 16 * float(jnp.finfo(real_dtype()).eps)
+
+
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, lowest power first."""
     total: Array = coefficients[-1]
@@ -70,9 +75,10 @@ def xlogy(x: Array, y: Array) -> Array:
     return x * jnp.log(jnp.where((x == 0) & (y == 0), 1, y))
 
 
-def newton(step: Callable[[Array], Array], start: Array) -> Array:
-    """Add `step(y)` to `y` until it is negligible, which quadratic convergence makes the last."""
-    tolerance = math.sqrt(jnp.finfo(start.dtype).eps) / 10
+def newton(step: Callable[[Array], Array], start: Array, unit: Array) -> Array:
+    """Add `step(y)` to `y` until it is a tiny share of `unit`. Convergence is quadratic."""
+    eps = float(jnp.finfo(start.dtype).eps)
+    tolerance = unit * math.sqrt(eps) / 10 + 2 * eps * (1 + jnp.abs(start))
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[0] < 40) & (jnp.abs(carry[2]) > tolerance).any()

@@ -42,3 +42,19 @@ def test_lr_refuses_a_numpyro_law_whose_support_moves():
 def test_what_cannot_be_drawn_by_inversion_is_refused(law):
     with pytest.raises(TypeError, match=r"Input 'x' .*jaxgrad\.dist"):
         jg.estimate(one_input(law), 1.0, key=KEY, n=10)
+
+
+def test_a_law_may_call_its_icdf_quantile_as_tfp_does():
+    class Shifted:
+        def __init__(self, loc):
+            self.quantile = lambda u: loc + u
+
+    assert_grad(
+        jg.estimate(one_input(Shifted, lambda t, x: x > 1), 0.5, key=KEY, n=8), 1, within=1e-5
+    )
+
+
+@pytest.mark.parametrize("law", [numpyro.Normal, numpyro.Logistic, numpyro.Gumbel, numpyro.Laplace])
+def test_lr_takes_no_endless_tail_for_an_end_that_moves(law):
+    est = jg.estimate(one_input(lambda t: law(t, 1.0)), 1.0, key=KEY, n=4096, method=jg.LR())
+    assert_grad(est, 1, within=0.05)

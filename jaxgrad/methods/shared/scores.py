@@ -24,7 +24,10 @@ def scored_inputs(problem: Problem, held: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def log_likelihood(laws: Laws, outcomes: Inputs, names: tuple[str, ...]) -> Array:
-    return sum((laws[name]._log_likelihood(outcomes[name]).sum() for name in names), jnp.zeros(()))
+    """A law whose draws are blurred by rounding makes it NaN, and its derivative too."""
+    terms = (laws[name]._log_likelihood(outcomes[name]) for name in names)
+    spoilt = (jnp.where(laws[name]._is_blurred(), jnp.nan, 1) for name in names)
+    return sum(((term * nan).sum() for term, nan in zip(terms, spoilt, strict=True)), jnp.zeros(()))
 
 
 def scored_step(

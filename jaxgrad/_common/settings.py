@@ -1,0 +1,63 @@
+"""The caller's JAX settings: kept in other threads, and kept for the caller's own functions.
+
+The library itself computes under JAX's standard rules of promotion, whatever strict modes are on.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
+Settings = tuple[tuple[Any, Any], ...]  # each of JAX's context managers, and its value
+
+_EVERY = tuple({s for s in vars(jax).values() if type(s) is type(jax.numpy_rank_promotion)})
+_STANDARD = (jax.numpy_rank_promotion, "allow"), (jax.numpy_dtype_promotion, "standard")
+_CALLERS: contextvars.ContextVar[Settings | None] = contextvars.ContextVar("callers", default=None)
+
+
+def current() -> Settings:
+    """JAX keeps these for each thread."""
+    return tuple((setting, setting.value) for setting in _EVERY)
+
+
+@contextlib.contextmanager
+def applied(settings: Settings) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for setting, value in settings:
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        yield
+
+
+def callers_modes() -> Settings:
+    """The rules of promotion that held when the library was entered."""
+    return _CALLERS.get() or tuple((setting, setting.value) for setting, _ in _STANDARD)
+
+
+def lenient(function: F) -> F:
+    """Makes a way into the library compute under the standard rules."""
+
+    @functools.wraps(function)
+    def enter(*positional: Any, **named: Any) -> Any:
+        if all(setting.value == value for setting, value in _STANDARD):
+            return function(*positional, **named)
+        token = _CALLERS.set(callers_modes())
+        try:
+            with applied(_STANDARD):
+                return function(*positional, **named)
+        finally:
+            _CALLERS.reset(token)
+
+    return cast(F, enter)
+
+
+def as_the_caller(function: Any) -> Any:
+    """Makes one of the caller's functions compute under the caller's rules, wherever it is run."""
+    modes, module = callers_modes(), getattr(function, "__module__", None) or ""
+    if modes == _STANDARD or not callable(function) or module.startswith("jaxgrad."):
+        return function
+    return applied(modes)(function)
