@@ -10,6 +10,7 @@ from jaxgrad._estimation.risk import cvar, quantile
 from jaxgrad._estimation.sweep import sweep
 from jaxgrad._estimation.uniforms import uniforms
 from jaxgrad._model.forms import Chain, Model, Simulator
+from jaxgrad._model.keyed import Keyed
 from jaxgrad._optimisation.goal import Solution
 from jaxgrad._optimisation.minimize import minimize
 from jaxgrad._optimisation.sample_average import minimize_sample_average
@@ -55,6 +56,7 @@ __all__ = [
     "Check",
     "Comparison",
     "Estimate",
+    "Keyed",
     "Model",
     "NonFiniteError",
     "NotApplicableError",

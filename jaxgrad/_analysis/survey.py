@@ -25,9 +25,10 @@ _CONTINUOUS = frozenset(
     reduce_sum reduce_prod reduce_max reduce_min cumsum cumprod cummax cummin cumlogsumexp
     dot_general conv_general_dilated broadcast_in_dim reshape squeeze transpose rev pad tile
     concatenate stack split unstack slice dynamic_slice dynamic_update_slice select_n gather
-    scatter scatter-add stop_gradient scan while library draw gate detour
+    scatter scatter-add stop_gradient scan while library draw gate detour random_gamma
     """.split()  # noqa: SIM905
 )
+GENERATORS = ("random_bits", "threefry2x32", "rng_bit_generator", "random_gamma")
 _SINGULAR = {"div": 1, "integer_pow": 0, "log": 0, "rsqrt": 0, "pow": 0}  # at 0 in this operand
 
 
@@ -56,6 +57,7 @@ class Survey:
     """
 
     step: Step
+    reach: "Reach"
     verdicts: dict[Site, Verdict]
     still: list[Site]
     pivots: dict[Site, pivots.Pivots]
@@ -74,7 +76,7 @@ def survey(problem: Problem, held: tuple[str, ...] = ()) -> Survey:
 @remembered
 def _survey(problem: Problem, held: tuple[str, ...]) -> Survey:
     step = read_step(problem, held)
-    reach = _Reach(step, problem.recursion.finding == "always")
+    reach = Reach(step, problem.recursion.finding == "always")
     verdicts = dict(reach.verdicts())
     opened = [site for site, verdict in verdicts.items() if verdict is Verdict.OPEN]
     unsure = frozenset(name for name in held if not problem.inspect(name, is_built_in))
@@ -87,11 +89,17 @@ def _survey(problem: Problem, held: tuple[str, ...]) -> Survey:
     still = [site for site in step.program.sites if site not in verdicts and reach.can_flip(site)]
     chosen = {site: found for site, found in chosen.items() if verdicts[site] is Verdict.OPEN}
     return Survey(
-        step, verdicts, still, chosen, reach.detours, any(map(reach.is_doubtful, reach.flow.nodes))
+        step,
+        reach,
+        verdicts,
+        still,
+        chosen,
+        reach.detours,
+        any(map(reach.is_doubtful, reach.flow.nodes)),
     )
 
 
-class _Reach:
+class Reach:
     """What theta and the inputs reach in a step, and what reaches its cost."""
 
     def __init__(self, step: Step, trust_derivatives: bool) -> None:
@@ -110,6 +118,12 @@ class _Reach:
         """The values whose slopes in all the inputs reverse mode cannot give."""
         walls = (node for node in self.flow.nodes if node.name in {"while", *CALLBACKS})
         return self.flow.moved_by(v for node in walls for v in node.outputs if v in self.dense)
+
+    @functools.cached_property
+    def keyed(self) -> set[Value]:
+        """The values that draws of `jax.random` reach."""
+        draws = (node for node in self.flow.nodes if node.name in GENERATORS)
+        return self.flow.affected_by(value for node in draws for value in node.outputs)
 
     @functools.cached_property
     def detours(self) -> list[Origin]:
@@ -151,9 +165,17 @@ class _Reach:
         return Verdict.HIDDEN if site.in_while or site.kind == "unknown" else Verdict.OPEN
 
     def without_density(self, site: Site) -> Verdict:
-        if site.guard not in self.random or site.kind == "tie":
+        if site.guard not in self.random or (site.kind == "tie" and not self._may_rest(site)):
             return Verdict.FIXED
-        return Verdict.HIDDEN if site.in_while else Verdict.STAIRCASE
+        return Verdict.HIDDEN if site.in_while or site.guard in self.keyed else Verdict.STAIRCASE
+
+    def _may_rest(self, site: Site) -> bool:
+        """Whether a tie made from keyed draws has a kink before it, as in `maximum(x, 0) == 0`."""
+        kinks = (
+            n for n in self.flow.nodes if n.name in ("max", "min", "clamp", "select_n", "library")
+        )
+        moved = (n.outputs[0] for n in kinks if n.outputs[0] in self.moving)
+        return site.guard in self.keyed and site.guard in self.flow.moved_by(moved)
 
     def can_flip(self, site: Site) -> bool:
         if site.kind in ("pole", "unknown") or site.in_while or site.guard in self.moving:

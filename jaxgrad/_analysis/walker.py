@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from jax.extend.core import Literal
+
 Jaxpr = Any  # open or closed
 Equation = Any
 
@@ -30,6 +32,15 @@ def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
         yield equation
         for body in bodies(equation):
             yield from equations(body.jaxpr)
+
+
+def constants(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Every value that it closes over or holds as a literal, at any depth."""
+    yield from opened(jaxpr).consts
+    for equation in equations(jaxpr):
+        yield from (variable.val for variable in equation.invars if isinstance(variable, Literal))
+        for body in bodies(equation):
+            yield from body.consts
 
 
 def uses(jaxpr: Jaxpr, *primitives: str) -> bool:

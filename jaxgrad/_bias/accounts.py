@@ -1,5 +1,6 @@
 """What a method does about each of a model's sites. It needs no run, so it works under `jit`."""
 
+from jaxgrad._analysis.hazards import frozen_draws
 from jaxgrad._analysis.pivots import DISTANT
 from jaxgrad._analysis.plan import finds_jumps, plan_for
 from jaxgrad._analysis.program import Site
@@ -58,8 +59,8 @@ def remedy(coverage: Coverage, sites: list[Site]) -> str:
         return "Use Auto(), which accounts for it. If nothing jumps there, say so with jumps=False."
     if Verdict.HIDDEN in verdicts:
         return (
-            "A while_loop, a callback or an unknown operation hides the decision. Use lax.scan in "
-            "place of the loop, declare the levels in jumps=, or use FDC()."
+            "A while_loop, a callback, jax.random or an unknown operation hides the decision. Use "
+            "lax.scan for the loop and the model's uniforms or inputs for the draws, or use FDC()."
         )
     return (
         "Only discrete inputs reach the decision, so the expectation is a staircase in theta. Use "
@@ -69,6 +70,13 @@ def remedy(coverage: Coverage, sites: list[Site]) -> str:
 
 def omissions(problem: Problem, method: Method) -> str | None:
     """The bias that is certain from the model's form."""
+    if draws := frozen_draws(problem):
+        return (
+            f"The model draws with jax.random at {draws[0].quoted()}, from a key that is the same "
+            "in every replication, so that randomness is never averaged over. Wrap a function of "
+            "(theta, key) as jg.Keyed(fn), or make the draw an input. If it is meant to be fixed, "
+            "draw it outside the model."
+        )
     if omitted := method._omitted(problem):
         return (
             f"theta moves the probabilities of {', '.join(map(repr, omitted))}, whose draws pass "
@@ -79,13 +87,15 @@ def omissions(problem: Problem, method: Method) -> str | None:
 
 def doubts(problem: Problem, method: Method) -> str | None:
     """That, or else the bias that the model's form allows."""
-    for coverage in [] if method._omitted(problem) else method._coverage(problem):
+    if certain := omissions(problem, method):
+        return certain
+    for coverage in method._coverage(problem):
         if sites := loose_sites(coverage):
             return (
                 f"The gradient may be biased: theta moves a decision at {places(sites)}, which "
                 f"{method._label(problem)} does not account for. {remedy(coverage, sites)}"
             )
-    return omissions(problem, method)
+    return None
 
 
 def listing(problem: Problem, method: Method) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.batch import Batch
 from jaxgrad._model.problem import Inputs, Problem
@@ -58,7 +59,9 @@ def _watch(
     laws = problem.laws(theta, state)
     x = problem.draw(laws, u, outcomes)
     parameters = [jnp.ravel(getattr(laws[name], p)) for name in held for p in laws[name].parameters]
-    checksum = sum((jnp.sqrt(jnp.arange(1.0, p.size + 1)) @ p for p in parameters), jnp.zeros(()))
+    checksum = sum(
+        (dot(jnp.sqrt(jnp.arange(1.0, p.size + 1)), p) for p in parameters), jnp.zeros(())
+    )
     nearest = jnp.asarray(jnp.inf)
     for name, level in problem.levels(theta, state, x).items() if declared else ():
         law = laws[name]

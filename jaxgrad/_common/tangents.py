@@ -15,6 +15,11 @@ _CAPTURED = (
 )
 
 
+def dot(vector: Array, array: Array) -> Array:
+    """Along the array's first axis, in full precision: by default a GPU may round to TF32."""
+    return jnp.tensordot(vector, array, 1, precision="highest")
+
+
 @jax.custom_jvp
 def motion(x: Array) -> Array:
     """Zero, with the derivative of `x`. Unlike `x - stop_gradient(x)`, it never evaluates `x`."""
@@ -82,7 +87,7 @@ def on_demand(
 
     def rule(primals: PyTree, tangents: PyTree) -> PyTree:
         higher = on_demand(derivatives, order + 1)(*primals)
-        return tuple(higher[:-1]), tuple(jnp.tensordot(tangents[0], d, 1) for d in higher[1:])
+        return tuple(higher[:-1]), tuple(dot(tangents[0], d) for d in higher[1:])
 
     function = jax.custom_jvp(lambda theta, extra: tuple(derivatives(order, theta, extra)))
     function.defjvp(rule)

@@ -1,4 +1,4 @@
-"""The three ways to write a model."""
+"""Three ways to write a model, and what every form shares."""
 
 import abc
 import dataclasses
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common import checks
+from jaxgrad._common.settings import as_the_caller, callers_modes, lenient
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.guess import guess_per_step
@@ -23,7 +24,7 @@ Exact = Callable[[PyTree], PyTree] | None
 
 
 class Form(abc.ABC):
-    """What the three forms share. A model is immutable, and its arguments are its attributes."""
+    """What the forms share. A model is immutable, and its arguments are its attributes."""
 
     bounds: Bounds
     exact: Exact
@@ -63,6 +64,7 @@ class Form(abc.ABC):
             changes = {"exact": None} | changes
         return type(self)(**self._fields | changes)
 
+    @lenient
     def __call__(self, theta: PyTree, u: Array) -> PyTree:
         """The output of one replication, driven by the uniforms `u`."""
         problem = self._problem(theta)
@@ -88,13 +90,15 @@ class Form(abc.ABC):
         ]
         return f"{type(self).__name__}({', '.join(given)})"
 
+    @lenient
     def _problem(self, theta: PyTree) -> Problem:
         layout = checks.parameter_layout(theta)
-        key = layout, real_dtype()
+        key = layout, real_dtype(), jax.default_matmul_precision.value, callers_modes()
         if key not in self._problems:
             self._problems[key] = _fit(self._recursion(theta), theta, layout)
         return self._problems[key]
 
+    @lenient
     def _shape_without_theta(self) -> tuple[int, ...]:
         used = list(self._problems.values())
         return self._shape_for(used[-1].per_step if used else guess_per_step(self._recursion(None)))
@@ -192,11 +196,11 @@ class Simulator(Form):
         return shape.shape if isinstance(shape, Form) else shape
 
     def _recursion(self, theta: PyTree) -> Recursion:
-        shape, jumps = self.shape_at(theta), self.jumps
+        shape, (fn, jumps) = self.shape_at(theta), map(as_the_caller, (self.fn, self.jumps))
         return Recursion(
             inputs=lambda theta, _: {"u": Uniform().expand(shape)},
             init=lambda theta: (),
-            step=lambda theta, _, x: ((), self.fn(theta, x["u"])),
+            step=lambda theta, _, x: ((), fn(theta, x["u"])),
             jumps=(lambda theta, _, x: {"u": jumps(theta, x["u"])}) if callable(jumps) else None,
             bounds=self.bounds,
             finding=_finding(jumps),
@@ -245,11 +249,11 @@ class Model(Form):
         return self._shape_for(self._problem(theta).per_step)
 
     def _recursion(self, theta: PyTree) -> Recursion:
-        jumps = self.jumps
+        inputs, output, jumps = map(as_the_caller, (self.inputs, self.output, self.jumps))
         return Recursion(
-            inputs=lambda theta, _: self.inputs(theta),
+            inputs=lambda theta, _: inputs(theta),
             init=lambda theta: (),
-            step=lambda theta, _, x: ((), self.output(theta, x)),
+            step=lambda theta, _, x: ((), output(theta, x)),
             jumps=(lambda theta, _, x: jumps(theta, x)) if callable(jumps) else None,
             bounds=self.bounds,
             finding=_finding(jumps),
@@ -326,15 +330,15 @@ class Chain(Form):
     def _recursion(self, theta: PyTree) -> Recursion:
         sizes = self.horizon, self.warmup, self.reduce
         jumps, finding = self.jumps if callable(self.jumps) else None, _finding(self.jumps)
-        functions = self.inputs, self.init, self.step, jumps
-        return Recursion(*functions, *sizes, self.bounds, finding=finding)
+        inputs, init, step, jumps = map(as_the_caller, (self.inputs, self.init, self.step, jumps))
+        return Recursion(inputs, init, step, jumps, *sizes, self.bounds, finding=finding)
 
 
 def as_model(model: Any) -> Form:
     if not isinstance(model, Form):
         raise TypeError(
-            f"model must be a Simulator, a Model or a Chain, not {model!r}. Wrap a plain function "
-            "as jg.Simulator(fn, shape=...), and call a ready-made model's constructor: mm1()."
+            f"model must be a Simulator, a Model, a Chain or Keyed, not {model!r}. Wrap a plain "
+            "function as jg.Simulator(fn, shape=...), and call a model's constructor: mm1()."
         )
     return model
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import optax
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxgrad._common.tangents import with_slope
+from jaxgrad._common.tangents import dot, with_slope
 from jaxgrad._common.trees import Array, PyTree, Record, select
 from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation.goal import Goal
@@ -117,16 +118,13 @@ def _step(
     gradient = schedule.sign * slopes[:, 0]
     if descent.goal.constraint:
         pull, now = _constrain(now, values[1:], slopes * scale[:, None])
-        gradient += slopes[:, 1:] @ pull
+        gradient += dot(pull, slopes[:, 1:].T)
     if descent.optimizer:
         grad, value = layout.unflatten(gradient), schedule.sign * values[0]
-        update, state = optax.with_extra_args_support(descent.optimizer).update(
-            grad,
-            now.optimizer,
-            layout.unflatten(theta),
-            value=value,
-            grad=grad,
-            value_fn=on_these_uniforms,
+        extras = {"value": value, "grad": grad, "value_fn": on_these_uniforms}
+        extras["grad_fn"] = lambda trial, *_: jax.grad(on_these_uniforms)(trial)
+        update, state = _update(
+            descent.optimizer, grad, now.optimizer, layout.unflatten(theta), extras
         )
         update = layout.flatten(update)
     elif schedule.gain is not None:
@@ -144,6 +142,28 @@ def _step(
     return now._replace(
         step=now.step + 1, theta=moved, optimizer=state, average=average, failed=~sound
     )
+
+
+def _update(
+    optimizer: optax.GradientTransformation,
+    grad: PyTree,
+    state: PyTree,
+    theta: PyTree,
+    extras: dict,
+) -> tuple[PyTree, PyTree]:
+    """One update, with those of the extra arguments that the optimiser takes."""
+    taken = inspect.signature(optimizer.update).parameters
+    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values()):
+        extras = {name: extra for name, extra in extras.items() if name in taken}
+    try:
+        return optimizer.update(grad, state, theta, **extras)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise TypeError(
+            f"minimize cannot drive this optimiser, whose update failed: {error} It gives an "
+            "optimiser theta as it is, with the value and the gradient, and no second derivative. "
+            "For one that needs more, as optax.lookahead and contrib.sophia do, write your own "
+            "loop around jg.expectation."
+        ) from error
 
 
 def _constrain(now: Iterate, constraints: Array, slopes: Array) -> tuple[Array, Iterate]:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from jaxgrad._common import settings
 from jaxgrad.engine.chunks import Tally
 
 Kernel = Callable[[np.uint32, np.uint32], Tally]
@@ -50,10 +51,10 @@ def _fetch(kernel: Kernel, first: int, last: int) -> Tally:
 
 def _in_order(kernel: Kernel, ranges: Iterable[tuple[int, int]], threads: int) -> Iterator[Tally]:
     """Each range's tally, with a few ranges at a time under way."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    callers = settings.current()
 
     def work(first: int, last: int) -> Tally:
-        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+        with settings.applied(callers):
             return _fetch(kernel, first, last)
 
     pool = concurrent.futures.ThreadPoolExecutor(threads)

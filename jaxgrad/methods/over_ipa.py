@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import dot, motion
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Inputs, Problem
@@ -98,9 +98,7 @@ def _derivative_process(problem: Problem) -> Problem:
 
     def moved(state: PyTree, slopes: list[Array], shift: Array) -> PyTree:
         remaining = iter(slopes)
-        return jax.tree.map(
-            lambda x: x + jnp.tensordot(shift, next(remaining), 1) if floats(x) else x, state
-        )
+        return jax.tree.map(lambda x: x + dot(shift, next(remaining)) if floats(x) else x, state)
 
     def init(theta: PyTree) -> PyTree:
         flat = jnp.asarray(layout.flatten(theta))

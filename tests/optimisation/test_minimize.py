@@ -217,3 +217,22 @@ def test_a_biased_gradient_is_a_warning():
 def test_a_bad_argument_is_explained(options, error, message):
     with pytest.raises(error, match=message):
         solve(**options)
+
+
+BOWL = jg.Simulator(lambda t, u: ((t - 2 + u - 0.5) ** 2).sum(), ())
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_sharpness_aware_steps_work(opaque):
+    ascent = optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
+    sam = optax.contrib.sam(optax.sgd(0.1), ascent, opaque_mode=opaque)
+    best = jg.minimize(BOWL, np.zeros(2), key=KEY, steps=200, optimizer=sam)
+    np.testing.assert_allclose(best.theta, 2, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.lookahead(optax.sgd(0.1), 5, 0.5), optax.contrib.sophia(0.1)]
+)
+def test_an_optimiser_that_needs_more_than_a_gradient_is_refused(optimizer):
+    with pytest.raises(TypeError, match=r"cannot drive this optimiser.*jg\.expectation"):
+        jg.minimize(BOWL, np.zeros(2), key=KEY, optimizer=optimizer)

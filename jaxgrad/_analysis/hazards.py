@@ -1,0 +1,65 @@
+"""What a model's form shows besides its sites: frozen draws, cusps, and lasting differences."""
+
+import jax
+import numpy as np
+
+from jaxgrad._analysis import walker
+from jaxgrad._analysis.origin import Origin
+from jaxgrad._analysis.program import Node, Program, Value
+from jaxgrad._analysis.survey import GENERATORS, survey
+from jaxgrad._model.cache import remembered
+from jaxgrad._model.problem import Problem
+
+_KEEPING = frozenset({"add", "sub", "mul", "div", "gate", "convert_element_type", "scatter-add"})
+
+
+@remembered
+def frozen_draws(problem: Problem) -> list[Origin]:
+    """Where it draws with a key of its own, which is then the same in every replication."""
+    if not walker.uses(problem.trace, *GENERATORS):
+        return []
+    reach = survey(problem).reach
+    draws = (node for node in reach.flow.nodes if node.name in GENERATORS)
+    return [n.origin for n in draws if n.outputs[0] in reach.live - reach.random]
+
+
+@remembered
+def has_cusp(problem: Problem) -> bool:
+    """Whether a draw passes through a root of something that may reach zero."""
+    reach = survey(problem).reach
+
+    def is_root(node: Node) -> bool:
+        power = node.inputs[1].constant if node.name == "pow" else None
+        steep = not isinstance(power, np.ndarray) or ((power > 0) & (power < 1)).any()
+        return node.name in ("sqrt", "cbrt") or (node.name == "pow" and bool(steep))
+
+    roots = filter(is_root, reach.flow.nodes)
+    return any(n.inputs[0] in reach.dense and n.outputs[0] in reach.live for n in roots)
+
+
+@remembered
+def lasting_entries(problem: Problem) -> list[str]:
+    """The entries of the state that the draws add to and nothing resets, as a clock or a total."""
+    found = survey(problem)
+    paths = [path for path, _ in jax.tree.leaves_with_path(problem.core.abstract_step[0])]
+    return [
+        f"state{jax.tree_util.keystr(path)}"
+        for path, before, after in zip(paths, found.step.state, found.step.following, strict=True)
+        if after in found.reach.random and _never_forgets(before, after, found.step.program)
+    ]
+
+
+def _never_forgets(before: Value, after: Value, program: Program) -> bool:
+    keeping = {before}
+    for node in program.nodes:
+        if node.name == "select_n":
+            keeps = keeping.issuperset(node.inputs[1:])
+        else:
+            keeps = node.name in _KEEPING and not keeping.isdisjoint(node.inputs)
+        if keeps and not (node.name == "mul" and any(map(_is_mask, node.inputs))):
+            keeping.update(node.outputs)
+    return after in keeping
+
+
+def _is_mask(value: Value) -> bool:
+    return not value.is_real or bool(value.node and value.node.name == "convert_element_type")
