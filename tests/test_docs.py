@@ -73,8 +73,7 @@ def test_links_lead_somewhere():
         for target, _, anchor in (
             link.partition("#") for link in re.findall(r"\]\(([^)]+)\)", page.read_text())
         ):
-            assert (page.parent / target).exists(), (page, target)
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page, target)
             if anchor:
-                assert (
-                    f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
-                )
+                assert f"# {anchor.replace('-', ' ')}\n" in linked.read_text().lower()

@@ -183,7 +183,7 @@ def _decided(chosen: Marks, decision: Marks) -> Marks:
     behind = chosen.having(
         pivot=decision.pivot, form=ANY, older=chosen.sloped, flat=MAYBE, leak=MAYBE * chosen.sloped
     )
-    return marks.where(later, behind, bent)
+    return marks.where(chosen.zero == ALWAYS, chosen, marks.where(later, behind, bent))
 
 
 def _select(node: Node, facts: Sequence[Fact]) -> list[Marks]:

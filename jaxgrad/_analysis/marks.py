@@ -150,6 +150,8 @@ def reduce(m: Marks, how: Combination) -> Marks:
     )
     if how == "product":
         return where((m.zero == ALWAYS).any(0), Marks.fixed(np.full(pivot.shape, ALWAYS)), mixed)
+    if how in ("sum", "choice"):
+        return mixed.having(zero=np.where((m.zero == ALWAYS).all(0), ALWAYS, mixed.zero))
     return mixed
 
 

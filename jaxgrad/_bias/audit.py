@@ -11,9 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._bias import accounts
 from jaxgrad._bias.jump_search import Search, Sighting
-from jaxgrad._common.errors import log, warn
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.batch import simulate
 from jaxgrad._model.problem import Problem
@@ -26,9 +24,6 @@ from jaxgrad.methods.shared.base import Coverage
 
 WINDOW = 0.05  # of a parameter's scale, on either side
 MOST_MEASURED = 16  # parameters
-_CHEAP_STEPS = 2048
-_CHEAP_SHARE = 0.025  # of a run of a second or more
-_CHEAP_SECONDS = 0.06  # for a shorter one
 _MOST_WORK = 2**26  # uniforms, for one parameter's bias
 
 
@@ -83,12 +78,12 @@ class Audit:
         search = Search(self.coverage, np.asarray(self.task.theta), self.window, self._scheme)
         return search.run(lanes, seconds)
 
-    def bias(self, parameter: int, least: int, enough: int) -> Bias:
+    def bias(self, parameter: int, least: int, enough: int, most: int = 2**20) -> Bias:
         """Sample `least` replications, then more until a bias shows or `enough` show none."""
         problem, method = self.coverage.problem, self.coverage.method
         job = Job(problem, _discrepancy, copies=2 * method._copies(problem))
         scheme = Reseeded(self._scheme.key_data, np.uint32(Purpose.WINDOW))
-        most = max(least, 1024, min(2**20, _MOST_WORK // max(problem.size, problem.steps)))
+        most = max(least, 1024, min(most, _MOST_WORK // max(problem.size, problem.steps)))
         theta, (low, high) = np.asarray(self.task.theta), problem.box
         for reach in self.window[parameter] / 8 ** np.arange(4, dtype=theta.dtype):
             ends = np.clip(theta[parameter] + [-reach, reach], low[parameter], high[parameter])
@@ -133,67 +128,3 @@ def window_for(task: Task, tally: Tally | None) -> np.ndarray:
         effect = np.divide(10 * spread, slope, np.full_like(slope, np.inf), where=slope > 0).min(-1)
     scale = np.where(theta == 0, 1, np.clip(effect, theta, np.maximum(theta, 1)))
     return (WINDOW * np.minimum(scale, high - low)).astype(theta.dtype)
-
-
-def describe(problem: Problem, coverage: Coverage, label: str, biases: dict[int, Bias]) -> str:
-    names, sites = problem.parameters.names("theta"), accounts.loose_sites(coverage)
-    sizes = ", ".join(f"{bias} in {names[p]}" for p, bias in biases.items())
-    if coverage.problem.outputs != problem.outputs:
-        remedy = "Declare them in jumps= and use OverIPA(DPA()), or use OverIPA(FDC())."
-    elif sites:
-        remedy = f"Look at {accounts.places(sites)}. {accounts.remedy(coverage, sites)}"
-    elif coverage.declared and problem.declared:
-        remedy = (
-            "A jump is missing from jumps=, or its level is wrong. Correct it, or leave it out."
-        )
-    elif problem.recursion.finding == "never":
-        remedy = "Leave out jumps= and use Auto(), or use FDC()."
-    elif coverage.method._omitted(problem):
-        remedy = "Use Auto() or LR()."
-    else:
-        remedy = "Write the jump as a comparison and use Auto(), or use FDC()."
-    return (
-        f"The sample path {coverage.flaw} in {', '.join(names[p] for p in biases)}, which "
-        f"{label.partition(';')[0]} does not account for. The bias is about {sizes}. {remedy}"
-    )
-
-
-def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | None:
-    """The cheap check: a search that takes a small share of the time that the task has taken.
-
-    It cannot run under a trace, nor clear a method that was also used `elsewhere` than at theta.
-    """
-    for coverage in [] if task.traced else task.method._coverage(task.problem):
-        if not (tally and _is_flat(tally)) and accounts.is_settled(coverage):
-            continue
-        if (problem := coverage.problem).steps > _CHEAP_STEPS or problem.recursion.batch:
-            coverage = coverage._replace(
-                problem=problem.resized(min(problem.steps, _CHEAP_STEPS), 0)
-            )
-        audit = Audit(task, coverage, window_for(task, tally))
-        sighting = audit.search(*_allowance(task, tally))
-        if harmful := {p: b for p, b in audit.confirm(sighting, 512).items() if is_harmful(b)}:
-            return describe(task.problem, coverage, task.label, harmful)
-    from_form = accounts.doubts if task.traced or elsewhere else accounts.omissions
-    return from_form(task.problem, task.method)
-
-
-def warn_if_biased(task: Task, tally: Tally | None = None, elsewhere: bool = False) -> None:
-    try:
-        if not task.interrupted and (message := suspect(task, tally, elsewhere)):
-            warn(message)
-    except KeyboardInterrupt:  # the estimate itself is complete, so hand it over
-        log.warning("Interrupted before the search for jumps had finished.")
-
-
-def _is_flat(tally: Tally) -> bool:
-    """Whether the gradient is exactly 0 +- 0, which earns a far longer look."""
-    grad = tally.moments[1]
-    return not grad.mean.any() and not grad.squares.any()
-
-
-def _allowance(task: Task, tally: Tally | None) -> tuple[int, float]:
-    """The lanes and the seconds to search."""
-    if tally and _is_flat(tally):
-        return max(2 * int(tally.count), 4096), max(task.seconds, 0.2)
-    return 2048, _CHEAP_SHARE * task.seconds if task.seconds > 0.9 else _CHEAP_SECONDS

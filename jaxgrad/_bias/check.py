@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._bias import accounts
-from jaxgrad._bias.audit import MOST_MEASURED, WINDOW, Audit, Bias, describe, is_harmful, window_for
+from jaxgrad._bias import accounts, quick
+from jaxgrad._bias.audit import MOST_MEASURED, WINDOW, Audit, Bias, is_harmful, window_for
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, PyTree, Record, entries, nest
 from jaxgrad._model.batch import simulate
@@ -72,6 +73,7 @@ class Check(Record, Tabular):
         return [*self.sites, *self.findings]
 
 
+@lenient
 def check(
     model: Form, theta: PyTree, *, key: Array, method: Method = Auto(), n: int = 16_384
 ) -> Check:
@@ -98,18 +100,27 @@ def check(
     else:
         task.require_untraced("check")
         sites = accounts.listing(problem, task.method)
-        window = window_for(task, task.tally(0, min(n, 1024)))
+        tally = task.tally(0, min(n, 1024))
+        window = window_for(task, tally)
         for coverage in task.method._coverage(problem):
-            measured, harmful, unexplained = _audit(Audit(task, coverage, window), n)
+            audit = Audit(task, coverage, window)
+            measured, harmful, unexplained = _audit(audit, n)
+            if (harmful or unexplained) and (flaw := quick.declared_flaw(audit)):
+                findings.append(flaw)
+                blamed |= {*harmful, *unexplained}
+                continue
             if harmful:
-                findings.append(describe(problem, coverage, task.label, harmful))
+                findings.append(quick.describe(problem, coverage, task.label, harmful))
             findings += [
                 f"{task.label} has a bias of {bias} in {names[p]}, though no undeclared jump was "
-                "found. Look for one jump declared on two inputs, a stop_gradient or a wrong "
-                "custom derivative."
+                "found. Look for a stop_gradient or a wrong custom derivative."
                 for p, bias in unexplained.items()
             ]
             blamed |= {*harmful, *unexplained}
+        if not findings and (
+            message := accounts.omissions(problem, task.method) or quick.cusp(task, tally)
+        ):
+            findings.append(message)
         for p, gap in _corners(task, window / WINDOW, min(n, max(4096 // len(flat), 256))).items():
             blamed.add(p)
             findings.append(
@@ -141,7 +152,9 @@ def _audit(audit: Audit, n: int) -> tuple[dict[int, Bias], ...]:
     harmful = {p: bias for p, bias in traced.items() if is_harmful(bias)}
     # Samples rarely land on a steep slope, so there the bias's standard error is not to be trusted.
     unexplained = {p: bias for p, bias in rest.items() if bias.exceeds(5) and not sighting.steep}
-    return traced | rest, harmful, unexplained
+    if not (harmful or unexplained or sighting.jumps):
+        harmful = quick.unseen_biases(audit, sighting.steep)
+    return traced | rest | harmful, harmful, unexplained
 
 
 def _slope_gaps(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:

@@ -1,5 +1,6 @@
 """`estimate`: the value and the derivatives of an expectation, with error bars."""
 
+import contextlib
 import math
 from typing import Literal
 
@@ -8,9 +9,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxgrad._analysis.identity import fingerprint
-from jaxgrad._bias.audit import warn_if_biased
+from jaxgrad._bias import intervals
+from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status, warn
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._running.machine import Machine
@@ -23,9 +26,9 @@ from jaxgrad.methods.shared.base import Method
 Sampling = Literal["random", "antithetic", "sobol"]
 
 _FIRST_LOOK = 1024  # replications before a standard error is trusted
-_FLAT_LOOK = 2**16  # and before one of zero is
 
 
+@lenient
 def estimate(
     model: Form,
     theta: PyTree,
@@ -55,7 +58,7 @@ def estimate(
         n: The number of replications; with `atol` or `rtol`, the most to run.
         method: The estimator.
         order: 2 adds the Hessian.
-        check: Whether to look for jumps that the method leaves out, and warn of them.
+        check: Whether to warn of a bias, and of an interval that cannot be trusted.
         sampling: "random", "antithetic" (n is rounded up to be even) or "sobol" (16 scrambles,
             and n is rounded up to a power of two).
         atol, rtol: Stop once each gradient entry's 95% interval has a half-width of at most `atol`,
@@ -101,14 +104,23 @@ def estimate(
         )
     if check:
         warn_if_biased(task, tally)
+    if (check or atol or rtol) and not task.traced and result.status == Status.OK:
+        result = _unless_distrusted(result, task, tally)
     step_for = n if task.method._uses_n(problem, order) else None
     recipe = Recipe(
         fingerprint(problem), result.method, sampling, order, real_dtype().name, step_for
     )
+    options = jax.tree.leaves((method, problem.box if task.method._takes_steps(order) else None))
     ranges = ((start, start + result.n),)
-    return result._replace(
-        _origin=Origin(key_data, fixed_theta, jax.tree.leaves(method), recipe, ranges)
-    )
+    return result._replace(_origin=Origin(key_data, fixed_theta, options, recipe, ranges))
+
+
+def _unless_distrusted(result: Estimate, task: Task, tally: Tally) -> Estimate:
+    with contextlib.suppress(KeyboardInterrupt):  # the estimate itself is complete
+        if message := intervals.distrust(task, tally):
+            warn(message, UserWarning)
+            return result._replace(status=Status.IMPRECISE)
+    return result
 
 
 def _until_precise(
@@ -126,10 +138,10 @@ def _until_precise(
         half_width = t_interval(0.0, stderr, scheme.degrees_of_freedom(goal), 0.95)[1]
         allowed = np.maximum(max(atol or 0, 1e-300), (rtol or 0) * np.abs(grad))
         excess = float(np.minimum(half_width / allowed, 1e3).max())
-        unseen = not stderr.any() and goal * scheme.copies < _FLAT_LOOK  # perhaps a rare event
+        unseen = excess <= 1 and intervals.is_unsettled(task, tally)  # perhaps a rare event
         if (excess <= 1 and not unseen) or goal == budget:
             return tally, goal, excess <= 1
-        growth = 8 if unseen else min(1.1 * excess**2, 8 if scheme.copies < 16 else 2)
+        growth = 2 if unseen else min(1.1 * excess**2, 8 if scheme.copies < 16 else 2)
         done, goal = goal, min(budget, scheme.units(math.ceil(growth * goal * scheme.copies)))
         try:
             tally = tally.merge(task.tally(first + done, first + goal, budget))

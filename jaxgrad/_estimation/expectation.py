@@ -10,6 +10,7 @@ from jaxgrad._analysis.traits import captures_tracers
 from jaxgrad._bias.accounts import doubts
 from jaxgrad._common import checks
 from jaxgrad._common.errors import warn
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.tangents import on_demand, refuse_derivative, with_derivatives
 from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._estimation.estimate import Sampling
@@ -26,6 +27,7 @@ from jaxgrad.methods.shared.setting import Setting
 _NOMINAL_N = 10_000  # a surrogate cannot know how many samples of it will be averaged
 
 
+@lenient
 def _differentiable(
     problem: Problem,
     derivatives: Callable[[int, Array, PyTree], Sequence[Array]],
@@ -36,7 +38,7 @@ def _differentiable(
     if captures_tracers(problem):  # a rule run later would outlive the values that it closes over
         value = with_derivatives(derivatives(1, fixed, extra), live)[0]
     else:
-        value = on_demand(derivatives)(live, extra)[0]
+        value = on_demand(lenient(derivatives))(live, extra)[0]
     return problem.outputs.unflatten(value)
 
 

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._bias.audit import warn_if_biased
+from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, is_traced
 from jaxgrad._model.batch import simulate
 from jaxgrad._model.cache import jitted
@@ -104,6 +105,7 @@ def _locate(outputs: Array, level: float) -> _Tail:
     return jax.tree.map(lambda x: xp.asarray(x, outputs.dtype), tail)
 
 
+@lenient
 def _measure(
     transform: Transform,
     value: Callable[[Array, _Tail], tuple[Array, Array]],

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._bias.audit import warn_if_biased
+from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.errors import warn
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
 from jaxgrad._model.batch import AT_ONCE, Batch, map_variants
 from jaxgrad._model.cache import jitted
@@ -76,6 +77,7 @@ def _grid(problem: Problem, thetas: PyTree) -> Array:
     return jnp.stack(rows) if is_traced(rows) else np.stack(rows)
 
 
+@lenient
 def sweep(
     model: Form, theta: PyTree, thetas: PyTree, *, key: Array, n: int, check: bool = True
 ) -> Estimate:

@@ -3,12 +3,14 @@
 import jax.numpy as jnp
 
 from jaxgrad._common import checks
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._estimation.estimate import Sampling
 from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._running.task import sampling_scheme
 
 
+@lenient
 def uniforms(
     model: Form, theta: PyTree, *, key: Array, index: int = 0, sampling: Sampling = "random"
 ) -> Array:

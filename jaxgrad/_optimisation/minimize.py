@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, Status, log
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, Record
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.forms import Bounds, Form, problem_of
@@ -48,6 +49,7 @@ class _State(Record):
     path: tuple[Array, ...]  # stretches of the trajectory
 
 
+@lenient
 def minimize(
     model: Form,
     theta0: PyTree,

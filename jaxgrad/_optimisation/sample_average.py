@@ -5,6 +5,7 @@ from jax.sharding import Mesh
 
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status, log, warn
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.forms import Bounds, Form, problem_of
@@ -24,6 +25,7 @@ def _linearised(problem: Problem, goal: Goal, *arguments: Array) -> tuple[Array,
     return goal.linearised(problem, *arguments)
 
 
+@lenient
 def minimize_sample_average(
     model: Form,
     theta0: PyTree,

@@ -15,6 +15,7 @@ from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.scores import has_density, log_likelihood, scored_inputs
 
 
 def _first_trouble(
@@ -39,6 +40,74 @@ def _first_trouble(
     first = step((jnp.int32(-1), batch.start()))
     t, _, bad, rules = lax.while_loop(lambda c: ~c[2] & (c[0] + 1 < problem.steps), step, first)
     return t, bad, jax.tree.map(lambda leaf: leaf[..., copy], rules)
+
+
+def _broken_laws(
+    problem: Problem,
+    held: tuple[str, ...],
+    theta: Array,
+    scheme: Independent,
+    unit: Array,
+    copy: Array,
+) -> tuple[Array, dict[str, Array]]:
+    """The first step at which a law makes sound parameters into a draw or a score that is not.
+
+    For each input: whether its draw is not finite, and whether a derivative of it or its score is.
+    """
+    batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
+
+    def is_finite(tree: PyTree) -> Array:
+        return jnp.array(
+            [jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if x.dtype != jax.dtypes.float0]
+        ).all()
+
+    def look(theta: PyTree, state: PyTree, u: Inputs) -> PyTree:
+        def drawn(theta: PyTree) -> PyTree:
+            laws = problem.laws(theta, state)
+            outcomes = problem.outcomes(laws, u, held)
+            x = problem.draw(laws, u, outcomes)
+            return {
+                n: (
+                    [getattr(law, p) for p in law.parameters],
+                    x[n],
+                    log_likelihood(laws, outcomes, (n,) * (n in held)),
+                )
+                for n, law in laws.items()
+            }
+
+        values, slopes = jax.jvp(drawn, (theta,), (jax.tree.map(jnp.ones_like, theta),))
+        flags = {
+            n: is_finite((state, values[n][0], slopes[n][0]))
+            & ~jnp.stack([is_finite(values[n][1]), is_finite(slopes[n])])
+            for n in values
+        }
+        return problem.transition(theta, state, u)[0], flags
+
+    def step(carry: PyTree) -> PyTree:
+        state, flags = batch.each(look, carry[1], batch.uniforms(jnp.uint32(carry[0] + 1)))
+        return carry[0] + 1, state, {name: flag[:, copy] for name, flag in flags.items()}
+
+    def goes_on(carry: PyTree) -> Array:
+        return ~jnp.array(list(carry[2].values())).any() & (carry[0] + 1 < problem.steps)
+
+    t, _, flags = lax.while_loop(goes_on, step, step((jnp.int32(-1), batch.start())))
+    return t, flags
+
+
+def _blame_on_a_law(problem: Problem, method: Method, *replication: Any) -> str | None:
+    held = next((coverage.held for coverage in method._coverage(problem)), ())
+    scored = tuple(n for n in scored_inputs(problem, held) if problem.inspect(n, has_density))
+    t, flags = jax.device_get(jitted(_broken_laws, problem, scored)(*replication))
+    when = f" at step {t}" * (problem.steps > 1)
+    for name, (in_draw, in_derivative) in flags.items():
+        if in_draw or in_derivative:
+            what = "a draw" if in_draw else "a score" if name in scored else "a derivative"
+            return (
+                f"The law of the input {name!r} gave {what} that is not finite{when}. Its "
+                "parameters are too extreme for this precision: rescale them, or turn on "
+                "jax_enable_x64."
+            )
+    return None
 
 
 def _wording(law: Distribution) -> list[str]:
@@ -68,7 +137,7 @@ def explain(
                     f"Input {name!r} has a bad parameter{when} of replication {index}. {wording}, "
                     f"but it is {culprit:g}. Correct theta, or the model's inputs."
                 )
-    cause = (
+    cause = _blame_on_a_law(problem, method, theta, scheme, *divmod(index, scheme.copies)) or (
         f"The model's output is not finite{when}."
         if bad
         else f"Its output is finite, but its derivative is not. {method._failure_hint}"

@@ -24,7 +24,7 @@ from jaxgrad._common.trees import (
     nest,
     real_dtype,
 )
-from jaxgrad.engine.moments import Moments
+from jaxgrad.engine.moments import Moments, reciprocal
 
 QUANTITIES = ("value", "grad", "hessian")
 
@@ -46,7 +46,7 @@ class Origin(Record):
 
     key: Array
     theta: Array
-    options: PyTree  # the numbers inside the method
+    options: PyTree  # the numbers inside the method, and any bounds that cut its steps short
     recipe: Recipe
     ranges: tuple[tuple[int, int], ...]
     _static = ("recipe", "ranges")
@@ -70,6 +70,8 @@ class Estimate(Record, Tabular):
         n: The number of replications.
         method: What was run, in words.
         status: A `Status`. Under `jit`, it carries what would have been raised.
+        carriers: From `estimate`, shaped like `grad`: in effect, how many replications carry each
+            entry's variance. With only a few, its interval cannot be trusted. 0 if none varied.
         ess: From `sweep`, the effective sample size at each theta, and otherwise None.
     """
 
@@ -83,6 +85,7 @@ class Estimate(Record, Tabular):
     method: str
     status: Array = Status.OK
     ess: Array = None
+    carriers: PyTree = None
     _dof: int
     _origin: Origin | None = None
     _static = ("n", "method", "_dof")
@@ -109,6 +112,8 @@ class Estimate(Record, Tabular):
             moments = functools.reduce(Moments.merge, (part._moments(quantity) for part in parts))
             merged[quantity] = layout.unflatten(moments.mean)
             merged[f"{quantity}_stderr"] = layout.unflatten(moments.stderr)
+            if quantity == "grad":
+                merged["carriers"] = layout.unflatten(moments.carriers)
         n = sum(part.n for part in parts)
         return self._replace(
             **to_device(merged),
@@ -137,7 +142,9 @@ class Estimate(Record, Tabular):
         mean, stderr = (in_float64(getattr(self, quantity + end)) for end in ("", "_stderr"))
         count = self._dof + 1.0
         squares = stderr**2 * count * self._dof if self._dof else np.zeros_like(mean)
-        return Moments(count, mean, np.zeros_like(mean), squares)
+        known = quantity == "grad" and self.carriers is not None
+        concentration = reciprocal(in_float64(self.carriers)) if known else np.zeros_like(mean)
+        return Moments(count, mean, np.zeros_like(mean), squares, concentration)
 
     def _caption(self) -> str:
         trouble = "".join(f", {Status(int(s)).name}" for s in np.unique(self.status) if s)
@@ -163,10 +170,10 @@ def _put_again(tree: PyTree) -> PyTree:
 
 
 def as_fields(
-    centres: list[Array], stderrs: list[Array], outputs: Layout, parameters: Layout
+    centres: list[Array], stderrs: list[Array], carriers: Array, outputs: Layout, parameters: Layout
 ) -> dict[str, PyTree]:
     """The numeric fields of an `Estimate`, from arrays with the outputs on their last axis."""
-    fields = {}
+    fields = {} if carriers is None else {"carriers": nest(carriers.T, outputs, parameters)}
     for order, (name, *arrays) in enumerate(zip(QUANTITIES, centres, stderrs, strict=False)):
         for suffix, array in zip(("", "_stderr"), arrays, strict=True):
             fields[name + suffix] = nest(array.T, outputs, *[parameters] * order)
@@ -194,7 +201,11 @@ def _joined_ranges(parts: tuple[Estimate, ...]) -> tuple[tuple[int, int], ...]:
             if getattr(origin.recipe, name) != getattr(first.recipe, name)
         ] + [
             label
-            for name, label in [("key", "key"), ("theta", "theta"), ("options", "step or baseline")]
+            for name, label in [
+                ("key", "key"),
+                ("theta", "theta"),
+                ("options", "step, baseline or bounds"),
+            ]
             if not _equal(getattr(origin, name), getattr(first, name))
         ]
         if differing:

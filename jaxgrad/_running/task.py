@@ -90,13 +90,20 @@ class Task:
     @property
     def label(self) -> str:
         second = self.method._hessian_label(self.problem) if self.order == 2 else ""
-        return self.asked._label(self.problem) + second
+        return self.asked._label(self.problem) + second + self.method._caveat(self.problem)
+
+    @property
+    def job(self) -> Job:
+        copies = self.method._copies(self.problem) if self.order else 1
+        return Job(self.problem, sample, (self.order,), self.order, copies)
+
+    @property
+    def arguments(self) -> tuple[Method, Array, Setting]:
+        return self.method, self.theta, self.setting
 
     def tally(self, start: int, stop: int, planned: int | None = None) -> Tally:
         """Run a range of units. Outside a trace, a replication that is not finite raises."""
-        copies = self.method._copies(self.problem) if self.order else 1
-        job = Job(self.problem, sample, (self.order,), self.order, copies)
-        return self.run(job, (self.method, self.theta, self.setting), start, stop, planned)
+        return self.run(self.job, self.arguments, start, stop, planned)
 
     def run(
         self, job: Job, arguments: PyTree, start: int, stop: int, planned: int | None = None
@@ -144,8 +151,10 @@ class Task:
             if self.interrupted:
                 done, asked = units * self.scheme.copies, planned * self.scheme.copies
                 log.warning(f"Interrupted: the estimate holds {done:,} of {asked:,} replications.")
+        carriers = None if summary else self.scheme.pooled(tally.moments[1]).carriers
         if is_traced((tally, live_theta)):
             centres = with_derivatives([jnp.asarray(c, real_dtype()) for c in centres], live_theta)
+            carriers = jax.lax.stop_gradient(carriers)
             stderrs = [
                 with_derivatives([jnp.asarray(s, real_dtype())], live_theta)[0] for s in stderrs
             ]
@@ -157,5 +166,6 @@ class Task:
             "_dof": self.scheme.degrees_of_freedom(units),
         }
         return Estimate(
-            **as_fields(centres, stderrs, outputs, self.problem.parameters), **defaults | fields
+            **as_fields(centres, stderrs, carriers, outputs, self.problem.parameters),
+            **defaults | fields,
         )

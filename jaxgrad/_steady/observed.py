@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._bias.audit import warn_if_biased
+from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._model.batch import Batch
 from jaxgrad._model.cache import jitted
@@ -26,6 +27,7 @@ from jaxgrad.methods.shared.base import Method, as_method
 _FINE, _OUTSIDE, _TOO_RARE = range(3)
 
 
+@lenient
 def estimate_from_data(
     model: Form,
     theta: PyTree,

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxgrad._bias.audit import warn_if_biased
+from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status, warn
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.forms import Chain, problem_of
 from jaxgrad._model.problem import Problem
@@ -30,6 +31,7 @@ _FEWEST_RUNS = 16
 _STAGES = 3
 
 
+@lenient
 def steady_state(
     chain: Chain,
     theta: PyTree,

@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from jaxgrad._bias.audit import suspect
+from jaxgrad._bias.quick import suspect
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, NotApplicableError
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, PyTree, Record, entries, nest
 from jaxgrad._model.forms import Form, problem_of
@@ -147,6 +148,7 @@ def exact_gradient(model: Form, problem: Problem, flat: Array) -> Array:
         return np.stack([value(flat + s) - value(flat - s) for s in shifts], axis=1) / (2 * steps)
 
 
+@lenient
 def compare(
     model: Form,
     theta: PyTree,

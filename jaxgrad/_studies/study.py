@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxgrad._common import checks
+from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, PyTree, Record, in_float64, nest
 from jaxgrad._model.forms import Chain, Form, problem_of
@@ -61,6 +62,7 @@ class Study(Record, Tabular):
         return ["Fitted rates: " + ", ".join(f"{n} {rate:.2f}" for n, rate in self.rates.items())]
 
 
+@lenient
 def study(
     model: Form,
     theta: PyTree,

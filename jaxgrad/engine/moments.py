@@ -16,12 +16,16 @@ class Moments(Record):
 
     The mean is kept as an `offset` from an `origin` that is one of the samples. So its updates are
     rounded on the scale of the spread, however far the samples are from zero.
+
+    `concentration` is the sum of the squares of each sample's share in `squares`. Merging leaves
+    the shares as they were measured, about the means of the parts, so it is approximate.
     """
 
     count: Array
     origin: Array
     offset: Array
     squares: Array
+    concentration: Array
 
     @classmethod
     def of(cls, samples: Array, count: Array) -> "Moments":
@@ -30,8 +34,10 @@ class Moments(Record):
         origin = samples[..., 0]
         deviations = jnp.where(live, samples - origin[..., None], 0)
         offset = deviations.sum(-1) / count.astype(samples.dtype)
-        squares = (jnp.where(live, deviations - offset[..., None], 0) ** 2).sum(-1)
-        return cls(count, origin, offset, squares)
+        each = jnp.where(live, deviations - offset[..., None], 0) ** 2
+        squares = each.sum(-1)
+        shares = each * (1 / jnp.where(squares > 1e-36, squares, np.inf))[..., None]
+        return cls(count, origin, offset, squares, (shares**2).sum(-1))
 
     @property
     def _xp(self) -> Any:
@@ -44,12 +50,25 @@ class Moments(Record):
         share = theirs / xp.maximum(mine + theirs, 1)
         origin = xp.where(mine > 0, self.origin, other.origin)
         gap = xp.where(theirs > 0, other.origin - origin + other.offset - self.offset, 0)
-        squares = self.squares + other.squares + gap**2 * mine * share
-        return Moments(count, origin, self.offset + gap * share, squares)
+        between = gap**2 * mine * share
+        squares = self.squares + other.squares + between
+        parts = (
+            (self.squares, self.concentration),
+            (other.squares, other.concentration),
+            (between, 1),
+        )
+        total = xp.where(squares > 0, squares, 1)
+        concentration = sum((part / total) ** 2 * own for part, own in parts)
+        return Moments(count, origin, self.offset + gap * share, squares, concentration)
 
     @property
     def mean(self) -> Array:
         return self.origin + self.offset
+
+    @property
+    def carriers(self) -> Array:
+        """In effect, how many samples carry the variance: k of a rare event, and 0 if none."""
+        return reciprocal(self.concentration)
 
     @property
     def stderr(self) -> Array:
@@ -59,6 +78,11 @@ class Moments(Record):
         return xp.where(
             n > 1, xp.sqrt(self.squares / xp.maximum(n - 1, 1) / xp.maximum(n, 1)), np.inf
         )
+
+
+def reciprocal(x: Array) -> Array:
+    """`1 / x`, but 0 for 0."""
+    return (x > 0) / (x + (x <= 0))
 
 
 def jackknife(

@@ -1,6 +1,7 @@
 """Sampling schemes: which streams belong to a replication, and what counts as independent."""
 
 import dataclasses
+import functools
 import math
 from typing import ClassVar
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxgrad._common.trees import Array, Record
 from jaxgrad.engine.moments import Moments
-from jaxgrad.engine.streams import Counters, Streams, Table
+from jaxgrad.engine.streams import Counters, Purpose, Streams, Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Independent(Record):
     def summarise(self, moments: Moments) -> tuple[Array, Array]:
         """The estimate and its standard error."""
         return moments.mean, moments.stderr
+
+    def pooled(self, moments: Moments) -> Moments:
+        """The moments of single replications or pairs, whatever groups they were tallied in."""
+        return moments
 
     def degrees_of_freedom(self, units: int) -> int:
         return units - 1
@@ -93,6 +98,39 @@ class Reseeded(Independent):
         return self
 
 
+@dataclasses.dataclass(frozen=True)
+class _Pushed(Streams):
+    source: Counters
+
+    @property
+    def counters(self) -> Counters:
+        return self.source
+
+    def block(self, start: Array, count: int) -> Array:
+        u, (side, share, depth) = (
+            self.source.block(start, count),
+            self.fork(Purpose.WINDOW).block(0, 3),
+        )
+        pushed, own = (
+            self.fork(tag).block(start, count) for tag in (Purpose.CHECK, Purpose.DIRECTIONS)
+        )
+        edge = jnp.finfo(u.dtype).epsneg
+        near = jnp.maximum(u * edge**depth, edge)
+        return jnp.where(pushed < 1.5 * share**3, jnp.where(own < 3 * side - 1, 1 - near, near), u)
+
+
+class Extreme(Independent):
+    """Not a fair sample, but a look into the tails.
+
+    Each replication pushes some or all of its uniforms towards 0, 1 or both, to a depth of its own.
+    """
+
+    replay_as = None
+
+    def streams(self, units: Array) -> Streams:
+        return _Pushed(self.root.fork(Purpose.CHECK).replications(units))
+
+
 class Grouped(Independent):
     """Plain Monte Carlo with a mean for each of several groups, as the jackknife needs."""
 
@@ -107,6 +145,11 @@ class Grouped(Independent):
 
     def summarise(self, moments: Moments) -> tuple[Array, Array]:
         return moments.mean.mean(-1), moments.mean.std(-1, ddof=1) / self.copies**0.5
+
+    def pooled(self, moments: Moments) -> Moments:
+        count, *fields = vars(moments).values()
+        groups = (Moments(count, *(f[..., g] for f in fields)) for g in range(self.copies))
+        return functools.reduce(Moments.merge, groups)
 
     def degrees_of_freedom(self, units: int) -> int:
         return self.copies - 1

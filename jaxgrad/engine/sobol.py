@@ -56,7 +56,9 @@ class _Points(Streams):
             bits ^= column * ((gray >> level) & 1)
         kept = min(_BITS, jnp.finfo(real_dtype()).nmant)
         cell = (bits >> (_BITS - kept)).astype(real_dtype())
-        return (cell.reshape(count, -1) + 0.5) / 2**kept
+        within = self.spare.block(start, count) if kept == _BITS else 0.5  # float64 has more bits
+        u = (cell.reshape(count, -1) + within) / 2**kept
+        return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +85,10 @@ class Sobol(Grouped):
 
     def units(self, n: int) -> int:
         return 1 << (super().units(n) - 1).bit_length()
+
+    def degrees_of_freedom(self, units: int) -> int:
+        """Fewer than there are: a scramble's error lies in a few cells, so it is not normal."""
+        return 5
 
     def streams(self, units: Array) -> Streams:
         return _Points(self.columns, units, super().streams(units).counters)

@@ -71,7 +71,7 @@ class WD(JumpMethod):
         for name, level in problem.levels(theta, state, x).items():
             if name in dependence(problem, self._held(problem)).levels:
                 steps = declared_steps(still[name], level, x[name], (theta, state))
-                proposed.append((name, self._swaps_at(steps, x[name])))
+                proposed.append((name, self._swaps_at(now.widened(steps), x[name])))
         return proposed
 
     def _swaps_for(self, now: Moment, name: str, part: str) -> Swaps:

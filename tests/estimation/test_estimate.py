@@ -210,3 +210,28 @@ def test_a_single_replication_has_no_error_bar():
 def test_a_bad_argument_is_explained(changes, error, message):
     with pytest.raises(error, match=message):
         jg.estimate(**{"model": QUEUE, "theta": 0.5, "key": KEY, "n": 10} | changes)
+
+
+def test_merging_tells_models_apart_by_hidden_constants_and_by_bounds_that_matter():
+    def part(start, weights=(1.0, 2.0), bounds=None, method=None):
+        fn = jax.jit(lambda t, u: t * np.array(weights) @ u)
+        model = jg.Simulator(fn, 2, bounds=bounds)
+        return jg.estimate(model, 1.0, key=KEY, n=8, start=start, method=method or jg.FDC(0.1))
+
+    with pytest.raises(ValueError, match="their model"):
+        part(0).merge(part(8, weights=(1.0, 3.0)))
+    with pytest.raises(ValueError, match="bounds"):
+        part(0).merge(part(8, bounds=(0.95, 2)))
+    assert part(0, method=jg.IPA()).merge(part(8, bounds=(0.95, 2), method=jg.IPA())).n == 16
+
+
+@pytest.mark.parametrize(
+    ("law", "theta", "method", "what"),
+    [
+        (lambda t: dist.LogNormal(t, 1.0), 88.0, jg.Auto(), "a draw"),
+        (lambda t: dist.Normal(t, 1.0), 1e8, jg.LR(), "a score"),
+    ],
+)
+def test_a_failure_in_a_laws_own_arithmetic_names_the_input(law, theta, method, what):
+    with pytest.raises(jg.NonFiniteError, match=f"input 'x' gave {what}.*jax_enable_x64"):
+        jg.estimate(one_input(law), theta, key=KEY, n=64, method=method)

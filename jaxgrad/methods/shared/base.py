@@ -103,6 +103,14 @@ class Method(Record, abc.ABC):
     def _label(self, problem: Problem) -> str:
         return type(self).__name__
 
+    def _caveat(self, problem: Problem) -> str:
+        """What the label should add about the variance on this problem."""
+        return ""
+
+    def _takes_steps(self, order: int) -> bool:
+        """Whether it evaluates the model beside theta, where the bounds can change its answer."""
+        return order == 2
+
     def _hessian_label(self, problem: Problem) -> str:
         return "; Hessian by central differences of it"
 

@@ -5,13 +5,14 @@ Each adds to the pathwise derivative some terms `dw * (h(plus) - h(minus))`, whe
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._analysis.dependence import reweighted_discrete
+from jaxgrad._analysis.hazards import has_cusp, lasting_entries
 from jaxgrad._analysis.marks import MONOTONE
 from jaxgrad._analysis.pivots import DERIVED, DISTANT, LOCAL, PRESUMED
 from jaxgrad._analysis.plan import Group, plan_for
@@ -23,6 +24,7 @@ from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.batch import AT_ONCE, Batch, simulate
 from jaxgrad._model.problem import Inputs, Laws, Problem
 from jaxgrad.dist._finite import Atomic, Steps
+from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Purpose, Streams, Table
 from jaxgrad.methods.shared.base import Coverage, Method
 from jaxgrad.methods.shared.derived import derived_levels
@@ -34,6 +36,8 @@ from jaxgrad.methods.shared.pool import Pairs
 from jaxgrad.methods.shared.roots import Crossings, sampled_roots
 from jaxgrad.methods.shared.setting import Setting
 from jaxgrad.methods.shared.swaps import Swaps, branch, branch_at_roots, listed, paired, weighted
+
+Sides = TypeVar("Sides", Steps, Crossings)
 
 
 class Moment(NamedTuple):
@@ -48,6 +52,13 @@ class Moment(NamedTuple):
     x: Inputs
     later: list[Inputs]  # the uniforms of the next steps
     lots: Counters  # spare randomness
+    straddle: Array  # multiplies the distance between a level's sides, unless it is None
+
+    def widened(self, sides: Sides) -> Sides:
+        if self.straddle is None:
+            return sides
+        more = (self.straddle - 1) * (sides.above - sides.below) / 2
+        return sides._replace(below=sides.below - more, above=sides.above + more)
 
 
 def jumping_inputs(problem: Problem) -> tuple[str, ...]:
@@ -83,6 +94,11 @@ class JumpMethod(Method):
             )
         return self if has_jump_terms(problem) else Pathwise()
 
+    def _prepare(
+        self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
+    ) -> Setting:
+        return setting._replace(straddle=np.ones((), theta.dtype)) if has_cusp(problem) else setting
+
     def _held(self, problem: Problem) -> tuple[str, ...]:
         """The inputs that pass no pathwise derivative."""
         return problem.discrete
@@ -94,7 +110,7 @@ class JumpMethod(Method):
         """One step's swaps, each with the name of its input."""
         theta, state, laws, outcomes, x = now.theta, now.state, now.laws, now.outcomes, now.x
         steps = [
-            (name, declared_steps(laws[name], level, x[name], (theta, state)))
+            (name, now.widened(declared_steps(laws[name], level, x[name], (theta, state))))
             for name, level in problem.levels(theta, state, x).items()
         ]
         for name in reweighted_discrete(problem):
@@ -107,7 +123,10 @@ class JumpMethod(Method):
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
         return differentiate(
-            problem, lambda theta: self._with_terms(problem, theta, streams), theta, streams.width
+            problem,
+            lambda theta: self._with_terms(problem, theta, streams, setting),
+            theta,
+            streams.width,
         )
 
     def _found(
@@ -122,7 +141,7 @@ class JumpMethod(Method):
             outlook = Outlook(problem.core, plan, group, now.theta, state, now.later, held, careful)
             if group.route == LOCAL:
                 row = jnp.concatenate([now.u[name].ravel() for name in problem.shapes])
-                roots.append(sampled_roots(outlook, row, lots))
+                roots.append(now.widened(sampled_roots(outlook, row, lots)))
                 continue
             draws, name = as_draws(outlook.step, now.u, now.x, now.outcomes), group.name
             most = 2 * self.slots
@@ -131,21 +150,25 @@ class JumpMethod(Method):
                 most = int(np.clip(256 // (footprint(problem) * runs), most, AT_ONCE))
             spare = lots.block(0, 1 + now.x[name].size)[:, 0]
             steps, x, element = derived_levels(outlook, now.laws[name], draws, spare, most)
-            swaps.append((name, self._swaps_at(steps, x)._replace(element=element)))
+            swaps.append((name, self._swaps_at(now.widened(steps), x)._replace(element=element)))
         return swaps, roots
 
-    def _with_terms(self, problem: Problem, theta: Array, streams: Streams) -> Array:
+    def _with_terms(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> Array:
         """The outputs, with the jump terms added to their derivative."""
         batch, fixed = (Batch(problem, t, streams) for t in (theta, stop_gradient(theta)))
         spare, lottery = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.POOL)
         held, finder = self._held(problem), streams.fork(Purpose.FINDING)
         plan = plan_for(problem, held)
 
-        def main(theta: PyTree, state: PyTree, u: Inputs, v: Inputs, *ahead: PyTree) -> PyTree:
+        def main(
+            theta: PyTree, state: PyTree, u: Inputs, v: Inputs, later: list[Inputs], lots: Counters
+        ) -> PyTree:
             laws = problem.laws(theta, state)
             outcomes = problem.outcomes(laws, u, held)
             x = problem.draw(laws, u, outcomes)
-            now = Moment(theta, state, laws, u, v, outcomes, x, *ahead)
+            now = Moment(theta, state, laws, u, v, outcomes, x, later, lots, setting.straddle)
             derived, roots = self._found(problem, now)
             proposed = self._propose(problem, now) + derived
             swaps = [{name: listed(found, x[name])} for name, found in proposed]
@@ -203,6 +226,11 @@ class JumpMethod(Method):
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
         return [Coverage(problem, self, self._held(problem), declared=True)]
+
+    def _caveat(self, problem: Problem) -> str:
+        if problem.steps > 4 * self.slots and (entries := lasting_entries(problem)):
+            return f"; pairs of paths never merge (kept apart by {', '.join(entries)})"
+        return ""
 
     def _copies(self, problem: Problem) -> int:
         plan = plan_for(problem, self._held(problem))

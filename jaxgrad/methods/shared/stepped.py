@@ -45,6 +45,9 @@ class Stepped(Method):
         )
         return setting._replace(objections={message: lost})
 
+    def _takes_steps(self, order: int) -> bool:
+        return True
+
     def _uses_n(self, problem: Problem, order: int) -> bool:
         return self.step is None or order == 2
 

@@ -1,0 +1,34 @@
+"""Proves that some entries of a function's results do not depend on its uniforms."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._analysis import rounds
+from jaxgrad._analysis.flatten import Builder, placeholder
+from jaxgrad._analysis.influence import Fact
+from jaxgrad._analysis.marks import AFFINE, MAYBE, Marks
+from jaxgrad._analysis.program import Value
+from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+
+
+def ignores(
+    function: Callable[[PyTree, Array], Array], arguments: PyTree, shape: tuple[int, ...]
+) -> np.ndarray:
+    """The entries of `function(arguments, u)` that ignore `u`, at any arguments of these shapes."""
+    arrays, structure = (
+        list(map(jnp.asarray, jax.tree.leaves(arguments))),
+        Layout.of(arguments).structure,
+    )
+    builder = Builder([Value(shape, real_dtype()), *map(placeholder, arrays)])
+    builder.program.outputs = builder.trace(
+        lambda u, *leaves: function(structure.unflatten(leaves), u),
+        *builder.program.inputs,
+        decides=False,
+    )
+    u = Marks.drawn(np.zeros(shape, int), AFFINE, older=False)
+    given = [u, *(Marks.fixed(np.full(array.shape, MAYBE)) for array in arrays)]
+    (result,), _ = rounds.follow(builder.program, list(map(Fact, given)))
+    return result.marks.pivot < 0
