@@ -26,6 +26,7 @@ MEASUREMENTS = {
     "finding.horizons": 1,
     "overheads.calls": 1,
     "overheads.the_check": 1,
+    "overheads.the_carriers": 1,
     "overheads.optimiser": 1,
     "scaling.parameters": 1,
     "scaling.sizes": 1,

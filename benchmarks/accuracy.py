@@ -1,14 +1,16 @@
 """Statistical figures: optimisers' rates, the gain from Sobol points, and the check's mistakes."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxgrad as jg
 from benchmarks.harness import Figure, ours
-from benchmarks.specimens import BIASED, SOUND
+from benchmarks.specimens import BIASED, SOUND, UNTUNED_BIASED, UNTUNED_SOUND
 from jaxgrad import dist, models
 
 
@@ -52,21 +54,44 @@ def sobol() -> Iterator[Figure]:
     )
 
 
+def _speaks(model: Any, theta: Any, method: Any, key: Any) -> set[type]:
+    """The kinds of warning that `estimate` gives, with a refusal counted as one of bias."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            jg.estimate(model, theta, key=key, n=10_000, method=method, progress=False)
+        except jg.NotApplicableError:
+            return {jg.BiasWarning}
+    return {warning.category for warning in caught}
+
+
 def alarms() -> Iterator[Figure]:
     keys = jax.random.split(jax.random.key(0), 3)
     for mistake, specimens, should_speak in [
-        ("False alarms", SOUND, False),
-        ("Misses", BIASED, True),
+        ("False alarms", SOUND | UNTUNED_SOUND, False),
+        ("Misses", BIASED | UNTUNED_BIASED, True),
     ]:
         wrong: dict[str, list[str]] = {"`check`": [], "`estimate`": []}
         for name, (model, theta, method) in specimens.items():
             for key in keys:
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", jg.BiasWarning)
-                    jg.estimate(model, theta, key=key, n=10_000, method=method, progress=False)
+                warned = jg.BiasWarning in _speaks(model, theta, method, key)
                 found = not jg.check(model, theta, key=key, method=method, n=2048).ok
-                for form, spoke in [("`check`", found), ("`estimate`", bool(caught))]:
+                for form, spoke in [("`check`", found), ("`estimate`", warned)]:
                     wrong[form] += [name] * (spoke != should_speak)
         for form, names in wrong.items():
             work = f"{mistake} of {form} in {len(specimens)} models x {len(keys)} keys"
             yield Figure(work, len(names), detail=", ".join(dict.fromkeys(names)))
+    yield _distrusted(SOUND | UNTUNED_SOUND)
+
+
+def _distrusted(specimens: dict[str, Any]) -> Figure:
+    keys = jax.random.split(jax.random.key(1), 10)
+    names = [
+        name
+        for name, specimen in specimens.items()
+        for key in keys
+        if UserWarning in _speaks(*specimen, key)
+    ]
+    work = f"% of intervals distrusted in {len(specimens)} sound models x {len(keys)} keys"
+    detail = ", ".join(f"{name}: {count}" for name, count in Counter(names).items())
+    return Figure(work, 100 * len(names) / (len(specimens) * len(keys)), high=1, detail=detail)

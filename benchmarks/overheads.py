@@ -4,12 +4,16 @@ import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 import optax
 
 import jaxgrad as jg
 from benchmarks.harness import Figure, inventory, ours, plain_queue, queue, race
+from jaxgrad import models
+from jaxgrad._estimation import estimate
+from jaxgrad.engine.moments import Moments
 
 
 def seconds_cold(call: Callable[[], Any]) -> float:
@@ -46,24 +50,51 @@ def calls() -> Iterator[Figure]:
 
 def the_check() -> Iterator[Figure]:
     """Timed directly, for the difference of two runs of a second is mostly noise."""
-    from jaxgrad import _estimate
+    spent: dict[str, list[float]] = {"warn_if_biased": [], "_unless_distrusted": []}
 
-    check, spent = _estimate.warn_if_biased, []
-
-    def timed(task: Any, tally: Any) -> None:
+    def timed(name: str, check: Callable[..., Any], *arguments: Any) -> Any:
         began = time.perf_counter()
-        check(task, tally)
-        spent.append(time.perf_counter() - began)
+        result = check(*arguments)
+        spent[name].append(time.perf_counter() - began)
+        return result
 
-    _estimate.warn_if_biased = timed
+    for name in spent:
+        setattr(estimate, name, functools.partial(timed, name, getattr(estimate, name)))
+    stock, policy = inventory(1000), {"s": 200, "S": 600}
+    declared = stock.replace(jumps=lambda theta, level, x: {"demand": level - theta["s"]})
     for name, model, theta in [
         ("M/M/1", queue(1000), 0.5),
-        ("(s, S)", inventory(1000), {"s": 200, "S": 600}),
+        ("(s, S)", stock, policy),
+        ("(s, S), declared", declared, policy),
     ]:
         (pace,), _ = race(ours(model, theta, 4096, check=False), rounds=2)
         (whole,), _ = race(ours(model, theta, int(4096 * 1.2 / pace)))
-        share = 100 * min(spent[-5:]) / (whole - min(spent[-5:]))
-        yield Figure(f"{name}: % that the check adds", share, high=5, detail=f"to {whole:.1f} s")
+        checks = sum(min(times[-5:]) for times in spent.values())
+        share, detail = 100 * checks / (whole - checks), f"to {whole:.1f} s"
+        yield Figure(f"{name}: % that the checks add", share, high=5, detail=detail)
+
+
+def the_carriers() -> Iterator[Figure]:
+    """Against the same kernel without them, which XLA prunes when they are not read."""
+    of = Moments.of
+
+    def without(samples: Any, count: Any) -> Moments:
+        moments = of(samples, count)
+        return moments._replace(concentration=0 * moments.squares)
+
+    for name, build, n in [
+        ("M/M/1", lambda: queue(100), 2**17),
+        ("European call", models.european, 2**22),
+    ]:
+        sides = [
+            ours(model := build(), model.theta or 0.5, n, check=check) for check in (True, False)
+        ]
+        with mock.patch.object(Moments, "of", without):
+            sides[1]()
+        (measured, bare), _ = race(*sides, rounds=40)
+        yield Figure(
+            f"{name}: % that counting the carriers adds", 100 * (measured / bare - 1), high=3
+        )
 
 
 def _python_loop(n: int, steps: int, optimizer: Any) -> Callable[[], Any]:

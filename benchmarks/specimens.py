@@ -85,6 +85,48 @@ SOUND: dict[str, Specimen] = {
     "network": _ready(models.activity_network()),
 }
 
+
+def _plain(fn: Any, shape: Any, theta: Any, method: Any = None, **options: Any) -> Specimen:
+    return jg.Simulator(fn, shape, **options), theta, method or jg.Auto()
+
+
+def _branching(rate: Any, u: Any) -> Any:
+    def generation(size: Any, u: Any) -> Any:
+        return jnp.minimum(2 * ((u < rate) & (jnp.arange(8) < size)).sum(), 8), size
+
+    return jax.lax.scan(generation, 1, u)[1].sum()
+
+
+def _ruin(premium: Any, u: Any) -> Any:
+    return jnp.any(2 + jnp.cumsum(premium + jnp.log(u)) < 0)
+
+
+def _auction(bid: Any, u: Any) -> Any:
+    return jnp.where(bid > u.max(), 1 - bid, 0)
+
+
+# The check's thresholds were set before any of these was written.
+UNTUNED_SOUND: dict[str, Specimen] = {
+    "newsvendor": _plain(lambda q, u: 3 * jnp.minimum(q, -jnp.log(u)) - q, (), 1.0),
+    "chosen by argmax": _plain(lambda t, u: (x := t * u)[x.argmax()], 3, np.ones(3), jg.IPA()),
+    "reflection": _plain(lambda t, u: jnp.abs((t + 3 * u) % 2 - 1), (), 0.3, jg.IPA()),
+    "median": _plain(lambda t, u: jnp.median(t * u - u**2), 5, 1.0, jg.IPA()),
+    "branching": _plain(_branching, (4, 8), 0.6),
+    "ruin": _plain(_ruin, 10, 1.2),
+    "auction": _plain(_auction, 2, 0.6),
+    "declared auction": _plain(_auction, 2, 0.6, jumps=lambda bid, u: bid),
+}
+UNTUNED_BIASED: dict[str, Specimen] = {
+    "branching under IPA": _plain(_branching, (4, 8), 0.6, jg.IPA()),
+    "ruin under IPA": _plain(_ruin, 10, 1.2, jg.IPA()),
+    "auction under IPA": _plain(_auction, 2, 0.6, jg.IPA()),
+    "tariff bands": _plain(lambda t, u: jnp.ceil(4 * t * u) / 4 + t, (), 0.9, jg.IPA()),
+    "rare penalty": _plain(lambda t, u: t + 1e5 * (u * t < 1e-5), (), 1.0, jg.IPA()),
+    "half declared": _plain(_auction, 2, 0.6, jumps=lambda bid, u: jnp.array([bid, jnp.nan])),
+    "declared twice": _plain(lambda t, u: u.sum() < t, 2, 0.6, jumps=lambda t, u: t - u[::-1]),
+    "keyed coin": (jg.Keyed(lambda p, key: jax.random.bernoulli(key, p)), 0.3, jg.Auto()),
+}
+
 BIASED: dict[str, Specimen] = {
     "indicator": _normal(lambda m, x: x > 0.5),
     "indicator near zero": _normal(lambda m, x: x > 0.5, m=1e-4),
