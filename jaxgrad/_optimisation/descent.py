@@ -153,8 +153,9 @@ def _update(
 ) -> tuple[PyTree, PyTree]:
     """One update, with those of the extra arguments that the optimiser takes."""
     taken = inspect.signature(optimizer.update).parameters
-    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values()):
-        extras = {name: extra for name, extra in extras.items() if name in taken}
+    takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values())
+    # A line search would pass one that it does not know on to `value_fn`.
+    extras = {n: x for n, x in extras.items() if n in taken or (takes_any and n != "grad_fn")}
     try:
         return optimizer.update(grad, state, theta, **extras)
     except (AttributeError, TypeError, ValueError) as error:

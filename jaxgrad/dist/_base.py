@@ -245,13 +245,8 @@ class Distribution(Record):
 
     def _hidden_mass(self) -> Array:
         """A number that moves with theta when probability appears where no score can see it."""
-        # Only an end with a density beside it counts: some libraries cut an endless tail short.
-        total = jnp.zeros(())
-        for end, beside in [(0.0, 1e-7), (1.0, 1 - 1e-7)]:
-            density = jnp.exp(self.log_prob(self.icdf(jnp.full(self.shape, beside))))
-            sharp = density * self._spread() > 1e-3
-            total += jnp.where(sharp, self.icdf(jnp.where(sharp, end, 0.5)), 0).sum()
-        return total
+        ends = jnp.stack(jnp.broadcast_arrays(*self.support))
+        return jnp.where(jnp.isfinite(ends), ends, 0).sum()
 
     def _is_blurred(self) -> Array:
         """Whether the draws lie so close together that rounding them spoils a score."""

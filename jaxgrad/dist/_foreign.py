@@ -45,14 +45,26 @@ class Foreign(Distribution):
     @property
     def support(self) -> tuple[Array, Array]:
         """From `icdf` where that has an answer: a transformed law may state a wider one."""
-        stated = getattr(self._law, "support", None)
-        if isinstance(stated, tuple):
+        if isinstance(stated := getattr(self._law, "support", None), tuple):
             return stated
-        low, high = super().support
-        return (
-            jnp.where(jnp.isnan(low), getattr(stated, "lower_bound", -np.inf), low),
-            jnp.where(jnp.isnan(high), getattr(stated, "upper_bound", np.inf), high),
-        )
+        low, high = map(jnp.where, map(jnp.isnan, ends := super().support), self._stated, ends)
+        return low, high
+
+    @property
+    def _stated(self) -> tuple[Array, Array]:
+        stated = getattr(self._law, "support", None)
+        return getattr(stated, "lower_bound", -np.inf), getattr(stated, "upper_bound", np.inf)
+
+    def _hidden_mass(self) -> Array:
+        if not hasattr(self._law, "batch_shape"):
+            return super()._hidden_mass()
+        # A library may cut an endless tail short, so an end must be stated, or have a density.
+        total = jnp.zeros(())
+        for stated, end, beside in zip(self._stated, (0.0, 1.0), (1e-7, 1 - 1e-7), strict=True):
+            sharp = jnp.exp(self.log_prob(self.icdf(beside))) * self._spread() > 1e-3
+            found = jnp.where(sharp, self.icdf(jnp.where(sharp, end, 0.5)), 0)
+            total += (found + jnp.where(jnp.isfinite(stated), stated, 0)).sum()
+        return total
 
     def _expand(self, shape: tuple[int, ...]) -> Distribution:
         return Foreign(self._law, shape)

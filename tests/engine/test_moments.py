@@ -21,9 +21,8 @@ from tests.helpers import KEY, one_input
 def test_any_split_merges_to_the_moments_of_the_whole(parts):
     def moments(part):
         x = np.array(part or [0.0])
-        return Moments(
-            len(part), x[:1], x.mean(keepdims=True) - x[0], x.var(keepdims=True) * len(part)
-        )
+        offset, squares = x.mean(keepdims=True) - x[0], x.var(keepdims=True) * len(part)
+        return Moments(len(part), x[:1], offset, squares, concentration=np.ones(1))
 
     merged, whole = functools.reduce(Moments.merge, map(moments, parts)), np.concatenate(parts)
     np.testing.assert_allclose(merged.mean, whole.mean(), atol=1e-9)
