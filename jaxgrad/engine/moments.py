@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, Record, is_traced
+from jaxgrad.engine.fusion import computed_once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +36,14 @@ class Moments(Record):
         deviations = jnp.where(live, samples - origin[..., None], 0)
         offset = deviations.sum(-1) / count.astype(samples.dtype)
         each = jnp.where(live, deviations - offset[..., None], 0) ** 2
-        squares = each.sum(-1)
-        shares = each * (1 / jnp.where(squares > 1e-36, squares, np.inf))[..., None]
-        return cls(count, origin, offset, squares, (shares**2).sum(-1))
+        # It is far quicker to take the shares of small groups, and correct for the pairs in each.
+        size = 8 if len(live) >= 256 and len(live) % 8 == 0 else 1
+        groups = computed_once(sum(jnp.split(each, size, axis=-1)))
+        squares, n = groups.sum(-1), count.astype(samples.dtype)
+        shares = groups * (1 / jnp.where(squares > 1e-36, squares, np.inf))[..., None]
+        together = jnp.maximum(n / groups.shape[-1] - 1, 0) / jnp.maximum(n - 1, 1)
+        concentration = jnp.maximum(((shares**2).sum(-1) - together) / (1 - together), 1 / n)
+        return cls(count, origin, offset, squares, jnp.where(squares > 1e-36, concentration, 0))
 
     @property
     def _xp(self) -> Any:
