@@ -44,10 +44,10 @@ def cases(horizon: int = 1000) -> dict[str, tuple[Any, Any, int]]:
     }
 
 
-def _first_call(model: Any, n: int) -> float:
+def _first_call(model: Any, n: int, check: bool) -> float:
     jax.clear_caches()
     began = time.perf_counter()
-    ours(model.replace(), model.theta, n)()
+    ours(model.replace(), model.theta, n, check=check)()
     return time.perf_counter() - began
 
 
@@ -68,7 +68,7 @@ def against_declared() -> Iterator[Figure]:
             high=1.25,
             detail=detail,
         )
-        found, by_hand = _first_call(model, n), _first_call(declared, n)
+        found, by_hand = _first_call(model, n, True), _first_call(declared, n, False)
         detail = f"{found:.1f} and {by_hand:.1f} s"
         yield Figure(
             f"{name}: first call, found over declared", found / by_hand, high=1.5, detail=detail

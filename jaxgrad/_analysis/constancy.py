@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._analysis import rounds
+from jaxgrad._analysis.facts import Fact
 from jaxgrad._analysis.flatten import Builder, placeholder
-from jaxgrad._analysis.influence import Fact
 from jaxgrad._analysis.marks import AFFINE, MAYBE, Marks
 from jaxgrad._analysis.program import Value
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype

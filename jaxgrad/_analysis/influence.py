@@ -3,85 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgrad._analysis import marks
+from jaxgrad._analysis.facts import Fact, evaluate
 from jaxgrad._analysis.flatten import CALLBACKS
 from jaxgrad._analysis.flow import FLAT
 from jaxgrad._analysis.marks import ALWAYS, ANY, MAYBE, MONOTONE, NEVER, UNLIKELY, Marks
-from jaxgrad._analysis.program import Node, Value
+from jaxgrad._analysis.program import Node
 
 _MOST_PRODUCTS = 2**18  # of a matrix product that is followed entry by entry
 
-
-class Fact:
-    """What is known of a value: its marks, and its number if no theta or draw can change that."""
-
-    def __init__(self, found: Callable[[], Marks] | Marks, number: Any = None) -> None:
-        self._found, self._number = found, number
-
-    @classmethod
-    def known(cls, number: Callable[[], Any]) -> "Fact":
-        """Working a number out may compile, so that waits until it is needed."""
-        number = functools.cache(number)
-        return cls(lambda: Marks.fixed(np.where(number() == 0, ALWAYS, NEVER)), number)
-
-    @classmethod
-    def of_constant(cls, value: Value) -> "Fact":
-        if isinstance(value.constant, np.ndarray):
-            return cls.known(lambda: value.constant)
-        return cls(Marks.fixed(np.full(value.shape, UNLIKELY if value.size == 1 else MAYBE)))
-
-    @property
-    def is_known(self) -> bool:
-        return self._number is not None
-
-    @property
-    def number(self) -> np.ndarray:
-        return self._number()
-
-    @functools.cached_property
-    def marks(self) -> Marks:
-        return self._found if isinstance(self._found, Marks) else self._found()
-
-
-def evaluate(node: Node, *operands: np.ndarray) -> list[np.ndarray]:
-    """Run a node now: in NumPy for the commonest, which JAX would compile one by one."""
-    if node.name in _IN_NUMPY:
-        result = _IN_NUMPY[node.name](node.params, node.outputs[0], *operands)
-        return [np.asarray(result)]
-    with jax.core.eval_context():
-        return [np.asarray(result) for result in node.apply(*operands)]
-
-
-def _spread(params: dict[str, Any], result: Value, x: np.ndarray) -> np.ndarray:
-    sizes = dict(zip(params["broadcast_dimensions"], x.shape, strict=True))
-    shape = [sizes.get(axis, 1) for axis in range(len(result.shape))]
-    return np.broadcast_to(x.reshape(shape), result.shape)
-
-
-def _slice(params: dict[str, Any], _: Value, x: np.ndarray) -> np.ndarray:
-    strides = params["strides"] or [1] * x.ndim
-    return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-
-
-_IN_NUMPY: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _spread,
-    "slice": _slice,
-    "squeeze": lambda _, result, x: x.reshape(result.shape),
-    "reshape": lambda p, result, x: x.transpose(p["dimensions"] or range(x.ndim)).reshape(
-        result.shape
-    ),
-    "transpose": lambda p, _, x: x.transpose(p["permutation"]),
-    "concatenate": lambda p, _, *parts: np.concatenate(parts, p["dimension"]),
-    "convert_element_type": lambda _, result, x: x.astype(result.dtype),
-    "select_n": lambda _, __, which, *cases: np.choose(which.astype(int), cases),
-    "add": lambda _, __, a, b: a + b,
-    "lt": lambda _, __, a, b: a < b,
-}
 
 Rule = Callable[[Node, Sequence[Fact]], Sequence[Marks]]
 
@@ -169,7 +102,10 @@ def _product(node: Node, facts: Sequence[Fact]) -> list[Marks]:
 
 
 def _quotient(node: Node, facts: Sequence[Fact]) -> list[Marks]:
-    return [marks.combine([facts[0].marks, facts[1].marks.bent(ANY).having(zero=NEVER)], "product")]
+    top, bottom = (fact.marks for fact in facts)
+    return [
+        marks.combine([top, bottom.bent(ANY).having(zero=NEVER, gain=1 / bottom.gain)], "product")
+    ]
 
 
 def _clipped(node: Node, facts: Sequence[Fact]) -> list[Marks]:

@@ -36,17 +36,18 @@ class Marks(NamedTuple):
     flat: Array  # whether it has none in the pivot, with a positive probability
     leak: Array  # whether it has one in another input just there
     zero: Array  # whether the value is 0, with a positive probability
+    gain: Array  # a guess from constants alone at the pivot's effect, or with none at the value
     channel: Array  # names the one number through which all inputs reach it
 
     @classmethod
-    def fixed(cls, zero: Array) -> "Marks":
+    def fixed(cls, zero: Array, size: Array = 1.0) -> "Marks":
         """Of values that depend on no continuous input."""
-        fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, -1)
+        fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, size, -1)
         return cls(*(np.broadcast_to(field, np.shape(zero)) for field in fields))
 
     @classmethod
-    def drawn(cls, ranks: Array, form: int, older: bool) -> "Marks":
-        fields = (ranks, form, True, older, NEVER, NEVER, NEVER, _channels(ranks.shape))
+    def drawn(cls, ranks: Array, form: int, older: bool, spread: Array = 1.0) -> "Marks":
+        fields = (ranks, form, True, older, NEVER, NEVER, NEVER, spread, _channels(ranks.shape))
         return cls(*(np.broadcast_to(field, ranks.shape) for field in fields))
 
     @property
@@ -78,7 +79,7 @@ class Marks(NamedTuple):
         return self.having(form=np.where(self.pivot >= 0, self.form | form, AFFINE))
 
     def matches(self, other: "Marks") -> bool:
-        return all(map(np.array_equal, self[:-1], other[:-1]))
+        return all(map(np.array_equal, self[:-2], other[:-2]))
 
 
 def _channels(shape: tuple[int, ...]) -> Array:
@@ -115,6 +116,7 @@ def reduce(m: Marks, how: Combination) -> Marks:
     form, leak, older = widest(np.where(reads, m.form, AFFINE)), worst(m.leak), worst(m.older) > 0
     flat = np.where(carries.any(0), worst(m.flat), MAYBE)
     channel, zero = worst(m.channel), m.zero.max(0, initial=NEVER)
+    gain = np.where(pivot >= 0, worst(m.gain), 1.0)
     apart = (carries & (m.channel != channel)).any(0)
 
     if how in ("choice", "extreme"):  # the result is one of the operands
@@ -129,6 +131,7 @@ def reduce(m: Marks, how: Combination) -> Marks:
         if how == "product":  # where another factor is 0, nothing has a slope
             leak = np.maximum(leak, flat * beside)
             flat = np.maximum(flat, worst(np.minimum(m.zero, MAYBE), ~carries))
+            gain = gain * np.where(m.pivot < 0, m.gain, 1).prod(0)
         else:
             if how == "smooth":  # as in x ** y, another operand of 0 may cut the pivot out
                 flat = np.maximum(flat, worst(np.minimum(m.zero, MAYBE), ~carries))
@@ -146,6 +149,7 @@ def reduce(m: Marks, how: Combination) -> Marks:
         flat,
         leak,
         np.minimum(zero, flat),
+        np.clip(gain, 1e-30, 1e30),
         np.where(beside | apart, _channels(pivot.shape), channel),
     )
     if how == "product":

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgrad._analysis import influence, rounds
-from jaxgrad._analysis.influence import Fact
+from jaxgrad._analysis.facts import Fact
 from jaxgrad._analysis.marks import AFFINE, ANY, MAYBE, NEVER, UNLIKELY, Marks, widest
 from jaxgrad._analysis.program import Node, Site
 from jaxgrad._analysis.step import Step
@@ -31,6 +31,7 @@ class Pivots(NamedTuple):
     lag: np.ndarray  # the steps from the draw to the decision
     place: np.ndarray  # of the pivot among a step's continuous inputs
     form: np.ndarray
+    gain: np.ndarray
 
 
 def continuous_inputs(step: Step) -> dict[str, tuple[int, ...]]:
@@ -41,7 +42,8 @@ def choose_pivots(step: Step, sites: Sequence[Site], unsure: frozenset[str]) -> 
     """The best that any of several rankings proves. The inputs `unsure` may have atoms."""
     shapes = continuous_inputs(step)
     size = sum(map(math.prod, shapes.values()))
-    has_loops = any(node.loop for node in step.program.nodes)
+    nodes = step.program.nodes  # to try every ranking on a large program would take too long
+    is_large = len(nodes) > 500 or size > 10_000 or any(node.loop for node in nodes)
     presume = bool(step.state) or size > _SMALL
     best: dict[Site, Pivots] = {}
     for ranks in _rankings(shapes, size):
@@ -49,12 +51,19 @@ def choose_pivots(step: Step, sites: Sequence[Site], unsure: frozenset[str]) -> 
         for site in sites:
             new = _judge(site, history, ranks, presume)
             old = best.setdefault(site, new)
-            better = (new.route < old.route) | ((new.route == old.route) & (new.form < old.form))
+            better = _is_better(new, old)
             best[site] = Pivots(*(np.where(better, *pair) for pair in zip(new, old, strict=True)))
-        enough = PRESUMED if has_loops else DERIVED
-        if all((found.route <= enough).all() for found in best.values()):
+        if is_large and all((found.route <= PRESUMED).all() for found in best.values()):
             break
     return best
+
+
+def _is_better(new: Pivots, old: Pivots) -> np.ndarray:
+    """A pivot of little effect has a large variance, which outweighs a quicker solution."""
+    stronger, weaker = new.gain > 4 * old.gain, old.gain > 4 * new.gain
+    quicker = (new.route < old.route) | ((new.route == old.route) & (new.form < old.form))
+    solved = (new.route <= PRESUMED) & (old.route <= PRESUMED) & (new.route != IDLE)
+    return np.where(solved, stronger | (quicker & ~weaker), quicker)
 
 
 def _rankings(shapes: dict[str, tuple[int, ...]], size: int) -> Iterator[np.ndarray]:
@@ -93,7 +102,11 @@ def _follow_steps(
             return [Fact(found[0] if moves else found[0].without_slope()), Fact(found[1])]
         rank = own[name].reshape(shapes[name]) + len(history) * len(ranks)
         older = any(not part.is_known and part.marks.sloped.any() for part in parts)
-        drawn = Marks.drawn(rank, AFFINE, older)
+        sizes = {
+            part: fact.marks.gain for part, fact in zip(node.params["parts"], parts, strict=True)
+        }
+        spread = sizes.get("scale", np.maximum(sizes.get("low", 0), sizes.get("high", 1)))
+        drawn = Marks.drawn(rank, AFFINE, older, spread)
         return [
             Fact(
                 drawn.having(form=ANY, flat=MAYBE, leak=MAYBE * older) if name in unsure else drawn
@@ -115,7 +128,7 @@ def _judge(
     site: Site, history: list[rounds.Guards] | None, ranks: np.ndarray, presume: bool
 ) -> Pivots:
     if history is None:
-        return Pivots(*np.broadcast_arrays(np.full(site.size, DISTANT), 0, 0, ANY))
+        return Pivots(*np.broadcast_arrays(np.full(site.size, DISTANT), 0, 0, ANY, 1.0))
     m = Marks(
         *(
             np.stack(f).reshape(len(history), -1)
@@ -138,4 +151,6 @@ def _judge(
         [IDLE, DERIVED, PRESUMED, LOCAL],
         DISTANT,
     )
-    return Pivots(route, offset // size, np.argsort(ranks)[size - 1 - offset % size], form)
+    return Pivots(
+        route, offset // size, np.argsort(ranks)[size - 1 - offset % size], form, m.gain[-1]
+    )

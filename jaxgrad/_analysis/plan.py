@@ -93,7 +93,7 @@ def _plan(found: Survey) -> Plan:
     names, starts = list(shapes), np.cumsum([0, *map(math.prod, shapes.values())])
     positions, span = found.step.program.positions([*found.pivots, *found.still])
     sorted_out = collections.defaultdict(dict)  # type: ignore[var-annotated]
-    for site, (route, lag, place, form) in found.pivots.items():
+    for site, (route, lag, place, form, _) in found.pivots.items():
         positions[site] = np.where(route == pivots.IDLE, NOWHERE, positions[site])
         derived = route <= pivots.PRESUMED
         which = np.searchsorted(starts, place, side="right") - 1

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxgrad._analysis import influence, marks
-from jaxgrad._analysis.influence import Fact
+from jaxgrad._analysis.facts import Fact
 from jaxgrad._analysis.marks import Marks
 from jaxgrad._analysis.program import Loop, Node, Program, Site, Value
 

@@ -83,7 +83,11 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> Step:
     def draw(name: str, parts: dict[str, Value]) -> Node:
         """`slopes` are the parts whose derivative the draw passes on."""
         moving = ["values"] if name in problem.discrete else [] if name in held else list(parts)
-        params = {"name": name, "slopes": [parts[p] for p in moving if p in parts]}
+        params = {
+            "name": name,
+            "parts": list(parts),
+            "slopes": [parts[p] for p in moving if p in parts],
+        }
         node = Node("draw", _never_run, list(parts.values()), params, Origin())
         if name in problem.discrete:
             _, index = builder.add(node, [abstract_x[name], Value(problem.shapes[name], jnp.int32)])

@@ -1,13 +1,15 @@
 """Every place at which a model's path may jump as theta moves, known before any run."""
 
+import collections
 import dataclasses
 import enum
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
 from jaxgrad._analysis import pivots
+from jaxgrad._analysis.facts import entries_read
 from jaxgrad._analysis.flatten import CALLBACKS
 from jaxgrad._analysis.flow import Flow
 from jaxgrad._analysis.guards import RULES
@@ -81,7 +83,8 @@ def _survey(problem: Problem, held: tuple[str, ...]) -> Survey:
     opened = [site for site, verdict in verdicts.items() if verdict is Verdict.OPEN]
     unsure = frozenset(name for name in held if not problem.inspect(name, is_built_in))
     chosen = pivots.choose_pivots(step, opened, unsure) if opened else {}
-    for site, found in list(chosen.items()):
+    for site, found in chosen.items():
+        found.route[reach.unread(site)] = pivots.IDLE
         if (found.route == pivots.IDLE).all():
             verdicts[site] = Verdict.HARMLESS if site.kind == "tie" else reach.without_density(site)
         elif (found.route >= pivots.LOCAL).any() and site.guard in reach.irreversible:
@@ -112,6 +115,7 @@ class Reach:
             self.flow.affecting(step.cost),
         )
         self._kinks = functools.cache(Kinks)
+        self._decisions: dict[Site, list[Value]] = collections.defaultdict(list)
 
     @functools.cached_property
     def irreversible(self) -> set[Value]:
@@ -139,15 +143,26 @@ class Reach:
             if isinstance(line, Site) and line.guard in self.moving and line.decision in self.live
         ]
         deciding = {site.guard for _, site in listed if site.kind != "pole"}
-        seen = set()
+        first: dict[Hashable, Site] = {}
         for program, site in listed:
             if site.kind == "pole" and not self._is_real_pole(site, deciding):
                 continue
             if site in self._kinks(program):
                 yield site, Verdict.HARMLESS
-            elif (key := (site.kind, site.guard, site.active)) not in seen:
-                seen.add(key)
+                continue
+            twin = first.setdefault((site.kind, site.guard, site.active), site)
+            self._decisions[twin].append(site.decision)
+            if twin is site:
                 yield site, self._verdict(site)
+
+    def unread(self, site: Site) -> np.ndarray:
+        """The entries of a comparison, and of any other on the same guard, that nothing uses."""
+        decisions = self._decisions[site]
+        if any(decision.dtype != bool or decision.shape != site.shape for decision in decisions):
+            return np.zeros(site.size, bool)
+        return ~np.any(
+            [entries_read(self.step.program, decision) for decision in decisions], axis=0
+        )
 
     def _is_real_pole(self, site: Site, deciding: set[Value]) -> bool:
         """A quotient changes sign at its pole, which matters if a decision is made from it."""

@@ -141,6 +141,12 @@ def test_a_level_is_derived_only_where_one_input_always_decides(fn, shape, route
     assert routes(jg.Simulator(fn, shape)) == {(route, 0)}
 
 
+def test_a_decision_that_is_never_read_gets_no_level():
+    model = jg.Simulator(lambda t, u: ((u > t)[np.array([1, 3])], (u <= t)[4]), 5)
+    (group,) = plan_for(problem_of(model, 0.5)).groups
+    assert group.elements.tolist() == [1, 3, 4]
+
+
 def chain(step, init=0.0):
     inputs = {"a": dist.Normal(), "b": dist.Normal()}
     return jg.Chain(lambda t, state: inputs, lambda t: init, step, horizon=10)

@@ -99,6 +99,23 @@ CASES = [
         SAMPLED,
         slow,
     ),
+    case("weak input", lambda t, u: u[0] + 1e-6 * u[1] < t, 2, 0.3, 1.0, marks=slow),
+    case(
+        "log of a negative",
+        lambda t, u: (u > 0.5) & (jnp.log(u - 0.5) < t),
+        (),
+        -1.0,
+        0.367879,
+        marks=slow,
+    ),
+    case(
+        "root of a negative",
+        lambda t, u: (u > 0.5) & (jnp.sqrt(u - 0.5) < t),
+        (),
+        0.4,
+        0.8,
+        marks=slow,
+    ),
     case("many coins", lambda t, u: (u < t).sum(), 200, 0.3, 200.0, marks=slow),
 ]
 
@@ -256,3 +273,18 @@ def test_found_and_declared_jumps_agree(name):
     )
     size, error = np.abs(flat(declared.grad)).max(), flat(declared.grad_stderr)
     assert_near(found.grad, found.grad_stderr, declared.grad, within=size / 8, truth_error=error)
+
+
+@slow
+def test_the_other_verbs_find_jumps_too():
+    shifted = one_input(lambda t: dist.Normal(), lambda t, x: x + 2.0 * (x > t))
+    assert_grad(jg.cvar(shifted, 1.0, 0.5, key=KEY, n=4096), -4 * stats.norm.pdf(1), within=0.04)
+    stock = models.inventory_cost()
+    est = jg.steady_state(stock, stock.theta, key=KEY, budget=10**6)
+    assert_grad(est, {"s": -0.399261, "S": 0.050370}, within=0.01)
+    mesh = jax.make_mesh((4,), ("replications",))
+    assert_grad(jg.estimate(RECORD, 0.5, key=KEY, n=4096, mesh=mesh), RECORD_SLOPE, within=0.04)
+    module = jax.export.export(jax.jit(jax.grad(jg.expectation(RECORD))), platforms=["cuda"])(
+        0.5, KEY
+    )
+    assert "callback" not in module.mlir_module()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.special import logit
 
-from jaxgrad._analysis.marks import AFFINE, EXPONENTIAL, MONOTONE
+from jaxgrad._analysis.marks import AFFINE, EXPONENTIAL, LOGARITHMIC, MONOTONE
 from jaxgrad._analysis.pivots import PRESUMED
 from jaxgrad._analysis.step import Draws
 from jaxgrad._common.tangents import motion
@@ -105,6 +106,10 @@ class _Line:
     def guard(self, x: Array) -> Array:
         return pick(self.view(x).guards, self.index)
 
+    @functools.cached_property
+    def at_the_draw(self) -> tuple[Array, Array]:
+        return with_slope(self.guard, self.x)
+
     def margin(self, x: Array) -> Array:
         low, high = self.law.support
         room = jnp.minimum(x - low, high - x)
@@ -122,14 +127,15 @@ class _Line:
 
         form, x = self.outlook.group.form, self.x
         if form == AFFINE:
-            value, slope = with_slope(excess, x)
-            return x - value / slope
-        if form != MONOTONE:
-            (value, slope), (_, bend) = with_slope(functools.partial(with_slope, excess), x)
-            rate, newton = bend / slope, -value / slope
-            curved = jnp.log1p(newton * rate) if form == EXPONENTIAL else -jnp.expm1(-newton * rate)
-            return x + jnp.where(rate == 0, newton, curved / rate)
+            value, slope = self.at_the_draw
+            return x - (value - target) / slope
+        if form == EXPONENTIAL:
+            return _by_curvature(excess, x, jnp.log1p)
         extremes = _inside(jnp.array([0, 1], x.dtype))
+        if form == LOGARITHMIC:  # which may be NaN at the draw, but then not at both extremes
+            solved = functools.partial(_by_curvature, excess, undo=lambda z: -jnp.expm1(-z))
+            roots = jax.vmap(solved)(jnp.append(x, self.law.icdf(extremes)))
+            return functools.reduce(lambda a, b: jnp.where(jnp.isnan(a), b, a), roots)
         if not isinstance(self.law, Uniform):
             ends = self.law.icdf(extremes)
             return solve_monotone(excess, x, ends, lambda x: self.margin(x) / 4)
@@ -138,7 +144,7 @@ class _Line:
             return self.law.icdf(jax.nn.sigmoid(z))
 
         def tolerance(z: Array) -> Array:
-            return self.margin(place(z)) / 4 / with_slope(place, z)[1]
+            return jnp.fmin(self.margin(place(z)) / 4 / with_slope(place, z)[1], 0.1)
 
         start, ends = logit(_inside(self.law.cdf(x))), logit(extremes)
         return place(solve_monotone(lambda z: excess(place(z)), start, ends, tolerance))
@@ -149,7 +155,7 @@ class _Line:
         )
         group, x, stepped = self.outlook.group, self.x, self.outlook.stepped[0]
         # Of a staircase, take the step nearest to the draw.
-        target = jnp.ceil(rest.guard(x) - 0.5) if stepped else 0.0
+        target = jnp.ceil(rest.at_the_draw[0] - 0.5) if stepped else 0.0
         root, *cell = thinning.for_each(
             rest.root, target + np.array([0, -0.5, 0.5][: 1 + 2 * stepped], x.dtype)
         )
@@ -171,7 +177,8 @@ class _Line:
         if group.form == MONOTONE:  # the other side may be flat
             at += jnp.where(rest.guard(root + margin) > target, margin, -margin)
         at = jnp.where(real, at, x)
-        slope = with_slope(rest.guard, at)[1]
+        slope = rest.at_the_draw[1] if group.form == AFFINE else with_slope(rest.guard, at)[1]
+        real &= jnp.isfinite(slope)
         moved = jnp.where(real, self.guard(at), 0) * jnp.where(real, -1 / slope, 0)
         steps = levels.steps_at(self.law, root + motion(moved), x, real, margin)
         if stepped:
@@ -182,6 +189,15 @@ class _Line:
                 cdf=steps.cdf * jnp.where(failed, jnp.nan, 1), exists=real | failed
             )
         return Derived(steps, x, self.element)
+
+
+def _by_curvature(
+    guard: Callable[[Array], Array], x: Array, undo: Callable[[Array], Array]
+) -> Array:
+    """Newton's step, made exact for an exponential or a logarithm by the second derivative."""
+    (value, slope), (_, bend) = with_slope(functools.partial(with_slope, guard), x)
+    rate, newton = bend / slope, -value / slope
+    return x + jnp.where(rate == 0, newton, undo(newton * rate) / rate)
 
 
 def _within_cell(

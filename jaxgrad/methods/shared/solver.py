@@ -50,11 +50,20 @@ class Search(NamedTuple):
 def solve_monotone(
     guard: Callable[[Array], Array], start: Array, ends: Array, tolerance: Callable[[Array], Array]
 ) -> Array:
-    """The root between the two ends, or NaN if there is none."""
-    at_low, at_high = jax.vmap(guard)(ends) > 0
+    """The root between the two ends, or NaN if there is none.
+
+    Towards one end the guard may be NaN, as a logarithm is. A root would lie short of there.
+    """
+    values = jax.vmap(guard)(ends)
+    beyond = jnp.where((values > 0).any(), -1.0, 1.0)
+
+    def defined(x: Array) -> Array:
+        return jnp.where(jnp.isnan(value := guard(x)), beyond, value)
+
+    at_low, at_high = jnp.where(jnp.isnan(values), beyond, values) > 0
     last = lax.while_loop(
         lambda search: (at_low != at_high) & ~search.found & (search.count < _MOST_STEPS),
-        lambda search: search.advance(*with_slope(guard, search.x), tolerance(search.x)),
+        lambda search: search.advance(*with_slope(defined, search.x), tolerance(search.x)),
         Search(start, *jnp.where(at_low, ends, ends[::-1])),
     )
     return jnp.where(last.found, last.x, jnp.nan)
