@@ -39,6 +39,7 @@ def test_a_refusal_is_a_finding_and_differences_need_no_declaration():
 @pytest.mark.parametrize(
     "name", ["steep slope", "jumps that cancel", "absolute clocks", "declared inventory"]
 )
+@pytest.mark.slow
 def test_it_passes_what_only_looks_like_a_bias(name):
     model, theta, method = SOUND[name]
     assert jg.check(model, theta, key=KEY, method=method, n=2048).ok
@@ -47,6 +48,7 @@ def test_it_passes_what_only_looks_like_a_bias(name):
 @pytest.mark.parametrize(
     "name", ["forgotten among declared", "wrong level", "law that jumps", "rare event"]
 )
+@pytest.mark.slow
 def test_both_forms_catch_what_is_easy_to_miss(name):
     model, theta, method = BIASED[name]
     assert not jg.check(model, theta, key=KEY, method=method, n=2048).ok

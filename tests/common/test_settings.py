@@ -37,6 +37,7 @@ def tidy_chain():
     return jg.Chain(inputs, lambda t: 3.0, step, horizon=3)
 
 
+@pytest.mark.slow
 def test_the_strict_modes_change_nothing():
     usual = jg.estimate(tidy_chain(), 0.5, key=KEY, n=256, chunk=64)
     with strictest():

@@ -157,7 +157,9 @@ def test_the_fast_logarithm_is_accurate_to_rounding(precision):
     assert dist.Exponential(mean=1.0).icdf(jnp.array([0.0, 1.0])).tolist() == [0, np.inf]
 
 
-@pytest.mark.parametrize("decomposition", ["standard", "hahn-jordan"])
+@pytest.mark.parametrize(
+    "decomposition", ["standard", pytest.param("hahn-jordan", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     "name",
     [

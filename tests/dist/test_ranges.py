@@ -172,6 +172,7 @@ def test_counts_masses_tails_and_derivatives(name, precision):
     ],
     ids=["binomial", "poisson", "beta"],
 )
+@pytest.mark.slow
 def test_means_at_which_log_gammas_would_cancel(law, theta, value, slope):
     est = jg.estimate(one_input(law), theta, key=KEY, n=20_000, check=False)
     assert_near(est.value / value, est.value_stderr / value, 1, within=0.08)
@@ -187,6 +188,7 @@ def test_means_at_which_log_gammas_would_cancel(law, theta, value, slope):
     ],
     ids=["beta", "gamma", "weibull"],
 )
+@pytest.mark.slow
 def test_a_draw_that_underflows_keeps_its_score(law, theta, output, slope):
     est = jg.estimate(one_input(law, output), theta, key=KEY, n=40_000, method=jg.LR(), check=False)
     assert_grad(est, slope, within=abs(slope) / 20)

@@ -27,6 +27,7 @@ def service_price(theta, time):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_defaults_solve_the_queue_from_far_starts():
     queue = models.mm1(horizon=100, warmup=30)
     for key, start in zip(KEYS, [0.002, 0.97] * 10, strict=True):
