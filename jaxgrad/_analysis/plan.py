@@ -53,12 +53,14 @@ class Plan:
         positions: For each site that an input can flip, its decisions' places in a step's order.
             A root belongs to the first that differs between its sides.
         span: The number of those places.
+        random_state: For each array of the state, whether it may have a slope in earlier inputs.
     """
 
     step: Step | None = None
     groups: tuple[Group, ...] = ()
     positions: dict[Site, np.ndarray] = dataclasses.field(default_factory=dict)
     span: int = 0
+    random_state: tuple[bool, ...] = ()
 
     def by(self, *routes: int) -> list[Group]:
         return [group for group in self.groups if group.route in routes]
@@ -70,6 +72,13 @@ class Plan:
     @property
     def sampled(self) -> list[Group]:
         return self.by(pivots.LOCAL, pivots.DISTANT)
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether one pivot may have so many levels that the gaps between their sides add up."""
+        return any(
+            g.stepped.any() or (g.name and np.bincount(g.elements).max() > 64) for g in self.groups
+        )
 
     @property
     def lag(self) -> int:
@@ -115,4 +124,5 @@ def _plan(found: Survey) -> Plan:
         )
         for (route, lag, which, form, _), listed in sorted_out.items()
     ]
-    return Plan(found.step, tuple(groups), positions, span)
+    random_state = tuple(value in found.reach.dense for value in found.step.state)
+    return Plan(found.step, tuple(groups), positions, span, random_state)

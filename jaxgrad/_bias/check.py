@@ -118,7 +118,7 @@ def check(
             ]
             blamed |= {*harmful, *unexplained}
         if not findings and (
-            message := accounts.omissions(problem, task.method) or quick.cusp(task, tally)
+            message := accounts.omissions(problem, task.method) or quick.blur(task, tally)
         ):
             findings.append(message)
         for p, gap in _corners(task, window / WINDOW, min(n, max(4096 // len(flat), 256))).items():

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxgrad._analysis.hazards import has_cusp
 from jaxgrad._analysis.survey import Verdict, survey
 from jaxgrad._bias import accounts, second_opinion
 from jaxgrad._bias.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
@@ -37,7 +38,7 @@ def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | N
         if not accounts.is_settled(coverage) and (message := _measure(task, tally, coverage)):
             return message
     from_form = accounts.doubts if elsewhere else accounts.omissions
-    return from_form(task.problem, task.method) or cusp(task, tally)
+    return from_form(task.problem, task.method) or blur(task, tally)
 
 
 def _measure(task: Task, tally: Tally | None, coverage: Coverage) -> str | None:
@@ -84,7 +85,7 @@ def declared_flaw(audit: Audit) -> str | None:
     return f"{flaw} {remedy}" if flaw else None
 
 
-def cusp(task: Task, tally: Tally | None) -> str | None:
+def blur(task: Task, tally: Tally | None) -> str | None:
     """Whether the terms depend on how near to their levels the two sides are taken."""
     if task.setting.straddle is None or task.problem.recursion.batch:
         return None
@@ -97,16 +98,16 @@ def cusp(task: Task, tally: Tally | None) -> str | None:
         part = machine.run(task.job, arguments, task.scheme, 0, min(planned, 1024), planned)
         return [side[1] for side in task.summary(part)]
 
-    (near, noise), (far, _) = gradient(1), gradient(16)
+    (near, noise), (far, _) = gradient(1), gradient(16 if has_cusp(task.problem) else 2)
     change, scale = np.abs(far - near), np.asarray(task.setting.scale_of(task.theta))[:, None]
     steep = change > noise + 0.02 * np.abs(near) + 2e-3 * np.abs(near * scale).max(0) / scale
     if not steep.any():
         return None
     name = task.problem.parameters.names("theta")[np.argwhere(steep)[0, 0]]
     return (
-        "The path is so steep beside a jump, as at the root of something that is zero there, that "
-        f"the jump's size cannot be told. The bias in {name} may be {change[steep][0]:.2g}. Turn "
-        "on jax_enable_x64, or use FDC()."
+        "The path is so steep beside a jump that the jump's size cannot be told, as at a cusp or "
+        f"among very fine steps. The bias in {name} may be {change[steep][0]:.2g}. Turn on "
+        "jax_enable_x64, or use FDC()."
     )
 
 

@@ -12,8 +12,9 @@ from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.shared.base import Method
-from jaxgrad.methods.shared.jumps import JumpMethod, Moment
+from jaxgrad.methods.shared.jumps import JumpMethod
 from jaxgrad.methods.shared.levels import declared_steps
+from jaxgrad.methods.shared.moment import Moment
 from jaxgrad.methods.shared.swaps import Swaps
 
 

@@ -288,3 +288,29 @@ def test_the_other_verbs_find_jumps_too():
         0.5, KEY
     )
     assert "callback" not in module.mlir_module()
+
+
+@slow
+def test_a_guard_that_is_flat_in_everything_is_no_failure():
+    def step(t, wait, x):
+        return (wait := jnp.maximum(wait + t * x["x"] - 1, 0)), (wait > 0.2) + 1.0 * (wait > 50)
+
+    est = jg.estimate(walk(step, horizon=2).replace(horizon=1), 1.0, key=KEY, n=256)
+    assert_grad(est, 1.2 * stats.norm.pdf(1.2), within=1e-4)
+
+
+@slow
+def test_steps_near_the_limit_of_rounding_are_right_or_loud():
+    def priced(output):
+        return one_input(lambda t: dist.LogNormal(jnp.log(t), 0.2), lambda t, x: output(x))
+
+    cents = priced(lambda x: jnp.round(x, 2))
+    assert_grad(jg.estimate(cents, 1e5, key=KEY, n=8192, check=False), 1.020201, within=0.01)
+    change = priced(lambda x: x - jnp.round(x, 2))
+    assert abs(jg.estimate(change, 3.0, key=KEY, n=8192, check=False).grad) < 0.002
+    with pytest.warns(jg.BiasWarning, match="very fine steps"):
+        jg.estimate(change, 3000.0, key=KEY, n=8192)
+    with pytest.raises(jg.NonFiniteError, match="too fine to sample"):
+        jg.estimate(
+            jg.Simulator(lambda t, u: jnp.round(jnp.sin(t + 9 * u), 5), ()), 1.0, key=KEY, n=64
+        )

@@ -15,7 +15,7 @@ from jaxgrad._analysis.marks import AFFINE, EXPONENTIAL, LOGARITHMIC, MONOTONE
 from jaxgrad._analysis.pivots import PRESUMED
 from jaxgrad._analysis.step import Draws
 from jaxgrad._common.tangents import motion
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, Layout, select
 from jaxgrad.dist import Distribution, Uniform
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
@@ -72,6 +72,15 @@ def _thin(
     view, moved = jax.jvp(lambda x: outlook.view(draws | {name: (x,)}), draws[name], (direction,))
     nearness = thinning.nearness(view.guards, moved.guards, outlook.stepped)
     return thinning.choose(nearness, jnp.ones_like(view.active), count, lots[0])
+
+
+class _Crossing(NamedTuple):
+    root: Array
+    real: Array  # whether there is one, and no earlier decision owns it
+    margin: Array
+    at: Array  # where the slope is read
+    slope: Array
+    cell: list[Array]  # of a staircase, where the guard is half a step less and more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,46 +158,84 @@ class _Line:
         start, ends = logit(_inside(self.law.cdf(x))), logit(extremes)
         return place(solve_monotone(lambda z: excess(place(z)), start, ends, tolerance))
 
+    def is_cut_off(self) -> Array:
+        """Whether the guard has no slope in its pivot, though it has one in another input."""
+        outlook, layout = self.outlook, Layout.of(self.outlook.state)
+
+        def guard(shift: Array) -> Array:
+            leaves = zip(jax.tree.leaves(outlook.state), outlook.plan.random_state, strict=True)
+            state = layout.structure.unflatten([x + shift if moves else x for x, moves in leaves])
+            draws = {
+                n: d if n in outlook.step.discrete else (d[0] + shift,)
+                for n, d in self.draws.items()
+            }
+            view = dataclasses.replace(outlook, state=state).view(draws)
+            return pick(view.guards, self.index) * pick(view.active, self.index)
+
+        elsewhere = with_slope(guard, jnp.zeros_like(self.x))[1]
+        return (self.at_the_draw[1] == 0) & (jnp.abs(elsewhere) > 1e-20)
+
+    def crossing(self) -> _Crossing:
+        """The root for this draw. Of a staircase, that is the nearest step."""
+        outlook, x, stepped = self.outlook, self.x, self.outlook.stepped[0]
+        target = jnp.ceil(self.at_the_draw[0] - 0.5) if stepped else 0.0
+        offsets = np.array([0, -0.5, 0.5] if stepped else [0], x.dtype)
+        root, *cell = thinning.for_each(self.root, target + offsets)
+        real = levels.exists(self.law, root)
+        root = jnp.where(real, root, x)
+        margin = self.margin(root)
+        if stepped:
+            least = 2 * jnp.finfo(x.dtype).eps * jnp.abs(root)
+            margin = jnp.fmin(margin, jnp.maximum(jnp.abs(cell[1] - cell[0]) / 4096, least))
+
+        def first_to_flip(margin: Array) -> Array:
+            return outlook.first_to_flip(*(self.view(root + s * margin, True) for s in (-1, 1)))
+
+        position = pick(outlook.positions, self.index)
+        margin, real = straddle(first_to_flip, position, margin, real, outlook.is_cheap)
+        margin = computed_once(jnp.where(real, margin, 0))
+        at = root
+        if outlook.group.form == MONOTONE:  # the other side may be flat
+            at += jnp.where(self.guard(root + margin) > target, margin, -margin)
+        at = jnp.where(margin > 0, at, x)
+        slope = (self.at_the_draw if outlook.group.form == AFFINE else with_slope(self.guard, at))[
+            1
+        ]
+        return _Crossing(root, (margin > 0) & jnp.isfinite(slope), margin, at, slope, cell)
+
+    def within_cell(self, steps: Steps, crossing: _Crossing) -> Steps:
+        """A step is listed only if the draw falls between the guard's half-way points around it."""
+        (low, high), root = self.law.support, crossing.root
+        left, right = select(crossing.slope > 0, crossing.cell, crossing.cell[::-1])
+        half = 0.5 / jnp.abs(crossing.slope)
+        below = _mass(self.law, jnp.fmax(left, low), root, half)
+        above = _mass(self.law, root, jnp.fmin(right, high), half)
+        # Steps that are finer than rounding are crossed several at a time.
+        first, last = (jnp.ceil(self.guard(side)) for side in (steps.below, steps.above))
+        return steps._replace(
+            cdf=steps.cdf / jnp.fmax(jnp.abs(last - first), 1),
+            mass_below=below,
+            mass_above=above,
+            chance=below + above,
+            exists=steps.exists & (below + above > 0),
+        )
+
     def level(self) -> Derived:
+        """The crossing, which is found at rest, and its motion with theta."""
         rest = _Line(
             self.outlook.at_rest(), *stop_gradient((self.whole_law, self.draws)), self.index
         )
-        group, x, stepped = self.outlook.group, self.x, self.outlook.stepped[0]
-        # Of a staircase, take the step nearest to the draw.
-        target = jnp.ceil(rest.at_the_draw[0] - 0.5) if stepped else 0.0
-        root, *cell = thinning.for_each(
-            rest.root, target + np.array([0, -0.5, 0.5][: 1 + 2 * stepped], x.dtype)
-        )
-        real = levels.exists(rest.law, root)
-        root = jnp.where(real, root, x)
-        margin = rest.margin(root)
-        if stepped:
-            margin = jnp.fmin(margin, jnp.abs(cell[1] - cell[0]) / 4)
-
-        def first_to_flip(margin: Array) -> Array:
-            sides = (rest.view(root + way * margin, watching=True) for way in (-1, 1))
-            return rest.outlook.first_to_flip(*sides)
-
-        position = pick(self.outlook.positions, self.index)
-        margin, real = straddle(first_to_flip, position, margin, real, self.outlook.is_cheap)
-        margin = computed_once(jnp.where(real, margin, 0))
-        real = margin > 0
-        at = root
-        if group.form == MONOTONE:  # the other side may be flat
-            at += jnp.where(rest.guard(root + margin) > target, margin, -margin)
-        at = jnp.where(real, at, x)
-        slope = rest.at_the_draw[1] if group.form == AFFINE else with_slope(rest.guard, at)[1]
-        real &= jnp.isfinite(slope)
+        root, real, margin, at, slope, cell = crossing = rest.crossing()
         moved = jnp.where(real, self.guard(at), 0) * jnp.where(real, -1 / slope, 0)
-        steps = levels.steps_at(self.law, root + motion(moved), x, real, margin)
-        if stepped:
-            steps = _within_cell(rest.law, steps, root, cell[0], cell[1], slope > 0)
-        if group.route == PRESUMED:  # if the presumption fails, so must the estimate
-            failed = (slope == 0) & pick(rest.view(x).active, self.index)
+        steps = levels.steps_at(self.law, root + motion(moved), self.x, real, margin)
+        if cell:
+            steps = rest.within_cell(steps, crossing)
+        if self.outlook.group.route == PRESUMED:  # if the presumption fails, so must the estimate
+            failed = rest.is_cut_off()
             steps = steps._replace(
-                cdf=steps.cdf * jnp.where(failed, jnp.nan, 1), exists=real | failed
+                cdf=steps.cdf * jnp.where(failed, jnp.nan, 1), exists=steps.exists | failed
             )
-        return Derived(steps, x, self.element)
+        return Derived(steps, self.x, self.element)
 
 
 def _by_curvature(
@@ -200,24 +247,14 @@ def _by_curvature(
     return x + jnp.where(rate == 0, newton, undo(newton * rate) / rate)
 
 
-def _within_cell(
-    law: Distribution, steps: Steps, root: Array, lower: Array, upper: Array, rising: Array
-) -> Steps:
-    """A step is listed only when the draw falls between the guard's half-way points around it."""
-    low, high = law.support
-    left = jnp.fmax(jnp.where(rising, lower, upper), low)
-    right = jnp.fmin(jnp.where(rising, upper, lower), high)
-    below, above = _mass(law, left, root), _mass(law, root, right)
-    chance = below + above
-    return steps._replace(
-        mass_below=below, mass_above=above, chance=chance, exists=steps.exists & (chance > 0)
-    )
+def _mass(law: Distribution, a: Array, b: Array, apart: Array) -> Array:
+    """The probability between two points, from the density if a difference would cancel.
 
-
-def _mass(law: Distribution, a: Array, b: Array) -> Array:
-    """The probability between two points, from the density if a difference would cancel."""
+    They are about `apart`, which serves if they are too close for rounding to tell.
+    """
+    width = jnp.where(apart < 256 * jnp.finfo(a.dtype).eps * jnp.abs(a), apart, b - a)
     ends = jnp.stack([a, b])
     lower, upper = law.cdf(ends), law.sf(ends)
     mass = jnp.where(lower[0] > 0.5, upper[0] - upper[1], lower[1] - lower[0])
     narrow = mass < 2e-3 * jnp.minimum(lower[0], upper[1])
-    return jnp.where(narrow, with_slope(law.cdf, ends.mean())[1] * (b - a), mass)
+    return jnp.where(narrow, with_slope(law.cdf, ends.mean())[1] * width, mass)

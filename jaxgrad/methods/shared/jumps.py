@@ -5,7 +5,6 @@ Each adds to the pathwise derivative some terms `dw * (h(plus) - h(minus))`, whe
 """
 
 import dataclasses
-from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,52 +12,26 @@ from jax.lax import stop_gradient
 
 from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._analysis.hazards import has_cusp, lasting_entries
-from jaxgrad._analysis.marks import MONOTONE
-from jaxgrad._analysis.pivots import DERIVED, DISTANT, LOCAL, PRESUMED
-from jaxgrad._analysis.plan import Group, plan_for
-from jaxgrad._analysis.traits import footprint
+from jaxgrad._analysis.pivots import DISTANT
+from jaxgrad._analysis.plan import plan_for
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import AT_ONCE, Batch, simulate
-from jaxgrad._model.problem import Inputs, Laws, Problem
+from jaxgrad._model.batch import AT_ONCE, Batch
+from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.dist._finite import Atomic, Steps
 from jaxgrad.engine.sampling import Independent
-from jaxgrad.engine.streams import Counters, Purpose, Streams, Table
+from jaxgrad.engine.streams import Counters, Purpose, Streams
 from jaxgrad.methods.shared.base import Coverage, Method
-from jaxgrad.methods.shared.derived import derived_levels
+from jaxgrad.methods.shared.found import Finder
 from jaxgrad.methods.shared.levels import declared_steps
-from jaxgrad.methods.shared.modes import differentiate, prefers_forward
-from jaxgrad.methods.shared.outlook import Outlook, Panorama, as_draws
+from jaxgrad.methods.shared.modes import differentiate
+from jaxgrad.methods.shared.moment import Moment
 from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.shared.pool import Pairs
-from jaxgrad.methods.shared.roots import Crossings, sampled_roots
 from jaxgrad.methods.shared.setting import Setting
-from jaxgrad.methods.shared.swaps import Swaps, branch, branch_at_roots, listed, paired, weighted
-
-Sides = TypeVar("Sides", Steps, Crossings)
-
-
-class Moment(NamedTuple):
-    """The main path at one step, once its inputs are drawn."""
-
-    theta: PyTree
-    state: PyTree
-    laws: Laws
-    u: Inputs
-    v: Inputs  # a second uniform for each draw
-    outcomes: Inputs  # of the held inputs
-    x: Inputs
-    later: list[Inputs]  # the uniforms of the next steps
-    lots: Counters  # spare randomness
-    straddle: Array  # multiplies the distance between a level's sides, unless it is None
-
-    def widened(self, sides: Sides) -> Sides:
-        if self.straddle is None:
-            return sides
-        more = (self.straddle - 1) * (sides.above - sides.below) / 2
-        return sides._replace(below=sides.below - more, above=sides.above + more)
+from jaxgrad.methods.shared.swaps import Swaps, branch, branch_at_roots, listed, weighted
 
 
 def jumping_inputs(problem: Problem) -> tuple[str, ...]:
@@ -77,7 +50,7 @@ class JumpMethod(Method):
     slots: int = dataclasses.field(default=4, kw_only=True)
     _failure_hint = (
         f"{Method._failure_hint} Or a parameter of exactly 0 cuts an input out of a condition: "
-        "move it off 0."
+        "move it off 0. Or something is rounded to steps too fine to sample: use FDC()."
     )
 
     def __post_init__(self) -> None:
@@ -97,11 +70,16 @@ class JumpMethod(Method):
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
-        return setting._replace(straddle=np.ones((), theta.dtype)) if has_cusp(problem) else setting
+        if has_cusp(problem) or self._finder(problem).plan.is_crowded:
+            return setting._replace(straddle=np.ones((), theta.dtype))
+        return setting
 
     def _held(self, problem: Problem) -> tuple[str, ...]:
         """The inputs that pass no pathwise derivative."""
         return problem.discrete
+
+    def _finder(self, problem: Problem) -> Finder:
+        return Finder(problem, self._held(problem), self.slots)
 
     def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
         return weighted(steps, 1 / steps.chance)
@@ -129,55 +107,32 @@ class JumpMethod(Method):
             streams.width,
         )
 
-    def _found(
-        self, problem: Problem, now: Moment
-    ) -> tuple[list[tuple[str, Swaps]], list[Crossings]]:
-        """One step's swaps at derived levels, and its sampled roots."""
-        held = self._held(problem)
-        plan, state = plan_for(problem, held), problem.core_state(now.state)
-        swaps, roots = [], []
-        for number, group in enumerate(plan.by(DERIVED, PRESUMED, LOCAL)):
-            careful, lots = not prefers_forward(problem), now.lots.fork(number)
-            outlook = Outlook(problem.core, plan, group, now.theta, state, now.later, held, careful)
-            if group.route == LOCAL:
-                row = jnp.concatenate([now.u[name].ravel() for name in problem.shapes])
-                roots.append(now.widened(sampled_roots(outlook, row, lots)))
-                continue
-            draws, name = as_draws(outlook.step, now.u, now.x, now.outcomes), group.name
-            most = 2 * self.slots
-            if problem.steps == 1:  # no pool would thin them, so it is a matter of their cost
-                runs = 4 if group.form == MONOTONE else 1
-                most = int(np.clip(256 // (footprint(problem) * runs), most, AT_ONCE))
-            spare = lots.block(0, 1 + now.x[name].size)[:, 0]
-            steps, x, element = derived_levels(outlook, now.laws[name], draws, spare, most)
-            swaps.append((name, self._swaps_at(now.widened(steps), x)._replace(element=element)))
-        return swaps, roots
-
     def _with_terms(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> Array:
         """The outputs, with the jump terms added to their derivative."""
         batch, fixed = (Batch(problem, t, streams) for t in (theta, stop_gradient(theta)))
         spare, lottery = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.POOL)
-        held, finder = self._held(problem), streams.fork(Purpose.FINDING)
-        plan = plan_for(problem, held)
+        finder, chances = self._finder(problem), streams.fork(Purpose.FINDING)
 
         def main(
             theta: PyTree, state: PyTree, u: Inputs, v: Inputs, later: list[Inputs], lots: Counters
         ) -> PyTree:
             laws = problem.laws(theta, state)
-            outcomes = problem.outcomes(laws, u, held)
+            outcomes = problem.outcomes(laws, u, finder.held)
             x = problem.draw(laws, u, outcomes)
             now = Moment(theta, state, laws, u, v, outcomes, x, later, lots, setting.straddle)
-            derived, roots = self._found(problem, now)
-            proposed = self._propose(problem, now) + derived
+            proposed = self._propose(problem, now) + [
+                (name, self._swaps_at(steps, pivot)._replace(element=element))
+                for name, (steps, pivot, element) in finder.levels(now)
+            ]
             swaps = [{name: listed(found, x[name])} for name, found in proposed]
-            return *problem.advance(theta, state, x, laws), x, swaps, roots
+            return *problem.advance(theta, state, x, laws), x, swaps, list(finder.roots(now))
 
         def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
             state, pool, score = carry
-            u, *later = (batch.uniforms(t + lag) for lag in range(plan.lag + 1))
-            randomness = u, batch.uniforms(t, spare), later, finder.fork(t)
+            u, *later = (batch.uniforms(t + lag) for lag in range(finder.plan.lag + 1))
+            randomness = u, batch.uniforms(t, spare), later, chances.fork(t)
             following, cost, x, proposed, roots = batch.each(main, state, *randomness)
             named = [item for one in proposed for item in one.items() if len(item[1].plus)]
             state, x, terms = *stop_gradient((state, x)), jnp.zeros_like(cost)
@@ -204,25 +159,9 @@ class JumpMethod(Method):
             else None
         )
         outputs = batch.walk(step, (state, pool, jnp.zeros(batch.width)))[1]
-        for group in plan.by(DISTANT):
-            outputs += motion(self._distant_terms(batch, theta, group))
+        for terms in finder.distant_terms(batch, theta):
+            outputs += motion(terms)
         return outputs
-
-    def _distant_terms(self, batch: Batch, theta: Array, group: Group) -> Array:
-        """The terms of roots whose pivot may lie at any step, by running the whole chain again."""
-        problem, held = batch.problem, self._held(batch.problem)
-        plan, core = plan_for(problem, held), problem.core
-
-        def find(theta: PyTree, u: Array, lots: Counters) -> Crossings:
-            start, careful = core.start(theta), not prefers_forward(problem)
-            whole = Panorama(core, plan, group, theta, start, (), held, careful, problem.steps)
-            return sampled_roots(whole, u, lots)
-
-        def rerun(u: Array) -> tuple[PyTree, Array]:
-            return (), simulate(problem, stop_gradient(theta), Table(u))
-
-        u, lots = batch.streams.block(0, problem.size), batch.streams.fork(Purpose.ROOTS)
-        return paired(rerun, *batch.each(find, u, lots))[1]
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
         return [Coverage(problem, self, self._held(problem), declared=True)]
@@ -233,11 +172,6 @@ class JumpMethod(Method):
         return ""
 
     def _copies(self, problem: Problem) -> int:
-        plan = plan_for(problem, self._held(problem))
-        copies = 2 * (self.slots + problem.per_step)
         if problem.steps == 1:
-            copies = min(2 * problem.per_step, AT_ONCE)
-        if plan.sampled:  # every lane waits for the one that needs the most tries, so keep them few
-            whole = 8 * problem.steps if plan.by(DISTANT) else 0
-            return max(copies, whole, 1024 // footprint(problem))
-        return copies
+            return max(min(2 * problem.per_step, AT_ONCE), self._finder(problem).copies)
+        return max(2 * (self.slots + problem.per_step), self._finder(problem).copies)

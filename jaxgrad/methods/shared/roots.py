@@ -128,7 +128,8 @@ def _cross(
     def guard(u: Array) -> Array:
         return pick(view(u).guards, index)
 
-    hunt = functools.partial(_hunt, guard, u, pick(outlook.stepped, index))
+    stepped = pick(outlook.stepped, index)
+    hunt = functools.partial(_hunt, guard, u, stepped)
     _, pivot, target, root, _, _, blind = hunt(-1, lambda _: u[0], lambda *_: True)
     real = (root > 0) & (root < 1)
     root = jnp.where(real, root, pick(u, pivot))
@@ -147,6 +148,8 @@ def _cross(
     at = jnp.where(real, jnp.where(guard(above) > target, above, below), u)  # the other may be flat
     slopes = jax.grad(guard)(at)
     real &= _pivot(slopes, at) == pivot
+    too_fine = real & stepped & (jnp.abs(pick(slopes, pivot)) * margin > 1 / 64)
+    real, blind = real & ~too_fine, blind | too_fine
 
     own = lots.fork(index)
 
@@ -159,6 +162,6 @@ def _cross(
     tries = hunt(pivot, afresh, is_back, real).tries.astype(u.dtype)
     moved = jnp.where(real, pick(outlook.view_of(at).guards, index), 0)
     speed = jnp.where(real, -tries / pick(slopes, pivot), 0)
-    # A slope that is NaN hides the pivot, and that must not pass for having no root.
+    # A slope of NaN, or steps too fine to tell apart, must not pass for having no root.
     weight = motion(moved * speed) * jnp.where(blind, jnp.nan, 1)
     return Crossings(below, above, weight, tries + blind)
