@@ -13,8 +13,18 @@ _OTHERWISE = {1: lambda theta: 0.5, 2: lambda theta: theta, 3: lambda theta: the
 
 
 def _branching(fn: Callable[[Array, Array], Array], exact: Callable[[Array], Array]) -> Simulator:
-    """A simulator of two uniforms that switches where the first crosses theta."""
-    return Simulator(fn, (2,), bounds=_BOUNDS, exact=exact, theta=0.3)
+    """A simulator of two uniforms that switches where the first crosses theta.
+
+    That level is declared, since the papers' estimators use it even where nothing jumps.
+    """
+    return Simulator(
+        fn,
+        (2,),
+        jumps=lambda theta, u: jnp.array([theta, jnp.nan]),
+        bounds=_BOUNDS,
+        exact=exact,
+        theta=0.3,
+    )
 
 
 class _UniformOrAtom(dist.Distribution):

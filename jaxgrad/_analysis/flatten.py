@@ -104,7 +104,8 @@ class Builder:
         node = Node(name, functools.partial(_bind, equation), inputs, equation.params, scope.origin)
         if name in _CALLS | _CUSTOM:
             node.name = "searchsorted" if name in _CALLS else "library"
-            node.params = {"function": inner[0].jaxpr.debug_info.func_name}
+            function = inner[0].jaxpr.debug_info.func_name
+            node.params = {"function": function if _keeps_its_axes(equation) else None}
         elif name == "sub" and not scope.decides:
             node.apply = lambda a, b: [exact_difference(a, b)]
         elif name in ("scan", "while"):
@@ -162,6 +163,14 @@ def _bind(equation: Equation, *operands: Array) -> Sequence[Array]:
 
 def _is_search(body: Body) -> bool:
     return body.jaxpr.debug_info.func_name == "searchsorted" and is_library_function(body)
+
+
+def _keeps_its_axes(equation: Equation) -> bool:
+    """Under `vmap`, even a function of single numbers may move its operands' axes."""
+    shapes = {variable.aval.shape for variable in (*equation.invars, *equation.outvars)}
+    return len(shapes - {()}) <= 1 and not walker.uses(
+        walker.bodies(equation)[0].jaxpr, "transpose"
+    )
 
 
 def _changes_nothing(equation: Equation, origin: Origin) -> bool:

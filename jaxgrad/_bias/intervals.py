@@ -1,4 +1,4 @@
-"""Tells when a gradient's error bar cannot be trusted: too few replications carry its variance."""
+"""Tells when an error bar cannot be trusted: too few replications carry its variance."""
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,15 @@ from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared.base import sample
 
-ENOUGH = 20  # carriers, for a standard error to mean something
+ENOUGH = 30  # carriers, for a standard error to mean something
 _LEAST_JUDGED = 500  # replications, below which even a light tail may rest on one
 _LOOKS = 512  # into the tails
 _MOST_PROVED = 2**16  # uniforms of a replication
 
 
-def _spread(task: Task, tally: Tally) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each entry: its samples' deviation, or 0 if that is rounding; its mean; its carriers."""
-    moments = task.scheme.pooled(tally.moments[1])
+    moments = task.scheme.pooled(tally.moments[order])
     deviation = np.sqrt(moments.squares / max(moments.count, 1))
     rounding = np.finfo(task.theta.dtype).eps ** 0.5 * np.abs(moments.mean)
     return np.where(deviation > rounding, deviation, 0), moments.mean, moments.carriers
@@ -85,18 +85,20 @@ def distrust(task: Task, tally: Tally) -> str | None:
     n = int(tally.count) * task.scheme.copies
     if n < _LEAST_JUDGED:
         return None
-    (deviation, _, carriers), unseen = _spread(task, tally), unproved(task, tally)
-    # Among many parameters, some always have a rare and slight effect.
-    effect = deviation * np.asarray(task.setting.scale_of(task.theta))[:, None]
-    few = (effect > 0.1 * effect.max(0)) & (carriers < np.clip(n / 1000, 2.5, ENOUGH))
-    names = task.problem.parameters.names("theta")
-    if few.any():
-        place = np.unravel_index(np.where(few, carriers, np.inf).argmin(), few.shape)
-        return (
-            f"The interval for {names[place[0]]} cannot be trusted: about {carriers[place]:.0f} of "
-            f"{n:,} replications carry its variance, as with a rare event or a heavy tail. Raise "
-            "n. If that number does not grow, the variance may be infinite."
-        )
+    names, unseen = task.problem.parameters.names("theta"), unproved(task, tally)
+    scales = np.asarray(task.setting.scale_of(task.theta))[:, None]
+    for order, titles, scale in [(1, names, scales), (0, ["the value"], 1)]:
+        deviation, _, carriers = map(np.atleast_2d, _spread(task, tally, order))
+        effect = deviation * scale  # among many parameters, some always have a rare and slight one
+        few = (effect > 0.1 * effect.max(0)) & (carriers < np.clip(n / 2000, 2.5, ENOUGH))
+        if few.any():
+            place = np.unravel_index(np.where(few, carriers, np.inf).argmin(), few.shape)
+            return (
+                f"The interval for {titles[place[0]]} cannot be trusted: about "
+                f"{carriers[place]:.0f} of {n:,} replications carry its variance, as with a rare "
+                "event or a heavy tail. Raise n. If that number does not grow, the variance may be "
+                "infinite."
+            )
     if unseen.any() and (unseen := unseen & _varies_in_the_tails(task, tally)).any():
         return (
             f"The interval for {names[np.argwhere(unseen)[0, 0]]} cannot be trusted: all {n:,} "

@@ -147,6 +147,16 @@ def test_a_decision_that_is_never_read_gets_no_level():
     assert group.elements.tolist() == [1, 3, 4]
 
 
+@pytest.mark.parametrize("function", [nn.relu, special.ndtri, dist.Normal().icdf])
+@pytest.mark.parametrize("axes", [(0, 1), (1, 0)])
+def test_no_pivot_is_misplaced_by_a_vmap_that_moves_an_axis(function, axes):
+    model = jg.Simulator(lambda t, u: jax.vmap(jax.vmap(function), *axes)(u) > t, (2, 2))
+    for group in plan_for(problem_of(model, 0.5)).derived:
+        (indices,) = group.members.values()
+        assert group.elements.tolist() == np.array([0, 2, 1, 3])[indices].tolist()
+    assert plan_for(problem_of(model, 0.5)).groups
+
+
 def chain(step, init=0.0):
     inputs = {"a": dist.Normal(), "b": dist.Normal()}
     return jg.Chain(lambda t, state: inputs, lambda t: init, step, horizon=10)

@@ -26,6 +26,8 @@ def test_a_heavy_tail_is_a_warning():
     for key in jax.random.split(KEY, 10):
         with pytest.warns(UserWarning, match="cannot be trusted.*heavy tail"):
             assert jg.estimate(model, 1.2, key=key, n=50_000).status == jg.Status.IMPRECISE
+    with pytest.warns(UserWarning, match="interval for the value cannot be trusted"):
+        jg.estimate(one_input(dist.Cauchy), 0.0, key=KEY, n=50_000)
 
 
 @pytest.mark.parametrize(

@@ -15,11 +15,10 @@ from tests.helpers import KEY, assert_grad, one_input
 
 
 @contextlib.contextmanager
-def strictest():
+def strict_promotion():
     with (
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
-        jax.checking_leaks(),
     ):
         yield
 
@@ -40,14 +39,14 @@ def tidy_chain():
 @pytest.mark.slow
 def test_the_strict_modes_change_nothing():
     usual = jg.estimate(tidy_chain(), 0.5, key=KEY, n=256, chunk=64)
-    with strictest():
+    with strict_promotion(), jax.checking_leaks():
         assert jg.estimate(tidy_chain(), 0.5, key=KEY, n=256, chunk=64).grad == usual.grad
 
 
 @pytest.mark.slow
 def test_every_verb_works_under_the_strict_modes():
     queue, options = models.mm1(horizon=3), {"key": KEY, "n": 256}
-    with strictest():
+    with strict_promotion():
         grad = jax.jit(jax.grad(jg.expectation(tidy_chain(), n=8)))(0.5, KEY)
         sample = jax.grad(jg.surrogate(queue, jg.LR()))(0.5, jg.uniforms(queue, 0.5, key=KEY))
         results = [

@@ -254,6 +254,8 @@ def test_jumps_true_and_false_overrule_the_default():
 
 DECLARED = {name: (model, levels) for name, (model, levels, _) in finding.cases(20).items()}
 DECLARED |= {
+    "fu_hu": (models.fu_hu(2).replace(jumps=None), models.fu_hu(2).jumps),
+    "fu_mixture": (models.fu_mixture(3).replace(jumps=None), models.fu_mixture(3).jumps),
     "criticality": (models.criticality().replace(jumps=None), models.criticality().jumps),
     "replacement": (
         (short := models.replacement(2, duration=1.0, most=8)).replace(jumps=None),
