@@ -9,7 +9,8 @@ from jaxgrad._estimation.expectation import expectation, surrogate
 from jaxgrad._estimation.risk import cvar, quantile
 from jaxgrad._estimation.sweep import sweep
 from jaxgrad._estimation.uniforms import uniforms
-from jaxgrad._model.forms import Chain, Model, Simulator
+from jaxgrad._model.chain import Chain
+from jaxgrad._model.forms import Model, Simulator
 from jaxgrad._model.keyed import Keyed
 from jaxgrad._optimisation.goal import Solution
 from jaxgrad._optimisation.minimize import minimize

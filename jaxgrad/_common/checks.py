@@ -56,6 +56,13 @@ def function(name: str, value: Any, signature: str, optional: bool = False) -> N
         ) from None
 
 
+def flag(name: str, value: Any) -> Array:
+    """What the function `name` returned, as one boolean."""
+    if not is_numeric(value) or np.size(value) != 1:
+        raise TypeError(f"{name} must return one boolean, not {value!r}. Use .any() or .all().")
+    return jax.numpy.asarray(value, bool).reshape(())
+
+
 def is_numeric(leaf: Any) -> bool:
     dtype = getattr(leaf, "dtype", None)
     if dtype is None:

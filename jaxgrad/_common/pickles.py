@@ -7,7 +7,6 @@ _MOVED = {
     "_compare": "_studies.compare",
     "_descent": "_optimisation.descent",
     "_errors": "_common.errors",
-    "_forms": "_model.forms",
     "_goal": "_optimisation.goal",
     "_minimize": "_optimisation.minimize",
     "_result": "_running.result",
@@ -17,5 +16,6 @@ _MOVED = {
 
 def answer_to_former_names() -> None:
     """Call once the whole package is imported."""
+    sys.modules["jaxgrad._forms"] = sys.modules["jaxgrad"]  # its classes are all public
     for former, present in _MOVED.items():
         sys.modules[f"jaxgrad.{former}"] = sys.modules[f"jaxgrad.{present}"]

@@ -1,5 +1,6 @@
 """A chunk of replications on their way through a problem."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -43,10 +44,21 @@ class Batch:
 
         return {name: draw(name, shape) for name, shape in problem.shapes.items()}
 
-    def walk(self, step: Step, carry: PyTree) -> tuple[PyTree, Array]:
-        """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs."""
+    def have_stopped(self, state: PyTree) -> Array:
+        assert self.problem.recursion.stop
+        return self.each(self.problem.recursion.stop, state)
+
+    def walk(
+        self, step: Step, carry: PyTree, is_over: Callable[[PyTree], Array] | None = None
+    ) -> tuple[PyTree, Array]:
+        """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs.
+
+        If the model can stop, steps are skipped once `is_over(carry)`.
+        """
         problem, recursion = self.problem, self.problem.recursion
         zero = jnp.zeros((problem.outputs.size, self.width))
+        if recursion.stop and is_over:
+            step = functools.partial(_unless_over, step, is_over, zero)
         # Reverse mode is what gives each lane its own theta, and what needs the checkpoints.
         loop = (step, carry, zero, problem.steps, recursion.warmup, self._per_lane)
         if recursion.batch:
@@ -56,6 +68,12 @@ class Batch:
         return carry, problem.reduced(total)
 
 
+def _unless_over(
+    step: Step, is_over: Callable[[PyTree], Array], zero: Array, carry: PyTree, t: Array
+) -> tuple[PyTree, Array]:
+    return lax.cond(is_over(carry), lambda carry, _: (carry, zero), step, carry, t)
+
+
 def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:
     """The model's outputs, with shape (outputs, lanes)."""
     batch = Batch(problem, theta, streams)
@@ -63,7 +81,7 @@ def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:
     def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
         return batch.each(problem.transition, state, batch.uniforms(t))
 
-    return batch.walk(step, batch.start())[1]
+    return batch.walk(step, batch.start(), lambda state: batch.have_stopped(state).all())[1]
 
 
 def map_variants(function: Callable[[PyTree], PyTree], variants: PyTree) -> PyTree:

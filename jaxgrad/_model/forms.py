@@ -1,10 +1,9 @@
-"""Three ways to write a model, and what every form shares."""
+"""What every way to write a model shares, and the two that take a single step."""
 
 import abc
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from jaxgrad.engine.summation import sum_steps
 
 Bounds = tuple[PyTree, PyTree] | None
 Exact = Callable[[PyTree], PyTree] | None
+Adapter = Callable[[Any], Any]  # applied to each of the caller's functions of theta
 
 
 class Form(abc.ABC):
@@ -38,7 +38,7 @@ class Form(abc.ABC):
         vars(self).update(fields, _fields=fields, _problems={})
 
     @abc.abstractmethod
-    def _recursion(self, theta: PyTree) -> Recursion: ...
+    def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion: ...
 
     @abc.abstractmethod
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
@@ -84,7 +84,7 @@ class Form(abc.ABC):
         return vars(self) | {"_problems": {}}
 
     def __repr__(self) -> str:
-        shown = ("horizon", "warmup", "reduce", "bounds", "theta")
+        shown = ("horizon", "until", "warmup", "reduce", "bounds", "theta")
         given = [
             f"{name}={self._fields[name]!r}" for name in shown if self._fields.get(name) is not None
         ]
@@ -95,31 +95,32 @@ class Form(abc.ABC):
         layout = checks.parameter_layout(theta)
         key = layout, real_dtype(), jax.default_matmul_precision.value, callers_modes()
         if key not in self._problems:
-            self._problems[key] = _fit(self._recursion(theta), theta, layout)
+            self._problems[key] = _fit(self, theta, layout)
         return self._problems[key]
 
     @lenient
     def _shape_without_theta(self) -> tuple[int, ...]:
-        used = list(self._problems.values())
-        return self._shape_for(used[-1].per_step if used else guess_per_step(self._recursion(None)))
+        if used := list(self._problems.values()):
+            return self._shape_for(used[-1].per_step)
+        return self._shape_for(guess_per_step(self._recursion(None, as_the_caller)))
 
     def _shape_for(self, per_step: int) -> tuple[int, ...]:
         return (per_step,)
 
 
-def _check_jumps(jumps: Any, signature: str) -> None:
+def check_jumps(jumps: Any, signature: str) -> None:
     if not isinstance(jumps, bool):
         checks.function("jumps", jumps, signature, optional=True)
 
 
-def _finding(jumps: Any) -> Finding:
+def finding_for(jumps: Any) -> Finding:
     return "unless hand-made" if jumps is None else "always" if jumps is True else "never"
 
 
-def _fit(recursion: Recursion, theta: PyTree, layout: Layout) -> Problem:
+def _fit(model: Form, theta: PyTree, layout: Layout) -> Problem:
     """A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector."""
     try:
-        return Problem(recursion, layout)
+        return Problem(model._recursion(theta, as_the_caller), layout)
     except (TypeError, AttributeError, IndexError) as error:
         if not isinstance(theta, list | tuple) or layout.shapes != ((),) * len(theta):
             error.add_note(
@@ -127,15 +128,12 @@ def _fit(recursion: Recursion, theta: PyTree, layout: Layout) -> Problem:
             )
             raise
 
-    def on_vector(function: Callable[..., PyTree] | None) -> Any:
-        return function and (
-            lambda theta, *rest: function(jnp.stack(jax.tree.leaves(theta)), *rest)
-        )
+    def on_vector(function: Any) -> Any:
+        if not callable(called := as_the_caller(function)):
+            return function
+        return lambda theta, *rest: called(jnp.stack(jax.tree.leaves(theta)), *rest)
 
-    wrapped = {
-        name: on_vector(getattr(recursion, name)) for name in ("inputs", "init", "step", "jumps")
-    }
-    return Problem(dataclasses.replace(recursion, **wrapped), layout)
+    return Problem(model._recursion(theta, on_vector), layout)
 
 
 def _path(problem: Problem, flat: Array, rows: Array) -> Array:
@@ -181,7 +179,7 @@ class Simulator(Form):
         theta: PyTree = None,
     ) -> None:
         checks.function("fn", fn, "theta, u")
-        _check_jumps(jumps, "theta, u")
+        check_jumps(jumps, "theta, u")
         if not isinstance(shape, Form):  # a surrogate borrows the shape of its model
             sizes = shape if isinstance(shape, tuple | list) else (shape,)
             shape = tuple(checks.whole_number("Each size in shape", size) for size in sizes)
@@ -195,15 +193,15 @@ class Simulator(Form):
         shape = self._fields["shape"]
         return shape.shape if isinstance(shape, Form) else shape
 
-    def _recursion(self, theta: PyTree) -> Recursion:
-        shape, (fn, jumps) = self.shape_at(theta), map(as_the_caller, (self.fn, self.jumps))
+    def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion:
+        shape, (fn, jumps) = self.shape_at(theta), map(adapt, (self.fn, self.jumps))
         return Recursion(
             inputs=lambda theta, _: {"u": Uniform().expand(shape)},
             init=lambda theta: (),
             step=lambda theta, _, x: ((), fn(theta, x["u"])),
             jumps=(lambda theta, _, x: {"u": jumps(theta, x["u"])}) if callable(jumps) else None,
             bounds=self.bounds,
-            finding=_finding(jumps),
+            finding=finding_for(jumps),
             bare=True,
         )
 
@@ -240,7 +238,7 @@ class Model(Form):
     ) -> None:
         checks.function("inputs", inputs, "theta")
         checks.function("output", output, "theta, x")
-        _check_jumps(jumps, "theta, x")
+        check_jumps(jumps, "theta, x")
         super().__init__(
             inputs=inputs, output=output, jumps=jumps, bounds=bounds, exact=exact, theta=theta
         )
@@ -248,97 +246,24 @@ class Model(Form):
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
         return self._shape_for(self._problem(theta).per_step)
 
-    def _recursion(self, theta: PyTree) -> Recursion:
-        inputs, output, jumps = map(as_the_caller, (self.inputs, self.output, self.jumps))
+    def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion:
+        inputs, output, jumps = map(adapt, (self.inputs, self.output, self.jumps))
         return Recursion(
             inputs=lambda theta, _: inputs(theta),
             init=lambda theta: (),
             step=lambda theta, _, x: ((), output(theta, x)),
             jumps=(lambda theta, _, x: jumps(theta, x)) if callable(jumps) else None,
             bounds=self.bounds,
-            finding=_finding(jumps),
+            finding=finding_for(jumps),
         )
-
-
-class Chain(Form):
-    """A recursion, whose output is the mean or the sum of its steps' costs.
-
-    Args:
-        inputs: `inputs(theta, state)`, a dict from names to the distributions of one step's draws.
-        init: `init(theta)`, the first state: any pytree of arrays.
-        step: `step(theta, state, x)`, which returns the next state and the step's cost.
-        horizon: The number of steps that count.
-        warmup: The number of steps before them.
-        reduce: "mean" or "sum".
-        jumps: As for `Simulator`. A function `jumps(theta, state, x)` gives a dict from input names
-            to the levels at which this step or a later one is discontinuous.
-        regenerates: `regenerates(theta, state, x)`, whether this step starts a new cycle, whose
-            costs do not depend on the past.
-        bounds, exact, theta: As for `Simulator`.
-    """
-
-    inputs: Callable[[PyTree, PyTree], Any]
-    init: Callable[[PyTree], PyTree]
-    step: Callable[[PyTree, PyTree, Inputs], tuple[PyTree, PyTree]]
-    horizon: int
-    warmup: int
-    reduce: str
-    jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | bool | None
-    regenerates: Callable[[PyTree, PyTree, Inputs], Array] | None
-
-    def __init__(
-        self,
-        inputs: Callable[[PyTree, PyTree], Any],
-        init: Callable[[PyTree], PyTree],
-        step: Callable[[PyTree, PyTree, Inputs], tuple[PyTree, PyTree]],
-        horizon: int,
-        *,
-        warmup: int = 0,
-        reduce: Literal["mean", "sum"] = "mean",
-        jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | bool | None = None,
-        regenerates: Callable[[PyTree, PyTree, Inputs], Array] | None = None,
-        bounds: Bounds = None,
-        exact: Exact = None,
-        theta: PyTree = None,
-    ) -> None:
-        checks.function("inputs", inputs, "theta, state")
-        checks.function("init", init, "theta")
-        checks.function("step", step, "theta, state, x")
-        _check_jumps(jumps, "theta, state, x")
-        checks.function("regenerates", regenerates, "theta, state, x", optional=True)
-        checks.one_of("reduce", reduce, ("mean", "sum"))
-        super().__init__(
-            inputs=inputs,
-            init=init,
-            step=step,
-            horizon=checks.whole_number("horizon", horizon),
-            warmup=checks.whole_number("warmup", warmup, least=0),
-            reduce=reduce,
-            jumps=jumps,
-            regenerates=regenerates,
-            bounds=bounds,
-            exact=exact,
-            theta=theta,
-        )
-
-    def shape_at(self, theta: PyTree) -> tuple[int, ...]:
-        return self._shape_for(self._problem(theta).per_step)
-
-    def _shape_for(self, per_step: int) -> tuple[int, ...]:
-        return self.warmup + self.horizon, per_step
-
-    def _recursion(self, theta: PyTree) -> Recursion:
-        sizes = self.horizon, self.warmup, self.reduce
-        jumps, finding = self.jumps if callable(self.jumps) else None, _finding(self.jumps)
-        inputs, init, step, jumps = map(as_the_caller, (self.inputs, self.init, self.step, jumps))
-        return Recursion(inputs, init, step, jumps, *sizes, self.bounds, finding=finding)
 
 
 def as_model(model: Any) -> Form:
     if not isinstance(model, Form):
         raise TypeError(
-            f"model must be a Simulator, a Model, a Chain or Keyed, not {model!r}. Wrap a plain "
-            "function as jg.Simulator(fn, shape=...), and call a model's constructor: mm1()."
+            f"model must be a Simulator, a Model, a Chain, Events or Keyed, not {model!r}. Wrap "
+            "a plain function as jg.Simulator(fn, shape=...), and call a model's constructor: "
+            "mm1()."
         )
     return model
 

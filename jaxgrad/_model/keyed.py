@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._common import checks
-from jaxgrad._common.settings import as_the_caller
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.forms import Bounds, Exact, Form
+from jaxgrad._model.forms import Adapter, Bounds, Exact, Form
 from jaxgrad._model.problem import Recursion
 from jaxgrad.dist import Uniform
 
@@ -42,8 +41,8 @@ class Keyed(Form):
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
         return (_UNIFORMS,)
 
-    def _recursion(self, theta: PyTree) -> Recursion:
-        fn = as_the_caller(self.fn)
+    def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion:
+        fn = adapt(self.fn)
         return Recursion(
             inputs=lambda theta, _: {"u": Uniform().expand(_UNIFORMS)},
             init=lambda theta: (),

@@ -41,6 +41,7 @@ class Recursion:
     bare: bool = False  # a Simulator, whose only input is its uniforms
     batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
     finding: Finding = "never"  # of jumps that are not declared
+    stop: Callable[[PyTree, PyTree], Array] | None = None  # whether no step will cost any more
 
 
 class Problem:
@@ -176,6 +177,7 @@ class Problem:
         extended = self.derive(
             inputs=lambda theta, states: self.laws(theta, states[0]),
             jumps=jumps and (lambda theta, states, x: jumps(theta, states[0], x)),
+            stop=None,
             **changes,
         )
         extended._wrappers += 1
@@ -206,7 +208,7 @@ class Problem:
             laws = self.laws(theta, state)
             self._note_inputs(laws)
             x = self.draw(laws, self.split(jnp.full(self.per_step, 0.5)))
-            following, cost = _checked_step(self.recursion.step(theta, state, x), state)
+            following, cost = checked_step(self.recursion.step(theta, state, x), state)
             self._state_types = jax.tree.map(_common_type, state, following)
             if self._state_types == jax.tree.map(lambda leaf: leaf.dtype, state):
                 break
@@ -246,7 +248,7 @@ def _common_type(before: Array, after: Array) -> np.dtype:
     return real_dtype() if jnp.issubdtype(dtype, jnp.floating) else dtype
 
 
-def _checked_step(result: Any, state: PyTree) -> tuple[PyTree, PyTree]:
+def checked_step(result: Any, state: PyTree) -> tuple[PyTree, PyTree]:
     if not isinstance(result, tuple) or len(result) != 2:
         raise TypeError("step must return a pair: the next state, and the step's cost.")
     following, cost = _arrays("The model", result)

@@ -14,7 +14,8 @@ from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._model.batch import Batch
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.forms import Chain, Form, problem_of
+from jaxgrad._model.chain import Chain
+from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate

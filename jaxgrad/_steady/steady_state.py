@@ -13,7 +13,8 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import Status, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.forms import Chain, problem_of
+from jaxgrad._model.chain import Chain
+from jaxgrad._model.forms import problem_of
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import Estimate, to_device
@@ -69,6 +70,8 @@ def steady_state(
         raise TypeError(
             f"steady_state needs a Chain, not {chain!r}. Use estimate for other models."
         )
+    if chain.stop:
+        raise ValueError("A model with stop= has no steady state. Leave that out, or use estimate.")
     budget = checks.whole_number("budget", budget, least=1024, most=MAX_WORK)
     checks.one_of("design", design, ("replications", "growing", "batch_means", "regenerative"))
     checks.one_of("order", order, (1, 2))

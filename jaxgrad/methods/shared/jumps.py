@@ -6,6 +6,7 @@ Each adds to the pathwise derivative some terms `dw * (h(plus) - h(minus))`, whe
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -152,13 +153,21 @@ class JumpMethod(Method):
                 terms += score * stop_gradient(cost)
             return (following, pool, score), cost + motion(terms)
 
+        def is_over(carry: PyTree) -> Array:
+            state, pool, _ = stop_gradient(carry)
+            over = fixed.have_stopped(state).all()
+            if pool:
+                plus, minus = map(jax.vmap(fixed.have_stopped), (pool.plus, pool.minus))
+                over &= ((plus & minus) | (pool.priority == 0)).all()
+            return over
+
         state = batch.start()
         pool = (
             Pairs.empty(stop_gradient(state), self.slots, batch.width)
             if problem.steps > 1
             else None
         )
-        outputs = batch.walk(step, (state, pool, jnp.zeros(batch.width)))[1]
+        outputs = batch.walk(step, (state, pool, jnp.zeros(batch.width)), is_over)[1]
         for terms in finder.distant_terms(batch, theta):
             outputs += motion(terms)
         return outputs
