@@ -83,7 +83,7 @@ class Audit:
         problem, method = self.coverage.problem, self.coverage.method
         job = Job(problem, _discrepancy, copies=2 * method._copies(problem))
         scheme = Reseeded(self._scheme.key_data, np.uint32(Purpose.WINDOW))
-        most = max(least, 1024, min(most, _MOST_WORK // max(problem.size, problem.steps)))
+        most = max(least, 1024, min(most, _MOST_WORK // problem.work))
         theta, (low, high) = np.asarray(self.task.theta), problem.box
         for reach in self.window[parameter] / 8 ** np.arange(4, dtype=theta.dtype):
             ends = np.clip(theta[parameter] + [-reach, reach], low[parameter], high[parameter])

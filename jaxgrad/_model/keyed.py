@@ -3,15 +3,13 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.forms import Adapter, Bounds, Exact, Form
 from jaxgrad._model.problem import Recursion
 from jaxgrad.dist import Uniform
-
-_UNIFORMS = 4  # of which each gives 16 bits of the key
+from jaxgrad.engine.splitmix import SEED_UNIFORMS, seed_words
 
 
 class Keyed(Form):
@@ -39,12 +37,12 @@ class Keyed(Form):
         super().__init__(fn=fn, bounds=bounds, exact=exact, theta=theta)
 
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
-        return (_UNIFORMS,)
+        return (SEED_UNIFORMS,)
 
     def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion:
         fn = adapt(self.fn)
         return Recursion(
-            inputs=lambda theta, _: {"u": Uniform().expand(_UNIFORMS)},
+            inputs=lambda theta, _: {"u": Uniform().expand(SEED_UNIFORMS)},
             init=lambda theta: (),
             step=lambda theta, _, x: ((), fn(theta, _key(x["u"]))),
             bounds=self.bounds,
@@ -54,5 +52,4 @@ class Keyed(Form):
 
 
 def _key(u: Array) -> Array:
-    high, low = (u * 2**16).astype(jnp.uint32).reshape(2, 2)
-    return jax.random.wrap_key_data(high << 16 | low, impl="threefry2x32")
+    return jax.random.wrap_key_data(seed_words(u), impl="threefry2x32")

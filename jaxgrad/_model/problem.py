@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxgrad._model.cache import Cache, remembered
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
+
+if TYPE_CHECKING:
+    from jaxgrad._model.process import Process
 
 T = TypeVar("T")
 Laws = dict[str, Distribution]
@@ -42,6 +45,7 @@ class Recursion:
     batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
     finding: Finding = "never"  # of jumps that are not declared
     stop: Callable[[PyTree, PyTree], Array] | None = None  # whether no step will cost any more
+    process: "Process | None" = None  # of an event model, whose one step is a whole run of that
 
 
 class Problem:
@@ -85,6 +89,15 @@ class Problem:
     @property
     def abstract_theta(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((self.parameters.size,), real_dtype())
+
+    @property
+    def process(self) -> "Process | None":
+        return self.recursion.process
+
+    @property
+    def work(self) -> int:
+        """The uniforms or the steps of a replication. For an event model it is a guess."""
+        return min(self.process.max_events, 512) if self.process else max(self.size, self.steps)
 
     def laws(self, theta: PyTree, state: PyTree) -> Laws:
         laws = self.recursion.inputs(theta, state)
@@ -183,6 +196,12 @@ class Problem:
         extended._wrappers += 1
         return extended
 
+    def with_process(self, **changes: Any) -> "Problem":
+        """An event model, with some fields of its process replaced."""
+        assert self.process
+        changed = dataclasses.replace(self.process, **changes)
+        return Problem(changed.recursion(self.recursion.bounds), self.parameters)
+
     def core_state(self, state: PyTree) -> PyTree:
         return functools.reduce(lambda states, _: states[0], range(self._wrappers), state)
 
@@ -248,15 +267,15 @@ def _common_type(before: Array, after: Array) -> np.dtype:
     return real_dtype() if jnp.issubdtype(dtype, jnp.floating) else dtype
 
 
-def checked_step(result: Any, state: PyTree) -> tuple[PyTree, PyTree]:
+def checked_step(result: Any, state: PyTree, who: str = "step") -> tuple[PyTree, PyTree]:
     if not isinstance(result, tuple) or len(result) != 2:
-        raise TypeError("step must return a pair: the next state, and the step's cost.")
+        raise TypeError(f"{who} must return a pair: the next state, and the cost.")
     following, cost = _arrays("The model", result)
     if Layout.of(following) != Layout.of(state):
         before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, following))
         raise ValueError(
-            f"step must return a state laid out like the one it gets, but it turns shapes {before} "
-            f"into {after}. Make init and step agree, and check the shape of theta."
+            f"{who} must return a state laid out like the one it gets, but it turns shapes "
+            f"{before} into {after}. Make init and {who} agree, and check the shape of theta."
         )
     return following, cost
 

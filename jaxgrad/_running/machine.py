@@ -92,7 +92,7 @@ class Machine:
     ) -> Tally:
         """Tally the units from `start` up to `stop`, in chunks that suit `planned` units."""
         problem, count = job.problem, self.mesh.size if self.mesh else 1
-        work = scheme.copies * max(problem.size, problem.steps)
+        work = scheme.copies * problem.work
         planned = planned or stop - start
         if planned * work > MAX_WORK:
             raise ValueError(

@@ -17,6 +17,8 @@ from jaxgrad._common.trees import Array, Record
 
 GAMMA = 0x9E3779B97F4A7C15
 
+SEED_UNIFORMS = 4  # of which each gives 16 bits of a seed
+
 Word = Any  # a uint64 array, or the _Halves that stand in for one
 
 
@@ -51,6 +53,12 @@ def word(low: Array, high: Array = 0) -> Word:
     if jax.enable_x64.value:
         return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
     return _Halves(high, low)
+
+
+def seed_words(u: Array) -> Array:
+    """Two 32-bit words from `SEED_UNIFORMS` uniforms, the same in either precision."""
+    high, low = (u * 2**16).astype(jnp.uint32).reshape(2, 2)
+    return high << 16 | low
 
 
 def advance(state: Word, count: Array, stride: int = 1) -> Word:

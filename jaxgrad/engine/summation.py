@@ -1,5 +1,6 @@
 """The loop over a chain's steps, in blocks that bound both rounding error and memory."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -75,3 +76,8 @@ def sum_batches(
         return sum_steps(counted, carry, zero, length, 0, checkpoint)
 
     return lax.scan(one_batch, carry, jnp.arange(skip, steps, length, dtype=jnp.uint32))
+
+
+def running_sums(x: Array) -> Array:
+    """`cumsum` along the first axis. A short one is unrolled, for XLA's own is slow on a CPU."""
+    return jnp.stack(list(itertools.accumulate(x))) if len(x) <= 32 else jnp.cumsum(x, 0)

@@ -15,6 +15,8 @@ Mode = Literal["auto", "forward", "reverse"]
 
 def prefers_forward(problem: Problem) -> bool:
     """A reverse pass costs about as much as four forward tangents, or eight through a scan."""
+    if problem.process:  # its loop has no fixed length
+        return True
     if needs_reverse_mode(problem):
         return False
     return problem.parameters.size <= (4 if problem.steps == 1 else 8) * problem.outputs.size

@@ -1,0 +1,151 @@
+"""A clock of an event model, as the model declares it and as a run keeps it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common import checks
+from jaxgrad._common.settings import lenient
+from jaxgrad._common.trees import Array, select
+from jaxgrad.dist import Distribution
+from jaxgrad.dist._finite import Atomic
+from jaxgrad.dist._foreign import as_distribution
+from jaxgrad.dist._special import real
+from jaxgrad.engine import splitmix
+from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.splitmix import Word
+
+Kind = Literal["rate", "random", "fixed"]  # a life is "fixed" if it has no density
+
+
+class Clock:
+    """What makes an event happen. Broadcasting its arguments gives an array of clocks.
+
+    It draws a life when it becomes active, or rings and stays so. It keeps that life until it
+    rings, and is cancelled when it turns inactive.
+
+    Args:
+        life: A law, or a number for a fixed life.
+        active: Whether it is set in this state.
+        rate: In place of a life, for a memoryless clock. It is read afresh after each event, and
+            may be 0.
+        speed: How fast the life is used up: 0 for a pre-empted job, 1 / n for processor sharing.
+        reset_by: The names of clocks whose ringing gives it a new life. One of its own shape does
+            so element by element.
+    """
+
+    @lenient
+    def __init__(
+        self,
+        life: Any = None,
+        active: Array = True,
+        *,
+        rate: Array = None,
+        speed: Array = None,
+        reset_by: str | Sequence[str] = (),
+    ) -> None:
+        if (life is None) == (rate is None):
+            raise TypeError("Clock takes exactly one of a life and rate=.")
+        if isinstance(life, list | tuple) or checks.is_numeric(life):
+            life = real(life)
+        elif life is not None:
+            life = as_distribution("life", life)
+        self.life, self.active = life, jnp.asarray(active, bool)
+        self.rate, self.speed = (x if x is None else real(x) for x in (rate, speed))
+        self.reset_by = (reset_by,) if isinstance(reset_by, str) else tuple(reset_by)
+        shapes = [x.shape for x in (life, self.active, self.rate, self.speed) if x is not None]
+        try:
+            self.shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ValueError(
+                f"A Clock's arguments have the shapes {shapes}, which do not broadcast."
+            ) from None
+
+    @property
+    def _kind(self) -> Kind:
+        if self.life is None:
+            return "rate"
+        has_density = isinstance(self.life, Distribution) and not isinstance(self.life, Atomic)
+        return "random" if has_density else "fixed"
+
+    @property
+    def _pace(self) -> Array:
+        return 1.0 if self.speed is None else self.speed
+
+    def _flow(self) -> Array:
+        """The rate of a memoryless clock, whatever its state."""
+        return jnp.broadcast_to(jnp.where(self.active, self.rate * self._pace, 0), self.shape)
+
+    def _draw(self, u: Array) -> Array:
+        drawn = self.life.icdf(u) if isinstance(self.life, Distribution) else self.life
+        return jnp.broadcast_to(real(drawn), self.shape)
+
+    def _faults(self, life: "Life | None", fresh: Array) -> Iterator[tuple[str, Array]]:
+        """What may be wrong with it, and where that is so."""
+        if self.speed is not None:
+            yield "its speed is negative or NaN", self.active & ~(self.speed >= 0)
+        if life is None:
+            sound = (self.rate >= 0) & (self.rate < np.inf)
+            yield "its rate is negative, infinite or NaN", self.active & ~sound
+            return
+        for rule in self.life._rules() if isinstance(self.life, Distribution) else ():
+            holds = rule.holds.all() if isinstance(self.life, Atomic) else rule.holds
+            yield f"the {rule.name} of its law is not {rule.requirement}", fresh & ~holds
+        yield "its life is negative or NaN", ~(life.length >= 0)
+
+
+class Life(NamedTuple):
+    """A clock that is set. An inactive one is blank, so that runs which agree are equal."""
+
+    active: Array
+    length: Array
+    since: Array  # when it was set, or last changed its speed
+    seed: Word  # its identity, which gives its length and the identities of those that it sets
+    worked: Array = None  # by then. This and the next are None for a clock with no `speed`
+    speed: Array = None
+
+    @classmethod
+    def blank(cls, clock: Clock) -> "Life":
+        zero = jnp.zeros(clock.shape)
+        varying = [zero, zero] * (clock.speed is not None)
+        return cls(jnp.zeros(clock.shape, bool), zero, zero, splitmix.word(zero), *varying)
+
+    @property
+    def pace(self) -> Array:
+        return 1.0 if self.speed is None else self.speed
+
+    @property
+    def is_running(self) -> Array:
+        return self.active & (self.pace > 0)
+
+    @property
+    def due(self) -> Array:
+        left = self.length
+        if self.speed is not None:
+            left = (left - self.worked) / self.speed
+            left = jnp.where(left < 0, 0, left)
+        return jnp.where(self.is_running, self.since + left, np.inf)
+
+    def age(self, time: Array) -> Array:
+        elapsed = time - self.since
+        return elapsed if self.speed is None else self.worked + self.speed * elapsed
+
+    def spent(self, where: Array, time: Array) -> "Life":
+        """With nothing left at `time`."""
+        if self.speed is None:
+            return self._replace(
+                length=jnp.where(where, 0, self.length), since=jnp.where(where, time, self.since)
+            )
+        return self._replace(length=jnp.where(where, self.age(time), self.length))
+
+    def renewed(self, clock: Clock, time: Array, fresh: Array, seed: Word) -> "Life":
+        """After an event at `time`, with a new life from `seed` where `fresh`."""
+        length = clock._draw(computed_once(splitmix.to_uniform(seed)))
+        kept, new = self, Life(clock.active, length, time, seed)
+        if clock.speed is not None:
+            # Even at an unchanged speed the age is carried forward, for its derivative may change.
+            kept = self._replace(since=time, worked=self.age(time), speed=clock.speed)
+            new = new._replace(worked=0.0, speed=clock.speed)
+        return select(clock.active, select(fresh, new, kept), Life.blank(clock))
