@@ -15,6 +15,7 @@ FLOORS = [
     ["_model"],
     ["_analysis"],
     ["methods.shared"],
+    ["methods.events"],
     ["methods"],
     ["_running"],
     ["_bias"],

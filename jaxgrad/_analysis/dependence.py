@@ -1,6 +1,7 @@
 """Which parts of a model move with theta, learnt from a trace and never from values."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -24,21 +25,41 @@ class Dependence(NamedTuple):
         return bool(self.parts[name] - {"values"})
 
 
+def _watch(moving: set[Hashable], label: Hashable, value: PyTree) -> PyTree:
+    """JAX consults a custom derivative rule only for a value that has a derivative."""
+
+    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
+        moving.add(label)
+        return primals[0], tangents[0]
+
+    identity = jax.custom_jvp(lambda x: x)
+    identity.defjvp(rule)
+    return identity(jax.tree.map(lambda x: jnp.asarray(x, float), value))
+
+
+def moving_leaves(
+    start: Callable[[Array], PyTree], step: Callable[[Array, PyTree], PyTree], theta: Array
+) -> list[int]:
+    """The places of the leaves of a loop's state that come to have a derivative in theta."""
+    moving: set[Hashable] = set()
+
+    def path(theta: Array) -> PyTree:
+        def once(state: PyTree, _: None) -> tuple[PyTree, PyTree]:
+            leaves = enumerate(jax.tree.leaves(state))
+            return step(theta, state), [_watch(moving, *leaf) for leaf in leaves]
+
+        return lax.scan(once, start(theta), length=2)[1]
+
+    jax.eval_shape(lambda theta: jax.jvp(path, (theta,), (theta,)), theta)
+    return sorted(moving)  # type: ignore[type-var]
+
+
 @remembered
 def dependence(problem: Problem, held: tuple[str, ...] = ()) -> Dependence:
     """What moves along a path on which the inputs `held` keep their outcomes."""
     moving: set[Hashable] = set()
 
-    def watch(label: Hashable, value: PyTree) -> PyTree:
-        """JAX consults a custom derivative rule only for a value that has a derivative."""
-
-        def rule(primals: PyTree, tangents: PyTree) -> PyTree:
-            moving.add(label)
-            return primals[0], tangents[0]
-
-        identity = jax.custom_jvp(lambda x: x)
-        identity.defjvp(rule)
-        return identity(jax.tree.map(lambda x: jnp.asarray(x, float), value))
+    watch = functools.partial(_watch, moving)
 
     def path(flat: Array) -> PyTree:
         theta = problem.parameters.unflatten(flat)

@@ -53,6 +53,15 @@ def _with_unknown_slope_jvp(
     return with_unknown_slope(*primals), jnp.full_like(primals[0], jnp.nan) * tangents[1].sum()
 
 
+@jax.custom_jvp
+def must_rest(x: Array) -> Array:
+    """Zero. In forward mode its derivative is NaN unless that of `x` is negligible."""
+    return jnp.where(False, x, 0)
+
+
+must_rest.defjvps(lambda tangent, *_: jnp.where(jnp.abs(tangent) > 1e-4, jnp.nan, 0 * tangent))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def refuse_derivative(x: PyTree, reason: str) -> PyTree:
     """`x`, but differentiating through it raises `NotApplicableError(reason)`."""

@@ -238,6 +238,9 @@ class Distribution(Record):
         """A uniform that draws `x`."""
         return self.cdf(x)
 
+    def _cumulative_hazard(self, x: Array) -> Array:
+        return -jnp.log(self.sf(x))
+
     def _parts(self) -> dict[str, Array]:
         """The quantities whose dependence on theta decides which methods apply."""
         parts = {name: getattr(self, name) for name in self.parameters}

@@ -62,7 +62,7 @@ class _FromHazard(Continuous, abc.ABC):
     def support(self) -> tuple[Array, Array]:
         return 0.0, np.inf
 
-    def _hazard_anywhere(self, x: Array) -> Array:
+    def _cumulative_hazard(self, x: Array) -> Array:
         low = self.support[0]
         inside = (x > low) & (x < jnp.finfo(real_dtype()).max)
         hazard = self._hazard(jnp.where(inside, x, low + 1))
@@ -73,10 +73,10 @@ class _FromHazard(Continuous, abc.ABC):
 
     def cdf(self, x: Array) -> Array:
         # JAX's derivative of expm1 cancels to zero in the tail, where that of sf does not.
-        return stop_gradient(-jnp.expm1(-self._hazard_anywhere(x))) - motion(self.sf(x))
+        return stop_gradient(-jnp.expm1(-self._cumulative_hazard(x))) - motion(self.sf(x))
 
     def sf(self, x: Array) -> Array:
-        return jnp.exp(-self._hazard_anywhere(x))
+        return jnp.exp(-self._cumulative_hazard(x))
 
     def log_prob(self, x: Array) -> Array:
         return jnp.where(x < self.support[0], -np.inf, self._log_rate(x) - self._hazard(x))

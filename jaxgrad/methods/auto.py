@@ -32,6 +32,8 @@ class Auto(JumpMethod):
         return (_scores_instead(problem) or DPA(slots=self.slots))._resolve(problem, order)
 
     def _label(self, problem: Problem) -> str:
+        if problem.process:
+            return f"Auto: {DPA(slots=self.slots)._label(problem)}"
         plan = plan_for(problem)
         places = ", ".join(dict.fromkeys(str(site.origin) for site in _without_levels(problem)))
         if method := _scores_instead(problem):

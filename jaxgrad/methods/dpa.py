@@ -1,5 +1,8 @@
 """Discontinuous perturbation analysis."""
 
+from jaxgrad._model.problem import Problem
+from jaxgrad.methods.events.perturbation import Perturbation
+from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.jumps import JumpMethod
 
 
@@ -16,3 +19,11 @@ class DPA(JumpMethod):
         slots: The pairs of paths that a chain carries at once. More cost time, and lower the
             variance when pairs are slow to merge.
     """
+
+    def _resolve(self, problem: Problem, order: int) -> Method:
+        if problem.process:
+            return Perturbation(self)._resolve(problem, order)
+        return super()._resolve(problem, order)
+
+    def _label(self, problem: Problem) -> str:
+        return Perturbation(self)._label(problem) if problem.process else "DPA"

@@ -11,13 +11,14 @@ from jax.lax import stop_gradient
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.traits import footprint
 from jaxgrad._common import checks
+from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.batch import Batch
-from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
+from jaxgrad.methods.events.likelihood import Likelihood
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Coverage, Method
@@ -68,21 +69,26 @@ class LR(Method):
         return tuple(name for name in problem.shapes if self.inputs is None or name in self.inputs)
 
     def _resolve(self, problem: Problem, order: int) -> Method:
+        if problem.process:
+            if self.inputs is not None or self.window:
+                raise NotApplicableError(
+                    "On an event model LR scores the whole run, so it takes no inputs= or window=."
+                )
+            return self._for(problem)._resolve(problem, order)
         problem.check_names("LR(inputs=...)", self.inputs or ())
         scores.require_scores(problem, self._held(problem))
         return self if scores.scored_inputs(problem, self._held(problem)) else IPA()
 
+    def _for(self, problem: Problem) -> Method:
+        return Likelihood(self.baseline) if problem.process else self
+
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
-        held, piloted = self._held(problem), isinstance(self.baseline, str)
-        objections = scores.hidden_mass_objections(problem, held, theta, scheme)
-        if piloted and scheme:
-            baseline = jitted(scores.pilot_mean, problem)(theta, scheme.plain())
-        else:
-            given = 0.0 if piloted or self.baseline is None else self.baseline
-            baseline = checks.per_entry("baseline", given, problem.outputs, "the output")
-        return setting._replace(baseline=baseline, objections=objections)
+        return setting._replace(
+            objections=scores.hidden_mass_objections(problem, self._held(problem), theta, scheme),
+            baseline=scores.baseline(self.baseline, problem, theta, scheme),
+        )
 
     def _weighted(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting, order: int
@@ -149,6 +155,8 @@ class LR(Method):
         return order == 2 and not self._is_pure(problem)
 
     def _label(self, problem: Problem) -> str:
+        if problem.process:
+            return self._for(problem)._label(problem)
         notes = [
             self.inputs is not None and f"scoring {', '.join(map(repr, self.inputs))}",
             self.baseline is None and "no baseline",

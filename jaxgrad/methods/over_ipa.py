@@ -40,6 +40,8 @@ class OverIPA(Method):
     def _resolve(self, problem: Problem, order: int) -> Method:
         if order < 2:
             return IPA()
+        if problem.process:
+            raise NotApplicableError("OverIPA has no form for an event model. Use Auto().")
         return OverIPA(self.outer._resolve(_derivative_process(problem), 1))
 
     def _prepare(

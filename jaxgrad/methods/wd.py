@@ -39,6 +39,8 @@ class WD(JumpMethod):
 
     def _resolve(self, problem: Problem, order: int) -> Method:
         title = type(self).__name__
+        if problem.process:
+            return super()._resolve(problem, order)
         if problem.recursion.bare:
             raise NotApplicableError(
                 f"{title} differentiates the inputs' laws, and a Simulator's only input, 'u', is "

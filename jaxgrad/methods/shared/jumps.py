@@ -61,6 +61,10 @@ class JumpMethod(Method):
         return ()
 
     def _resolve(self, problem: Problem, order: int) -> Method:
+        if problem.process:
+            raise NotApplicableError(
+                f"{type(self).__name__} has no form for an event model. Use Auto() or LR()."
+            )
         if problem.recursion.batch and plan_for(problem).by(DISTANT):
             raise NotApplicableError(
                 "This model's jumps need roots that are sampled over a whole run, and one run "
@@ -98,6 +102,13 @@ class JumpMethod(Method):
             steps.append((name, law._steps(outcomes[name])))
         return [(name, self._swaps_at(found, x[name])) for name, found in steps]
 
+    def _derived(self, finder: Finder, now: Moment) -> list[tuple[str, Swaps]]:
+        """The same, at the levels that nobody declared."""
+        return [
+            (name, self._swaps_at(steps, pivot)._replace(element=element))
+            for name, (steps, pivot, element) in finder.levels(now)
+        ]
+
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
@@ -123,10 +134,7 @@ class JumpMethod(Method):
             outcomes = problem.outcomes(laws, u, finder.held)
             x = problem.draw(laws, u, outcomes)
             now = Moment(theta, state, laws, u, v, outcomes, x, later, lots, setting.straddle)
-            proposed = self._propose(problem, now) + [
-                (name, self._swaps_at(steps, pivot)._replace(element=element))
-                for name, (steps, pivot, element) in finder.levels(now)
-            ]
+            proposed = self._propose(problem, now) + self._derived(finder, now)
             swaps = [{name: listed(found, x[name])} for name, found in proposed]
             return *problem.advance(theta, state, x, laws), x, swaps, list(finder.roots(now))
 

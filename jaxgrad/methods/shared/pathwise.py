@@ -4,6 +4,7 @@ import dataclasses
 
 from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._common import checks
+from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array
 from jaxgrad._model.batch import simulate
 from jaxgrad._model.problem import Problem
@@ -23,6 +24,11 @@ class Pathwise(Method):
     def __post_init__(self) -> None:
         checks.one_of("mode", self.mode, ("auto", "forward", "reverse"))
 
+    def _resolve(self, problem: Problem, order: int) -> Method:
+        if problem.process and self.mode == "reverse":
+            raise NotApplicableError("An event model's loop has no reverse mode. Use IPA().")
+        return self
+
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
@@ -35,7 +41,7 @@ class Pathwise(Method):
         )
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
-        return [Coverage(problem, self)]
+        return [] if problem.process else [Coverage(problem, self)]
 
     def _omitted(self, problem: Problem) -> tuple[str, ...]:
         return reweighted_discrete(problem)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._analysis.dependence import dependence
+from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.batch import Batch, simulate
@@ -96,6 +97,15 @@ def pilot_mean(problem: Problem, theta: Array, scheme: Independent) -> Array:
     if problem.recursion.batch:
         return problem.reduced(means.reshape(problem.outputs.size, -1).sum(-1))
     return means
+
+
+def baseline(choice: PyTree, problem: Problem, theta: Array, scheme: Independent | None) -> Array:
+    """The flat baseline that `LR(baseline=choice)` asks for."""
+    piloted = isinstance(choice, str)
+    if piloted and scheme:
+        return jitted(pilot_mean, problem)(theta, scheme.plain())
+    given = 0.0 if piloted or choice is None else choice
+    return checks.per_entry("baseline", given, problem.outputs, "the output")
 
 
 def hidden_mass_objections(

@@ -1,0 +1,4 @@
+"""What `Auto`, `LR` and `IPA` become on an event model.
+
+They stand on `methods.shared`.
+"""

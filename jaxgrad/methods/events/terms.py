@@ -1,0 +1,198 @@
+"""The exact terms that an event adds to the pathwise derivative.
+
+Each is a weight times the gap between the futures of two sides of a fork. Memoryless events keep
+their times as theta moves, and lives move pathwise.
+"""
+
+import abc
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._model.problem import Inputs
+from jaxgrad._model.process import NOTHING, RUNNING, Process, Ring, Run, picked
+from jaxgrad.engine.splitmix import Word
+from jaxgrad.engine.streams import Counters
+from jaxgrad.methods.events.pairs import Fork, Side
+from jaxgrad.methods.events.scene import Scene
+from jaxgrad.methods.shared.found import Finder
+from jaxgrad.methods.shared.jumps import JumpMethod
+from jaxgrad.methods.shared.moment import Moment
+from jaxgrad.methods.shared.solver import with_slope
+from jaxgrad.methods.shared.swaps import listed
+from jaxgrad.methods.shared.thinning import put
+
+
+class Still(NamedTuple):
+    """An event once its derivatives are taken, and spare randomness for a fork."""
+
+    theta: PyTree
+    before: Run
+    ring: Ring
+    x: Inputs
+    lot: Array
+    seed: Word
+
+    def side(self, first: Ring | None = None, second: Ring | None = None) -> Side:
+        nothing = self.ring._replace(which=jnp.int32(NOTHING))
+        return Side(self.before.state, first or nothing, second or nothing, self.x)
+
+    def fresh(self, time: Array, which: Array, happens: Array = True) -> Ring:
+        """The ring of a memoryless clock."""
+        return Ring(time, jnp.where(happens, which, NOTHING), self.seed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms(abc.ABC):
+    """A kind of term, of which each event has a vector. It may keep a memory between events."""
+
+    process: Process
+
+    def remember(self, theta: PyTree, run: Run) -> PyTree:
+        """The first memory."""
+        return None
+
+    @abc.abstractmethod
+    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
+        """A vector whose derivatives give the weights, and details for the other methods."""
+
+    def weigh(self, slopes: Array, details: PyTree, memory: PyTree) -> tuple[Array, PyTree]:
+        """The weights, with a row for each parameter, and the next memory."""
+        return slopes, memory
+
+    @abc.abstractmethod
+    def fork(self, now: Still, details: PyTree, index: Array) -> Fork: ...
+
+
+def entry(array: Array, index: Array) -> Array:
+    """`array[index]`, in a form that vectorises."""
+    return picked(jnp.arange(len(array)) == index, jnp.asarray(array))
+
+
+class Rates(Terms):
+    """A rate that moves adds rings at any moment.
+
+    Gupta, Rathinam and Khammash (2018), "Estimation of parameter sensitivities for stochastic
+    reaction networks using tau-leap simulations", call this the integral path method.
+    """
+
+    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
+        held_for = stop_gradient(scene.ring.time - scene.before.time)
+        return self.process.rates(scene.theta, scene.before) * held_for, None
+
+    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
+        time = now.before.time + now.lot * (now.ring.time - now.before.time)
+        extra = now.fresh(time, entry(self.process.memoryless, index))
+        return Fork(time, now.side(extra), now.side())
+
+
+class Passings(Terms):
+    """An event that comes later leaves a memoryless clock more time before it, and less after."""
+
+    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
+        before, after = (
+            jnp.where(run.status == RUNNING, self.process.rates(scene.theta, run), 0)
+            for run in (scene.before, scene.after)
+        )
+        return scene.ring.time * stop_gradient(jnp.maximum(before, after)), (before, after)
+
+    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
+        time, which = now.ring.time, entry(self.process.memoryless, index)
+        rates = [entry(side, index) for side in details]
+        early, late = (now.fresh(time, which, now.lot * jnp.maximum(*rates) < r) for r in rates)
+        return Fork(time, now.side(early, now.ring), now.side(now.ring, late))
+
+
+@dataclasses.dataclass(frozen=True)
+class Overtakings(Terms):
+    """A life that is running changes places with the event. The subclass gives the density."""
+
+    names: tuple[str, ...]
+
+    def flat(self, arrays: PyTree) -> Array:
+        return jnp.concatenate([jnp.ravel(array) for array in arrays])
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return np.concatenate([self.process.firing.numbers(n).ravel() for n in self.names])
+
+    def is_scheduled(self, scene: Scene) -> Array:
+        """Whether the event is the end of a life, or the bell."""
+        is_memoryless = (scene.ring.which == self.process.memoryless).any()
+        return (scene.before.status == RUNNING) & (scene.ring.which > NOTHING) & ~is_memoryless
+
+    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
+        seeds = jax.tree.map(
+            lambda *s: self.flat(s), *(now.before.lives[n].seed for n in self.names)
+        )
+        other = Ring(now.ring.time, *jax.tree.map(lambda x: entry(x, index), (self.numbers, seeds)))
+        sides = now.side(now.ring, other), now.side(other, now.ring)
+        return Fork(now.ring.time, *sides, spent=other.which)
+
+
+class Swaps(Overtakings):
+    """For a random life j, with cumulative hazard H: the weight is `-dH h / (h + h_j)`.
+
+    The hazard h of the event's own life is infinite if that is fixed. The harmonic share divides
+    a swap between its two ways of coming about, and stays bounded where one hazard is not.
+    """
+
+    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
+        lives = [scene.before.lives[name] for name in self.names]
+        found = [
+            with_slope(scene.clock_laws[n]._cumulative_hazard, scene.age(n)) for n in self.names
+        ]
+        totals = self.flat(total for total, _ in found)
+        hazards = self.flat(h * life.pace for (_, h), life in zip(found, lives, strict=True))
+        own = self.numbers == scene.ring.which
+        ratios = jnp.where(own.any(), hazards / picked(own, hazards), 0)
+        share = stop_gradient(jnp.nan_to_num(1 / (1 + ratios), nan=0.5))
+        real = self.flat(life.is_running for life in lives) & ~own & self.is_scheduled(scene)
+        return jnp.where(real & jnp.isfinite(totals), -share * totals, 0), None
+
+
+@dataclasses.dataclass(frozen=True)
+class Levels(Terms):
+    """The jumps of an event in its own inputs, as in one step of a chain."""
+
+    method: JumpMethod
+    derives: bool  # the levels of continuous inputs, besides the steps of discrete ones
+
+    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
+        chain, method = self.process.firing.chain, self.method
+        now = Moment(
+            scene.theta,
+            scene.carried,
+            scene.laws,
+            scene.u,
+            {},
+            scene.outcomes,
+            scene.x,
+            [],
+            lots,
+            None,
+        )
+        proposed = method._propose(chain, now)
+        if self.derives:
+            proposed += method._derived(Finder(chain, chain.discrete, method.slots), now)
+        swaps = [{name: listed(found, scene.x[name])} for name, found in proposed]
+        weights = jnp.concatenate([s.weight for one in swaps for s in one.values()])
+        return jnp.where(scene.is_real(self.process), weights, 0), swaps
+
+    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
+        sides = [now.x, now.x]
+        for name, swaps in (item for one in details for item in one.items()):
+            count, x = len(swaps.plus), now.x[name]
+            element = index % x.size if swaps.element is None else entry(swaps.element, index)
+            replaced = [
+                side | {name: put(x, element, entry(values, index))}
+                for side, values in zip(sides, (swaps.plus, swaps.minus), strict=True)
+            ]
+            sides, index = select((index >= 0) & (index < count), replaced, sides), index - count
+        plus, minus = (now.side(now.ring)._replace(x=x) for x in sides)
+        return Fork(now.ring.time, plus, minus, gives_inputs=True)
