@@ -6,10 +6,13 @@ from jaxgrad._common.errors import BiasWarning, NonFiniteError, NotApplicableErr
 from jaxgrad._common.pickles import answer_to_former_names as _answer_to_former_names
 from jaxgrad._estimation.estimate import estimate
 from jaxgrad._estimation.expectation import expectation, surrogate
+from jaxgrad._estimation.history import History, history
 from jaxgrad._estimation.risk import cvar, quantile
 from jaxgrad._estimation.sweep import sweep
 from jaxgrad._estimation.uniforms import uniforms
 from jaxgrad._model.chain import Chain
+from jaxgrad._model.clock import Clock
+from jaxgrad._model.events import Events
 from jaxgrad._model.forms import Model, Simulator
 from jaxgrad._model.keyed import Keyed
 from jaxgrad._optimisation.goal import Solution
@@ -55,8 +58,11 @@ __all__ = [
     "BiasWarning",
     "Chain",
     "Check",
+    "Clock",
     "Comparison",
     "Estimate",
+    "Events",
+    "History",
     "Keyed",
     "Model",
     "NonFiniteError",
@@ -73,6 +79,7 @@ __all__ = [
     "estimate",
     "estimate_from_data",
     "expectation",
+    "history",
     "minimize",
     "minimize_sample_average",
     "models",

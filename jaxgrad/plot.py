@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxgrad import Comparison, Estimate, Solution, Study
+from jaxgrad import Comparison, Estimate, History, Solution, Study
 from jaxgrad._common.trees import Layout, PyTree, entries
 
 try:
@@ -15,7 +15,7 @@ except ImportError as error:
         "jaxgrad.plot needs matplotlib. Install it, or jaxgrad's 'plot' extra."
     ) from error
 
-__all__ = ["convergence", "methods", "tornado", "trajectory"]
+__all__ = ["convergence", "history", "methods", "tornado", "trajectory"]
 
 _SOUND, _OTHER = "tab:blue", "tab:red"
 
@@ -66,6 +66,25 @@ def convergence(study: Study, ax: Axes | None = None) -> Axes:
     for (name, rate), mse in zip(study.rates.items(), study.mse, strict=True):
         ax.loglog(study.budgets, np.sqrt(mse), "o-", markersize=4, label=f"{name}: rate {rate:.2f}")
     ax.set(xlabel="budget", ylabel="root mean square error")
+    ax.legend()
+    return ax
+
+
+def history(history: History, ax: Axes | None = None, *, most: int = 10) -> Axes:
+    """The first `most` numbers of an event model's state, against time."""
+    _expect("history", history, History, "history")
+    records, ax = history.records(), _axes(ax)
+    for name in list(records[0])[2:][:most]:
+        ax.step(history.time, [row[name] for row in records], where="post", linewidth=1, label=name)
+    ax.plot(
+        history.time,
+        np.zeros(len(records)),
+        "|",
+        color="0.4",
+        transform=ax.get_xaxis_transform(),
+        label="events",
+    )
+    ax.set(xlabel="time", ylabel="state")
     ax.legend()
     return ax
 

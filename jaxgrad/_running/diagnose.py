@@ -1,5 +1,6 @@
 """Replays a replication that was not finite, to say why."""
 
+import reprlib
 from typing import Any
 
 import jax
@@ -12,8 +13,10 @@ from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.batch import Batch
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.process import FIRST_FAULT, Run
 from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
+from jaxgrad.methods.events.reading import process_of
 from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.scores import has_density, log_likelihood, scored_inputs
 
@@ -110,6 +113,32 @@ def _blame_on_a_law(problem: Problem, method: Method, *replication: Any) -> str 
     return None
 
 
+def _last_state(
+    problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array
+) -> Run:
+    process = process_of(problem)
+    u = scheme.streams(jnp.uint32(unit)[None]).block(0, problem.size)[:, copy]
+    tree = problem.parameters.unflatten(theta)
+    return process.finish(tree, process.start(tree, u))[0]
+
+
+def fault_in_events(
+    problem: Problem, theta: Array, scheme: Independent, index: int
+) -> Exception | None:
+    """What stopped a replication of an event model short, if anything did."""
+    run = jitted(_last_state, problem)(theta, scheme, *divmod(index, scheme.copies))
+    if (status := int(run.status)) < FIRST_FAULT:
+        return None
+    state = jax.tree.map(lambda leaf: leaf.tolist(), run.state)
+    look = f" See it with jg.history(model, theta, key=key, index={index})."
+    return ValueError(
+        f"{process_of(problem).fault(status)}. This was after {int(run.events):,} events of "
+        f"replication {index}, at time {float(run.time):g} in the state {reprlib.repr(state)}."
+        + look
+        * (scheme.replay_as == "random")
+    )
+
+
 def _wording(law: Distribution) -> list[str]:
     return [
         f"{type(law).__name__}: {rule.name} must be {rule.requirement}" for rule in law._rules()
@@ -126,6 +155,8 @@ def explain(
     n: int,
 ) -> Exception:
     """The error to raise when `count` of `n` replications failed, the first being `index`."""
+    if problem.process and (error := fault_in_events(problem, theta, scheme, index)):
+        return error
     found: Any = jitted(_first_trouble, problem)(theta, scheme, *divmod(index, scheme.copies))
     t, bad, rules = jax.device_get(found)
     when = f" at step {t}" if problem.steps > 1 else ""

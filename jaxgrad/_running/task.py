@@ -73,11 +73,18 @@ class Task:
         self.problem, self.theta, self.scheme = problem, theta, scheme
         self.order, self.machine, self.asked = order, machine, as_method(method)
         self.method = method._resolve(problem, order)
+        self.traced = is_traced((theta, scheme, method)) or captures_tracers(problem)
+        # One run that never ends is found out in a moment, where a chunk of them takes minutes.
+        if (
+            problem.process
+            and not self.traced
+            and (error := diagnose.fault_in_events(problem, theta, scheme, 0))
+        ):
+            raise error
         self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
         if order:
             self.setting = self.method._prepare(problem, theta, self.setting, scheme)
         self.objected = raise_objections(self.setting)
-        self.traced = is_traced((theta, scheme, method)) or captures_tracers(problem)
         self.seconds, self.interrupted = 0.0, False
 
     def require_untraced(self, verb: str) -> None:

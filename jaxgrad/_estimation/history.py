@@ -1,0 +1,93 @@
+"""`history`: one replication of an event model, event by event."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxgrad._common import checks
+from jaxgrad._common.settings import lenient
+from jaxgrad._common.table import Row, Tabular
+from jaxgrad._common.trees import Array, PyTree, Record, entries
+from jaxgrad._estimation.uniforms import uniforms
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.events import Events
+from jaxgrad._model.forms import problem_of
+from jaxgrad._model.problem import Problem
+from jaxgrad._model.process import ENDED, NOTHING, RUNNING, Run
+from jaxgrad._running.task import flat_theta
+from jaxgrad.methods.events.reading import process_of
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class History(Record, Tabular):
+    """A row for the start of a run, and one for each event.
+
+    Attributes:
+        time: Of each row.
+        event: The clock that rang, such as "service[2]", or "start", "warm-up" or "end".
+        state: That just after the event, as a tree with a leading axis.
+        outcome: How the run ended, in words.
+    """
+
+    time: Array
+    event: tuple[str, ...]
+    state: PyTree
+    outcome: str
+    _static = ("event", "outcome")
+
+    def records(self) -> list[Row]:
+        """A row for each event, with a column for each number of the state."""
+        return [
+            {"time": float(time), "event": event}
+            | dict(entries("state", jax.tree.map(lambda leaf, i=i: leaf[i], self.state)))
+            for i, (time, event) in enumerate(zip(self.time, self.event, strict=True))
+        ]
+
+    def _caption(self) -> str:
+        return f"History of one run: {self.outcome}"
+
+
+def _recorded(problem: Problem, length: int, flat: Array, u: Array) -> PyTree:
+    process, theta = process_of(problem), problem.parameters.unflatten(flat)
+
+    def step(run: Run, _: None) -> tuple[Run, PyTree]:
+        after, _, ring = process.step(theta, run)
+        return after, (after.time, ring.which, after.state, after.status)
+
+    first = process.start(theta, u)
+    return (first.time, NOTHING, first.state, first.status), lax.scan(step, first, length=length)[1]
+
+
+@lenient
+def history(
+    model: Events, theta: PyTree, *, key: Array, index: int = 0, most: int = 10_000
+) -> History:
+    """The times, events and states of one replication of `estimate`, even one that fails.
+
+    Args:
+        index: The replication.
+        most: The events to follow it for, if it does not end before.
+    """
+    if not isinstance(model, Events):
+        raise TypeError(f"history follows a model of Events, not {model!r}.")
+    problem, most = problem_of(model, theta), checks.whole_number("most", most, most=10**7)
+    process, u = process_of(problem), uniforms(model, theta, key=key, index=index)
+    first, rest = jitted(_recorded, problem, most)(flat_theta(problem, theta)[1], u)
+    rows = jax.tree.map(lambda a, b: np.concatenate([np.asarray(a)[None], b]), first, rest)
+    count = 1 + int((rows[3][:-1] == RUNNING).sum())
+    time, which, state, status = jax.tree.map(lambda column: column[:count], rows)
+
+    def title(number: int, status: int) -> str:
+        if number == process.bell:
+            return "warm-up" if status == RUNNING else "end"
+        return process.firing.title(number)
+
+    outcomes = {RUNNING: f"its first {most:,} events", ENDED: f"it ended at time {time[-1]:g}"}
+    return History(
+        time=time,
+        event=("start", *map(title, which[1:], status[1:])),
+        state=state,
+        outcome=outcomes.get(status[-1]) or f"it failed. {process.fault(status[-1])}.",
+    )
