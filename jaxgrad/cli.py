@@ -84,7 +84,7 @@ def _load(target: str, settings: Sequence[str]) -> Form:
     )
     if not isinstance(model, Form):
         raise TypeError(
-            f"{target} must be a Simulator, a Model or a Chain, or a function that returns one."
+            f"{target} must be a model, such as a Chain, or a function that returns one."
         )
     return model
 

@@ -6,7 +6,12 @@ from jaxgrad._analysis.plan import finds_jumps, plan_for
 from jaxgrad._analysis.program import Site
 from jaxgrad._analysis.survey import Verdict, survey
 from jaxgrad._model.problem import Problem
+from jaxgrad.methods.dpa import DPA
+from jaxgrad.methods.events.likelihood import Likelihood
+from jaxgrad.methods.events.perturbation import Perturbation
+from jaxgrad.methods.events.reading import process_of
 from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.pathwise import Pathwise
 
 _MOST_NAMED = 3
 
@@ -89,17 +94,41 @@ def doubts(problem: Problem, method: Method) -> str | None:
     """That, or else the bias that the model's form allows."""
     if certain := omissions(problem, method):
         return certain
-    for coverage in method._coverage(problem):
-        if sites := loose_sites(coverage):
-            return (
-                f"The gradient may be biased: theta moves a decision at {places(sites)}, which "
-                f"{method._label(problem)} does not account for. {remedy(coverage, sites)}"
-            )
-    return None
+    if problem.process:
+        return _doubts_of_events(problem, method)
+    found = (_doubt(coverage, method._label(problem)) for coverage in method._coverage(problem))
+    return next(filter(None, found), None)
+
+
+def _doubt(coverage: Coverage, label: str) -> str | None:
+    if not (sites := loose_sites(coverage)):
+        return None
+    return (
+        f"The gradient may be biased: theta moves a decision at {places(sites)}, which {label} "
+        f"does not account for. {remedy(coverage, sites)}"
+    )
+
+
+def _doubts_of_events(problem: Problem, method: Method) -> str | None:
+    if isinstance(method, Pathwise) and (terms := Perturbation(DPA()).titles(problem)):
+        return (
+            f"The gradient may be biased: IPA leaves out the terms for {', '.join(terms)}, which "
+            "theta moves. Use Auto()."
+        )
+    if method._takes_steps(1):
+        return None
+    chain = process_of(problem).firing.chain
+    held = tuple(chain.shapes) if isinstance(method, Likelihood) else ()
+    return _doubt(Coverage(chain, method, held, declared=True), method._label(problem))
 
 
 def listing(problem: Problem, method: Method) -> tuple[str, ...]:
     """Each line at which theta moves a decision, and what the method does about it."""
+    if problem.process:
+        verdicts = survey(problem.process.firing.chain).verdicts
+        handled = {Verdict.OPEN: "it has a term"} if isinstance(method, Perturbation) else {}
+        said = (f"{site.origin}: {handled.get(v, v.value)}" for site, v in verdicts.items())
+        return tuple(dict.fromkeys(said))
     coverage = next(iter(method._coverage(problem)), None)
     rows = (
         f"{site.origin}: {_handling(problem, coverage, site)}" for site in survey(problem).verdicts

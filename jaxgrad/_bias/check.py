@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._bias import accounts, quick
+from jaxgrad._bias import accounts, events, quick
 from jaxgrad._bias.audit import MOST_MEASURED, WINDOW, Audit, Bias, is_harmful, window_for
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
@@ -102,6 +102,11 @@ def check(
         sites = accounts.listing(problem, task.method)
         tally = task.tally(0, min(n, 1024))
         window = window_for(task, tally)
+        if problem.process and not task.method._takes_steps(1):
+            measured = events.measure(task, tally, n, n)
+            if harmful := events.harmful(task, measured):
+                findings.append(events.describe(task, harmful))
+                blamed |= {*harmful}
         for coverage in task.method._coverage(problem):
             audit = Audit(task, coverage, window)
             measured, harmful, unexplained = _audit(audit, n)

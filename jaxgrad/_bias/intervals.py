@@ -35,6 +35,8 @@ def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[np.ndarray, np.nd
 def unproved(task: Task, tally: Tally) -> np.ndarray:
     """The entries that have not varied, though the model does not prove them constant."""
     flat = _spread(task, tally)[0] == 0
+    if task.problem.process:  # its uniforms are a mere seed, so all that can be seen is a blank
+        return flat & ~_spread(task, tally, 0)[0].any() & flat.all()
     key = _constant, jax.tree.structure(task.arguments)
     return flat & ~task.problem.cache.get(key, lambda: _constant(task)) if flat.any() else flat
 
@@ -69,6 +71,8 @@ def _departures(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[
 
 def _varies_in_the_tails(task: Task, tally: Tally) -> np.ndarray:
     _, mean, _ = _spread(task, tally)
+    if task.problem.process:
+        return mean == 0
     arguments = (
         *task.arguments,
         mean.astype(task.theta.dtype),
@@ -100,8 +104,9 @@ def distrust(task: Task, tally: Tally) -> str | None:
                 "infinite."
             )
     if unseen.any() and (unseen := unseen & _varies_in_the_tails(task, tally)).any():
+        give = "may give" if task.problem.process else "give"
         return (
             f"The interval for {names[np.argwhere(unseen)[0, 0]]} cannot be trusted: all {n:,} "
-            "replications gave the same, but rarer draws give something else. Raise n."
+            f"replications gave the same, but rarer draws {give} something else. Raise n."
         )
     return None

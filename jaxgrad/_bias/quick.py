@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgrad._analysis.hazards import has_cusp
 from jaxgrad._analysis.survey import Verdict, survey
-from jaxgrad._bias import accounts, second_opinion
+from jaxgrad._bias import accounts, events, second_opinion
 from jaxgrad._bias.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
 from jaxgrad._common.errors import NotApplicableError, log, warn
 from jaxgrad._model.problem import Problem
@@ -34,6 +34,8 @@ def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | N
     """
     if task.traced:
         return accounts.doubts(task.problem, task.method)
+    if task.problem.process:
+        return events.suspect(task, tally) or blur(task, tally)
     for coverage in task.method._coverage(task.problem):
         if not accounts.is_settled(coverage) and (message := _measure(task, tally, coverage)):
             return message
@@ -87,6 +89,8 @@ def declared_flaw(audit: Audit) -> str | None:
 
 def blur(task: Task, tally: Tally | None) -> str | None:
     """Whether the terms depend on how near to their levels the two sides are taken."""
+    if task.problem.process:
+        return events.too_wide(task, tally)
     if task.setting.straddle is None or task.problem.recursion.batch:
         return None
     planned = int(tally.count) if tally else 1024  # so that the same compiled code serves

@@ -64,20 +64,26 @@ def _sample(
     """Samples for a chain that adds up its costs in its state, and pays `transform` of them."""
     method, theta, setting, tail = arguments
 
+    def payout(output: Array) -> Array:
+        return jnp.concatenate(transform(tail, output)) + 0 * output  # keeps a NaN
+
     def step(theta: PyTree, carry: PyTree, x: Inputs) -> tuple[PyTree, Array]:
         state, total, t = carry
         state, cost = problem.advance(theta, state, x)
         total += jnp.where(t >= problem.recursion.warmup, cost[0], 0)
-        payout = jnp.concatenate(transform(tail, problem.reduced(total))) + 0 * total  # keeps a NaN
-        return (state, total, t + 1), jnp.where(t == problem.steps - 1, payout, 0)
+        paid = jnp.where(t == problem.steps - 1, payout(problem.reduced(total)), 0)
+        return (state, total, t + 1), paid
 
-    whole = problem.extended(
-        init=lambda theta: (problem.start(theta), 0.0, 0),
-        step=step,
-        horizon=problem.steps,
-        warmup=0,
-        reduce="sum",
-    )
+    if problem.process:
+        whole = problem.with_process(payout=payout)
+    else:
+        whole = problem.extended(
+            init=lambda theta: (problem.start(theta), 0.0, 0),
+            step=step,
+            horizon=problem.steps,
+            warmup=0,
+            reduce="sum",
+        )
     return sample(whole, 1, (method, theta, setting._replace(baseline=jnp.zeros(6))), streams)
 
 

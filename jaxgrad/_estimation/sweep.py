@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
-from jaxgrad._common.errors import warn
+from jaxgrad._common.errors import NotApplicableError, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
 from jaxgrad._model.batch import AT_ONCE, Batch, map_variants
@@ -94,6 +94,10 @@ def sweep(
         An `Estimate` whose arrays have a leading axis over `thetas`.
     """
     n, problem = checks.whole_number("n", n), problem_of(model, theta)
+    if problem.process:
+        raise NotApplicableError(
+            "sweep cannot reweight an event model. Use estimate at each theta."
+        )
     flat, grid = flat_theta(problem, theta)[1], _grid(problem, thetas)
     task = Task(
         problem, flat, Independent(checks.key_data(key)), LR(baseline=None), 1, n, Machine()

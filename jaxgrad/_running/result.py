@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -123,6 +125,31 @@ class Estimate(Record, Tabular):
             _origin=self._origin._replace(ranges=ranges),
         )
 
+    def apply(self, function: Callable[[PyTree], PyTree]) -> "Estimate":
+        """The estimate of `function(value)`, such as a ratio of two means, and of its gradient.
+
+        Its standard errors are bounds, which hold however the outputs are correlated.
+        """
+        outputs = Layout.of(self.value)
+        mean, error = (jnp.asarray(outputs.flatten(t)) for t in (self.value, self.value_stderr))
+        first = outputs.structure.flatten_up_to(self.grad)[0]
+        parameters = Layout.of(jax.tree.map(lambda x: x[(0,) * len(outputs.shapes[0])], first))
+        slope, slope_error = (_as_matrix(t, outputs) for t in (self.grad, self.grad_stderr))
+        results = Layout.of(function(self.value))
+
+        def flat(mean: Array) -> Array:
+            return jnp.asarray(results.flatten(function(outputs.unflatten(mean))))
+
+        def gradient(mean: Array) -> Array:
+            return jax.vmap(lambda row: jax.jvp(flat, (mean,), (row,))[1])(slope)
+
+        reach, bend = (jnp.abs(jax.jacfwd(f)(mean)) for f in (flat, gradient))
+        errors = (reach * error).sum(-1), (slope_error[:, None] * reach + bend * error).sum(-1)
+        fields = as_fields([flat(mean), gradient(mean)], list(errors), None, results, parameters)
+        return self._replace(
+            **fields, hessian=None, hessian_stderr=None, carriers=None, _origin=None
+        )
+
     def records(self) -> list[Row]:
         """A row for each number: its name, estimate, standard error and 95% interval."""
         columns = "quantity", "estimate", "stderr", "low", "high"
@@ -154,6 +181,13 @@ class Estimate(Record, Tabular):
         if self.ess is None:
             return []
         return [f"Effective sample size: {np.min(self.ess):,.0f} to {np.max(self.ess):,.0f}"]
+
+
+def _as_matrix(grad: PyTree, outputs: Layout) -> Array:
+    """With a row for each parameter."""
+    blocks = zip(outputs.structure.flatten_up_to(grad), outputs.shapes, strict=True)
+    rows = [[x.reshape(math.prod(shape), -1) for x in jax.tree.leaves(b)] for b, shape in blocks]
+    return jnp.block(rows).T
 
 
 def to_device(tree: PyTree, put: Callable[[PyTree], PyTree] = jax.device_put) -> PyTree:

@@ -53,6 +53,8 @@ def estimate_from_data(
     """
     checks.one_of("order", order, (1, 2))
     problem, method = problem_of(model, theta), as_method(method)
+    if problem.process:
+        raise TypeError("An event model has no table of inputs to log. Write it as a Chain.")
     flat, logs = flat_theta(problem, theta)[1], _as_arrays(problem, data)
     if key is None and (missing := [name for name in problem.shapes if name not in logs]):
         raise ValueError(

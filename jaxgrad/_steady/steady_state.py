@@ -10,16 +10,17 @@ from jax.sharding import Mesh
 
 from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
-from jaxgrad._common.errors import Status, warn
+from jaxgrad._common.errors import NotApplicableError, Status, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.chain import Chain
+from jaxgrad._model.events import Events
 from jaxgrad._model.forms import problem_of
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import Estimate, to_device
 from jaxgrad._running.task import Task, flat_theta
-from jaxgrad._steady import regenerative
+from jaxgrad._steady import events, regenerative
 from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
 from jaxgrad._steady.settling import RUNS, settle
 from jaxgrad.engine.sampling import Grouped, Independent
@@ -34,7 +35,7 @@ _STAGES = 3
 
 @lenient
 def steady_state(
-    chain: Chain,
+    chain: Chain | Events,
     theta: PyTree,
     *,
     key: Array,
@@ -47,18 +48,19 @@ def steady_state(
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> Estimate:
-    """Estimate a chain's long-run mean cost, and its derivatives.
+    """Estimate the long-run cost for each step of a chain, or unit of an event model's time.
 
-    The chain's own `horizon`, `warmup` and `reduce` play no part. A pilot, outside the budget,
+    The model's own `horizon` or `until`, `warmup`, `reduce` and `final` play no part.
+    A pilot, outside the budget,
     finds the warm-up. If the chain does not settle, there is a `BiasWarning`, the status is
     `NOT_SETTLED`, and the standard errors are infinite. It does not work under `jit`.
 
     Args:
-        budget: The number of steps to simulate.
+        budget: The number of steps or events to simulate.
         design: "replications", whose length follows the method's rate; "growing", the same in
             three stages of doubling length; "batch_means" of one long run; or "regenerative"
-            cycles, for `IPA` and `LR`.
-        warmup: The steps to discard from each run, in place of the pilot's choice.
+            cycles, for `IPA` and `LR`. An event model takes the first two.
+        warmup: The steps or events to discard from each run, in place of the pilot's choice.
         chain, theta, key, method, order, check, mesh, progress: As for `estimate`.
 
     >>> from jaxgrad import models
@@ -66,9 +68,9 @@ def steady_state(
     >>> print(f"{est.value:.1f} {est.grad:.1f}")
     1.0 4.0
     """
-    if not isinstance(chain, Chain):
+    if not isinstance(chain, Chain | Events):
         raise TypeError(
-            f"steady_state needs a Chain, not {chain!r}. Use estimate for other models."
+            f"steady_state needs a Chain or Events, not {chain!r}. Use estimate for other models."
         )
     if chain.stop:
         raise ValueError("A model with stop= has no steady state. Leave that out, or use estimate.")
@@ -76,6 +78,8 @@ def steady_state(
     checks.one_of("design", design, ("replications", "growing", "batch_means", "regenerative"))
     checks.one_of("order", order, (1, 2))
     problem, machine = problem_of(chain, theta), Machine(mesh, progress=progress)
+    if problem.process and design not in ("replications", "growing"):
+        raise NotApplicableError(f"An event model has no design {design!r}. Use 'replications'.")
     suited = as_method(method)._for(problem)
     scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
 
@@ -83,7 +87,8 @@ def steady_state(
         return Task(runs, flat, scheme, method, order, budget, machine)
 
     Task(problem, flat, scheme, method, 0, budget, machine).require_untraced("steady_state")
-    settling = settle(problem, flat, scheme, max(budget // RUNS, 256))
+    steps = events.event_by_event(problem) if problem.process else problem
+    settling = settle(steps, flat, scheme, max(budget // RUNS, 256))
     if warmup is not None:
         warmup = checks.whole_number("warmup", warmup, least=0, most=budget // 2)
     memory = settling.steps if settling.settled else settling.steps // 4
@@ -97,6 +102,7 @@ def steady_state(
     elif design == "regenerative" and settling.settled:
         length = int(np.clip(budget // 256, 2 * memory, 2**15))
         task = task_for(problem.resized(length, 0, "mean"), scheme=Grouped(scheme.key_data))
+        assert isinstance(chain, Chain)
         held = regenerative.held_inputs(task, chain.regenerates)
         assert chain.regenerates is not None
         result = regenerative.from_cycles(
@@ -104,8 +110,13 @@ def steady_state(
         )
     else:
         stages = _STAGES if design == "growing" else 1
-        plan = _plan(budget, suited._run_length_power, memory, warmup, stages)
-        task, result = _replicate(problem, plan, task_for)
+        power, shortest = suited._run_length_power, 2
+        resized = functools.partial(problem.resized, reduce="mean")
+        if problem.process:  # a longer run does nothing for the noise of a term at its end
+            power, shortest = min(power, 1), 8
+            resized = functools.partial(events.resized, problem, float(settling.mean[-1]))
+        plan = _plan(budget, power, memory, warmup, stages, shortest)
+        task, result = _replicate(plan, lambda *sizes: task_for(resized(*sizes)))
 
     if not settling.settled:
         warn(
@@ -124,12 +135,14 @@ def steady_state(
 
 
 def _plan(
-    budget: int, power: float, memory: int, warmup: int | None, stages: int
+    budget: int, power: float, memory: int, warmup: int | None, stages: int, fewest_warmups: int
 ) -> list[tuple[int, int, int]]:
     """Each stage's number of runs, their counted length, and their warm-up."""
     typical = min(budget ** (power / (power + 1)), budget / _FEWEST_RUNS)
     shortest = max(
-        round(typical / 2 ** (stages // 2)), 2 * (memory if warmup is None else warmup), 2
+        round(typical / 2 ** (stages // 2)),
+        fewest_warmups * (memory if warmup is None else warmup),
+        2,
     )
     plan = []
     for stage in range(stages):
@@ -140,12 +153,12 @@ def _plan(
 
 
 def _replicate(
-    problem: Problem, plan: list[tuple[int, int, int]], task_for: Callable[[Problem], Task]
+    plan: list[tuple[int, int, int]], task_for: Callable[[int, int], Task]
 ) -> tuple[Task, Estimate]:
     """Run the stages, and weight them by the steps that they count."""
     parts: list[Estimate] = []
     for runs, horizon, skip in plan:
-        task, start = task_for(problem.resized(horizon, skip, "mean")), sum(p.n for p in parts)
+        task, start = task_for(horizon, skip), sum(p.n for p in parts)
         stop = checks.whole_number("The number of runs", start + runs)
         try:
             parts.append(task.result(task.tally(start, stop), runs, task.theta))

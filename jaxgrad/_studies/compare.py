@@ -111,7 +111,7 @@ def _every_method(problem: Problem) -> dict[str, Method]:
     return {
         "Auto": Auto(),
         "IPA": IPA(),
-        **(jumps if has_jump_terms(problem) else {}),
+        **(jumps if not problem.process and has_jump_terms(problem) else {}),
         "LR": LR(),
         "WD": WD(),
         "RPA": RPA(),

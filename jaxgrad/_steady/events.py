@@ -1,0 +1,50 @@
+"""An event model's long run: its events as the steps of a chain, and lengths in events as times."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._model.cache import remembered
+from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.process import Run, spoilt
+from jaxgrad.engine.splitmix import SEED_UNIFORMS
+from jaxgrad.methods.events.reading import process_of
+
+
+@remembered
+def event_by_event(problem: Problem) -> Problem:
+    """Its last output is the time between events."""
+    process = dataclasses.replace(
+        process_of(problem), until=math.inf, warmup=0.0, reduce="sum", max_events=checks.MAX_COUNT
+    )
+
+    def step(theta: PyTree, run: Run, x: Inputs) -> tuple[Run, tuple[Array, Array]]:
+        run = select(run.events == 0, process.start(theta, x["u"]), run)
+        after, cost, _ = process.step(theta, run)
+        return after, (cost, (after.time - run.time) * spoilt(after))
+
+    def init(theta: PyTree) -> Run:
+        return process.start(theta, np.zeros(SEED_UNIFORMS))
+
+    return problem.derive(init=init, step=step, process=None)
+
+
+def resized(problem: Problem, gap: float, horizon: int, warmup: int) -> Problem:
+    """Runs of about so many events, which come `gap` apart on average."""
+    if not 0 < gap < math.inf:
+        raise ValueError(
+            "This model has no long run: its clocks come to a halt, or one of them is unsound. "
+            "Look at a run with jg.history."
+        )
+    gap = 2 ** (round(4 * math.log2(gap)) / 4)  # so that a theta nearby seldom compiles again
+    changes = {
+        "until": gap * (horizon + warmup),
+        "warmup": gap * warmup,
+        "reduce": "mean",
+        "max_events": min(max(64 * (horizon + warmup), 10**6), checks.MAX_COUNT),
+        "pays_final": False,
+    }
+    return problem.cache.get(tuple(changes.items()), lambda: problem.with_process(**changes))
