@@ -10,7 +10,10 @@ from jaxgrad.models._network import activity_network, criticality, deadline_risk
 from jaxgrad.models._options import asian, barrier, bermudan, digital, european
 from jaxgrad.models._queue import gg1, mm1, mm1_steady_state
 from jaxgrad.models._queue_tail import mm1_tail, mm1_tail_steady_state
+from jaxgrad.models._queueing import mean_waits, queueing_network
+from jaxgrad.models._queueing_parts import Source, Station
 from jaxgrad.models._race import race
+from jaxgrad.models._reactions import reaction_network
 from jaxgrad.models._replacement import replacement
 from jaxgrad.models._stations import (
     multi_server,
@@ -20,6 +23,8 @@ from jaxgrad.models._stations import (
 )
 
 __all__ = [
+    "Source",
+    "Station",
     "activity_network",
     "asian",
     "barrier",
@@ -40,13 +45,16 @@ __all__ = [
     "jackson",
     "jackson_steady_state",
     "k_out_of_n",
+    "mean_waits",
     "mm1",
     "mm1_steady_state",
     "mm1_tail",
     "mm1_tail_steady_state",
     "multi_server",
     "multi_server_steady_state",
+    "queueing_network",
     "race",
+    "reaction_network",
     "replacement",
     "tandem",
     "tandem_steady_state",

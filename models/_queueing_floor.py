@@ -1,0 +1,136 @@
+"""Where the jobs of a queueing network are, and the moves that they can make."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad.models._queueing_parts import Plan
+from jaxgrad.models._shared import Array
+
+FREE, SERVED, PAUSED, BLOCKED = range(4)
+_LAST = 2**30
+
+
+def _first(free: Array, count: Array) -> Array:
+    """The first `count` of the places that are free, along the last axis."""
+    before = (free[..., None, :] & np.tri(free.shape[-1], k=-1, dtype=bool)).sum(-1)
+    return free & (before < jnp.asarray(count)[..., None])
+
+
+class Line(NamedTuple):
+    """Jobs in order. Each keeps its place, where its clock is, as those ahead of it leave."""
+
+    rank: Array  # from 1, and 0 for an empty place
+    label: Array
+
+    @classmethod
+    def empty(cls, shape: int | tuple[int, ...]) -> "Line":
+        return cls(np.zeros(shape, np.int32), np.zeros(shape, np.int32))
+
+    def joined(self, place: Array, label: Array) -> "Line":
+        return Line(
+            jnp.where(place, self.rank.max() + 1, self.rank), jnp.where(place, label, self.label)
+        )
+
+    def without(self, gone: Array) -> "Line":
+        ahead = (gone.ravel() & (self.rank.ravel() < self.rank[..., None])).sum(-1, dtype=jnp.int32)
+        return Line(jnp.where(gone, 0, self.rank - ahead), jnp.where(gone, 0, self.label))
+
+    def holds(self, label: Array) -> Array:
+        return (self.rank > 0) & (self.label == label)
+
+
+class Floor(NamedTuple):
+    """The state of a network."""
+
+    waiting: Array  # by station and class
+    started: Array  # by station, class and place: one of the phases above
+    lines: dict[str, Line]  # labelled by class, at the stations that need one
+    blocked: Line | None  # shaped like `started`, and labelled by destination
+    shifts: dict[str, Array]
+
+    @classmethod
+    def empty(cls, plan: Plan, longest: int) -> "Floor":
+        stations = plan.stations.items()
+        return cls(
+            np.zeros(plan.shape[:2], np.int32),
+            np.zeros(plan.shape, np.int32),
+            {n: Line.empty(s.capacity or longest) for n, s in stations if plan.has_line(s)},
+            Line.empty(plan.shape) if plan.blocks.any() else None,
+            {n: np.int32(0) for n, s in stations if len(s.staffing) > 1},
+        )
+
+    def count(self, *phases: int) -> Array:
+        return sum((self.started == phase).sum(-1, dtype=jnp.int32) for phase in phases)
+
+    @property
+    def present(self) -> Array:
+        return self.waiting + (self.started != FREE).sum(-1, dtype=jnp.int32)
+
+    def on_duty(self, plan: Plan) -> Array:
+        stations = plan.stations.items()
+        if not self.shifts:
+            return plan.column(lambda station: station.staffing[0])
+        return jnp.stack([jnp.array(s.staffing)[self.shifts.get(name, 0)] for name, s in stations])
+
+    def entered(self, plan: Plan, job: Array) -> "Floor":
+        """`job` marks a station and a class, or nothing."""
+        lines = dict(self.lines)
+        for name, row in zip(plan.stations, job, strict=True):
+            if name in lines:
+                free = lines[name].rank == 0
+                place = row.any() & free & (jnp.arange(len(free)) == free.argmax())
+                lines[name] = lines[name].joined(place, row.argmax())
+        return self._replace(waiting=self.waiting + job, lines=lines)
+
+    def unblocked(self, plan: Plan) -> tuple["Floor", Array, Array]:
+        """Move on the longest blocked of the jobs that now can, and say from and to where."""
+        assert self.blocked
+        has_room, (rank, target) = self.present.sum(1) < plan.capacities, self.blocked
+        stations = np.arange(len(has_room))
+        turn = jnp.where(
+            (rank > 0) & ((target[..., None] == stations) & has_room).any(-1), rank, _LAST
+        )
+        moves = (turn == turn.min()) & (turn < _LAST)
+        job = (stations == jnp.where(moves, target, -1).max())[:, None] & moves.any((0, 2))
+        started, blocked = jnp.where(moves, FREE, self.started), self.blocked.without(moves)
+        return (
+            self._replace(started=started, blocked=blocked).entered(plan, job),
+            moves.any(-1),
+            job,
+        )
+
+    def staffed(self, plan: Plan) -> "Floor":
+        """Give the servers to the jobs that should have them."""
+        higher, on_duty = plan.priorities < plan.priorities[:, None], self.on_duty(plan)[:, None]
+
+        def share(servers: Array, wanted: Array) -> Array:
+            return jnp.clip(servers - (wanted[:, None] * higher).sum(-1), 0, wanted)
+
+        started, spare = self.started, on_duty - self.count(SERVED, BLOCKED).sum(1, keepdims=True)
+        starts = share(spare, self.waiting)
+        if plan.preemptive.any():
+            begun = self.count(SERVED, PAUSED)
+            given = share(on_duty - self.count(BLOCKED).sum(1, keepdims=True), begun + self.waiting)
+            starts = jnp.where(plan.preemptive[:, None], jnp.maximum(given - begun, 0), starts)
+            open_ = ((started == SERVED) | (started == PAUSED)) & plan.preemptive[:, None, None]
+            started = jnp.where(open_, jnp.where(_first(open_, given), SERVED, PAUSED), started)
+        lines = dict(self.lines)
+        for number, name in enumerate(plan.stations):
+            if name in lines:
+                lines[name], own = _called(plan, lines[name], starts[number], spare[number])
+                starts = starts.at[number].set(own)
+        started = jnp.where(_first(started == FREE, starts), SERVED, started)
+        return self._replace(waiting=self.waiting - starts, started=started, lines=lines)
+
+
+def _called(plan: Plan, line: Line, starts: Array, spare: Array) -> tuple[Line, Array]:
+    """The line without the jobs that start, and their number in each class."""
+    of_class = line.holds(np.arange(len(starts))[:, None])
+    turn = line.rank
+    if len(starts) > 1:
+        later = (of_class * plan.priorities[:, None]).sum(0) * len(turn) + turn
+        turn = ((line.rank > 0) & (later <= later[:, None])).sum(-1)
+    called = (line.rank > 0) & (turn <= (starts.sum() if plan.are_distinct else spare))
+    return line.without(called), (of_class & called).sum(-1, dtype=starts.dtype)
