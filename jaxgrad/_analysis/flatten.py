@@ -18,7 +18,7 @@ from jaxgrad._analysis.program import Loop, Node, Program, Site, Value, gated
 from jaxgrad._analysis.walker import Body, Equation
 from jaxgrad._common.trees import Array, is_traced
 
-_CALLS = frozenset({"jit", "closed_call", "core_call", "remat2", "checkpoint"})
+_CALLS = walker.CALLS | {"remat2", "checkpoint"}
 _CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _DECIDING = frozenset(RULES) - {"convert_element_type", "div", "integer_pow", "is_finite"}
 CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
@@ -152,13 +152,9 @@ def _is_taken(number: int, index: Array, outer: Array = True) -> Array:
 
 
 def _bind(equation: Equation, *operands: Array) -> Sequence[Array]:
-    primitive = equation.primitive
-    if primitive.name in CALLBACKS:
+    if equation.primitive.name in CALLBACKS:
         operands = lax.stop_gradient(operands)
-    bound = primitive.get_bind_params(equation.params)
-    functions, params = bound if isinstance(bound, tuple) else ((), bound)
-    result = primitive.bind(*functions, *map(jnp.asarray, operands), **params)
-    return result if primitive.multiple_results else [result]
+    return walker.bind(equation, *map(jnp.asarray, operands))
 
 
 def _is_search(body: Body) -> bool:
@@ -195,14 +191,8 @@ def _unknown_guards(node: Node, inner: list[Body]) -> list[Guard]:
 
 
 def _scan(equation: Equation, scope: _Scope) -> Loop:
-    """Its parameters differ between versions of JAX, but the ranks tell the operands apart."""
     (body,), length = walker.bodies(equation), equation.params["length"]
-
-    def unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-        return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
-
-    carries = unscanned(equation.outvars, body.jaxpr.outvars)
-    consts = unscanned(equation.invars, body.jaxpr.invars) - carries
+    consts, carries = walker.scan_counts(equation)
     builder = Builder([placeholder(variable.aval) for variable in body.jaxpr.invars])
     inside = dataclasses.replace(scope, active=None, repeats=(*scope.repeats, length))
     builder.program.outputs = builder.call(body, builder.program.inputs, inside)

@@ -1,12 +1,15 @@
 """The one way through a jaxpr and those nested in it, on every version of JAX."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 Jaxpr = Any  # open or closed
 Equation = Any
+
+CALLS = frozenset({"jit", "closed_call", "core_call"})
 
 
 class Body(NamedTuple):
@@ -45,3 +48,44 @@ def constants(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def uses(jaxpr: Jaxpr, *primitives: str) -> bool:
     return any(equation.primitive.name in primitives for equation in equations(jaxpr))
+
+
+def bind(equation: Equation, *operands: Any, **changes: Any) -> Sequence[Any]:
+    """Carry out an equation, with some of its parameters changed."""
+    primitive = equation.primitive
+    bound = primitive.get_bind_params(equation.params | changes)
+    functions, params = bound if isinstance(bound, tuple) else ((), bound)
+    result = primitive.bind(*functions, *operands, **params)
+    return result if primitive.multiple_results else [result]
+
+
+def interpret(
+    body: Body,
+    operands: Sequence[Any],
+    rule: Callable[[Equation, list[Any]], Sequence[Any]],
+    lift: Callable[[Any], Any] = lambda constant: constant,
+) -> list[Any]:
+    """Run a jaxpr with `rule` for each equation. What that traces keeps the equation's source."""
+    jaxpr = body.jaxpr
+    given = [*map(lift, body.consts), *operands]
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(variable: Any) -> Any:
+        return lift(variable.val) if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        with source_info_util.user_context(equation.source_info.traceback):
+            results = rule(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def scan_counts(equation: Equation) -> tuple[int, int]:
+    """Its constants and its carries. The parameters differ between versions, but the ranks tell."""
+    (body,) = bodies(equation)
+
+    def unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(outside, inside, strict=True))
+
+    carries = unscanned(equation.outvars, body.jaxpr.outvars)
+    return unscanned(equation.invars, body.jaxpr.invars) - carries, carries

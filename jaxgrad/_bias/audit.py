@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxgrad._bias.jump_search import Search, Sighting
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import simulate
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.task import Task
@@ -21,6 +20,7 @@ from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Independent, Reseeded
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.base import Coverage
+from jaxgrad.methods.shared.batch import simulate
 
 WINDOW = 0.05  # of a parameter's scale, on either side
 MOST_MEASURED = 16  # parameters

@@ -14,7 +14,6 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, PyTree, Record, entries, nest
-from jaxgrad._model.batch import simulate
 from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
@@ -25,6 +24,7 @@ from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared import stencil
 from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.batch import simulate
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

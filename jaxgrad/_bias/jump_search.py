@@ -16,13 +16,13 @@ from jax import lax
 
 from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Job, compile_outermost
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.shared import levels
 from jaxgrad.methods.shared.base import Coverage
+from jaxgrad.methods.shared.batch import Batch
 
 # A wide window meets more jumps, and a narrow one tells apart those that lie close together.
 _NARROWING = (1, 1, 1 / 8, 1 / 64)

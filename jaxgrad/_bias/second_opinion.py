@@ -15,7 +15,6 @@ from jaxgrad._analysis.plan import finds_jumps, plan_for
 from jaxgrad._analysis.survey import Verdict, survey
 from jaxgrad._bias.audit import Bias
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.cache import jitted, remembered
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Job, Machine
@@ -25,6 +24,7 @@ from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.shared import levels
 from jaxgrad.methods.shared.base import Coverage
+from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.thinning import pick, put
 
 _LANES = 1024

@@ -18,7 +18,6 @@ from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, is_traced
-from jaxgrad._model.batch import simulate
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._model.problem import Inputs, Problem
@@ -31,6 +30,7 @@ from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method, sample
+from jaxgrad.methods.shared.batch import simulate
 
 _MOST = 10**8  # replications, for their outputs are all kept
 _FEWEST_BEYOND = 20

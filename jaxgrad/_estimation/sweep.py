@@ -12,7 +12,6 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
-from jaxgrad._model.batch import AT_ONCE, Batch, map_variants
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._model.problem import Inputs, Problem
@@ -23,6 +22,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
+from jaxgrad.methods.shared.batch import AT_ONCE, Batch, map_variants
 from jaxgrad.methods.shared.modes import differentiate
 
 _FEWEST_EFFECTIVE = 50

@@ -163,9 +163,9 @@ class Firing:
 
 
 def _added(first: PyTree, second: PyTree) -> PyTree:
-    """Dicts merge by key, and None is no cost."""
-    if first is None or second is None:
-        return second if first is None else first
+    """Dicts merge by key, and None or an empty dict is no cost."""
+    if not (jax.tree.leaves(first) and jax.tree.leaves(second)):
+        return first if jax.tree.leaves(first) else second
     if isinstance(first, dict) and isinstance(second, dict):
         return {key: _added(first.get(key), second.get(key)) for key in first | second}
     if Layout.of(first) != Layout.of(second):

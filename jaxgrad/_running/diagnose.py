@@ -10,7 +10,6 @@ from jax import lax
 
 from jaxgrad._common.errors import NonFiniteError
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._model.process import FIRST_FAULT, Run
@@ -18,6 +17,7 @@ from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.events.reading import process_of
 from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.scores import has_density, log_likelihood, scored_inputs
 
 

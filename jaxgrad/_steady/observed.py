@@ -12,7 +12,6 @@ from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.chain import Chain
 from jaxgrad._model.forms import Form, problem_of
@@ -24,6 +23,7 @@ from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
 from jaxgrad.engine.sampling import Independent, Logged
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method, as_method
+from jaxgrad.methods.shared.batch import Batch
 
 _FINE, _OUTSIDE, _TOO_RARE = range(3)
 

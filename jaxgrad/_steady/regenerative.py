@@ -16,7 +16,6 @@ from jax import lax
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Job
 from jaxgrad._running.result import Estimate
@@ -25,6 +24,7 @@ from jaxgrad.engine.moments import jackknife
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
+from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import forward
 from jaxgrad.methods.shared.pathwise import Pathwise
 

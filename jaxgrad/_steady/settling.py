@@ -7,11 +7,11 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose
+from jaxgrad.methods.shared.batch import Batch
 
 RUNS = 32
 _FIRST = 16

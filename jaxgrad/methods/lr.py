@@ -14,7 +14,6 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
@@ -22,6 +21,7 @@ from jaxgrad.methods.events.likelihood import Likelihood
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import differentiate, forward
 from jaxgrad.methods.shared.setting import Setting
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array
-from jaxgrad._model.batch import simulate
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Normal
 from jaxgrad.engine.streams import Purpose, Streams
+from jaxgrad.methods.shared.batch import simulate
 from jaxgrad.methods.shared.setting import Setting
 from jaxgrad.methods.shared.stepped import Stepped
 

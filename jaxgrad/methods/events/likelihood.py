@@ -11,7 +11,6 @@ from jaxgrad._analysis.survey import Verdict, survey
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion, must_rest
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.problem import Problem
 from jaxgrad._model.process import RUNNING, Process, spoilt
 from jaxgrad.engine.sampling import Independent
@@ -20,6 +19,7 @@ from jaxgrad.methods.events import reading
 from jaxgrad.methods.events.scene import Path, Scene, first_path, play
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import forward
 from jaxgrad.methods.shared.setting import Setting
 

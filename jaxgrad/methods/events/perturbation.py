@@ -12,7 +12,6 @@ from jax import lax
 from jaxgrad._analysis.dependence import moving_leaves, reweighted_discrete
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._common.trees import Array, PyTree, select
-from jaxgrad._model.batch import Batch
 from jaxgrad._model.problem import Problem
 from jaxgrad._model.process import RUNNING, Process, Run, child, spoilt
 from jaxgrad.engine.fusion import computed_once
@@ -23,6 +22,7 @@ from jaxgrad.engine.summation import running_sums
 from jaxgrad.methods.events import pairs, reading, terms, windows
 from jaxgrad.methods.events.scene import Path, first_path, play
 from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.jumps import JumpMethod
 from jaxgrad.methods.shared.modes import forward
 from jaxgrad.methods.shared.pool import Pairs

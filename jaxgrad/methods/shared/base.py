@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._common.trees import Array, Record
-from jaxgrad._model.batch import simulate
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.shared import stencil
+from jaxgrad.methods.shared.batch import simulate
 from jaxgrad.methods.shared.setting import Setting
 
 

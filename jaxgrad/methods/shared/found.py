@@ -12,9 +12,9 @@ from jaxgrad._analysis.pivots import DISTANT, LOCAL
 from jaxgrad._analysis.plan import Group, Plan, plan_for
 from jaxgrad._analysis.traits import footprint
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import AT_ONCE, Batch, simulate
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.streams import Counters, Purpose, Table
+from jaxgrad.methods.shared.batch import AT_ONCE, Batch, simulate
 from jaxgrad.methods.shared.derived import Derived, derived_levels
 from jaxgrad.methods.shared.modes import prefers_forward
 from jaxgrad.methods.shared.moment import Moment

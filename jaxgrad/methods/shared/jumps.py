@@ -19,12 +19,12 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import AT_ONCE, Batch
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.dist._finite import Atomic, Steps
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Purpose, Streams
 from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.batch import AT_ONCE, Batch
 from jaxgrad.methods.shared.found import Finder
 from jaxgrad.methods.shared.levels import declared_steps
 from jaxgrad.methods.shared.modes import differentiate

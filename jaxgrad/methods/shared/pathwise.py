@@ -6,10 +6,10 @@ from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array
-from jaxgrad._model.batch import simulate
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.batch import simulate
 from jaxgrad.methods.shared.modes import Mode, differentiate
 from jaxgrad.methods.shared.setting import Setting
 

@@ -8,12 +8,12 @@ from jaxgrad._analysis.dependence import dependence
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch, simulate
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Inputs, Laws, Problem
 from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose, Streams
+from jaxgrad.methods.shared.batch import Batch, simulate
 from jaxgrad.methods.shared.modes import differentiate
 
 _PILOT_RUNS = 32

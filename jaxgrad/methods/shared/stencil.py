@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import map_variants
 from jaxgrad.engine.streams import Purpose, Streams
+from jaxgrad.methods.shared.batch import map_variants
 from jaxgrad.methods.shared.setting import Setting
 
 

@@ -4,12 +4,12 @@ import dataclasses
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import AT_ONCE, simulate
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.shared import stencil
 from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.batch import AT_ONCE, simulate
 from jaxgrad.methods.shared.setting import Setting
 
 

@@ -10,10 +10,10 @@ from jax.lax import stop_gradient
 
 from jaxgrad._common.tangents import motion
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.batch import Batch, map_variants
 from jaxgrad._model.problem import Inputs
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.methods.shared.batch import Batch, map_variants
 from jaxgrad.methods.shared.pool import Pairs
 from jaxgrad.methods.shared.roots import Crossings
 

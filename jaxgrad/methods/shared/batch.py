@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxgrad._analysis.lanes import lanewise
+from jaxgrad._analysis.traits import footprint
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.fusion import computed_once
@@ -27,6 +29,13 @@ class Batch:
 
     def each(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """`function(theta, *arguments)` in every lane."""
+        if self.problem.process or footprint(self.problem) > len(self.problem.shapes):
+            shared, own = (None, self._theta) if self._per_lane else (self._theta, None)
+
+            def one(shared: PyTree, own: PyTree) -> PyTree:
+                return function(own[0] if self._per_lane else shared, *own[1])
+
+            return lanewise(one, shared, (own, arguments), self.width)
         axes = (-1 if self._per_lane else None, *(-1 for _ in arguments))
         return jax.vmap(function, axes, -1, axis_size=self.width)(self._theta, *arguments)
 
@@ -39,8 +48,7 @@ class Batch:
         def draw(name: str, shape: tuple[int, ...]) -> Array:
             first = t * problem.per_step + problem.offsets[name]
             u = streams.block(first, math.prod(shape)).reshape(*shape, self.width)
-            # An array is cheaper to make afresh in the layout that each of its uses wants.
-            return u if shape else computed_once(u)
+            return computed_once(u)
 
         return {name: draw(name, shape) for name, shape in problem.shapes.items()}
 

@@ -1,0 +1,187 @@
+"""`vmap` that keeps the lanes on the last axis throughout.
+
+`jax.vmap` moves them to the front at the first broadcast. A CPU's innermost loops then run over a
+model's few agents or stations, and do not vectorise. An operation with no rule here is left to it.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxgrad._analysis import walker
+from jaxgrad._analysis.walker import Body, Equation
+from jaxgrad._common.trees import Array, PyTree
+
+_ELEMENTWISE = frozenset(
+    """
+    add add_any sub mul div rem pow max min atan2 clamp select_n nextafter and or xor shift_left
+    shift_right_logical shift_right_arithmetic eq ne lt le gt ge lt_to le_to
+    """.split()  # noqa: SIM905
+)
+
+
+class _Value(NamedTuple):
+    array: Array
+    has_lanes: bool = False
+
+
+def lanewise(function: Callable[..., PyTree], shared: PyTree, own: PyTree, width: int) -> PyTree:
+    """`function(shared, own)` in every lane, where each array of `own` has the lanes last."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), own)
+    trace, shapes = jax.make_jaxpr(functools.partial(function, shared), return_shape=True)(one)
+    lanes, operands = _Lanes(width), [_Value(leaf, True) for leaf in jax.tree.leaves(own)]
+    results = lanes.call(walker.opened(trace), operands)
+    return jax.tree.structure(shapes).unflatten(map(lanes.spread, results))
+
+
+class _Lanes(NamedTuple):
+    width: int
+
+    def call(self, body: Body, operands: Sequence[_Value]) -> list[_Value]:
+        return walker.interpret(body, operands, self._equation, _Value)
+
+    def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
+        """The array with lanes, broadcast to the shape for one lane."""
+        array = value.array
+        shape = np.shape(array)[: np.ndim(array) - value.has_lanes] if shape is None else shape
+        if value.has_lanes:
+            return jnp.broadcast_to(array, (*shape, self.width))
+        return lax.broadcast_in_dim(array, (*shape, self.width), range(np.ndim(array)))
+
+    def _equation(self, equation: Equation, inputs: list[_Value]) -> list[_Value]:
+        name = equation.primitive.name
+        if not any(value.has_lanes for value in inputs):
+            return list(map(_Value, walker.bind(equation, *(value.array for value in inputs))))
+        if name in walker.CALLS:
+            return self.call(walker.bodies(equation)[0], inputs)
+        rule = _Lanes._elementwise if name in _ELEMENTWISE else _RULES.get(name, _Lanes._any)
+        return [_Value(array, True) for array in rule(self, equation, inputs)]
+
+    def _any(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        arrays, axes = [v.array for v in inputs], [-1 if v.has_lanes else None for v in inputs]
+        return jax.vmap(functools.partial(walker.bind, equation), tuple(axes), -1)(*arrays)
+
+    def _elementwise(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        shape = equation.outvars[0].aval.shape
+        arrays = (self.spread(v, shape) if np.ndim(v.array) else v.array for v in inputs)
+        if equation.primitive.name == "select_n":  # whose cases must have one shape
+            arrays = (self.spread(v, shape) for v in inputs)
+        return walker.bind(equation, *arrays)
+
+    def _custom(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        """Both the function and its derivative rule."""
+        flags = [value.has_lanes for value in inputs]
+
+        @jax.custom_jvp
+        def function(*arrays: Array) -> list[Array]:
+            results = self.call(walker.bodies(equation)[0], list(map(_Value, arrays, flags)))
+            return list(map(self.spread, results))
+
+        def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
+            moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+            def slopes(shared: dict[Any, Array], own: dict[Any, Array]) -> PyTree:
+                given = shared | own
+
+                def moved(values: dict[int, Array]) -> list[Array]:
+                    operands = (values.get(i, given[i, 0]) for i in range(len(flags)))
+                    return list(walker.bind(equation, *operands))
+
+                return jax.jvp(
+                    moved, *(({i: given[i, order] for i in moving},) for order in (0, 1))
+                )
+
+            every = {(i, 0): x for i, x in enumerate(primals)} | {(i, 1): moving[i] for i in moving}
+            shared, own = (
+                {k: x for k, x in every.items() if flags[k[0]] == f} for f in (False, True)
+            )
+            return lanewise(slopes, shared, own, self.width)
+
+        function.defjvp(rule, symbolic_zeros=True)
+        if not all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.outvars):
+            return self._any(equation, inputs)
+        return function(*(value.array for value in inputs))
+
+    def _broadcast(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
+        return [lax.broadcast_in_dim(inputs[0].array, (*shape, self.width), (*axes, len(shape)))]
+
+    def _reshape(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        if equation.params.get("dimensions") is not None:
+            return self._any(equation, inputs)
+        return [inputs[0].array.reshape(*equation.outvars[0].aval.shape, self.width)]
+
+    def _same_axes(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        """For an operation whose parameters name only the axes that it acts on."""
+        return walker.bind(equation, *map(self.spread, inputs))
+
+    def _transpose(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        order = equation.params["permutation"]
+        return [lax.transpose(inputs[0].array, (*order, len(order)))]
+
+    def _scan(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        (body,), (consts, carries) = walker.bodies(equation), walker.scan_counts(equation)
+        first, rows = inputs[consts : consts + carries], inputs[consts + carries :]
+        # A counter that is the same in every lane must stay so, or indexing by it would gather.
+        varies = [v.has_lanes or jnp.issubdtype(v.array.dtype, jnp.floating) for v in first]
+
+        def once(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+            flags = [*varies, *(value.has_lanes for value in rows)]
+            results = self.call(body, [*inputs[:consts], *map(_Value, [*carry, *row], flags)])
+            if any(new.has_lanes > old for new, old in zip(results, varies, strict=False)):
+                varies[:] = [
+                    new.has_lanes or old for new, old in zip(results, varies, strict=False)
+                ]
+                raise _Widened
+            return carried(results), list(map(self.spread, results[carries:]))
+
+        def carried(values: Sequence[_Value]) -> list[Array]:
+            return [
+                self.spread(v) if own else v.array for v, own in zip(values, varies, strict=False)
+            ]
+
+        options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+        while True:
+            with contextlib.suppress(_Widened):
+                last, stacked = lax.scan(once, carried(first), [v.array for v in rows], **options)
+                return [*map(self.spread, map(_Value, last, varies)), *stacked]
+
+    def _while(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        params, split = equation.params, len(inputs) - len(equation.outvars)
+        test, body = (walker.opened(params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+        consts = params["cond_nconsts"]
+
+        def run(body: Body, constants: list[_Value], carry: list[Array]) -> list[Array]:
+            results = self.call(body, [*constants, *(_Value(array, True) for array in carry)])
+            return list(map(self.spread, results))
+
+        def once(carry: list[Array]) -> list[Array]:
+            (goes_on,), following = (
+                run(test, inputs[:consts], carry),
+                run(body, inputs[consts:split], carry),
+            )
+            return [jnp.where(goes_on, new, old) for new, old in zip(following, carry, strict=True)]
+
+        first = list(map(self.spread, inputs[split:]))
+        return lax.while_loop(lambda carry: run(test, inputs[:consts], carry)[0].any(), once, first)
+
+
+class _Widened(Exception):
+    """A loop's carry has turned out to differ from lane to lane."""
+
+
+_RULES: dict[str, Callable[[_Lanes, Equation, list[_Value]], Sequence[Any]]] = {
+    "broadcast_in_dim": _Lanes._broadcast,
+    "reshape": _Lanes._reshape,
+    "transpose": _Lanes._transpose,
+    "custom_jvp_call": _Lanes._custom,
+    "scan": _Lanes._scan,
+    "while": _Lanes._while,
+} | dict.fromkeys(["concatenate", "stack", "squeeze", "split", "unstack"], _Lanes._same_axes)
