@@ -24,6 +24,9 @@ MEASUREMENTS = {
     "speed.jump_terms": 1,
     "finding.against_declared": 1,
     "finding.horizons": 1,
+    "events.queue": 1,
+    "events.network": 1,
+    "events.gene": 1,
     "overheads.calls": 1,
     "overheads.the_check": 1,
     "overheads.the_carriers": 1,
@@ -40,7 +43,7 @@ MEASUREMENTS = {
 }
 WORKER = """
 import json, os
-os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-{cores}:])
 import jax
 from benchmarks.{module} import {function}
 print(json.dumps([jax.__version__, [figure._asdict() for figure in {function}()]]))
