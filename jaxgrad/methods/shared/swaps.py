@@ -13,6 +13,7 @@ from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.methods.shared import thinning
 from jaxgrad.methods.shared.batch import Batch, map_variants
 from jaxgrad.methods.shared.pool import Pairs
 from jaxgrad.methods.shared.roots import Crossings
@@ -49,6 +50,18 @@ def listed(swaps: Swaps, x: Array) -> Swaps:
         minus=minus.astype(x.dtype),
         weight=motion(flat.weight),
         priority=priority.astype(flat.weight.dtype),
+    )
+
+
+def thinned(swaps: Swaps, x: Array, count: int, lot: Array) -> Swaps:
+    """`count` of the listed swaps, drawn by their priorities and weighted to stay unbiased."""
+    chosen, factors = thinning.choose(swaps.priority, swaps.priority > 0, count, lot)
+    some = jax.tree.map(lambda field: field[chosen], swaps._replace(score=None))
+    return some._replace(
+        weight=some.weight * factors,
+        priority=some.priority * factors,
+        score=swaps.score,
+        element=chosen % x.size if swaps.element is None else some.element,
     )
 
 
