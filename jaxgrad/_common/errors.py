@@ -45,6 +45,8 @@ class Status(enum.IntEnum):
     INTERRUPTED = 3
     IMPRECISE = 4
     NOT_SETTLED = 5
+    STALLED = 6
+    MOVING = 7
 
 
 def warn(message: str, category: type[Warning] = BiasWarning) -> None:

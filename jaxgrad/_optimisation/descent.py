@@ -15,18 +15,13 @@ from jax.sharding import Mesh
 from jaxgrad._common.tangents import dot, with_slope
 from jaxgrad._common.trees import Array, PyTree, Record, select
 from jaxgrad._model.problem import Problem
+from jaxgrad._optimisation import feasible, relative
 from jaxgrad._optimisation.goal import Goal
 from jaxgrad.engine import chunks
 from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.shared.base import Method, sample
 from jaxgrad.methods.shared.setting import Setting
-
-# The default optimiser is Adam in relative terms: a step changes each parameter by up to _RATE of
-# its scale. Its short memory forgets the huge gradients of a far start.
-_ADAM = optax.scale_by_adam(b1=0.8, b2=0.98, eps=1e-18)
-_RATE = 0.05
-_FLOOR = 0.2  # the least scale, as a share of the first one, so that a parameter can cross zero
 
 # Constraints enter through an augmented Lagrangian, in units of relative distance to the boundary.
 _PENALTY, _ASCENT, _FORGETTING = 10.0, 0.3, 0.05
@@ -44,6 +39,7 @@ class Iterate(Record):
     violation: Array  # of each constraint at the step before
     norms: Array  # running squared norms of the gradients of the objective and each constraint
     failed: Array
+    pace: relative.Pace | None = None  # of the default optimiser
 
 
 class Schedule(NamedTuple):
@@ -55,6 +51,8 @@ class Schedule(NamedTuple):
     sign: Array
     scale: Array  # of each parameter at the start
     gain: Array  # None for an optax optimiser
+    haste: Array = 1.0  # multiplies the default optimiser's steps
+    inset: Array = 0.0  # the share of its scale by which an evaluation keeps off a bound
 
 
 class Descent(NamedTuple):
@@ -68,9 +66,7 @@ class Descent(NamedTuple):
     mesh: Mesh | None
 
     def project(self, problem: Problem, theta: Array) -> Array:
-        if self.projection:
-            theta = problem.parameters.flatten(self.projection(problem.parameters.unflatten(theta)))
-        return jnp.clip(theta, *problem.box)
+        return feasible.project(problem, self.projection, theta)
 
 
 def first_iterate(problem: Problem, descent: Descent, theta: Array) -> Iterate:
@@ -78,12 +74,12 @@ def first_iterate(problem: Problem, descent: Descent, theta: Array) -> Iterate:
     state = (
         descent.optimizer.init(problem.parameters.unflatten(theta))
         if descent.optimizer
-        else _ADAM.init(theta)
+        else relative.first_moments(theta)
     )
     none = jnp.zeros(sum(layout.size for layout in descent.goal.layouts(problem)[1:]))
-    return Iterate(
-        jnp.int32(0), theta, state, theta, none, none, jnp.zeros(len(none) + 1), jnp.bool_(False)
-    )
+    pace = relative.Pace.first(feasible.coupled(problem, descent.projection, theta))
+    norms = jnp.zeros(len(none) + 1)
+    return Iterate(jnp.int32(0), theta, state, theta, none, none, norms, jnp.bool_(False), pace)
 
 
 def step_scheme(key_data: Array, step: Array) -> Reseeded:
@@ -96,12 +92,12 @@ def _step(
     k, theta, layout = now.step.astype(now.theta.dtype), now.theta, problem.parameters
     cooling = (1 + jnp.cos(jnp.pi * k / schedule.steps)) / 2
     low, high = problem.box
-    scale = jnp.maximum(jnp.abs(theta), _FLOOR * schedule.scale * jnp.maximum(cooling, 0.05))
-    scale = jnp.minimum(scale, high - low)
+    scale = relative.scale_at(problem, theta, schedule.scale * jnp.maximum(cooling, 0.05))
 
     scheme = step_scheme(schedule.key_data, now.step)
     setting = Setting(float(descent.n), low, high, scale, shrink=(k + 1) ** -method._step_decay)
-    setting = method._prepare(problem, theta, setting, scheme)
+    inside = jnp.clip(theta, low + schedule.inset * scale, high - schedule.inset * scale)
+    setting = method._prepare(problem, inside, setting, scheme)
 
     def evaluate(theta: Array) -> tuple[Array, Array]:
         sampler, arguments = functools.partial(sample, problem, 1), (method, theta, setting)
@@ -114,7 +110,7 @@ def _step(
         values, slopes = evaluate(jnp.clip(lax.stop_gradient(flat), low, high))
         return schedule.sign * with_slope(values[0], slopes[:, 0], flat)
 
-    values, slopes = evaluate(theta)
+    values, slopes = evaluate(inside)
     gradient = schedule.sign * slopes[:, 0]
     if descent.goal.constraint:
         pull, now = _constrain(now, values[1:], slopes * scale[:, None])
@@ -123,7 +119,7 @@ def _step(
         grad, value = layout.unflatten(gradient), schedule.sign * values[0]
         extras = {"value": value, "grad": grad, "value_fn": on_these_uniforms}
         extras["grad_fn"] = lambda trial, *_: jax.grad(on_these_uniforms)(trial)
-        update, state = _update(
+        update, state = update_by(
             descent.optimizer, grad, now.optimizer, layout.unflatten(theta), extras
         )
         update = layout.flatten(update)
@@ -132,8 +128,12 @@ def _step(
         gain = schedule.gain / (k + 1 + offset) ** method._gain_decay
         update, state = -gain * gradient, now.optimizer
     else:
-        direction, state = _ADAM.update(gradient * scale, now.optimizer)
-        update = -_RATE * cooling * scale * direction
+        assert now.pace
+        project = functools.partial(descent.project, problem)
+        update, state, pace = relative.step(
+            project, theta, scale, gradient, now.optimizer, now.pace, schedule.haste
+        )
+        update, now = cooling * update, now._replace(pace=pace)
 
     moved = descent.project(problem, theta + update)
     average = now.average + (moved - now.average) / jnp.maximum(k + 1 - schedule.average_from, 1)
@@ -144,7 +144,7 @@ def _step(
     )
 
 
-def _update(
+def update_by(
     optimizer: optax.GradientTransformation,
     grad: PyTree,
     state: PyTree,

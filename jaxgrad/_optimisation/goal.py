@@ -38,8 +38,13 @@ class Solution(Record, Tabular):
         trajectory: The iterates from `theta0` on, as a tree with a leading axis. Beyond ten million
             numbers, it holds every k-th.
         steps: The number of steps taken.
-        status: A `Status`.
+        status: A `Status`: `MOVING` if a point nearby is clearly better or a constraint is clearly
+            not met, and `STALLED` if the run found nothing better than its start on a flat, or
+            ended worse than it began.
         state: For `minimize(..., state=)`, to resume.
+        replications: With `budget=`, the runs of the model that steered.
+        side_paths: Beside those, the steps of the jump terms' side paths, in replications' worth.
+        spent: With `budget=`, the replications used by each iterate of the trajectory.
     """
 
     theta: PyTree
@@ -49,7 +54,10 @@ class Solution(Record, Tabular):
     steps: int
     status: Status
     state: Any = None
-    _static = ("steps", "status")
+    replications: int | None = None
+    side_paths: float | None = None
+    spent: Array = None
+    _static = ("steps", "status", "replications", "side_paths")
 
     @property
     def value(self) -> PyTree:
@@ -75,7 +83,10 @@ class Solution(Record, Tabular):
     def _caption(self) -> str:
         fresh = f"; {self.objective.n:,} fresh replications" if self.objective else ""
         trouble = f", {self.status.name}" if self.status else ""
-        return f"Solution after {self.steps:,} steps{trouble}{fresh}"
+        work = f"{self.steps:,} steps"
+        if self.replications is not None:
+            work += f" on {self.replications:,} replications (side paths: {self.side_paths:,.0f})"
+        return f"Solution after {work}{trouble}{fresh}"
 
 
 class Goal(NamedTuple):
@@ -105,17 +116,22 @@ class Goal(NamedTuple):
             )
         return layouts
 
+    def flat(self, problem: Problem, theta: Array, mean: Array) -> Array:
+        """The objective, and then the constraints."""
+        parts = self._parts(problem, theta, mean)
+        return jnp.asarray(Layout.of(parts).flatten(parts))
+
     def linearised(
         self, problem: Problem, theta: Array, mean: Array, slope: Array
     ) -> tuple[Array, Array]:
-        """The objective and then the constraints, and their gradients along a leading axis."""
-
-        def flat(theta: Array, mean: Array) -> Array:
-            parts = self._parts(problem, theta, mean)
-            return jnp.asarray(Layout.of(parts).flatten(parts))
-
+        """Those, and their gradients along a leading axis."""
+        flat = functools.partial(self.flat, problem)
         direct, through_mean = jax.jacrev(flat, (0, 1))(theta, mean)
         return flat(theta, mean), direct.T + (slope[:, None] * through_mean).sum(-1)
+
+    def at(self, problem: Problem, theta: Array, mean: Array, slope: Array) -> tuple[Array, Array]:
+        """`linearised`, compiled."""
+        return jitted(_linearised, problem, self)(theta, mean, slope)
 
     def report(
         self,
@@ -148,6 +164,10 @@ class Goal(NamedTuple):
         if check:
             warn_if_biased(task, tally, elsewhere=True)
         return {"objective": objective, "constraint": constraint[0] if constraint else None}
+
+
+def _linearised(problem: Problem, goal: Goal, *arguments: Array) -> tuple[Array, Array]:
+    return goal.linearised(problem, *arguments)
 
 
 def _by_group(

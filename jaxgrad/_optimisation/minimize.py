@@ -1,52 +1,39 @@
 """`minimize`: stochastic approximation with any optimiser and any method."""
 
 import contextlib
-import dataclasses
-import functools
-import math
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
 from jaxgrad._common import checks
-from jaxgrad._common.errors import NonFiniteError, Status, log
+from jaxgrad._common.errors import NonFiniteError, Status, log, warn
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, PyTree, Record
+from jaxgrad._common.tangents import dot
+from jaxgrad._common.trees import Array, PyTree, in_float64
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.forms import Bounds, Form, problem_of
-from jaxgrad._model.problem import Problem
-from jaxgrad._optimisation.descent import (
-    Descent,
-    Iterate,
-    Schedule,
-    descend,
-    first_iterate,
-    step_scheme,
-)
+from jaxgrad._optimisation import feasible, relative, verdict
+from jaxgrad._optimisation.budget import LEAST, Campaign, Ledger
+from jaxgrad._optimisation.descent import step_scheme, update_by
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
-from jaxgrad._running.machine import MAX_WORK, Job, Machine, compile_outermost
+from jaxgrad._optimisation.judge import Judge
+from jaxgrad._optimisation.legs import Course, State
+from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import to_device
 from jaxgrad._running.task import Task, flat_theta
-from jaxgrad.engine import host
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.auto import Auto
-from jaxgrad.methods.shared.base import Method, sample
+from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.spsa import SPSA
 
-_MOST_RECORDED = 10**7
-_SECONDS_BETWEEN_LOOKS = 0.2
+_STEPS, _N = 2000, 64
+_JUDGING = 128  # replications for each point that the verdict compares
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _State(Record):
-    """A run so far."""
-
-    iterate: Iterate
-    schedule: Schedule
-    path: tuple[Array, ...]  # stretches of the trajectory
+_State = State  # as pickles name it
 
 
 @lenient
@@ -55,8 +42,9 @@ def minimize(
     theta0: PyTree,
     *,
     key: Array,
-    steps: int = 2000,
-    n: int = 64,
+    budget: int | None = None,
+    steps: int = _STEPS,
+    n: int = _N,
     method: Method = Auto(),
     optimizer: optax.GradientTransformation | None = None,
     gain: PyTree = None,
@@ -74,19 +62,25 @@ def minimize(
 ) -> Solution:
     """Minimise the expected output of `model`, or a function of it, in a compiled loop.
 
-    With an unbiased method this is Robbins-Monro. With `FD` or `FDC` it is Kiefer-Wolfowitz, and
+    Given a `budget`, it chooses the estimator, the steps and the batches, and goes on from values
+    where a gradient misleads. It never returns a point that it can tell is worse than the start,
+    and its status says if it has stalled or is still moving.
+
+    An unbiased method makes a descent Robbins-Monro. `FD` or `FDC` makes it Kiefer-Wolfowitz, and
     step k uses the difference `c / k ** (1/6)` (forward: `1/4`); with `SPSA`, `c / k ** 0.101`.
     Ctrl-C returns the run so far. It does not work under `jit`.
 
     Args:
+        budget: The replications to spend, pilots and comparisons too. It sets the next two.
         steps: The number of updates.
         n: The replications in each.
         optimizer: Any optax optimiser. The default is Adam with steps relative to the size of each
-            parameter, and a cosine schedule.
+            parameter, which grow while the gradient keeps its sign,
+            and a cosine schedule.
         gain: In place of an optimiser, the `a` of the classical gain `a / k` (for `SPSA`,
             `a / (k + steps / 10) ** 0.602`), as a number or laid out like theta.
         bounds: `(low, high)`, which no iterate or evaluation leaves. The model's own also hold.
-        projection: A function that maps theta into the feasible set, as `optax.projections` has.
+        projection: The nearest point to theta in a convex set, as `optax.projections` has.
         objective: `objective(theta, mean)`, where `mean` is the model's mean output.
         constraint: `constraint(theta, mean)`, one or more numbers that must be at most 0.
         maximize: Whether to maximise the objective instead.
@@ -94,7 +88,7 @@ def minimize(
         state: The `state` of a result that stopped early. With the other arguments unchanged, the
             run goes on to the answer that it would have reached.
         final_n: The fresh replications that judge the solution. The default is a sixteenth of the
-            run's, and at least 1,024.
+            run's, and at least 1,024, or with a budget 256.
         model, theta0, key, method, check, mesh, progress: As for `estimate`.
 
     Raises:
@@ -107,65 +101,153 @@ def minimize(
     0.33
     """
     steps, n = checks.whole_number("steps", steps), checks.whole_number("n", n)
-    final_n = checks.whole_number("final_n", final_n or min(max(n * steps // 16, 1024), 10**8))
+    if budget is not None:
+        budget = checks.whole_number("budget", budget, least=LEAST)
+        if (steps, n) != (_STEPS, _N):
+            raise ValueError("A budget sets steps and n. Pass either it or them.")
+    runs = budget or steps * n
+    usual_n = min(max(runs // 16, 256 if budget else 1024), 10**8)
+    final_n = checks.whole_number("final_n", final_n or usual_n)
     _check_options(optimizer, gain, projection, average)
     problem, machine = within(problem_of(model, theta0), bounds), Machine(mesh, progress=progress)
-    checks.whole_number("steps times n times the horizon", steps * n * problem.steps, most=MAX_WORK)
+    checks.whole_number("steps times n times the horizon", runs * problem.steps, most=MAX_WORK)
     key_data, theta = checks.key_data(key), flat_theta(problem, theta0)[1]
-    task = Task(problem, theta, Independent(key_data), method, 1, n, machine)
+    task = Task(problem, theta, Independent(key_data), method, 0 if budget else 1, n, machine)
     task.require_untraced("minimize")
-    goal = Goal(objective, constraint)
+    goal, sign = Goal(objective, constraint), -1 if maximize else 1
     goal.layouts(problem)
+    gain = None if gain is None else checks.per_entry("gain", gain, problem.parameters)
+    course = Course(problem, goal, optimizer, gain, projection, sign, key_data, machine)
+    judge, start = Judge(problem, goal, projection, sign, key_data), course.project(theta)
+    _warn_if_askew(course, start)
 
-    job = Job(problem, sample, copies=task.method._copies(problem))
-    descent = Descent(goal, optimizer, projection, n, machine.lanes(job, n), mesh)
-    schedule = Schedule(
-        key_data,
-        steps=np.asarray(steps, theta.dtype),
-        average_from=np.asarray(math.floor(steps * (1 - average)), theta.dtype),
-        sign=np.asarray(-1 if maximize else 1, theta.dtype),
-        scale=np.asarray(task.setting.scale_of(theta)),
-        gain=None if gain is None else checks.per_entry("gain", gain, problem.parameters),
+    if budget:
+        solution, best, steered = _on_a_budget(course, judge, task, start, budget, state)
+        if steered is None or steered._takes_steps(1):  # the answer rests on values alone
+            method, check = steered or SPSA(), False
+    else:
+        solution, best = _in_steps(course, judge, task, steps, n, average, state)
+    try:
+        if best is not None:
+            return _reported(course, judge, solution, best, start, method, final_n, check)
+    except KeyboardInterrupt:
+        pass
+    except (NonFiniteError, ValueError) as error:
+        message = f"The run finished, but its solution could not be evaluated. {error}"
+        raise NonFiniteError(message, result=solution._replace(status=Status.NON_FINITE)) from error
+    done = (
+        f"{solution.replications:,} of {budget:,} replications"
+        if budget
+        else f"{solution.steps:,} of {steps:,} steps"
     )
-    if state is None:
-        iterate = jitted(first_iterate, problem, descent)(theta)
-        state = _State(iterate, schedule, (np.asarray(iterate.theta)[None],))
-    state = _run(problem, descent, task.method, _resumable(state, schedule), steps, progress)
+    log.warning(f"Interrupted after {done}. Pass state=result.state to resume.")
+    return solution._replace(status=Status.INTERRUPTED)
 
-    iterate, taken = state.iterate, int(state.iterate.step)
-    solution = Solution(
-        theta=to_device(problem.parameters.unflatten(np.asarray(iterate.theta))),
+
+def _unreported(course: Course, path: Array, theta: Array, steps: int, **fields: Any) -> Solution:
+    layout = course.problem.parameters
+    return Solution(
+        theta=to_device(layout.unflatten(np.asarray(theta))),
         objective=None,
         constraint=None,
-        trajectory=to_device(problem.parameters.unflatten(np.concatenate(state.path), axis=1)),
-        steps=taken,
-        status=Status.NON_FINITE if iterate.failed else Status.INTERRUPTED,
-        state=state,
+        trajectory=to_device(layout.unflatten(path, axis=1)),
+        steps=steps,
+        **{"status": Status.OK} | fields,
     )
+
+
+def _in_steps(
+    course: Course, judge: Judge, task: Task, steps: int, n: int, average: float, state: object
+) -> tuple[Solution, Array]:
+    """The run, and its answer unless it was interrupted."""
+    schedule = course.schedule(task.theta, steps, average)
+    first = course.begin(task.theta, schedule)
+    state = course.carry_on(
+        task.method, first if state is None else _resumable(state, first), n, steps
+    )
+    iterate, path = state.iterate, state.trajectory
+    solution = _unreported(course, path, iterate.theta, int(iterate.step), state=state)
     if iterate.failed:
-        raise _failure(task, n, solution, state)
-    if taken == steps:
-        best = np.asarray(jitted(_projected, problem, descent)(iterate.average))
-        try:
-            fresh = goal.report(problem, best, key_data, method, final_n, machine, check)
-            return solution._replace(
-                theta=to_device(problem.parameters.unflatten(best)), status=Status.OK, **fresh
-            )
-        except KeyboardInterrupt:
-            pass
-        except (NonFiniteError, ValueError) as error:
-            message = f"The run finished, but its solution could not be evaluated. {error}"
-            raise NonFiniteError(
-                message, result=solution._replace(status=Status.NON_FINITE)
-            ) from error
-    log.warning(
-        f"Interrupted after {taken:,} of {steps:,} steps. Pass state=result.state to resume."
+        raise _failure(task, n, solution._replace(status=Status.NON_FINITE), state)
+    with contextlib.suppress(KeyboardInterrupt):
+        if solution.steps == steps:
+            best = course.solution(state)
+            if not verdict.is_worse(judge, best, path[0], _JUDGING):
+                return solution, best
+            best = judge.race(path[0], path[0], path, 4 * _JUDGING)
+            return solution._replace(status=Status.STALLED), best
+    return solution, None
+
+
+def _on_a_budget(
+    course: Course, judge: Judge, task: Task, start: Array, budget: int, state: object
+) -> tuple[Solution, Array, Method | None]:
+    """The same, and the method that it ended with."""
+    identity = {"key": course.key_data, "budget": budget, "maximize": course.sign, "theta0": start}
+    ledger = Ledger(tuple(identity.values()), [])
+    if state is not None:
+        _require_same(
+            state,
+            Ledger,
+            zip(identity, getattr(state, "identity", ()), ledger.identity, strict=False),
+        )
+        ledger.entries.extend(state.entries)  # type: ignore[attr-defined]
+    campaign, best = Campaign(course, judge, ledger, budget), None
+    with contextlib.suppress(KeyboardInterrupt):
+        best = campaign.run(start, task.asked)
+    path, spent = ledger.trajectory(start)
+    work = {"replications": ledger.runs, "side_paths": ledger.side_paths, "spent": spent}
+    solution = _unreported(course, path, path[-1], len(path) - 1, state=ledger, **work)
+    return solution, best, campaign.steered
+
+
+def _reported(
+    course: Course,
+    judge: Judge,
+    solution: Solution,
+    best: Array,
+    start: Array,
+    method: Method,
+    n: int,
+    check: bool,
+) -> Solution:
+    problem = course.problem
+    fresh = course.goal.report(problem, best, course.key_data, method, n, course.machine, check)
+    assert fresh["objective"]
+    scale = relative.scale_at(problem, best, course.scale_of(start))
+    if verdict.is_unmet(fresh["constraint"], 1e-3 * scale):
+        solution = solution._replace(status=Status.MOVING)
+    status = solution.status or verdict.status(
+        judge, best, start, scale, in_float64(fresh["objective"].grad), _JUDGING
     )
-    return solution
+    return solution._replace(
+        theta=to_device(problem.parameters.unflatten(best)), status=status, **fresh
+    )
 
 
-def _projected(problem: Problem, descent: Descent, theta: Array) -> Array:
-    return descent.project(problem, theta)
+def _warn_if_askew(course: Course, theta: Array) -> None:
+    """Whether the caller's own steps turn the gradient, where a projection couples coordinates."""
+    if not course.projection or (course.optimizer is None and course.gain is None):
+        return
+    layout = course.problem.parameters
+    coupled = np.asarray(jitted(feasible.coupled, course.problem, course.projection)(theta))
+    gains = course.gain
+    if course.optimizer:
+        slope = np.linspace(1e4, 3e4, len(theta), dtype=theta.dtype)
+        grad, tree = (layout.unflatten(jnp.asarray(flat)) for flat in (slope, theta))
+
+        def plane(trial: PyTree) -> Array:
+            return dot(slope, layout.flatten(trial) - theta)
+
+        extras = {"value": 0.0, "grad": grad, "value_fn": plane, "grad_fn": lambda *_: grad}
+        change = update_by(course.optimizer, grad, course.optimizer.init(tree), tree, extras)[0]
+        gains = np.abs(layout.flatten(change) / slope)
+    if coupled.any() and np.ptp(gains[coupled]) > 1e-2 * gains[coupled].max():
+        warn(
+            "This optimiser scales its steps coordinate by coordinate, but the projection is to "
+            "the nearest point. Together they settle away from the optimum. Leave out "
+            "optimizer= and gain=, or use optax.sgd."
+        )
 
 
 def _check_options(optimizer: object, gain: PyTree, projection: object, average: float) -> None:
@@ -181,52 +263,29 @@ def _check_options(optimizer: object, gain: PyTree, projection: object, average:
     checks.function("projection", projection, "theta", optional=True)
 
 
-def _resumable(state: object, schedule: Schedule) -> _State:
-    if not isinstance(state, _State):
+def _require_same(state: object, kind: type, named: Iterable[tuple[str, Array, Array]]) -> None:
+    if not isinstance(state, kind):
         raise TypeError(
-            f"state must be the .state of a result of minimize, not {type(state).__name__}."
+            "state must be the .state of a result of minimize with the same arguments, not "
+            f"{type(state).__name__}."
         )
-    names = "key", "steps", "average", "maximize", "theta0", "gain"
-    for name, before, now in zip(names, state.schedule, schedule, strict=True):
+    for name, before, now in named:
         if not np.array_equal(before, now):
             raise ValueError(
                 f"This state comes from a run with another {name}. Resume with the same one."
             )
-    return state._replace(iterate=state.iterate._replace(failed=np.False_))
 
 
-def _run(
-    problem: Problem, descent: Descent, method: Method, state: _State, steps: int, progress: bool
-) -> _State:
-    """Go on until the end, a failure or Ctrl-C, in stretches that do not affect the path."""
-    size = problem.parameters.size
-    capacity, stride = min(max(2**20 // size, 1), 4096), math.ceil(steps * size / _MOST_RECORDED)
-    kernel = problem.cache.get(
-        (descend, descent),
-        lambda: compile_outermost(functools.partial(descend, problem, descent, capacity)),
+def _resumable(state: Any, first: State) -> State:
+    names = "key", "steps", "average", "maximize", "theta0", "gain"
+    _require_same(
+        state, State, zip(names, getattr(state, "schedule", ()), first.schedule, strict=False)
     )
-
-    def advance(count: int) -> tuple[Iterate, Array]:
-        return jax.device_get(kernel(method, state.schedule, jax.device_get(state.iterate), count))
-
-    count, done = 1, int(state.iterate.step)
-    with contextlib.suppress(KeyboardInterrupt):
-        advance(0)  # compile before the bar starts
-        with host.progress_bar(steps, " steps", progress, initial=done) as bar:
-            while done < steps and not state.iterate.failed:
-                began = time.perf_counter()
-                now, path = advance(min(count, steps - done))
-                taken = int(now.step) - done
-                recorded = path[:taken][-(done + 1) % stride :: stride].copy()
-                state, done = _State(now, state.schedule, (*state.path, recorded)), done + taken
-                bar.update(taken)
-                pace = _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began)
-                # A mesh's processes must all make the same calls, so there no clock may decide.
-                count = int(np.clip(64 if descent.mesh else count * min(pace, 32), 1, capacity))
-    return state
+    pace = state.iterate.pace or first.iterate.pace  # which the first release did not keep
+    return State(state.iterate._replace(failed=np.False_, pace=pace), first.schedule, state.path)
 
 
-def _failure(task: Task, n: int, solution: Solution, state: _State) -> NonFiniteError:
+def _failure(task: Task, n: int, solution: Solution, state: State) -> NonFiniteError:
     scheme = step_scheme(state.schedule.key_data, np.int32(solution.steps))
     cause = "The objective, its gradient or the update is NaN or infinite."
     try:
@@ -235,7 +294,7 @@ def _failure(task: Task, n: int, solution: Solution, state: _State) -> NonFinite
     except (NonFiniteError, ValueError) as error:
         cause = str(error)
     # The step from the newest iterate failed, so the last one known to be good is the one before.
-    path = np.concatenate(state.path)
+    path = state.trajectory
     good = to_device(task.problem.parameters.unflatten(path[max(len(path) - 2, 0)]))
     return NonFiniteError(
         f"minimize stopped at step {solution.steps + 1:,}. {cause} Give it bounds=, or smaller "

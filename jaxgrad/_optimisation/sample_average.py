@@ -7,9 +7,7 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import Status, log, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.cache import jitted
 from jaxgrad._model.forms import Bounds, Form, problem_of
-from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import to_device
@@ -19,10 +17,6 @@ from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.ipa import IPA
 
 _RESTARTS = 3  # each rescales the parameters, which may have changed by orders of magnitude
-
-
-def _linearised(problem: Problem, goal: Goal, *arguments: Array) -> tuple[Array, Array]:
-    return goal.linearised(problem, *arguments)
 
 
 @lenient
@@ -66,9 +60,7 @@ def minimize_sample_average(
         tally = task.tally(0, n)
         if tally.count < n:
             raise KeyboardInterrupt
-        value, slope = jitted(_linearised, problem, goal)(
-            task.theta, *(m.mean for m in tally.moments)
-        )
+        value, slope = goal.at(problem, task.theta, *(m.mean for m in tally.moments))
         return sign * float(value[0]), sign * np.asarray(slope[:, 0], np.float64)
 
     def descend(start: Array) -> None:

@@ -134,7 +134,7 @@ class Estimate(Record, Tabular):
         mean, error = (jnp.asarray(outputs.flatten(t)) for t in (self.value, self.value_stderr))
         first = outputs.structure.flatten_up_to(self.grad)[0]
         parameters = Layout.of(jax.tree.map(lambda x: x[(0,) * len(outputs.shapes[0])], first))
-        slope, slope_error = (_as_matrix(t, outputs) for t in (self.grad, self.grad_stderr))
+        slope, slope_error = (as_matrix(t, outputs) for t in (self.grad, self.grad_stderr))
         results = Layout.of(function(self.value))
 
         def flat(mean: Array) -> Array:
@@ -183,7 +183,7 @@ class Estimate(Record, Tabular):
         return [f"Effective sample size: {np.min(self.ess):,.0f} to {np.max(self.ess):,.0f}"]
 
 
-def _as_matrix(grad: PyTree, outputs: Layout) -> Array:
+def as_matrix(grad: PyTree, outputs: Layout) -> Array:
     """With a row for each parameter."""
     blocks = zip(outputs.structure.flatten_up_to(grad), outputs.shapes, strict=True)
     rows = [[x.reshape(math.prod(shape), -1) for x in jax.tree.leaves(b)] for b, shape in blocks]

@@ -36,6 +36,7 @@ class Purpose(enum.IntEnum):
     NUMBERED = 8  # and upwards: an optimiser's steps, or the runs of an independent difference
     FINDING = 2**31 - 2
     ROOTS = 2**31 - 3
+    JUDGING = 2**31 - 4
 
 
 class Streams(Record, abc.ABC):

@@ -52,5 +52,8 @@ class SPSA(Stepped):
         change = simulate(problem, up, streams) - simulate(problem, down, streams)
         return simulate(problem, theta, streams), weight[:, None] * change
 
+    def _runs(self, problem: Problem) -> int:
+        return 3
+
     def _label(self, problem: Problem) -> str:
         return f"SPSA, {self.directions}"

@@ -40,7 +40,7 @@ class Likelihood(Method):
 
     def _resolve(self, problem: Problem, order: int) -> Method:
         process = reading.process_of(problem)
-        reading.require_followable(process.firing)
+        reading.require_followable(problem)
         scores.require_scores(process.firing.chain, tuple(process.firing.chain.shapes))
         if what := _unscored(problem):
             raise NotApplicableError(f"theta moves {what}, which no score can see. Use Auto().")
@@ -89,12 +89,10 @@ def _unscored(problem: Problem) -> str | None:
     firing, held = process.firing, tuple(process.firing.chain.shapes)
     if reading.end_moves(problem):
         return "the end"
-    for name in firing.named("fixed"):
-        if reading.moves(firing, name, reading.timing, held):
-            return f"the fixed life of {name!r}"
-    for name in firing.named("random"):
-        if reading.moves(firing, name, reading.support, held):
-            return f"the support of {name!r}"
+    for name in reading.movers(firing, firing.named("fixed"), reading.timing, held):
+        return f"the fixed life of {name!r}"
+    for name in reading.movers(firing, firing.named("random"), reading.support, held):
+        return f"the support of {name!r}"
     sites = survey(firing.chain, held).having(Verdict.OPEN, Verdict.HIDDEN)
     return f"a decision at {sites[0].origin.quoted()}" if sites else None
 

@@ -25,6 +25,7 @@ from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.jumps import JumpMethod
 from jaxgrad.methods.shared.modes import forward
+from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.shared.pool import Pairs
 from jaxgrad.methods.shared.setting import Setting
 
@@ -55,7 +56,7 @@ class Perturbation(Method):
         process = reading.process_of(problem)
         firing, chain = process.firing, process.firing.chain
         random, fixed = (tuple(firing.named(kind)) for kind in ("random", "fixed"))
-        moving = {name for name in firing.kinds if reading.moves(firing, name, reading.timing)}
+        moving = set(reading.movers(firing, list(firing.kinds), reading.timing))
         shifts = reading.end_moves(problem) or not moving.isdisjoint(firing.lives)
         decides, derives = bool(plan_for(chain).groups), reading.has_derived_levels(firing)
         wanted = [
@@ -72,8 +73,8 @@ class Perturbation(Method):
         return [kind for kind, applies in wanted if applies]
 
     def _resolve(self, problem: Problem, order: int) -> Method:
-        reading.require_followable(reading.process_of(problem).firing)
-        return self
+        reading.require_followable(problem)
+        return self if self._terms(problem) else Pathwise()
 
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
@@ -92,6 +93,10 @@ class Perturbation(Method):
     def _copies(self, problem: Problem) -> int:
         return 2 * self.jumps.slots + 2
 
+    def _side_paths(self, problem: Problem) -> float:
+        retaken = 4 if reading.process_of(problem).firing.lives else 2
+        return 2 * self.jumps.slots + retaken
+
     def titles(self, problem: Problem) -> list[str]:
         """What its terms are for."""
         return list(dict.fromkeys(_TITLES[type(kind)] for kind in self._terms(problem)))
@@ -109,7 +114,7 @@ class _Progress(NamedTuple):
     slopes: list[Array]  # of the leaves of the path that move
     memories: list[PyTree]
     usual: Array  # for each parameter, the sum of the sizes of its weights so far
-    pool: Pairs | None
+    pool: Pairs
     value: Array
     gradient: Array
 
@@ -135,14 +140,13 @@ class _Walk:
             forward(lambda theta: self._moving(self._start(theta)), self.theta)[1],
             [self.batch.each(kind.remember, path.run) for kind in self.kinds],
             jnp.zeros((size, width)),
-            pool._replace(direction=jnp.zeros((slots, size, width))) if self.kinds else None,
+            pool._replace(direction=jnp.zeros((slots, size, width))),
             jnp.zeros((outputs, width)),
             jnp.zeros((size, outputs, width)),
         )
 
         def goes_on(now: _Progress) -> Array:
-            busy = (now.pool.priority > 0).any() if now.pool else False
-            return (now.path.run.status == RUNNING).any() | busy
+            return ((now.path.run.status == RUNNING) | (now.pool.priority > 0)).any()
 
         last = lax.while_loop(goes_on, self._round, first)
         return last.value * spoilt(last.path.run), last.gradient
@@ -188,8 +192,6 @@ class _Walk:
         (slopes, cost_slopes, measures), (path, cost, event, details) = self._event(now, spare)
         now = now._replace(path=path, slopes=slopes, value=now.value + cost)
         now = now._replace(round=now.round + 1, gradient=now.gradient + cost_slopes)
-        if not now.pool:
-            return now
         weighed = [
             self.batch.each(lambda _, *lane, kind=kind: kind.weigh(*lane), *each)
             for kind, *each in zip(self.kinds, measures, details, now.memories, strict=True)

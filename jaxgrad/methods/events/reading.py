@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._analysis.dependence import dependence, moving_leaves
+from jaxgrad._analysis.dependence import moving_leaves
 from jaxgrad._analysis.pivots import DERIVED
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._analysis.step import is_built_in
@@ -14,7 +14,7 @@ from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.clock import Clock
 from jaxgrad._model.firing import Firing
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.problem import Problem
 from jaxgrad._model.process import Process
 from jaxgrad.dist import Distribution
 
@@ -26,16 +26,35 @@ def process_of(problem: Problem) -> Process:
     return problem.process
 
 
-def moves(firing: Firing, name: str, aspect: Aspect, held: tuple[str, ...] = ()) -> bool:
-    """Whether an aspect of a clock depends on theta, while the inputs `held` keep their values."""
+def movers(
+    firing: Firing, names: list[str], aspect: Aspect, held: tuple[str, ...] = ()
+) -> list[str]:
+    """Those of some clocks whose aspect depends on theta, while the inputs `held` stay."""
+    chain = firing.chain
 
-    def step(theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
-        watched = aspect(firing.clocks(theta, carried[0])[name])
-        return firing.chain.advance(theta, carried, x)[0], (watched, 0.0)
+    def aspects(theta: PyTree, state: PyTree) -> list[list[Array]]:
+        clocks = firing.clocks(theta, state)
+        return [[jnp.asarray(x, float) for x in jax.tree.leaves(aspect(clocks[n]))] for n in names]
 
-    return firing.chain.cache.get(
-        (moves, name, aspect, held), lambda: dependence(firing.chain.derive(step=step), held).cost
-    )
+    def start(flat: Array) -> PyTree:
+        carried = chain.start(theta := chain.parameters.unflatten(flat))
+        return aspects(theta, carried[0]), carried
+
+    def step(flat: Array, both: PyTree) -> PyTree:
+        theta, u = chain.parameters.unflatten(flat), chain.split(jnp.full(chain.per_step, 0.5))
+        laws = chain.laws(theta, both[1])
+        carried = chain.advance(theta, both[1], chain.draw(laws, u, chain.outcomes(laws, u, held)))[
+            0
+        ]
+        return aspects(theta, carried[0]), carried
+
+    def find() -> list[str]:
+        shapes = jax.eval_shape(start, chain.abstract_theta)[0]
+        owners = [name for name, leaves in zip(names, shapes, strict=True) for _ in leaves]
+        places = moving_leaves(start, step, chain.abstract_theta)
+        return list(dict.fromkeys(owners[place] for place in places if place < len(owners)))
+
+    return chain.cache.get((movers, *names, aspect, held), find) if names else []
 
 
 @remembered
@@ -97,8 +116,10 @@ def has_derived_levels(firing: Firing) -> bool:
     return all(g.route == DERIVED and not g.lag and g.name in firing.inputs for g in groups)
 
 
-def require_followable(firing: Firing) -> None:
+@remembered
+def require_followable(problem: Problem) -> None:
     """Refuse the lives whose laws a run cannot keep track of."""
+    firing = process_of(problem).firing
 
     def look(flat: Array) -> None:
         theta = firing.chain.parameters.unflatten(flat)
@@ -114,9 +135,8 @@ def require_followable(firing: Firing) -> None:
                 f"The law of the clock {name!r} depends on the state, and does not list its "
                 "`parameters`. Use a law from jaxgrad.dist, or use FDC()."
             )
-    for name in firing.named("fixed"):
-        if moves(firing, name, chances):
-            raise NotApplicableError(
-                f"theta moves the probabilities of the discrete life of {name!r}. Draw it as one "
-                "of the inputs, keep it in the state, and give the Clock that. Or use FDC()."
-            )
+    for name in movers(firing, firing.named("fixed"), chances):
+        raise NotApplicableError(
+            f"theta moves the probabilities of the discrete life of {name!r}. Draw it as one of "
+            "the inputs, keep it in the state, and give the Clock that. Or use FDC()."
+        )

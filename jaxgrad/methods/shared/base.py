@@ -96,6 +96,14 @@ class Method(Record, abc.ABC):
         """Roughly how many paths a replication follows side by side."""
         return 1
 
+    def _runs(self, problem: Problem) -> int:
+        """Of the model, for one sample of the gradient."""
+        return 1
+
+    def _side_paths(self, problem: Problem) -> float:
+        """The steps that its jump terms take beside those, in runs' worth."""
+        return 0
+
     def _uses_n(self, problem: Problem, order: int) -> bool:
         """Whether a sample depends on the sample size, through a default step."""
         return order == 2

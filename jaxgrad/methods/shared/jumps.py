@@ -5,6 +5,7 @@ Each adds to the pathwise derivative some terms `dw * (h(plus) - h(minus))`, whe
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,9 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Atomic, Steps
+from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Purpose, Streams
 from jaxgrad.methods.shared.base import Coverage, Method
@@ -32,7 +34,9 @@ from jaxgrad.methods.shared.moment import Moment
 from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.shared.pool import Pairs
 from jaxgrad.methods.shared.setting import Setting
-from jaxgrad.methods.shared.swaps import Swaps, branch, branch_at_roots, listed, weighted
+from jaxgrad.methods.shared.swaps import Swaps, branch, branch_at_roots, listed, thinned, weighted
+
+_MOST_SWAPS = 128  # of one input that a model of one step tries
 
 
 def jumping_inputs(problem: Problem) -> tuple[str, ...]:
@@ -109,6 +113,24 @@ class JumpMethod(Method):
             for name, (steps, pivot, element) in finder.levels(now)
         ]
 
+    def _main_step(
+        self, problem: Problem, straddle: Array, theta: PyTree, state: PyTree, *randomness: PyTree
+    ) -> PyTree:
+        """One lane's next state, cost and inputs, and the swaps and the roots that it offers."""
+        (u, v, later, lots), finder = randomness, self._finder(problem)
+        laws = problem.laws(theta, state)
+        outcomes = problem.outcomes(laws, u, finder.held)
+        x = problem.draw(laws, u, outcomes)
+        now = Moment(theta, state, laws, u, v, outcomes, x, later, lots, straddle)
+        proposed = self._propose(problem, now) + self._derived(finder, now)
+        most, count = (2 * self.slots, self.slots) if problem.steps > 1 else (_MOST_SWAPS,) * 2
+        swaps = []
+        for number, (name, found) in enumerate(proposed):
+            if len((found := listed(found, x[name])).plus) > most:
+                found = thinned(found, x[name], count, computed_once(lots.block(number, 1)[0, 0]))
+            swaps.append({name: found})
+        return *problem.advance(theta, state, x, laws), x, swaps, list(finder.roots(now))
+
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
@@ -127,16 +149,7 @@ class JumpMethod(Method):
         spare, lottery = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.POOL)
         finder, chances = self._finder(problem), streams.fork(Purpose.FINDING)
 
-        def main(
-            theta: PyTree, state: PyTree, u: Inputs, v: Inputs, later: list[Inputs], lots: Counters
-        ) -> PyTree:
-            laws = problem.laws(theta, state)
-            outcomes = problem.outcomes(laws, u, finder.held)
-            x = problem.draw(laws, u, outcomes)
-            now = Moment(theta, state, laws, u, v, outcomes, x, later, lots, setting.straddle)
-            proposed = self._propose(problem, now) + self._derived(finder, now)
-            swaps = [{name: listed(found, x[name])} for name, found in proposed]
-            return *problem.advance(theta, state, x, laws), x, swaps, list(finder.roots(now))
+        main = functools.partial(self._main_step, problem, setting.straddle)
 
         def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
             state, pool, score = carry
@@ -188,7 +201,25 @@ class JumpMethod(Method):
             return f"; pairs of paths never merge (kept apart by {', '.join(entries)})"
         return ""
 
+    def _side_paths(self, problem: Problem) -> float:
+        plan = self._finder(problem).plan
+
+        def offers(flat: Array) -> list[Array]:
+            batch = Batch(problem, flat, Counters.from_key(np.zeros(2, np.uint32)))
+            u, main = batch.uniforms(0), functools.partial(self._main_step, problem, None)
+            *_, proposed, roots = batch.each(
+                main, batch.start(), u, u, [u] * plan.lag, batch.streams
+            )
+            return [s.priority for one in proposed for s in one.values()] + [r[-1] for r in roots]
+
+        sizes = problem.cache.get(
+            (type(self), self.slots), lambda: jax.eval_shape(offers, problem.abstract_theta)
+        )
+        pairs = sum(priorities.size for priorities in sizes) + len(plan.by(DISTANT))
+        return 2 * (pairs + self.slots * (problem.steps > 1))
+
     def _copies(self, problem: Problem) -> int:
         if problem.steps == 1:
             return max(min(2 * problem.per_step, AT_ONCE), self._finder(problem).copies)
-        return max(2 * (self.slots + problem.per_step), self._finder(problem).copies)
+        swaps = min(problem.per_step, 2 * self.slots)
+        return max(2 * (self.slots + swaps), self._finder(problem).copies)

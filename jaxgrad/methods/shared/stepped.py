@@ -80,6 +80,9 @@ class Coordinatewise(Stepped):
             self._independent,
         )
 
+    def _runs(self, problem: Problem) -> int:
+        return (2 if self.scheme == "central" else 1) * problem.parameters.size + 1
+
     def _copies(self, problem: Problem) -> int:
         return min(2 * problem.parameters.size + 1, AT_ONCE)
 

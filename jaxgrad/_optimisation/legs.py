@@ -1,0 +1,111 @@
+"""A descent from its start to its end, driven from Python so that it can be interrupted."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import time
+
+import jax
+import numpy as np
+import optax
+
+from jaxgrad._common.trees import Array, Record
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.problem import Problem
+from jaxgrad._optimisation import feasible
+from jaxgrad._optimisation.descent import Descent, Iterate, Schedule, descend, first_iterate
+from jaxgrad._optimisation.goal import Goal
+from jaxgrad._running.machine import Job, Machine, compile_outermost
+from jaxgrad.engine import host
+from jaxgrad.methods.shared.base import Method, sample
+from jaxgrad.methods.shared.setting import Setting
+
+_MOST_RECORDED = 10**7
+_SECONDS_BETWEEN_LOOKS = 0.2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class State(Record):
+    """A descent so far."""
+
+    iterate: Iterate
+    schedule: Schedule
+    path: tuple[Array, ...]  # stretches of the trajectory
+
+    @property
+    def trajectory(self) -> np.ndarray:
+        return np.concatenate(self.path)
+
+
+@dataclasses.dataclass(frozen=True)
+class Course:
+    """What every descent of one call has in common."""
+
+    problem: Problem
+    goal: Goal
+    optimizer: optax.GradientTransformation | None
+    gain: Array
+    projection: feasible.Projection
+    sign: float
+    key_data: Array
+    machine: Machine
+
+    def scale_of(self, theta: Array) -> np.ndarray:
+        return np.asarray(Setting(1, *self.problem.box).scale_of(theta))
+
+    def project(self, theta: Array) -> np.ndarray:
+        return np.asarray(jitted(feasible.project, self.problem, self.projection)(theta))
+
+    def solution(self, state: State) -> np.ndarray:
+        return self.project(state.iterate.average)
+
+    def schedule(self, theta: Array, steps: int, average: float, haste: float = 1.0) -> Schedule:
+        numbers = steps, math.floor(steps * (1 - average)), self.sign
+        return Schedule(
+            self.key_data,
+            *(np.asarray(number, theta.dtype) for number in numbers),
+            scale=self.scale_of(theta),
+            gain=self.gain,
+            haste=np.asarray(haste, theta.dtype),
+        )
+
+    def begin(self, theta: Array, schedule: Schedule) -> State:
+        descent = Descent(self.goal, self.optimizer, self.projection, 0, 0, None)
+        iterate = jax.device_get(jitted(first_iterate, self.problem, descent)(theta))
+        return State(iterate, schedule, (iterate.theta[None],))
+
+    def carry_on(self, method: Method, state: State, n: int, steps: int) -> State:
+        """Go on until the end, a failure or Ctrl-C, in stretches that do not affect the path."""
+        problem, machine, size = self.problem, self.machine, self.problem.parameters.size
+        width = machine.lanes(Job(problem, sample, copies=method._copies(problem)), n)
+        descent = Descent(self.goal, self.optimizer, self.projection, n, width, machine.mesh)
+        capacity, stride = (
+            min(max(2**20 // size, 1), 4096),
+            math.ceil(steps * size / _MOST_RECORDED),
+        )
+        kernel = problem.cache.get(
+            (descend, descent),
+            lambda: compile_outermost(functools.partial(descend, problem, descent, capacity)),
+        )
+
+        def advance(count: int) -> tuple[Iterate, Array]:
+            return jax.device_get(
+                kernel(method, state.schedule, jax.device_get(state.iterate), count)
+            )
+
+        count, done = 1, int(state.iterate.step)
+        with contextlib.suppress(KeyboardInterrupt):
+            advance(0)  # compile before the bar starts
+            with host.progress_bar(steps, " steps", machine.progress, initial=done) as bar:
+                while done < steps and not state.iterate.failed:
+                    began = time.perf_counter()
+                    now, path = advance(min(count, steps - done))
+                    taken = int(now.step) - done
+                    recorded = path[:taken][-(done + 1) % stride :: stride].copy()
+                    state, done = State(now, state.schedule, (*state.path, recorded)), done + taken
+                    bar.update(taken)
+                    pace = _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began)
+                    # A mesh's processes must all make the same calls, so there no clock may decide.
+                    count = int(np.clip(64 if machine.mesh else count * min(pace, 32), 1, capacity))
+        return state
