@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench papers
+.PHONY: demo test test-slow lint notebooks bench papers testbed
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxgrad compare race
@@ -28,6 +28,9 @@ bench: $(VENV)/.has-bench
 
 papers: $(VENV)/.has-plot
 	$(BIN)/python -m papers
+
+testbed: $(VENV)/.has-testbed
+	$(BIN)/python -m testbed
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxgrad needs Python 3.11 or later. Run make with PYTHON=path/to/one.")'
