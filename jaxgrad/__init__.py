@@ -14,7 +14,6 @@ from jaxgrad._model.chain import Chain
 from jaxgrad._model.clock import Clock
 from jaxgrad._model.events import Events
 from jaxgrad._model.forms import Model, Simulator
-from jaxgrad._model.keyed import Keyed
 from jaxgrad._optimisation.goal import Solution
 from jaxgrad._optimisation.minimize import minimize
 from jaxgrad._optimisation.sample_average import minimize_sample_average
@@ -23,6 +22,7 @@ from jaxgrad._steady.observed import estimate_from_data
 from jaxgrad._steady.steady_state import steady_state
 from jaxgrad._studies.compare import Comparison, compare
 from jaxgrad._studies.study import Study, study
+from jaxgrad._wrapping.keyed import Keyed
 from jaxgrad.methods.apa import APA
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.dpa import DPA

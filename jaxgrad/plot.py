@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgrad import Comparison, Estimate, History, Solution, Study
+from jaxgrad._common.fixtures import without_fixtures
 from jaxgrad._common.trees import Layout, PyTree, entries
 
 try:
@@ -133,12 +134,11 @@ def tornado(
 def trajectory(solution: Solution, ax: Axes | None = None, *, most: int = 10) -> Axes:
     """The first `most` parameters against the step, each with a dashed line at the solution."""
     _expect("trajectory", solution, Solution, "minimize")
-    leaves = Layout.of(solution.theta).structure.flatten_up_to(solution.trajectory)
+    theta = without_fixtures(solution.theta)[0]
+    leaves = Layout.of(theta).structure.flatten_up_to(solution.trajectory)
     path = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves])
     ax = _axes(ax)
-    for (name, final), iterates in zip(
-        entries("theta", solution.theta), path.T[:most], strict=False
-    ):
+    for (name, final), iterates in zip(entries("theta", theta), path.T[:most], strict=False):
         (line,) = ax.plot(
             np.linspace(0, solution.steps, len(path)), iterates, linewidth=1, label=name
         )

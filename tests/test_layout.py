@@ -14,7 +14,7 @@ FLOORS = [
     ["dist"],
     ["_model"],
     ["_analysis"],
-    ["methods.shared"],
+    ["methods.shared", "_wrapping"],
     ["methods.events"],
     ["methods"],
     ["_running"],

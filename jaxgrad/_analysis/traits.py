@@ -20,6 +20,14 @@ def footprint(problem: Problem) -> int:
 
 
 @remembered
+def suits_lanewise(problem: Problem) -> bool:
+    """Whether it has arrays, and no operation that must know which of its operands are mapped."""
+    aware = "custom_vjp_call", "pure_callback", "io_callback", "debug_callback", "unvmap_any"
+    has_arrays = problem.process or footprint(problem) > len(problem.shapes)
+    return bool(has_arrays) and not walker.uses(problem.trace, *aware)
+
+
+@remembered
 def needs_reverse_mode(problem: Problem) -> bool:
     return walker.uses(problem.trace, "custom_vjp_call")
 

@@ -1,6 +1,7 @@
 """What every way to write a model shares, and the two that take a single step."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common import checks
+from jaxgrad._common.fixtures import Fixtures, with_fixtures, without_fixtures
 from jaxgrad._common.settings import as_the_caller, callers_modes, lenient
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._model.cache import jitted
@@ -75,7 +77,7 @@ class Form(abc.ABC):
             )
         rows = jnp.asarray(u, real_dtype()).reshape(problem.steps, problem.per_step)
         run = functools.partial(_path, problem) if problem.steps == 1 else jitted(_path, problem)
-        return problem.outputs.unflatten(run(jnp.asarray(problem.parameters.flatten(theta)), rows))
+        return problem.outputs.unflatten(run(jnp.asarray(problem.flatten(theta)), rows))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A model is immutable. Use model.replace({name}=...) for a new one.")
@@ -92,10 +94,11 @@ class Form(abc.ABC):
 
     @lenient
     def _problem(self, theta: PyTree) -> Problem:
+        theta, fixtures = without_fixtures(theta)
         layout = checks.parameter_layout(theta)
-        key = layout, real_dtype(), jax.default_matmul_precision.value, callers_modes()
+        key = layout, fixtures, real_dtype(), jax.default_matmul_precision.value, callers_modes()
         if key not in self._problems:
-            self._problems[key] = _fit(self, theta, layout)
+            self._problems[key] = _fit(self, theta, layout, fixtures)
         return self._problems[key]
 
     @lenient
@@ -117,23 +120,28 @@ def finding_for(jumps: Any) -> Finding:
     return "unless hand-made" if jumps is None else "always" if jumps is True else "never"
 
 
-def _fit(model: Form, theta: PyTree, layout: Layout) -> Problem:
+def _fit(model: Form, theta: PyTree, layout: Layout, fixtures: Fixtures) -> Problem:
     """A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector."""
+
+    def problem(shown: Callable[[PyTree], PyTree] | None) -> Problem:
+        def adapt(function: Any) -> Any:
+            if not callable(called := as_the_caller(function)) or not shown:
+                return called
+            return lambda theta, *rest: called(shown(theta), *rest)
+
+        return Problem(
+            dataclasses.replace(model._recursion(theta, adapt), fixtures=fixtures), layout
+        )
+
     try:
-        return Problem(model._recursion(theta, as_the_caller), layout)
+        return problem(functools.partial(with_fixtures, fixtures=fixtures) if fixtures else None)
     except (TypeError, AttributeError, IndexError) as error:
         if not isinstance(theta, list | tuple) or layout.shapes != ((),) * len(theta):
             error.add_note(
                 f"The model was given a theta of shapes {layout}. Is that what it reads?"
             )
             raise
-
-    def on_vector(function: Any) -> Any:
-        if not callable(called := as_the_caller(function)):
-            return function
-        return lambda theta, *rest: called(jnp.stack(jax.tree.leaves(theta)), *rest)
-
-    return Problem(model._recursion(theta, on_vector), layout)
+    return problem(lambda theta: jnp.stack(jax.tree.leaves(theta)))
 
 
 def _path(problem: Problem, flat: Array, rows: Array) -> Array:

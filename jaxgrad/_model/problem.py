@@ -1,9 +1,10 @@
 """A model of any form, at one shape of theta, as the estimators see it: a recursion."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common import checks
+from jaxgrad._common.fixtures import Fixtures, with_fixtures, without_fixtures
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._model.cache import Cache, remembered
 from jaxgrad.dist import Distribution
@@ -46,6 +48,7 @@ class Recursion:
     finding: Finding = "never"  # of jumps that are not declared
     stop: Callable[[PyTree, PyTree], Array] | None = None  # whether no step will cost any more
     process: "Process | None" = None  # of an event model, whose one step is a whole run of that
+    fixtures: Fixtures = ()  # the leaves of the caller's theta that are not parameters
 
 
 class Problem:
@@ -65,20 +68,8 @@ class Problem:
         self.cache, self.core, self._wrappers = Cache(), self, 0
         self._state_types: PyTree = None
         self.shapes: dict[str, tuple[int, ...]] = {}
-        try:
+        with plain_errors(parameters, lambda: list(self.shapes)):
             self.trace = jax.make_jaxpr(self._probe)(self.abstract_theta)
-        except KeyError as error:
-            known = f", and the inputs are {list(self.shapes)}" if self.shapes else ""
-            raise ValueError(
-                f"The model reads the name {error}, which is not there. theta has the shapes "
-                f"{parameters}{known}."
-            ) from error
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise TypeError(
-                "The model uses Python's `if`, `max` or `float`, or NumPy, on a value that changes "
-                "from run to run. Use jax.numpy in their place: jnp.where, jnp.maximum and so on. "
-                "The error above this one shows the line."
-            ) from error
         self.size = self.steps * self.per_step
         if self.size > checks.MAX_COUNT:
             raise ValueError(
@@ -200,7 +191,20 @@ class Problem:
         """An event model, with some fields of its process replaced."""
         assert self.process
         changed = dataclasses.replace(self.process, **changes)
-        return Problem(changed.recursion(self.recursion.bounds), self.parameters)
+        recursion = changed.recursion(self.recursion.bounds)
+        return Problem(
+            dataclasses.replace(recursion, fixtures=self.recursion.fixtures), self.parameters
+        )
+
+    def flatten(self, theta: PyTree) -> Array:
+        """The caller's theta as a vector."""
+        return self.parameters.flatten(
+            without_fixtures(theta)[0] if self.recursion.fixtures else theta
+        )
+
+    def whole(self, theta: PyTree) -> PyTree:
+        """Theta as the caller has it."""
+        return with_fixtures(theta, self.recursion.fixtures)
 
     def core_state(self, state: PyTree) -> PyTree:
         return functools.reduce(lambda states, _: states[0], range(self._wrappers), state)
@@ -253,6 +257,25 @@ class Problem:
                 f"The model draws {self.per_step:,} uniforms at once, above the limit of "
                 f"{MAX_STEP_INPUTS:,}. Write it as a Chain, which draws them step by step."
             )
+
+
+@contextlib.contextmanager
+def plain_errors(parameters: Layout, inputs: Callable[[], list[str]] = list) -> Iterator[None]:
+    """Puts the usual mistakes of a model's first trace in the user's words."""
+    try:
+        yield
+    except KeyError as error:
+        known = f", and the inputs are {inputs()}" if inputs() else ""
+        raise ValueError(
+            f"The model reads the name {error}, which is not there. theta has the shapes "
+            f"{parameters}{known}."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "The model uses Python's `if`, `max` or `float`, or NumPy, on a value that changes "
+            "from run to run. Use jax.numpy in their place: jnp.where, jnp.maximum and so on. "
+            "The error above this one shows the line."
+        ) from error
 
 
 def _arrays(who: str, tree: PyTree) -> PyTree:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status
+from jaxgrad._common.fixtures import without_fixtures
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, Layout, PyTree, Record, entries
 from jaxgrad._model.cache import jitted
@@ -73,7 +74,8 @@ class Solution(Record, Tabular):
         """A row for each parameter, and for each number of `objective` and `constraint`."""
         blank = dict.fromkeys(("stderr", "low", "high"))
         rows = [
-            {"quantity": name, "estimate": x} | blank for name, x in entries("theta", self.theta)
+            {"quantity": name, "estimate": x} | blank
+            for name, x in entries("theta", without_fixtures(self.theta)[0])
         ]
         for title, estimate in [("objective", self.objective), ("constraint", self.constraint)]:
             for row in estimate.records() if estimate else ():
@@ -96,7 +98,10 @@ class Goal(NamedTuple):
     constraint: OfMean = None
 
     def _parts(self, problem: Problem, theta: Array, mean: Array) -> list[PyTree]:
-        arguments = problem.parameters.unflatten(theta), problem.outputs.unflatten(mean)
+        arguments = (
+            problem.whole(problem.parameters.unflatten(theta)),
+            problem.outputs.unflatten(mean),
+        )
         objective = self.objective(*arguments) if self.objective else arguments[1]
         return [objective, *([self.constraint(*arguments)] if self.constraint else [])]
 

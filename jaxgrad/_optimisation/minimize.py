@@ -147,7 +147,7 @@ def minimize(
 def _unreported(course: Course, path: Array, theta: Array, steps: int, **fields: Any) -> Solution:
     layout = course.problem.parameters
     return Solution(
-        theta=to_device(layout.unflatten(np.asarray(theta))),
+        theta=course.problem.whole(to_device(layout.unflatten(np.asarray(theta)))),
         objective=None,
         constraint=None,
         trajectory=to_device(layout.unflatten(path, axis=1)),
@@ -221,7 +221,7 @@ def _reported(
         judge, best, start, scale, in_float64(fresh["objective"].grad), _JUDGING
     )
     return solution._replace(
-        theta=to_device(problem.parameters.unflatten(best)), status=status, **fresh
+        theta=problem.whole(to_device(problem.parameters.unflatten(best))), status=status, **fresh
     )
 
 
@@ -299,5 +299,5 @@ def _failure(task: Task, n: int, solution: Solution, state: State) -> NonFiniteE
     return NonFiniteError(
         f"minimize stopped at step {solution.steps + 1:,}. {cause} Give it bounds=, or smaller "
         "steps. This error's .result holds the last good iterate and the trajectory.",
-        result=solution._replace(theta=good),
+        result=solution._replace(theta=task.problem.whole(good)),
     )

@@ -94,7 +94,7 @@ def minimize_sample_average(
     if status == Status.IMPRECISE:
         warn(f"L-BFGS had not converged after {steps:,} steps. Raise steps.", UserWarning)
     return Solution(
-        theta=to_device(problem.parameters.unflatten(path[-1])),
+        theta=problem.whole(to_device(problem.parameters.unflatten(path[-1]))),
         trajectory=to_device(problem.parameters.unflatten(np.stack(path), axis=1)),
         steps=len(path) - 1,
         status=status,

@@ -37,7 +37,7 @@ def sampling_scheme(sampling: str, key_data: Array, problem: Problem, n: int) ->
 
 def flat_theta(problem: Problem, theta: PyTree) -> tuple[Array, Array]:
     """Theta as a vector, and the same without its derivative: in NumPy, if that is a number."""
-    live = problem.parameters.flatten(theta)
+    live = problem.flatten(theta)
     fixed = jax.lax.stop_gradient(live) if is_traced(live) else live
     fixed = fixed if is_traced(fixed) else np.asarray(fixed)
     checks.inside(fixed, *problem.box, problem.parameters)

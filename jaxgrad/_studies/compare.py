@@ -138,7 +138,7 @@ def exact_gradient(model: Form, problem: Problem, flat: Array) -> Array:
     assert exact is not None
 
     def value(flat: Array) -> Array:
-        return problem.outputs.flatten(exact(layout.unflatten(flat)))
+        return problem.outputs.flatten(exact(problem.whole(layout.unflatten(flat))))
 
     try:
         return problem.cache.get(exact, lambda: jax.jit(jax.jacfwd(value)))(flat)

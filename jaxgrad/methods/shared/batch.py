@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgrad._analysis.lanes import lanewise
-from jaxgrad._analysis.traits import footprint
+from jaxgrad._analysis.traits import suits_lanewise
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.fusion import computed_once
@@ -29,7 +29,7 @@ class Batch:
 
     def each(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """`function(theta, *arguments)` in every lane."""
-        if self.problem.process or footprint(self.problem) > len(self.problem.shapes):
+        if suits_lanewise(self.problem):
             shared, own = (None, self._theta) if self._per_lane else (self._theta, None)
 
             def one(shared: PyTree, own: PyTree) -> PyTree:
