@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxgrad._common.errors import NonFiniteError
 from jaxgrad._common.trees import Array, Record
-from jaxgrad._optimisation import pilot, relative, search
+from jaxgrad._optimisation import appeal, pilot, relative, search
 from jaxgrad._optimisation.judge import Judge
 from jaxgrad._optimisation.legs import Course, State
 from jaxgrad._optimisation.restoration import restored
@@ -92,7 +92,7 @@ class Campaign:
         if first:
             leg = self._leg(first, start, mean, self._share(_FIRST_LEG), None)
             end, trail = self.course.solution(leg), _checkpoints(leg)
-            best = self._race(end, start, trail, self._share(_FIRST_RACE))
+            best = self._race(first, end, start, trail, self._share(_FIRST_RACE))
             agrees = not (
                 leg.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
             )
@@ -110,7 +110,7 @@ class Campaign:
             leg = self._leg(last, best, mean, runs - self._share(0.005), leg if agrees else None)
             end, trail = self.course.solution(leg), _checkpoints(leg)
         runs = self.budget - self._runs - sum(batches)
-        best = self._race(end, start, np.vstack([best, trail]), runs)
+        best = self._race(self.steered, end, start, np.vstack([best, trail]), runs)
         for runs in batches:
             best = self._part(functools.partial(self._restore, last, best, start, mean, runs))
         return best
@@ -142,9 +142,19 @@ class Campaign:
         )
         return (first, last), *work, []
 
-    def _race(self, end: Array, start: Array, others: Array, runs: int) -> Array:
+    def _race(
+        self, method: Method | None, end: Array, start: Array, others: Array, runs: int
+    ) -> Array:
+        """`method` is the one that led to the end, and may appeal for it."""
+        problem = self.course.problem
+        n = runs // 3 if method and appeal.is_heard(method, problem) else 0
+
         def work() -> Any:
-            return (best := self.judge.race(end, start, others, runs)), 0, 0, best
+            best = self.judge.race(end, start, others, runs - n)
+            if not (method and n > 1) or np.array_equal(best, end):
+                return best, 0, 0, best
+            best = end if appeal.upholds(self.judge, method, end, best, self._own_key, n) else best
+            return best, n, n * method._side_paths(problem), best
 
         return self._part(work)
 

@@ -133,7 +133,8 @@ def _step(
         update, state, pace = relative.step(
             project, theta, scale, gradient, now.optimizer, now.pace, schedule.haste
         )
-        update, now = cooling * update, now._replace(pace=pace)
+        # It goes at most half the way to an edge, where a model is often singular.
+        update, now = (project(theta + 2 * cooling * update) - theta) / 2, now._replace(pace=pace)
 
     moved = descent.project(problem, theta + update)
     average = now.average + (moved - now.average) / jnp.maximum(k + 1 - schedule.average_from, 1)

@@ -172,7 +172,7 @@ def _in_steps(
     with contextlib.suppress(KeyboardInterrupt):
         if solution.steps == steps:
             best = course.solution(state)
-            if not verdict.is_worse(judge, best, path[0], _JUDGING):
+            if not verdict.is_worse(judge, task.method, best, path[0], _JUDGING):
                 return solution, best
             best = judge.race(path[0], path[0], path, 4 * _JUDGING)
             return solution._replace(status=Status.STALLED), best

@@ -4,20 +4,25 @@ import numpy as np
 
 from jaxgrad._common.errors import Status
 from jaxgrad._common.trees import Array, Layout, in_float64
+from jaxgrad._optimisation import appeal
 from jaxgrad._optimisation.judge import Judge
 from jaxgrad._running.result import Estimate, as_matrix
+from jaxgrad.methods.shared.base import Method
 
 _SURE = 4.0  # standard errors
 _PROBES = np.array([0.05, 0.25, -0.25])[:, None]  # of each parameter's scale
 _WORTH = 1e-3  # of what the run has gained
 
 
-def is_worse(judge: Judge, end: Array, start: Array, count: int) -> bool:
+def is_worse(judge: Judge, method: Method, end: Array, start: Array, count: int) -> bool:
     scores = judge.compare(np.stack([end, start]), count)
     gaps, stderrs = scores.gaps()
     rounding = 64 * np.finfo(end.dtype).eps * np.abs(scores.objective[1]).mean()
     looser = (scores.constraints[1].mean(0) > 0).any()
-    return bool(gaps[1] < -_SURE * stderrs[1] - rounding and not looser)
+    if looser or not gaps[1] < -_SURE * stderrs[1] - rounding:
+        return False
+    is_heard = appeal.is_heard(method, judge.problem)
+    return not (is_heard and appeal.upholds(judge, method, end, start, judge.key_data, 8 * count))
 
 
 def is_unmet(constraint: Estimate | None, slack: Array) -> bool:
@@ -41,6 +46,8 @@ def status(
     gaps, stderrs = scores.gaps()
     rounding = 64 * np.finfo(end.dtype).eps * np.abs(scores.objective[0]).mean()
     better = gaps < -_SURE * stderrs - _WORTH * np.abs(gaps[1]) - rounding
+    if gradient.any():  # a gain that the gradient does not foresee may be a rare event's absence
+        better &= 4 * (points - end) @ downhill > -gaps
     levels = scores.constraints
     better &= (levels.mean(1) + _SURE * levels.std(1) / count**0.5 <= 0).all(1)
     is_flat = not (gradient.any() or gaps.any() or scores.constraints.size)

@@ -42,8 +42,8 @@ def test_every_run_that_steers_is_counted():
     best = jg.minimize(
         jg.Simulator(noted, ()), 1.0, key=KEY, budget=1500, method=jg.FDC(), final_n=32
     )
-    judging = 3 * 32 + 8 * 128
-    assert best.replications - 200 < len(seen) - judging <= best.replications <= 1500
+    judging = 3 * 32 + 5 * 128  # the report, and the points that the status compares
+    assert len(seen) - judging == best.replications <= 1500
 
 
 def test_jump_terms_are_chosen_and_their_side_paths_reported():
