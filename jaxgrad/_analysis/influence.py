@@ -213,6 +213,7 @@ _RULES: dict[str, Rule] = {
     **_rows(_unary(MONOTONE), "asin acos atan logit ndtri ndtr log_ndtr normal_quantile"),
     **_rows(_unary(ANY), "abs square integer_pow sin cos tan cosh lgamma digamma"),
     **_rows(_monotone, "logaddexp _logaddexp _gamma_quantile _beta_quantile"),
+    **_rows(_monotone, "_student_quantile _count_position"),
     **_rows(_clipped, "relu relu6"),
     **_rows(_along("extreme"), "reduce_max reduce_min"),
     **_rows(_along("unknown"), "reduce_and reduce_or argmax argmin"),

@@ -18,7 +18,9 @@ _SMOOTH_MODULES = frozenset(
     {"nn.functions", "ops.special", "scipy.special", "lax.linalg", "numpy.linalg", "scipy.linalg"}
 )
 _SMOOTH_FUNCTIONS = frozenset({"hypot", "sinc", "i0", "nan_to_num", "_quantile", "_interp"})
-_SMOOTH_LAWS = frozenset({"dist._bounded", "dist._implicit", "dist._lifetimes"})
+_SMOOTH_LAWS = frozenset(
+    f"dist._{name}" for name in ("bounded", "implicit", "lifetimes", "student", "truncated")
+)
 
 
 class Origin(NamedTuple):
@@ -46,7 +48,7 @@ class Origin(NamedTuple):
         return any(
             module in _SMOOTH_MODULES
             or function in _SMOOTH_FUNCTIONS
-            or (module in _SMOOTH_LAWS and function in ("cdf", "sf", "icdf"))
+            or (module in _SMOOTH_LAWS and function in ("cdf", "sf", "icdf", "_draw"))
             for module, function in self.within
         )
 

@@ -23,8 +23,8 @@ class Step:
     """The values through which a step's program meets the world.
 
     An input is drawn by a "draw" node, whose outputs must be given when the program is run. Only
-    a built-in law is sure to have a density and no atom. Any other is in `by_uniform`: its node
-    gives the uniform, and its `icdf` is part of the program.
+    a plain built-in law is sure to have a density and no atom. Any other is in `by_uniform`: its
+    node gives the uniforms, and its draw is part of the program.
     """
 
     start: Program  # from theta to the first state
@@ -59,8 +59,7 @@ class Step:
 
 
 def is_built_in(law: Distribution) -> bool:
-    module = type(law).__module__
-    return module.startswith("jaxgrad.dist.") and not module.endswith("_foreign")
+    return law._is_plain
 
 
 def read_step(problem: Problem, held: tuple[str, ...]) -> Step:
@@ -93,7 +92,9 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> Step:
             _, index = builder.add(node, [abstract_x[name], Value(problem.shapes[name], jnp.int32)])
             builder.program.lines.append(Site("draw", index, node.outputs[0], Origin()))
         else:
-            builder.add(node, [Value(problem.shapes[name], real_dtype())])
+            builder.add(
+                node, [abstract_x[name] if parts else Value(problem.shapes[name], real_dtype())]
+            )
         return node
 
     draws = {name: draw(name, {}) for name in foreign}
@@ -104,7 +105,7 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> Step:
         u = dict(zip(foreign, uniforms, strict=True))
         made: dict[tuple[str, str], Array] = {}
         for name, law in problem.laws(*arguments).items():
-            parts = {"x": law.icdf(u[name])} if name in u else law._parts()
+            parts = {"x": law._draw(u[name])} if name in u else law._parts()
             made |= {(name, part): parts[part] for part in parts if part != "support"}
         labels.extend(made)
         return [jnp.asarray(array) for array in made.values()]

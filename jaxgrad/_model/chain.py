@@ -135,7 +135,8 @@ def _averaged(summed: Recursion, stopped: Callable[[PyTree, PyTree], Array]) -> 
     def init(theta: PyTree) -> PyTree:
         def cost() -> PyTree:
             laws = summed.inputs(theta, state := summed.init(theta))
-            x = {name: as_distribution(name, law).icdf(0.5) for name, law in laws.items()}
+            laws = {name: as_distribution(name, law) for name, law in laws.items()}
+            x = {name: law._draw(jnp.full(law._uniforms, 0.5)) for name, law in laws.items()}
             return summed.step(theta, state, x)[1]
 
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(cost))

@@ -52,6 +52,11 @@ class Clock:
             life = real(life)
         elif life is not None:
             life = as_distribution("life", life)
+            if life._event_axes and not isinstance(life, Atomic):
+                raise TypeError(
+                    "Clocks have lives of their own, which a joint law does not give. Draw it as "
+                    "an input, keep it in the state, and give the Clock that."
+                )
         self.life, self.active = life, jnp.asarray(active, bool)
         self.rate, self.speed = (x if x is None else real(x) for x in (rate, speed))
         self.reset_by = (reset_by,) if isinstance(reset_by, str) else tuple(reset_by)
@@ -79,7 +84,9 @@ class Clock:
         return jnp.broadcast_to(jnp.where(self.active, self.rate * self._pace, 0), self.shape)
 
     def _draw(self, u: Array) -> Array:
-        drawn = self.life.icdf(u) if isinstance(self.life, Distribution) else self.life
+        drawn = self.life
+        if isinstance(self.life, Distribution):
+            drawn = self.life._draw(u) if isinstance(self.life, Atomic) else self.life.icdf(u)
         return jnp.broadcast_to(real(drawn), self.shape)
 
     def _faults(self, life: "Life | None", fresh: Array) -> Iterator[tuple[str, Array]]:
@@ -91,7 +98,7 @@ class Clock:
             yield "its rate is negative, infinite or NaN", self.active & ~sound
             return
         for rule in self.life._rules() if isinstance(self.life, Distribution) else ():
-            holds = rule.holds.all() if isinstance(self.life, Atomic) else rule.holds
+            holds = rule.holds.all() if np.shape(rule.holds) != self.life.shape else rule.holds
             yield f"the {rule.name} of its law is not {rule.requirement}", fresh & ~holds
         yield "its life is negative or NaN", ~(life.length >= 0)
 

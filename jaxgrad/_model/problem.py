@@ -113,7 +113,7 @@ class Problem:
         """The inputs by inversion, but for those whose outcomes are `held`."""
         held = held or {}
         return {
-            name: law._value(held[name]) if name in held else law.icdf(u[name])
+            name: law._value(held[name]) if name in held else law._draw(u[name])
             for name, law in laws.items()
         }
 
@@ -147,7 +147,7 @@ class Problem:
             )
         self.check_names("jumps", declared)
         return {
-            name: _leading_levels(name, level, self.shapes[name])
+            name: _leading_levels(name, level, np.shape(x[name]))
             for name, level in declared.items()
             if name not in self.discrete
         }
@@ -247,7 +247,7 @@ class Problem:
         return following, cost, levels
 
     def _note_inputs(self, laws: Laws) -> None:
-        self.shapes = {name: law.shape for name, law in laws.items()}
+        self.shapes = {name: law._uniforms for name, law in laws.items()}
         self.discrete = tuple(name for name, law in laws.items() if isinstance(law, Atomic))
         sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.offsets = {name: sum(sizes[:place]) for place, name in enumerate(laws)}

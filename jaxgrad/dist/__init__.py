@@ -1,12 +1,16 @@
-"""Distributions for a model's inputs. Each is a pytree, drawn by inversion from one uniform."""
+"""Distributions for a model's inputs. Each is a pytree, drawn by inversion."""
 
 from jaxgrad.dist._base import Distribution, WeakDerivative
 from jaxgrad.dist._bounded import Triangular, Uniform
 from jaxgrad.dist._counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
 from jaxgrad.dist._finite import Categorical, Discrete, Empirical
 from jaxgrad.dist._implicit import Beta, Gamma
+from jaxgrad.dist._joint import Dirichlet, MultivariateNormal
 from jaxgrad.dist._lifetimes import Exponential, LogNormal, Pareto, Weibull
 from jaxgrad.dist._location_scale import Cauchy, Gumbel, Logistic, Normal
+from jaxgrad.dist._mixture import Mixture
+from jaxgrad.dist._student import StudentT
+from jaxgrad.dist._truncated import Truncated
 
 __all__ = [
     "Bernoulli",
@@ -14,6 +18,7 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Cauchy",
+    "Dirichlet",
     "Discrete",
     "Distribution",
     "Empirical",
@@ -23,11 +28,15 @@ __all__ = [
     "Gumbel",
     "LogNormal",
     "Logistic",
+    "Mixture",
+    "MultivariateNormal",
     "NegativeBinomial",
     "Normal",
     "Pareto",
     "Poisson",
+    "StudentT",
     "Triangular",
+    "Truncated",
     "Uniform",
     "WeakDerivative",
     "Weibull",

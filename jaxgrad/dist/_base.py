@@ -58,7 +58,7 @@ def by_precision(single: T, double: T) -> tuple[T, str]:
 
 
 class Distribution(Record):
-    """The law of an array of independent random variables, drawn by inversion.
+    """The law of an array of random variables, drawn by inversion.
 
     A subclass needs only `icdf`. With `log_prob` it also works under `LR`; with `parameters` and
     `weak_derivatives`, under `WD` and `RPA`.
@@ -71,6 +71,8 @@ class Distribution(Record):
     _event_axes: ClassVar[int] = 0  # trailing axes of a parameter that index outcomes
     _includes_ends: ClassVar[bool] = False  # whether a jump at an end of the support counts
     _has_smooth_density: ClassVar[bool] = True
+    _has_exact_isf: ClassVar[bool] = False
+    _is_opaque: ClassVar[bool] = False  # whether its jumps must be found in its uniforms
 
     def __init_subclass__(cls) -> None:
         """A built-in law is a way into the library, when a model calls on it."""
@@ -225,8 +227,25 @@ class Distribution(Record):
     # fixed, and a `value` that the model sees. They differ where atoms move, and where
     # rounding would lose what the score needs.
 
+    @property
+    def _uniforms(self) -> tuple[int, ...]:
+        """The shape of the uniforms that a draw takes."""
+        return self.shape
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is ours, and each element is a rising function of one uniform, with no gap."""
+        return type(self).__module__.startswith("jaxgrad.dist.") and not self._is_opaque
+
+    def _draw(self, u: Array) -> Array:
+        return self.icdf(u)
+
+    def _isf(self, q: Array) -> Array:
+        """`icdf(1 - q)`."""
+        return self.icdf(1 - q)
+
     def _outcome(self, u: Array) -> Array:
-        return stop_gradient(self.icdf(u))
+        return stop_gradient(self._draw(u))
 
     def _value(self, outcome: Array) -> Array:
         return outcome

@@ -1,7 +1,9 @@
 """What the laws on consecutive integers share: tails, a quantile in bounded time, and steps."""
 
 import abc
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,14 +13,18 @@ from jaxgrad.dist._base import WeakDerivative
 from jaxgrad.dist._finite import Atomic, Steps, priority_if
 from jaxgrad.dist._hahn_jordan import split_at
 from jaxgrad.dist._normal_quantile import normal_quantile
+from jaxgrad.dist._shared import if_shared
 from jaxgrad.dist._special import real
 
 _LONGEST_WALK = 12
+_ATOMS = 256  # in a table
 _Walk = tuple[Array, Array, Array, Array]  # a count, the cdf there less u, its mass, and the rounds
 
 
 class Count(Atomic):
     """The methods with a leading underscore take a whole number `k` inside the support."""
+
+    _is_tabulated: ClassVar[bool] = True  # unless it has an `icdf` in closed form
 
     @abc.abstractmethod
     def _log_mass(self, k: Array) -> Array: ...
@@ -46,7 +52,10 @@ class Count(Atomic):
         return self._inner_tail(k, 1.0)
 
     def _mass(self, k: Array) -> Array:
-        return lax.stop_gradient(jnp.exp(self.log_prob(k)))
+        law, k = lax.stop_gradient((self, real(k)))
+        if not self._is_tabulated:
+            return _mass(law, k)
+        return if_shared(_mass_from_table, _mass, law, k)
 
     def _tail(self, x: Array, side: Array) -> Array:
         low, high = self.support
@@ -68,24 +77,31 @@ class Count(Atomic):
         return jnp.where(possible, self._log_mass(jnp.where(possible, k, low)), -np.inf)
 
     def icdf(self, u: Array) -> Array:
-        """Start from a skewed normal, and walk a few atoms. Where that is not enough, bisect."""
+        # A model that calls this shows the steps as a rounding, and so as jumps that can be found.
+        return jnp.ceil(_count_position(self, real(u))).astype(int)
+
+    def _draw(self, u: Array) -> Array:
+        if not self._is_tabulated:
+            return self.icdf(u)
         law, u = lax.stop_gradient((self, real(u)))
-        u = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg) + jnp.zeros(
-            law.shape
-        )
-        (low, high), z, upper = law.support, normal_quantile(u), u > 0.5
+        u = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg)
+        return if_shared(_draw_from_table, Count._search, law, u + jnp.zeros(law.shape))
+
+    def _search(self, u: Array) -> Array:
+        """Start from a skewed normal, and walk a few atoms. Where that is not enough, bisect."""
+        (low, high), z, upper = self.support, normal_quantile(u), u > 0.5
 
         def excess_at(k: Array) -> Array:
             """The cdf less `u`, from whichever tail is the more exact."""
-            tail = law._tail(k, jnp.where(upper, -1.0, 1.0))
+            tail = self._tail(k, jnp.where(upper, -1.0, 1.0))
             return jnp.where(upper, 1 - u - tail, tail - u)
 
         def step(walk: _Walk) -> _Walk:
             k, excess, mass, rounds = walk
-            up = law._rise(k) * mass
+            up = self._rise(k) * mass
             climbed, sunk = (
                 (k + 1, excess + up, up),
-                (k - 1, excess - mass, mass / law._rise(k - 1)),
+                (k - 1, excess - mass, mass / self._rise(k - 1)),
             )
             return *select(excess < 0, climbed, select(is_off(walk), sunk, walk[:3])), rounds + 1
 
@@ -93,12 +109,12 @@ class Count(Atomic):
             k, excess, mass, _ = walk
             return ~(excess >= 0) | ((excess >= mass) & (k > low))
 
-        guess = law.mean + jnp.sqrt(law.variance) * z + law._skew * (z**2 - 1) / 6
+        guess = self.mean + jnp.sqrt(self.variance) * z + self._skew * (z**2 - 1) / 6
         start = jnp.clip(jnp.round(guess), low, high)
-        first = start, excess_at(start), law._mass(start), 0
+        first = start, excess_at(start), _mass(self, start), 0
         last = lax.while_loop(lambda w: is_off(w).any() & (w[3] < _LONGEST_WALK), step, first)
         k = jnp.minimum(last[0], high)
-        top = jnp.minimum(jnp.ceil(law._reach), high)
+        top = jnp.minimum(jnp.ceil(self._reach), high)
         bracket = select(is_off(last) & jnp.isfinite(top), (low - 1.0, top), (k - 1, k))
 
         def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -129,3 +145,65 @@ class Count(Atomic):
         return WeakDerivative(
             c, lambda u, v: jnp.floor(plus(u, v)), lambda u, v: jnp.floor(minus(u, v))
         )
+
+
+def _mass(law: Count, k: Array) -> Array:
+    return jnp.exp(law.log_prob(k))
+
+
+def _table(law: Count) -> tuple[Array, Array]:
+    """The first of the atoms around the mean, and their masses."""
+    first = jnp.maximum(jnp.round(law.mean) - _ATOMS // 2, law.support[0])
+    return first, _mass(law, first + jnp.arange(_ATOMS))
+
+
+def _mass_from_table(law: Count, k: Array) -> Array:
+    first, masses = _table(law)
+    return lax.cond(
+        ((k >= first) & (k < first + _ATOMS)).all(),
+        lambda: masses.at[(k - first).astype(jnp.int32)].get(mode="promise_in_bounds"),
+        lambda: _mass(law, k),
+    )
+
+
+def _draw_from_table(law: Count, u: Array) -> Array:
+    """Each half of the draws is looked up in the sums from its own tail."""
+    first, masses = _table(law)
+    upper, level = u > 0.5, jnp.minimum(u, 1 - u)
+    left_out = law._rise(first + _ATOMS - 1) * masses[-1] * law.variance + masses[0] * first
+
+    def look_up() -> Array:
+        sums = jnp.append(jnp.cumsum(masses), -lax.cumsum(jnp.append(masses[1:], 0), reverse=True))
+        place, target = (
+            jnp.where(upper, _ATOMS, 0).astype(jnp.int32),
+            jnp.where(upper, -level, level),
+        )
+        for stride in _ATOMS >> np.arange(1, _ATOMS.bit_length(), dtype=np.int32):
+            place += stride * (sums.at[place + stride - 1].get(mode="promise_in_bounds") < target)
+        return first.astype(int) + place % _ATOMS
+
+    covers = (jnp.nan_to_num(left_out) < 1e-6 * level).all() & (masses.sum() > 0.999)
+    return lax.cond(covers, look_up, lambda: law._search(u))
+
+
+@jax.custom_jvp
+def _count_position(law: Count, u: Array) -> Array:
+    """Rises through the whole numbers as `u` does through the steps of the cdf."""
+    k = real(law._draw(u))
+    gap = 2 * jnp.finfo(u.dtype).eps * jnp.maximum(k, 1)
+    return k - jnp.clip(
+        jnp.nan_to_num((law.cdf(k) - u) / _mass(law, k)), 0, jnp.maximum(1 - gap, 0)
+    )
+
+
+@_count_position.defjvp
+def _count_position_jvp(
+    primals: tuple[Count, Array], tangents: tuple[Count, Array]
+) -> tuple[Array, Array]:
+    law, position = primals[0], _count_position(*primals)
+    k = jnp.ceil(position)
+
+    def level(law: Count, u: Array) -> Array:
+        return u - (1 - (k - position)) * law.cdf(k) - (k - position) * law.cdf(k - 1)
+
+    return position, jax.jvp(level, primals, tangents)[1] / _mass(law, k)

@@ -83,7 +83,7 @@ class Binomial(Count):
         return 0, self.total_count
 
     def _standard(self) -> dict[str, WeakDerivative]:
-        rest = self._one_fewer.icdf
+        rest = self._one_fewer._draw
         return {
             "probs": WeakDerivative(
                 self.total_count, lambda u, v: rest(u) + 1, lambda u, v: rest(u)
@@ -99,6 +99,7 @@ class Bernoulli(Binomial):
 
     parameters = ("probs",)
     total_count = 1.0
+    _is_tabulated = False
 
     def __init__(self, probs: Array) -> None:
         self._set(probs=probs)
@@ -169,7 +170,7 @@ class Poisson(Count):
 
     def _standard(self) -> dict[str, WeakDerivative]:
         return {
-            "rate": WeakDerivative(1.0, lambda u, v: self.icdf(u) + 1, lambda u, v: self.icdf(u))
+            "rate": WeakDerivative(1.0, lambda u, v: self._draw(u) + 1, lambda u, v: self._draw(u))
         }
 
     def _hahn_jordan(self) -> dict[str, WeakDerivative]:
@@ -181,6 +182,7 @@ class Geometric(Count):
 
     parameters = ("probs",)
     probs: Array
+    _is_tabulated = False
 
     def __init__(self, probs: Array) -> None:
         self._set(probs=probs)
@@ -275,7 +277,7 @@ class NegativeBinomial(Count):
         return 0, np.inf
 
     def _standard(self) -> dict[str, WeakDerivative]:
-        draw = NegativeBinomial(self.total_count + 1, self.probs).icdf
+        draw = NegativeBinomial(self.total_count + 1, self.probs)._draw
         c = self.total_count / (1 - self.probs) ** 2
         return {"probs": WeakDerivative(c, lambda u, v: draw(u) + 1, lambda u, v: draw(u))}
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Distribution
+from jaxgrad.dist._counterparts import counterpart
 from jaxgrad.dist._special import real
 
 
@@ -17,6 +18,8 @@ def _quantile(law: Any) -> Any:
 
 class Foreign(Distribution):
     """Passes each question to the wrapped law, and works out the answers that it lacks."""
+
+    _is_opaque = True
 
     def __init__(self, law: Any, shape: tuple[int, ...] = ()) -> None:
         declared = tuple(getattr(law, "batch_shape", ())) + tuple(getattr(law, "event_shape", ()))
@@ -74,6 +77,8 @@ def as_distribution(name: str, law: Any) -> Distribution:
     """The law of the input `name`, or an error that says what an input must be."""
     if isinstance(law, Distribution):
         return law
+    if ours := counterpart(law):
+        return ours
     remedy = "Use a law from jaxgrad.dist, or any object with an icdf(u) method."
     if isinstance(law, type) or not callable(_quantile(law)):
         raise TypeError(f"Input {name!r} is a {type(law).__name__}, not a distribution. {remedy}")

@@ -44,7 +44,7 @@ def _at_ends(u: Array, x: Array, top: float) -> Array:
     return jnp.where(u <= 0, 0, jnp.where(u >= 1, top, x))
 
 
-def _shape_rule(name: str, shape: Array) -> Rule:
+def shape_rule(name: str, shape: Array) -> Rule:
     (least, most), remedy = by_precision((1e-3, 1e7), (1e-6, 1e12))
     return Rule(
         name,
@@ -94,7 +94,7 @@ _gamma_quantile.defjvps(
 
 
 @jax.jit
-def _solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
+def solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
     """The quantile, and 1 less it."""
     flipped = u > beta_tail(1.0, a, b, *real([0.5, 0.5]))  # solve for the smaller of the two
     a, b, below, above = select(flipped, (b, a, 1 - u, u), (a, b, u, 1 - u))
@@ -135,12 +135,12 @@ def _below_one(x: Array) -> Array:
 
 @jax.custom_jvp
 def _beta_quantile(a: Array, b: Array, u: Array) -> Array:
-    return _at_ends(u, _below_one(_solve_beta(a, b, u)[0].x), 1.0)
+    return _at_ends(u, _below_one(solve_beta(a, b, u)[0].x), 1.0)
 
 
 @functools.partial(_beta_quantile.defjvp, symbolic_zeros=True)
 def _beta_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> tuple[Array, Array]:
-    (a, b, u), (x, y) = primals, _solve_beta(*primals)
+    (a, b, u), (x, y) = primals, solve_beta(*primals)
     per_probability = x.x * y.x * jnp.exp(-log_beta_kernel(a, b, Point.at(x.x), Point.at(y.x)))
     flows = (
         lambda: -_flow(lambda a: beta_tail(1.0, a, b, x.x, y.x), a),
@@ -169,7 +169,7 @@ class Gamma(Continuous):
         self._set(concentration=concentration, scale=scale_or_rate("Gamma", "scale", scale, rate))
 
     def _rules(self) -> Iterator[Rule]:
-        yield _shape_rule("concentration", self.concentration)
+        yield shape_rule("concentration", self.concentration)
         yield positive("rate", 1 / self.scale) if self._by_rate else positive("scale", self.scale)
 
     def icdf(self, u: Array) -> Array:
@@ -239,8 +239,8 @@ class Beta(Continuous):
         self._set(concentration1=concentration1, concentration0=concentration0)
 
     def _rules(self) -> Iterator[Rule]:
-        yield _shape_rule("concentration1", self.concentration1)
-        yield _shape_rule("concentration0", self.concentration0)
+        yield shape_rule("concentration1", self.concentration1)
+        yield shape_rule("concentration0", self.concentration0)
 
     def icdf(self, u: Array) -> Array:
         return _beta_quantile(self.concentration1, self.concentration0, real(u))
@@ -266,7 +266,7 @@ class Beta(Continuous):
         )
 
     def _outcome(self, u: Array) -> tuple[Point, Point]:
-        return _solve_beta(*stop_gradient((self.concentration1, self.concentration0, real(u))))
+        return solve_beta(*stop_gradient((self.concentration1, self.concentration0, real(u))))
 
     def _value(self, outcome: tuple[Point, Point]) -> Array:
         return _below_one(outcome[0].x)

@@ -46,6 +46,8 @@ def _through(transform: Callable[[Array], Array], triple: WeakDerivative) -> Wea
 class _FromHazard(Continuous, abc.ABC):
     """A law given by its cumulative hazard, which turns it into a unit exponential."""
 
+    _has_exact_isf = True
+
     @abc.abstractmethod
     def _hazard(self, x: Array) -> Array:
         """The cumulative hazard, for `x` inside the support."""
@@ -70,6 +72,9 @@ class _FromHazard(Continuous, abc.ABC):
 
     def icdf(self, u: Array) -> Array:
         return self._age(unit_exponential(real(u)))
+
+    def _isf(self, q: Array) -> Array:
+        return self._age(-jnp.log(q))
 
     def cdf(self, x: Array) -> Array:
         # JAX's derivative of expm1 cancels to zero in the tail, where that of sf does not.
@@ -259,6 +264,7 @@ class LogNormal(Continuous):
     """The law of `exp(Normal(loc, scale))`."""
 
     parameters = ("loc", "scale")
+    _has_exact_isf = True
     loc: Array
     scale: Array
 
@@ -278,6 +284,9 @@ class LogNormal(Continuous):
 
     def icdf(self, u: Array) -> Array:
         return jnp.exp(self._normal.icdf(u))
+
+    def _isf(self, q: Array) -> Array:
+        return jnp.exp(self._normal._isf(q))
 
     def cdf(self, x: Array) -> Array:
         return self._at_log(self._normal.cdf, x, 0.0)

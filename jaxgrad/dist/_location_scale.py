@@ -16,8 +16,9 @@ from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._special import bisect, coarseness, real, unit_exponential
 
 
-class _LocationScale(Continuous, abc.ABC):
-    parameters = ("loc", "scale")
+class LocationScale(Continuous, abc.ABC):
+    parameters: ClassVar[tuple[str, ...]] = ("loc", "scale")
+    _has_exact_isf = True
     loc: Array
     scale: Array
     _moments: ClassVar[tuple[float, float]]  # mean and variance of the standard law
@@ -43,6 +44,9 @@ class _LocationScale(Continuous, abc.ABC):
 
     def icdf(self, u: Array) -> Array:
         return self.loc + self.scale * self._icdf(real(u))
+
+    def _isf(self, q: Array) -> Array:
+        return self.loc - self.scale * self._icdf(q)
 
     def cdf(self, x: Array) -> Array:
         return self._cdf((x - self.loc) / self.scale)
@@ -72,7 +76,7 @@ class _LocationScale(Continuous, abc.ABC):
         return self.scale < coarseness() * jnp.abs(self.loc)
 
 
-class Normal(_LocationScale):
+class Normal(LocationScale):
     """The Gaussian law with mean `loc` and standard deviation `scale`."""
 
     _moments = (0.0, 1.0)
@@ -120,13 +124,16 @@ class Normal(_LocationScale):
         }
 
 
-class Gumbel(_LocationScale):
+class Gumbel(LocationScale):
     """The law of maxima, with cdf `exp(-exp(-(x - loc) / scale))`."""
 
     _moments = (np.euler_gamma, math.pi**2 / 6)
 
     def _icdf(self, u: Array) -> Array:
         return -jnp.log(-jnp.log(u))
+
+    def _isf(self, q: Array) -> Array:
+        return self.loc - self.scale * jnp.log(unit_exponential(q))
 
     def _cdf(self, z: Array) -> Array:
         return jnp.exp(-jnp.exp(-jnp.maximum(z, -10)))
@@ -138,7 +145,7 @@ class Gumbel(_LocationScale):
         return -z - jnp.exp(-z)
 
 
-class Logistic(_LocationScale):
+class Logistic(LocationScale):
     """The law with cdf `sigmoid((x - loc) / scale)`."""
 
     _moments = (0.0, math.pi**2 / 3)
@@ -153,7 +160,7 @@ class Logistic(_LocationScale):
         return -z - 2 * jax.nn.softplus(-z)
 
 
-class Cauchy(_LocationScale):
+class Cauchy(LocationScale):
     """The law with median `loc` and quartiles at `loc +- scale`. Its mean and variance are NaN."""
 
     _moments = (math.nan, math.nan)

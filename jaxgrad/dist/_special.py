@@ -101,3 +101,21 @@ def bisect(rising: Callable[[Array], Array], target: Array, low: Array, high: Ar
 
     _, low, high = jnp.broadcast_arrays(target, real(low), real(high))
     return lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 4, halve, (low, high))[1]
+
+
+def bisect_floats(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The least float of [low, high] at which a rising condition holds, whatever its size."""
+    integer = np.dtype(f"int{jnp.finfo(low.dtype).bits}")
+
+    def reflected(bits: Array) -> Array:  # between the bits of floats, and integers in their order
+        return jnp.where(bits < 0, np.iinfo(integer).min - bits, bits)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, above = bracket
+        middle = (below | above) - ((below ^ above) >> 1)
+        reached = holds(lax.bitcast_convert_type(reflected(middle), low.dtype))
+        return jnp.where(reached, below, middle), jnp.where(reached, middle, above)
+
+    first, last = (reflected(lax.bitcast_convert_type(x, integer)) for x in (low, high))
+    found = lax.fori_loop(0, 8 * integer.itemsize, halve, (first - 1, last))[1]
+    return lax.bitcast_convert_type(reflected(found), low.dtype)

@@ -10,6 +10,7 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
+from jaxgrad.dist._joint import Composite
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.jumps import JumpMethod
@@ -32,9 +33,12 @@ class WD(JumpMethod):
     _decomposition: ClassVar[Decomposition] = "standard"
 
     def _held(self, problem: Problem) -> tuple[str, ...]:
-        return tuple(problem.shapes)
+        """A joint law has no levels of its own, so it stays with its uniforms."""
+        return tuple(name for name in problem.shapes if not problem.inspect(name, _is_joint))
 
     def _moving(self, problem: Problem, name: str) -> list[str]:
+        if name not in self._held(problem):
+            return []
         return sorted(dependence(problem, self._held(problem)).parts[name] - {"support"})
 
     def _resolve(self, problem: Problem, order: int) -> Method:
@@ -83,6 +87,10 @@ class WD(JumpMethod):
             return self._swaps_at(law._steps(now.outcomes[name]), now.x[name])
         c, plus, minus = stop_gradient(law).weak_derivatives(self._decomposition)[part]
         return Swaps(plus(u, v), minus(u, v), c * getattr(law, part), jnp.where(c == 0, 0.0, 1.0))
+
+
+def _is_joint(law: Distribution) -> bool:
+    return isinstance(law, Composite)
 
 
 def _offered(law: Distribution, decomposition: Decomposition) -> set[str]:

@@ -37,7 +37,7 @@ def test_lr_refuses_a_numpyro_law_whose_support_moves():
 
 
 @pytest.mark.parametrize(
-    "law", [lambda t: t, numpyro.Poisson, lambda t: numpyro.Dirichlet(jnp.ones(2))]
+    "law", [lambda t: t, numpyro.Poisson, lambda t: numpyro.VonMises(0.0, 1.0)]
 )
 def test_what_cannot_be_drawn_by_inversion_is_refused(law):
     with pytest.raises(TypeError, match=r"Input 'x' .*jaxgrad\.dist"):

@@ -48,6 +48,17 @@ CONTINUOUS = {
     ),
     "gumbel": (dist.Gumbel, stats.gumbel_r, [0.3, 1.7]),
     "logistic": (dist.Logistic, stats.logistic, [0.3, 1.7]),
+    "student": (dist.StudentT, stats.t, [3.5, 0.3, 1.7]),
+    "truncated": (
+        lambda m, a, b: dist.Truncated(dist.Normal(m, 2.0), a, b),
+        lambda m, a, b: stats.truncnorm((a - m) / 2, (b - m) / 2, m, 2),
+        [0.3, -1.0, 4.0],
+    ),
+    "truncated, in the tail": (
+        lambda a: dist.Truncated(dist.Normal(), a),
+        lambda a: stats.truncnorm(a, np.inf),
+        [5.0],
+    ),
     "cauchy": (dist.Cauchy, stats.cauchy, [0.3, 1.7]),
 }
 DISCRETE = {

@@ -24,6 +24,7 @@ from jaxgrad.methods.shared.found import Finder
 from jaxgrad.methods.shared.jumps import JumpMethod
 from jaxgrad.methods.shared.moment import Moment
 from jaxgrad.methods.shared.solver import with_slope
+from jaxgrad.methods.shared.swaps import Swaps as JumpSwaps
 from jaxgrad.methods.shared.swaps import listed
 from jaxgrad.methods.shared.thinning import put
 
@@ -185,14 +186,26 @@ class Levels(Terms):
         return jnp.where(scene.is_real(self.process), weights, 0), swaps
 
     def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
-        sides = [now.x, now.x]
+        chain, sides = self.process.firing.chain, [now.x, now.x]
+        laws, u = (
+            chain.laws(now.theta, (now.before.state, *now.ring[:2])),
+            self.process.uniforms(now.ring.seed),
+        )
+
+        def swapped(name: str, swaps: JumpSwaps, index: Array, value: Array) -> Array:
+            if swaps.in_uniform is not None:
+                return laws[name]._draw(put(u[name], entry(swaps.in_uniform, index), value))
+            x = now.x[name]
+            return put(
+                x, index % x.size if swaps.element is None else entry(swaps.element, index), value
+            )
+
         for name, swaps in (item for one in details for item in one.items()):
-            count, x = len(swaps.plus), now.x[name]
-            element = index % x.size if swaps.element is None else entry(swaps.element, index)
             replaced = [
-                side | {name: put(x, element, entry(values, index))}
+                side | {name: swapped(name, swaps, index, entry(values, index))}
                 for side, values in zip(sides, (swaps.plus, swaps.minus), strict=True)
             ]
+            count = len(swaps.plus)
             sides, index = select((index >= 0) & (index < count), replaced, sides), index - count
         plus, minus = (now.side(now.ring)._replace(x=x) for x in sides)
         return Fork(now.ring.time, plus, minus, gives_inputs=True)

@@ -31,6 +31,7 @@ class Derived(NamedTuple):
     steps: Steps
     x: Array  # the pivot, as it was drawn
     element: Array
+    of_uniform: bool = False  # whether the levels are those of the input's uniforms
 
 
 def derived_levels(
@@ -41,7 +42,7 @@ def derived_levels(
     `lots` are uniforms, one for each element of the input and one more.
     """
     group, by_uniform = outlook.group, outlook.group.name in outlook.step.by_uniform
-    own = Uniform().expand(law.shape) if by_uniform else law
+    own = Uniform().expand(law._uniforms) if by_uniform else law
     chosen, factors = np.arange(group.size), None
     if group.size > most:
         chosen, factors = _thin(outlook.at_rest(), *stop_gradient((own, draws)), lots, most // 2)
@@ -53,10 +54,8 @@ def derived_levels(
             cdf=steps.cdf * factors, priority=steps.priority * factors, exists=real
         )
     if by_uniform:
-        draw = jax.vmap(lambda u, i: pick(law.icdf(jnp.full(law.shape, _inside(u))), i))
-        below, above, x = (draw(u, found.element) for u in (steps.below, steps.above, found.x))
-        return Derived(steps._replace(below=below, above=above), x, found.element)
-    return found._replace(steps=steps)
+        steps = steps._replace(below=_inside(steps.below), above=_inside(steps.above))
+    return found._replace(steps=steps, of_uniform=by_uniform)
 
 
 def _inside(u: Array) -> Array:

@@ -40,7 +40,7 @@ class Finder:
         for group in self.plan.derived:
             outlook, name = self._outlook(group, now), group.name
             draws = as_draws(outlook.step, now.u, now.x, now.outcomes)
-            lots = self._lots(group, now).block(0, 1 + now.x[name].size)[:, 0]
+            lots = self._lots(group, now).block(0, 1 + now.u[name].size)[:, 0]
             found = derived_levels(outlook, now.laws[name], draws, lots, self._most_levels(group))
             yield name, found._replace(steps=now.widened(found.steps))
 

@@ -108,10 +108,11 @@ class JumpMethod(Method):
 
     def _derived(self, finder: Finder, now: Moment) -> list[tuple[str, Swaps]]:
         """The same, at the levels that nobody declared."""
-        return [
-            (name, self._swaps_at(steps, pivot)._replace(element=element))
-            for name, (steps, pivot, element) in finder.levels(now)
-        ]
+        found = []
+        for name, (steps, pivot, element, of_uniform) in finder.levels(now):
+            place = {"in_uniform" if of_uniform else "element": element}
+            found.append((name, self._swaps_at(steps, pivot)._replace(**place)))
+        return found
 
     def _main_step(
         self, problem: Problem, straddle: Array, theta: PyTree, state: PyTree, *randomness: PyTree
@@ -160,7 +161,7 @@ class JumpMethod(Method):
             state, x, terms = *stop_gradient((state, x)), jnp.zeros_like(cost)
             if pool:
                 pool, terms = pool.step(lambda state: fixed.each(problem.transition, state, u))
-            branches = [branch(fixed, state, x, name, swaps) for name, swaps in named]
+            branches = [branch(fixed, state, u, x, name, swaps) for name, swaps in named]
             branches += [branch_at_roots(fixed, state, crossings) for crossings in roots]
             for number, (pairs, term) in enumerate(branches):
                 terms += term

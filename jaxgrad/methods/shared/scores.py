@@ -66,7 +66,7 @@ def is_twice_differentiable(problem: Problem, held: tuple[str, ...]) -> bool:
 
 def has_density(law: Distribution) -> bool:
     try:
-        law._log_likelihood(law._outcome(jnp.full(law.shape, 0.5)))
+        law._log_likelihood(law._outcome(jnp.full(law._uniforms, 0.5)))
     except NotImplementedError:
         return False
     return True

@@ -30,6 +30,7 @@ class Swaps(NamedTuple):
     priority: Array  # zero for no term
     score: Array = None  # whose derivative multiplies the main path's costs from here on
     element: Array = None  # which each replaces, if they are not shaped like the input
+    in_uniform: Array = None  # in place of `element`, if they replace one of its uniforms
 
 
 def weighted(steps: Steps, factor: Array) -> Swaps:
@@ -41,13 +42,14 @@ def weighted(steps: Steps, factor: Array) -> Swaps:
 
 def listed(swaps: Swaps, x: Array) -> Swaps:
     """Swaps with one entry for each candidate, element after element."""
-    least = (1, *x.shape) if swaps.element is None else ()
+    least = (1, *x.shape) if swaps.element is None and swaps.in_uniform is None else ()
     shape = jnp.broadcast_shapes(least, *map(jnp.shape, jax.tree.leaves(swaps)))
     flat = jax.tree.map(lambda field: jnp.broadcast_to(field, shape).ravel(), swaps)
     plus, minus, priority = stop_gradient((flat.plus, flat.minus, flat.priority))
+    dtype = x.dtype if swaps.in_uniform is None else plus.dtype
     return flat._replace(
-        plus=plus.astype(x.dtype),
-        minus=minus.astype(x.dtype),
+        plus=plus.astype(dtype),
+        minus=minus.astype(dtype),
         weight=motion(flat.weight),
         priority=priority.astype(flat.weight.dtype),
     )
@@ -65,16 +67,22 @@ def thinned(swaps: Swaps, x: Array, count: int, lot: Array) -> Swaps:
     )
 
 
-def branch(batch: Batch, state: PyTree, x: Inputs, name: str, swaps: Swaps) -> tuple[Pairs, Array]:
+def branch(
+    batch: Batch, state: PyTree, u: Inputs, x: Inputs, name: str, swaps: Swaps
+) -> tuple[Pairs, Array]:
     """Take this step again with each swap, for the pairs that it starts and their first term."""
-    shape = batch.problem.shapes[name]
+    problem, elements = batch.problem, swaps.element
+    given, take = x, problem.advance
+    if swaps.in_uniform is not None:
+        given, take, elements = u, problem.transition, swaps.in_uniform
+    shape = given[name].shape[:-1]
     places = jnp.arange(math.prod(shape)).reshape(*shape, 1)
-    in_turn = swaps.element is None or places.size == 1
-    elements = jnp.arange(len(swaps.plus)) % places.size if in_turn else swaps.element
+    if elements is None or places.size == 1:
+        elements = jnp.arange(len(swaps.plus)) % places.size
 
     def retake(variant: tuple[Array, Array]) -> PyTree:
-        replaced = jnp.where(places == variant[0], variant[1], x[name])
-        return batch.each(batch.problem.advance, state, x | {name: replaced})
+        replaced = jnp.where(places == variant[0], variant[1], given[name])
+        return batch.each(take, state, given | {name: replaced})
 
     sides = (elements, swaps.plus), (elements, swaps.minus)
     return paired(retake, *sides, swaps.weight, swaps.priority)
