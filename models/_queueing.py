@@ -1,6 +1,7 @@
 """A network of queues, as an event model."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -80,7 +81,8 @@ def queueing_network(
         until=until,
         cost_rate=cost_rate,
         inputs=inputs,
-        **{"reduce": "mean"} | options,
+        reduce=options.pop("reduce", "mean"),
+        **options,
     )
 
 
@@ -167,7 +169,7 @@ def _fire(plan: Plan, floor: Floor, event: Any) -> tuple[Floor, tuple[Array, ...
 def _without_the_impatient(plan: Plan, floor: Floor, event: Any) -> Floor:
     def gone(name: str) -> Array:
         rang = (event.get(f"{name} loses {source}", False) for source in plan.sources)
-        return functools.reduce(jnp.logical_or, rang, np.zeros(len(floor.lines[name].rank), bool))
+        return functools.reduce(operator.or_, rang, np.zeros(len(floor.lines[name].rank), bool))
 
     return floor._replace(
         lines={name: line.without(gone(name)) for name, line in floor.lines.items()}

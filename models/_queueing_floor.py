@@ -33,8 +33,11 @@ class Line(NamedTuple):
             jnp.where(place, self.rank.max() + 1, self.rank), jnp.where(place, label, self.label)
         )
 
-    def without(self, gone: Array) -> "Line":
-        ahead = (gone.ravel() & (self.rank.ravel() < self.rank[..., None])).sum(-1, dtype=jnp.int32)
+    def without(self, gone: Array, are_neighbours: bool = True) -> "Line":
+        if are_neighbours:
+            ahead = gone.sum(dtype=jnp.int32) * (self.rank > (self.rank * gone).max())
+        else:
+            ahead = (gone & (self.rank < self.rank[:, None])).sum(-1, dtype=jnp.int32)
         return Line(jnp.where(gone, 0, self.rank - ahead), jnp.where(gone, 0, self.label))
 
     def holds(self, label: Array) -> Array:
@@ -128,9 +131,9 @@ class Floor(NamedTuple):
 def _called(plan: Plan, line: Line, starts: Array, spare: Array) -> tuple[Line, Array]:
     """The line without the jobs that start, and their number in each class."""
     of_class = line.holds(np.arange(len(starts))[:, None])
-    turn = line.rank
-    if len(starts) > 1:
+    turn, as_they_came = line.rank, len(set(plan.priorities)) == 1
+    if not as_they_came:
         later = (of_class * plan.priorities[:, None]).sum(0) * len(turn) + turn
         turn = ((line.rank > 0) & (later <= later[:, None])).sum(-1)
     called = (line.rank > 0) & (turn <= (starts.sum() if plan.are_distinct else spare))
-    return line.without(called), (of_class & called).sum(-1, dtype=starts.dtype)
+    return line.without(called, as_they_came), (of_class & called).sum(-1, dtype=starts.dtype)

@@ -145,12 +145,13 @@ class Plan:
     def _branches(self, route: Route, present: Array, width: int) -> tuple[list[Any], list[Any]]:
         """The cumulative probabilities, and the station that follows each and the last."""
         ends: list[Any] = []
+        targets: list[Any]
         if isinstance(route, Mapping):
             ends, targets = (
                 list(itertools.accumulate(route.values())),
                 list(map(self._number, route)),
             )
-            known = [p for p in route.values() if isinstance(p, numbers.Real)]
+            known = [float(p) for p in route.values() if isinstance(p, numbers.Real)]
             if min(known, default=0) < 0 or sum(known) > 1 + 1e-6:
                 raise ValueError(
                     f"Probabilities must be 0 or more, and add up to 1 at most: {route}."

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def moving_leaves(
         return lax.scan(once, start(theta), length=2)[1]
 
     jax.eval_shape(lambda theta: jax.jvp(path, (theta,), (theta,)), theta)
-    return sorted(moving)  # type: ignore[type-var]
+    return sorted(cast(set[int], moving))
 
 
 @remembered

@@ -43,7 +43,9 @@ class Traced:
         self.draws = list(_draws(self._body, itertools.count()))
 
     def __call__(self, theta: PyTree, key: Array, given: Given) -> PyTree:
-        return self._structure.unflatten(_run(self._body, [*jax.tree.leaves(theta), key], given)[0])
+        return jax.tree.unflatten(
+            self._structure, _run(self._body, [*jax.tree.leaves(theta), key], given)[0]
+        )
 
     def sources(self, theta: PyTree) -> list[int | None]:
         """For each draw, the first that has the very same keys, which is usually itself.
@@ -154,7 +156,7 @@ def _uniform(equation: Equation, inputs: list[Array], given: Given) -> tuple[Seq
 
 def _call(equation: Equation, inputs: list[Array], given: Given) -> tuple[Sequence[Array], Used]:
     wrap: Any = jax.jit if equation.primitive.name in walker.CALLS else jax.checkpoint
-    return wrap(functools.partial(_run, *walker.bodies(equation)))(inputs, given)
+    return wrap(functools.partial(_run, walker.bodies(equation)[0]))(inputs, given)
 
 
 def _scan(equation: Equation, inputs: list[Array], given: Given) -> tuple[Sequence[Array], Used]:

@@ -6,6 +6,7 @@ model's few agents or stations, and do not vectorise. An operation with no rule 
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxgrad._analysis import walker
 from jaxgrad._analysis.walker import Body, Equation
 from jaxgrad._common.trees import Array, PyTree
+from jaxgrad.engine.fusion import computed_once
 
 _ELEMENTWISE = frozenset(
     """
@@ -25,6 +27,16 @@ _ELEMENTWISE = frozenset(
     shift_right_logical shift_right_arithmetic eq ne lt le gt ge lt_to le_to
     """.split()  # noqa: SIM905
 )
+
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+_UNROLLED = 16  # terms of a reduction
+_MANY_COPIES = 3
 
 
 class _Value(NamedTuple):
@@ -38,7 +50,7 @@ def lanewise(function: Callable[..., PyTree], shared: PyTree, own: PyTree, width
     trace, shapes = jax.make_jaxpr(functools.partial(function, shared), return_shape=True)(one)
     lanes, operands = _Lanes(width), [_Value(leaf, True) for leaf in jax.tree.leaves(own)]
     results = lanes.call(walker.opened(trace), operands)
-    return jax.tree.structure(shapes).unflatten(map(lanes.spread, results))
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(lanes.spread, results))
 
 
 class _Lanes(NamedTuple):
@@ -52,8 +64,13 @@ class _Lanes(NamedTuple):
         array = value.array
         shape = np.shape(array)[: np.ndim(array) - value.has_lanes] if shape is None else shape
         if value.has_lanes:
-            return jnp.broadcast_to(array, (*shape, self.width))
+            return jnp.broadcast_to(self._ready(array, shape), (*shape, self.width))
         return lax.broadcast_in_dim(array, (*shape, self.width), range(np.ndim(array)))
+
+    def _ready(self, array: Array, shape: tuple[int, ...]) -> Array:
+        """Stored if it is to be broadcast, or XLA would work it out afresh for every copy."""
+        is_copied = math.prod(shape) * self.width >= _MANY_COPIES * array.size
+        return computed_once(array) if is_copied else array
 
     def _equation(self, equation: Equation, inputs: list[_Value]) -> list[_Value]:
         name = equation.primitive.name
@@ -94,9 +111,8 @@ class _Lanes(NamedTuple):
                     operands = (values.get(i, given[i, 0]) for i in range(len(flags)))
                     return list(walker.bind(equation, *operands))
 
-                return jax.jvp(
-                    moved, *(({i: given[i, order] for i in moving},) for order in (0, 1))
-                )
+                at, along = ({i: given[i, order] for i in moving} for order in (0, 1))
+                return jax.jvp(moved, (at,), (along,))
 
             every = {(i, 0): x for i, x in enumerate(primals)} | {(i, 1): moving[i] for i in moving}
             shared, own = (
@@ -109,9 +125,20 @@ class _Lanes(NamedTuple):
             return self._any(equation, inputs)
         return function(*(value.array for value in inputs))
 
+    def _reduce(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        """A short reduction is written out, for XLA's own is slow unless it is over the lanes."""
+        shape, axes = equation.invars[0].aval.shape, equation.params["axes"]
+        if not 0 < math.prod(shape[axis] for axis in axes) <= _UNROLLED:
+            return self._any(equation, inputs)
+        rows = jnp.moveaxis(inputs[0].array, axes, range(len(axes)))
+        parts = [rows[index] for index in np.ndindex(rows.shape[: len(axes)])]
+        result = functools.reduce(_REDUCTIONS[equation.primitive.name], parts)
+        return [computed_once(result) if len(parts) >= _MANY_COPIES else result]
+
     def _broadcast(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
         shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
-        return [lax.broadcast_in_dim(inputs[0].array, (*shape, self.width), (*axes, len(shape)))]
+        array = self._ready(inputs[0].array, shape)
+        return [lax.broadcast_in_dim(array, (*shape, self.width), (*axes, len(shape)))]
 
     def _reshape(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
         if equation.params.get("dimensions") is not None:
@@ -181,6 +208,7 @@ _RULES: dict[str, Callable[[_Lanes, Equation, list[_Value]], Sequence[Any]]] = {
     "broadcast_in_dim": _Lanes._broadcast,
     "reshape": _Lanes._reshape,
     "transpose": _Lanes._transpose,
+    **dict.fromkeys(_REDUCTIONS, _Lanes._reduce),
     "custom_jvp_call": _Lanes._custom,
     "scan": _Lanes._scan,
     "while": _Lanes._while,

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxgrad._common.trees import PyTree
+from jaxgrad._common.trees import PyTree, with_leaves
 
 Fixtures = tuple[tuple[int, Any], ...]  # each with its place among the leaves and the Nones
 
@@ -35,15 +35,10 @@ def without_fixtures(theta: PyTree) -> tuple[PyTree, Fixtures]:
     marks = [mark for part in parts for mark in _marks(part)]
     if not any(marks):
         return theta, ()
-    leaves, structure = jax.tree.flatten(theta, _is_none)
-    fixtures = tuple((place, leaves[place]) for place, mark in enumerate(marks) if mark)
-    return structure.unflatten(
-        None if m else x for x, m in zip(leaves, marks, strict=True)
-    ), fixtures
+    leaves = jax.tree.leaves(theta, _is_none)
+    fixtures = {place: leaves[place] for place, mark in enumerate(marks) if mark}
+    return with_leaves(theta, dict.fromkeys(fixtures), _is_none), tuple(fixtures.items())
 
 
 def with_fixtures(theta: PyTree, fixtures: Fixtures) -> PyTree:
-    if not fixtures:
-        return theta
-    leaves, structure = jax.tree.flatten(theta, _is_none)
-    return structure.unflatten((dict(enumerate(leaves)) | dict(fixtures)).values())
+    return with_leaves(theta, dict(fixtures), _is_none) if fixtures else theta

@@ -31,6 +31,14 @@ def select(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
+def with_leaves(
+    tree: PyTree, new: dict[int, Any], is_leaf: Callable[[Any], bool] | None = None
+) -> PyTree:
+    """The tree with the leaves at some places replaced."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf)
+    return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | new).values())
+
+
 class Record:
     """A pytree of attributes: those named in `_static` are metadata, and the rest are children.
 

@@ -36,6 +36,9 @@ class Clock:
             so element by element.
     """
 
+    rate: Array
+    speed: Array
+
     @lenient
     def __init__(
         self,

@@ -138,7 +138,8 @@ class Firing:
         return own | stand_ins if isinstance(own, dict) else own
 
     def _step(self, theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
-        state, cost = self._fire(theta, *carried, x)
+        state, time, which = carried
+        state, cost = self._fire(theta, state, time, which, x)
         others = (f(theta, state) for f in (self.rules.cost_rate, self.rules.final) if f)
         costs = [cost, *others]
         self.costs = Layout.of(functools.reduce(_added, costs))
@@ -146,7 +147,7 @@ class Firing:
             (c.active, c._pace, c._flow() if c.life is None else c._draw(jnp.full(c.shape, 0.5)))
             for c in self.clocks(theta, state).values()
         ]
-        following = state, carried[1] + x[_GAP], x[_NEXT].astype(jnp.int32)
+        following = state, time + x[_GAP], x[_NEXT].astype(jnp.int32)
         return following, (costs, settings, self.has_stopped(theta, state))
 
     def _number(self, clocks: Clocks) -> None:

@@ -121,7 +121,9 @@ class Process:
             run, cost = self.step(theta, carry[0])[:2]
             return run, carry[1] + cost
 
-        nothing = jnp.zeros(jax.eval_shape(lambda: self.step(theta, run)[1]).shape)
+        nothing = jnp.zeros_like(
+            self.payout(run.total) if self.payout else np.zeros(self.firing.costs.size)
+        )
         run, total = lax.while_loop(lambda c: c[0].status == RUNNING, once, (run, nothing))
         return run, spoilt(run) * total
 
@@ -154,7 +156,7 @@ class Process:
         first = Ring(self.bell_time(theta, run), jnp.int32(self.bell), run.seed)
         for name in reversed(self.firing.lives):
             life, numbers = run.lives[name], self.firing.numbers(name)
-            due, number = life.due, numbers
+            due, number = life.due, jnp.asarray(numbers)
             if numbers.ndim:
                 soonest = stop_gradient(due).min()
                 number = jnp.where(due == soonest, numbers, self.bell).min()
@@ -168,7 +170,7 @@ class Process:
         if self.memoryless.size:
             rates = self.rates(theta, run)
             rates = rates if held == "none" else stop_gradient(rates)
-            seed, wait, mark, (which,) = self.race(run.seed, rates, [rates], run.used)
+            seed, wait, mark, which = self.race(run.seed, rates, rates, run.used)
             time = run.time + wait
             sooner = time < ring.time
             ring = select(
@@ -185,9 +187,9 @@ class Process:
         return run, ring._replace(time=stop_gradient(ring.time)) if held == "random" else ring
 
     def race(
-        self, seed: Word, widths: Array, rates: Sequence[Array], used: Array = None
-    ) -> tuple[Word, Array, Word, list[Array]]:
-        """The wait for a ring at the rates `widths`, and which clock it is for each of `rates`.
+        self, seed: Word, widths: Array, rates: Array, used: Array = None
+    ) -> tuple[Word, Array, Word, Array]:
+        """The wait for a ring at the rates `widths`, and which clock it is for each row of `rates`.
 
         Where a rate is below its width, the ring may be of none. It returns the next seed, the
         wait, the event's identity, and the clocks.
@@ -198,12 +200,14 @@ class Process:
         starts, total = jnp.append(0, sums[:-1]), sums[-1]
         wait = jnp.where(total > 0, (life - (0 if used is None else used)) / total, np.inf)
         place = computed_once(stop_gradient(splitmix.to_uniform(mark) * total))
-
-        def winner(rates: Array) -> Array:
-            claimed = (starts < place) & (place <= starts + rates)
-            return jnp.where(claimed, self.memoryless, NOTHING).max()
-
-        return splitmix.advance(seed, 2), jnp.where(wait < 0, 0, wait), mark, [*map(winner, rates)]
+        claimed = (starts < place) & (place <= starts + rates)
+        winners = computed_once(jnp.where(claimed, self.memoryless, NOTHING).max(-1))
+        return (
+            splitmix.advance(seed, 2),
+            jnp.where(wait < 0, 0, wait),
+            mark,
+            winners,
+        )
 
     def wait(self, theta: PyTree, run: Run, time: Array) -> tuple[Run, Array]:
         """The run at a later time, with no event between."""
@@ -350,5 +354,6 @@ def picked(mask: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.where(mask, x, 0).sum(dtype=x.dtype), tree)
 
 
+@jax.jit
 def child(seed: Word, place: np.ndarray) -> Word:
     return splitmix.mix(splitmix.advance(seed, place + 1))

@@ -1,5 +1,6 @@
 """Replays a replication that was not finite, to say why."""
 
+import functools
 import reprlib
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._model.process import FIRST_FAULT, Run
 from jaxgrad.dist import Distribution
+from jaxgrad.engine import devices
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.events.reading import process_of
 from jaxgrad.methods.shared.base import Method
@@ -126,7 +128,10 @@ def fault_in_events(
     problem: Problem, theta: Array, scheme: Independent, index: int
 ) -> Exception | None:
     """What stopped a replication of an event model short, if anything did."""
-    run = jitted(_last_state, problem)(theta, scheme, *divmod(index, scheme.copies))
+    replay = problem.cache.get(
+        _last_state, lambda: devices.hastily(functools.partial(_last_state, problem))
+    )
+    run = replay(theta, scheme, *divmod(index, scheme.copies))
     if (status := int(run.status)) < FIRST_FAULT:
         return None
     state = jax.tree.map(lambda leaf: leaf.tolist(), run.state)

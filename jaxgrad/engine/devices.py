@@ -51,9 +51,14 @@ class Outermost:
         miscompiled: Whether a jaxpr holds an operation that the options would make wrong.
     """
 
-    def __init__(self, function: Callable[..., Any], miscompiled: Callable[[Any], bool]) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        miscompiled: Callable[[Any], bool],
+        options: dict[str, Any] = _CPU_OPTIONS,
+    ) -> None:
         self._miscompiled, self._plain = miscompiled, jax.jit(function)
-        self._tuned = platform() == "cpu" and jax.jit(function, compiler_options=_CPU_OPTIONS)
+        self._tuned = platform() == "cpu" and jax.jit(function, compiler_options=options)
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
 
     def is_compiled(self, *arguments: Any) -> bool:
@@ -74,6 +79,11 @@ class Outermost:
             chosen, result = self._plain, self._plain(*arguments)  # XLA's options come and go
         self._compiled[signature] = chosen
         return result
+
+
+def hastily(function: Callable[..., Any]) -> Outermost:
+    """For code that runs too briefly to repay the code generator's optimisations."""
+    return Outermost(function, lambda _: False, {"xla_backend_optimization_level": 0})
 
 
 def _signature(arguments: Any) -> Hashable:

@@ -17,8 +17,9 @@ from jaxgrad._common.trees import Array
 
 
 def computed_once(x: Array) -> Array:
-    """The floats `x`, computed in a loop of their own and stored. So are their derivatives."""
-    return _stored.bind(jnp.asarray(x))
+    """The numbers `x`, computed in a loop of their own and stored. So is any derivative."""
+    x = jnp.asarray(x)
+    return _stored.bind(x) if getattr(x.dtype, "kind", "") in ("f", "i", "u", "b") else x
 
 
 def _one(x: Array) -> Array:
@@ -29,7 +30,9 @@ def _one(x: Array) -> Array:
 
 def _barrier(x: Array) -> Array:
     """XLA keeps a division out of any loop that reads one of its results more than once."""
-    quotient = x / _one(x)
+    if x.dtype == bool:
+        return _barrier(x.astype(np.int8)).astype(bool)
+    quotient = lax.div(x, _one(x))
     return quotient * _one(quotient[(0,) * x.ndim]) if x.size else x
 
 

@@ -66,6 +66,7 @@ def advance(state: Word, count: Array, stride: int = 1) -> Word:
     return state + word(count) * np.uint64(stride * GAMMA % 2**64)
 
 
+@jax.jit
 def mix(z: Word) -> Word:
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)

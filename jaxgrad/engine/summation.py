@@ -81,3 +81,8 @@ def sum_batches(
 def running_sums(x: Array) -> Array:
     """`cumsum` along the first axis. A short one is unrolled, for XLA's own is slow on a CPU."""
     return jnp.stack(list(itertools.accumulate(x))) if len(x) <= 32 else jnp.cumsum(x, 0)
+
+
+def sum_rows(x: Array) -> Array:
+    """The same for a sum."""
+    return sum(x) if len(x) <= 8 else x.sum(0)

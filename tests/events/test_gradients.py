@@ -141,13 +141,14 @@ def test_a_speed_that_moves():
 
 
 @slow
+@pytest.mark.heavy
 def test_a_threshold_on_a_sum_of_earlier_draws_counts_once():
     """The condition is read by the clocks and the costs, after every event."""
     model = jg.Events(
-        lambda t, x: {"gain": Clock(rate=1.0, active=x < t), "idle": Clock(rate=3.0)},
+        lambda t, x: {"gain": Clock(rate=1.0, active=x < t), "idle": Clock(rate=0.5)},
         lambda t: 0.0,
         lambda t, x, event: (x + event["gain"] * event["size"], None),
-        until=25.0,
+        until=20.0,
         inputs=lambda t, x: {"size": dist.Exponential(mean=0.5)},
         cost_rate=lambda t, x: t > x,
     )

@@ -1,8 +1,12 @@
-"""Two runs that part at an instant, and go on side by side in simulated time."""
+"""Two runs that part at an instant, and go on side by side in simulated time.
+
+They are kept as one `Run` with a leading axis of two, which halves the code to compile.
+"""
 
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -35,9 +39,7 @@ class Fork(NamedTuple):
     counts: Array = True
 
 
-def part(
-    process: Process, theta: PyTree, run: Run, fork: Fork, seed: Word
-) -> tuple[Run, Run, Array]:
+def part(process: Process, theta: PyTree, run: Run, fork: Fork, seed: Word) -> tuple[Run, Array]:
     """The two runs just after the fork, and the gap between their costs.
 
     The lives that either event sets descend from one identity, so orders that commute agree.
@@ -58,8 +60,8 @@ def part(
             cost += more
         return after, cost * spoilt(after)
 
-    (plus, plus_cost), (minus, minus_cost) = take(fork.plus), take(fork.minus)
-    return plus, minus, plus_cost - minus_cost
+    runs, costs = jax.vmap(take)(jax.tree.map(lambda *both: jnp.stack(both), fork.plus, fork.minus))
+    return runs, costs[0] - costs[1]
 
 
 def _can_follow(process: Process, run: Run, ring: Ring) -> Array:
@@ -75,38 +77,43 @@ def _can_follow(process: Process, run: Run, ring: Ring) -> Array:
     return ~(barred | (is_fixed & is_preceded))
 
 
-def advance(process: Process, theta: PyTree, plus: Run, minus: Run) -> tuple[Run, Run, Array]:
+def advance(process: Process, theta: PyTree, runs: Run) -> tuple[Run, Array]:
     """Both runs after the next event of either, and the gap between their costs.
 
     A memoryless clock rings in both at the smaller of its rates, and in one at its excess
     (Anderson, 2012, "An efficient finite difference method for parameter sensitivities").
     """
-    runs = [plus, minus]
-    own = [process.scheduled(theta, run) for run in runs]
-    times = [jnp.where(r.status == RUNNING, o.time, np.inf) for r, o in zip(runs, own, strict=True)]
-    time = jnp.minimum(*times)
-    rings = [
-        Ring(time, jnp.where(due == time, ring.which, NOTHING), ring.seed)
-        for ring, due in zip(own, times, strict=True)
-    ]
+    running, own = (
+        runs.status == RUNNING,
+        jax.vmap(functools.partial(process.scheduled, theta))(runs),
+    )
+    due = jnp.where(running, own.time, np.inf)
+    time = jnp.minimum(*due)
+    rings = Ring(time, jnp.where(due == time, own.which, NOTHING), own.seed)
     if process.memoryless.size:
-        rates = [jnp.where(run.status == RUNNING, process.rates(theta, run), 0) for run in runs]
-        seed, wait, mark, winners = process.race(plus.seed, jnp.maximum(*rates), rates)
-        then = jnp.maximum(plus.time, minus.time) + wait
-        raced = [Ring(then, which, mark) for which in winners]
-        rings, runs = select(then < time, raced, rings), [run._replace(seed=seed) for run in runs]
-    (plus, gain), (minus, loss) = map(functools.partial(process.follow, theta), runs, rings)
-    return plus, minus, gain * spoilt(plus) - loss * spoilt(minus)
+        rates = jnp.where(
+            running[:, None], jax.vmap(functools.partial(process.rates, theta))(runs), 0
+        )
+        seed, wait, mark, winners = process.race(_side(runs.seed, 0), jnp.maximum(*rates), rates)
+        then = jnp.maximum(*runs.time) + wait
+        rings = select(then < time, Ring(then, winners, mark), rings)
+        runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
+    runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, Ring(None, 0, 0)))(
+        runs, rings
+    )
+    costs *= spoilt(runs)[:, None]
+    return runs, costs[0] - costs[1]
 
 
 def unmerged(pairs: Pairs) -> Pairs:
-    """With the slots freed whose runs have the same future, or none."""
-
-    def future(run: Run) -> PyTree:
-        return run.state, run.lives, run.is_counting, run.status, run.total
-
-    priority = (
-        pairs._replace(plus=future(pairs.plus), minus=future(pairs.minus)).unmerged().priority
-    )
-    goes_on = (pairs.plus.status == RUNNING) | (pairs.minus.status == RUNNING)
+    """With the slots freed whose runs have the same future, or none. `plus` holds both runs."""
+    runs = pairs.plus
+    future = runs.state, runs.lives, runs.is_counting, runs.status, runs.total
+    plus, minus = (jax.tree.map(lambda leaf, i=i: leaf[:, i], future) for i in (0, 1))
+    priority = pairs._replace(plus=plus, minus=minus).unmerged().priority
+    goes_on = jnp.logical_or(*(runs.status == RUNNING).swapaxes(0, 1))
     return pairs._replace(priority=jnp.where(goes_on, priority, 0))
+
+
+def _side(tree: PyTree, side: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[side], tree)

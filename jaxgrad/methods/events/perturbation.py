@@ -11,14 +11,14 @@ from jax import lax
 
 from jaxgrad._analysis.dependence import moving_leaves, reweighted_discrete
 from jaxgrad._analysis.plan import plan_for
-from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._common.trees import Array, PyTree, select, with_leaves
 from jaxgrad._model.problem import Problem
 from jaxgrad._model.process import RUNNING, Process, Run, child, spoilt
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters, Purpose, Streams
-from jaxgrad.engine.summation import running_sums
+from jaxgrad.engine.summation import running_sums, sum_rows
 from jaxgrad.methods.events import pairs, reading, terms, windows
 from jaxgrad.methods.events.scene import Path, first_path, play
 from jaxgrad.methods.shared.base import Method
@@ -73,13 +73,15 @@ class Perturbation(Method):
         return [kind for kind, applies in wanted if applies]
 
     def _resolve(self, problem: Problem, order: int) -> Method:
+        if not order:
+            return Pathwise()
         reading.require_followable(problem)
         return self if self._terms(problem) else Pathwise()
 
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
-        if any(isinstance(t, windows.Ties | windows.Thresholds) for t in self._terms(problem)):
+        if self.has_windows(problem):
             return setting._replace(straddle=np.ones((), theta.dtype))
         return setting
 
@@ -96,6 +98,9 @@ class Perturbation(Method):
     def _side_paths(self, problem: Problem) -> float:
         retaken = 4 if reading.process_of(problem).firing.lives else 2
         return 2 * self.jumps.slots + retaken
+
+    def has_windows(self, problem: Problem) -> bool:
+        return any(isinstance(t, windows.Ties | windows.Thresholds) for t in self._terms(problem))
 
     def titles(self, problem: Problem) -> list[str]:
         """What its terms are for."""
@@ -133,14 +138,16 @@ class _Walk:
     def finish(self, slots: int) -> tuple[Array, Array]:
         path, width = self._start(self.theta), self.batch.width
         size, outputs = len(self.theta), self.problem.outputs.size
-        pool = Pairs.empty(path.run, slots, width)
+        pool = Pairs.empty(
+            jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), path.run), slots, width
+        )
         first = _Progress(
             jnp.uint32(0),
             path,
             forward(lambda theta: self._moving(self._start(theta)), self.theta)[1],
             [self.batch.each(kind.remember, path.run) for kind in self.kinds],
             jnp.zeros((size, width)),
-            pool._replace(direction=jnp.zeros((slots, size, width))),
+            pool._replace(minus=None, direction=jnp.zeros((slots, size, width))),
             jnp.zeros((outputs, width)),
             jnp.zeros((size, outputs, width)),
         )
@@ -167,7 +174,6 @@ class _Walk:
 
     def _event(self, now: _Progress, lots: Counters) -> tuple[PyTree, PyTree]:
         """The main path's next event, and the derivatives of its path, cost and measures."""
-        leaves, structure = jax.tree.flatten(now.path)
 
         def lane(theta: PyTree, path: Path, memories: list[PyTree], lots: Counters) -> PyTree:
             path, cost, scene = self._play(theta, path)
@@ -177,9 +183,9 @@ class _Walk:
             return (self._moving(path), cost, [values for values, _ in found]), seen
 
         def chunk(theta: Array, moving: list[Array]) -> PyTree:
-            moved = dict(enumerate(leaves)) | dict(zip(self.moving, moving, strict=True))
+            path = with_leaves(now.path, dict(zip(self.moving, moving, strict=True)))
             batch = Batch(self.problem, theta, self.streams)
-            return batch.each(lane, structure.unflatten(moved.values()), now.memories, lots)
+            return batch.each(lane, path, now.memories, lots)
 
         def along(direction: Array, slopes: list[Array]) -> PyTree:
             tangents = jnp.broadcast_to(direction, self.theta.T.shape).T, slopes
@@ -197,17 +203,17 @@ class _Walk:
             for kind, *each in zip(self.kinds, measures, details, now.memories, strict=True)
         ]
         weights = [w for w, _ in weighed]
-        usual = computed_once(now.usual + sum(jnp.abs(w).sum(1) for w in weights))
+        usual = computed_once(now.usual + sum(sum_rows(jnp.abs(w).swapaxes(0, 1)) for w in weights))
         lots = self.streams.fork(Purpose.POOL).block(3 * now.round, 3)
         index, direction, priority = _choose(weights, usual / now.round, lots[0])
         fork = functools.partial(self._fork, [w.shape[1] for w in weights])
-        *sides, gap, counts = self.batch.each(fork, event, details, index, lots[1], spare.state)
-        new = Pairs(*sides, direction, jnp.where(counts, priority, 0))
+        runs, gap, counts = self.batch.each(fork, event, details, index, lots[1], spare.state)
+        new = Pairs(runs, None, direction, jnp.where(counts, priority, 0))
         new, gap = jax.tree.map(lambda leaf: leaf[None], (new, gap))
 
         advance = functools.partial(self.batch.each, functools.partial(pairs.advance, self.process))
-        plus, minus, gaps = jax.vmap(advance)(now.pool.plus, now.pool.minus)
-        pool = pairs.unmerged(now.pool._replace(plus=plus, minus=minus))
+        runs, gaps = jax.vmap(advance)(now.pool.plus)
+        pool = pairs.unmerged(now.pool._replace(plus=runs))
         return now._replace(
             memories=[memory for _, memory in weighed],
             usual=usual,
@@ -224,9 +230,10 @@ class _Walk:
         index: Array,
         lot: Array,
         seed: Word,
-    ) -> tuple[Run, Run, Array, Array]:
+    ) -> tuple[Run, Array, Array]:
+        before, ring, x = event
         first, second = (child(seed, np.array(place)) for place in (2**30, 2**30 + 1))
-        now, fork = terms.Still(theta, *event, lot, first), None
+        now, fork = terms.Still(theta, before, ring, x, lot, first), None
         for kind, found, count in zip(self.kinds, details, counts, strict=True):
             own = kind.fork(now, found, index)
             fork, index = select(index >= 0, own, fork) if fork else own, index - count
@@ -240,12 +247,14 @@ def _choose(weights: list[Array], usual: Array, lot: Array) -> tuple[Array, Arra
     Sizes count against those that are usual for their parameter, so that each gets its share.
     """
     every = jnp.concatenate(weights, axis=1)
-    sizes = computed_once((jnp.abs(every) * jnp.where(usual > 0, 1 / usual, 0)[:, None]).sum(0))
+    sizes = computed_once(sum_rows(jnp.abs(every) * jnp.where(usual > 0, 1 / usual, 0)[:, None]))
     ends = running_sums(sizes)
-    index = (ends[:-1] < lot * ends[-1]).sum(0, dtype=jnp.int32)
+    index = computed_once(sum_rows((ends < lot * ends[-1]).astype(jnp.int32)).astype(jnp.int32))
     chosen = np.arange(len(sizes))[:, None] == index
-    size = jnp.where(chosen, sizes, 0).sum(0)
-    direction = jnp.where(chosen, every, 0).sum(1) * jnp.where(size > 0, 1 / size, 0)
+    size = sum_rows(jnp.where(chosen, sizes, 0))
+    direction = sum_rows(jnp.where(chosen, every, 0).swapaxes(0, 1)) * jnp.where(
+        size > 0, 1 / size, 0
+    )
     return index, computed_once(direction), ends[-1]
 
 

@@ -18,7 +18,7 @@ from jaxgrad._analysis.plan import NOWHERE, Plan, plan_for
 from jaxgrad._analysis.program import Site, outcome
 from jaxgrad._analysis.survey import survey
 from jaxgrad._common.tangents import dot
-from jaxgrad._common.trees import Array, Layout, PyTree, select
+from jaxgrad._common.trees import Array, Layout, PyTree, select, with_leaves
 from jaxgrad._model.problem import Inputs
 from jaxgrad._model.process import Run, picked
 from jaxgrad.engine.streams import Counters
@@ -150,15 +150,15 @@ class Thresholds(Terms):
 
     def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
         carried, u = (now.before.state, *now.ring[:2]), self.process.uniforms(now.ring.seed)
-        leaves, structure = jax.tree.flatten(carried)
+        leaves = jax.tree.leaves(carried)
         free = [i for i, is_random in enumerate(self._plan.random_state) if is_random]
         start = [leaves[i] for i in free], {n: logit(u[n]) for n in self.process.firing.inputs}
         layout, (gap, step, _) = Layout.of(start), (entry(d, index) for d in details)
 
         def placed(z: Array) -> tuple[PyTree, Inputs]:
             values, logits = layout.unflatten(z)
-            moved = dict(enumerate(leaves)) | dict(zip(free, values, strict=True))
-            return structure.unflatten(moved.values()), u | jax.tree.map(jax.nn.sigmoid, logits)
+            moved = with_leaves(carried, dict(zip(free, values, strict=True)))
+            return moved, u | jax.tree.map(jax.nn.sigmoid, logits)
 
         def guard(z: Array) -> Array:
             return entry(self._view(now.theta, *placed(z), self._sites)[0], index) - step
@@ -174,8 +174,8 @@ class Thresholds(Terms):
         first, second = (self._view(now.theta, *side, watched)[2] for side in (above, below))
         places = np.concatenate(list(self._plan.positions.values()))
         owner = jnp.where(first != second, places, NOWHERE).min()
-        sides = (self._side(now, *side) for side in (above, below))
-        return Fork(now.ring.time, *sides, True, counts=owner == entry(self._positions, index))
+        plus, minus = self._side(now, *above), self._side(now, *below)
+        return Fork(now.ring.time, plus, minus, True, counts=owner == entry(self._positions, index))
 
     def _side(self, now: Still, carried: PyTree, u: Inputs) -> Side:
         chain = self.process.firing.chain

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from jaxgrad._common.trees import Array, PyTree, Record
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.summation import sum_rows
 
 
 def _per_pair(mask: Array, leaf: Array) -> Array:
@@ -47,8 +48,7 @@ class Pairs(Record):
         # The model need not be defined there, so such a cost counts as 0.
         plus, minus = (jnp.where(jnp.isfinite(cost), cost, 0) for cost in (plus_cost, minus_cost))
         stakes = computed_once(self.priority[:, None] * (plus - minus))
-        terms = self.direction[:, None] * stakes
-        return sum(terms) if len(terms) <= 8 else terms.sum(0)
+        return sum_rows(self.direction[:, None] * stakes)
 
     def unmerged(self) -> "Pairs":
         """Equality must be exact: states that are merely close may part again at a threshold."""

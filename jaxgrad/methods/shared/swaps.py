@@ -72,6 +72,7 @@ def branch(
 ) -> tuple[Pairs, Array]:
     """Take this step again with each swap, for the pairs that it starts and their first term."""
     problem, elements = batch.problem, swaps.element
+    take: Callable[..., PyTree]
     given, take = x, problem.advance
     if swaps.in_uniform is not None:
         given, take, elements = u, problem.transition, swaps.in_uniform
