@@ -21,6 +21,7 @@ from jaxgrad.dist._incomplete import beta_tail, gamma_tail
 from jaxgrad.dist._lifetimes import scale_or_rate
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._saddle import Point, complement, log_beta_kernel, log_gamma_kernel
+from jaxgrad.dist._shared import interpolated
 from jaxgrad.dist._special import newton, real, unit_exponential
 
 
@@ -74,23 +75,33 @@ def _solve_gamma(a: Array, u: Array) -> Point:
     return Point(centre * jnp.exp(y), jnp.where(near_zero < floor, near_zero, y) + jnp.log(centre))
 
 
-@jax.custom_jvp
-def _gamma_quantile(a: Array, u: Array) -> Array:
-    return _at_ends(u, _solve_gamma(a, u).x, np.inf)
-
-
-def _per_probability(a: Array, x: Array) -> Array:
-    return jnp.exp(jnp.log(x) - log_gamma_kernel(a, Point.at(x)))
-
-
 def _flow(cdf: Callable[[Array], Array], shape: Array) -> Array:
     return jax.jvp(cdf, (shape,), (jnp.ones_like(shape),))[1]
 
 
-_gamma_quantile.defjvps(
-    lambda da, x, a, u: -da * (_flow(lambda a: gamma_tail(1.0, a, x), a) * _per_probability(a, x)),
-    lambda du, x, a, u: du * _per_probability(a, x),
-)
+def _log_gamma(a: Array, u: Array, moves: bool = False) -> list[Array]:
+    """The log of the quantile over `a`, and if `a` moves, the slope of the quantile's log."""
+    x = _solve_gamma(a, u).x
+    if not moves:
+        return [jnp.log(x / a)]
+    density = jnp.exp(log_gamma_kernel(a, Point.at(x)))
+    return [jnp.log(x / a), -_flow(lambda a: gamma_tail(1.0, a, x), a) / density]
+
+
+@jax.custom_jvp
+def _gamma_quantile(a: Array, u: Array) -> Array:
+    return _at_ends(u, a * jnp.exp(*interpolated(_log_gamma, a, u)), np.inf)
+
+
+@functools.partial(_gamma_quantile.defjvp, symbolic_zeros=True)
+def _gamma_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> tuple[Array, Array]:
+    (a, u), (a_moves, u_moves) = primals, (not isinstance(dot, SymbolicZero) for dot in dots)
+    log, *slope = interpolated(functools.partial(_log_gamma, moves=a_moves), a, u)
+    x = a * jnp.exp(log)
+    terms = [dots[0] * (x * slope[0])] if a_moves else []
+    if u_moves:
+        terms.append(dots[1] * jnp.exp(jnp.log(x) - log_gamma_kernel(a, Point.at(x))))
+    return _at_ends(u, x, np.inf), sum(terms)
 
 
 @jax.jit
@@ -133,28 +144,38 @@ def _below_one(x: Array) -> Array:
     return jnp.minimum(x, 1 - jnp.finfo(x.dtype).epsneg)
 
 
+def _odds(shapes: tuple[Array, Array], u: Array, moving: tuple[int, ...] = ()) -> list[Array]:
+    """The log of the quantile's odds over `a / b`, and the slope of its logit in some shapes."""
+    (a, b), (x, y) = shapes, solve_beta(*shapes, u)
+    density = jnp.exp(log_beta_kernel(a, b, Point.at(x.x), Point.at(y.x)))
+    cdfs = (lambda a: beta_tail(1.0, a, b, x.x, y.x), lambda b: beta_tail(1.0, a, b, x.x, y.x))
+    log = jnp.log(x.x / y.x * (b / a))
+    log = jnp.where(jnp.isfinite(log), log, jnp.log(x.x) - jnp.log(y.x) + jnp.log(b / a))
+    return [log, *(-_flow(cdfs[i], shapes[i]) / density for i in moving)]
+
+
+def _from_odds(a: Array, b: Array, log: Array) -> tuple[Array, Array]:
+    """The quantile, and 1 less it."""
+    lesser = jnp.exp(-jnp.abs(log))
+    x, y = jnp.where(log < 0, a * lesser, a), jnp.where(log < 0, b, b * lesser)
+    return x / (x + y), y / (x + y)
+
+
 @jax.custom_jvp
 def _beta_quantile(a: Array, b: Array, u: Array) -> Array:
-    return _at_ends(u, _below_one(solve_beta(a, b, u)[0].x), 1.0)
+    return _at_ends(u, _below_one(_from_odds(a, b, interpolated(_odds, (a, b), u)[0])[0]), 1.0)
 
 
 @functools.partial(_beta_quantile.defjvp, symbolic_zeros=True)
 def _beta_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> tuple[Array, Array]:
-    (a, b, u), (x, y) = primals, solve_beta(*primals)
-    per_probability = x.x * y.x * jnp.exp(-log_beta_kernel(a, b, Point.at(x.x), Point.at(y.x)))
-    flows = (
-        lambda: -_flow(lambda a: beta_tail(1.0, a, b, x.x, y.x), a),
-        lambda: -_flow(lambda b: beta_tail(1.0, a, b, x.x, y.x), b),
-        lambda: 1.0,
-    )
-    moving = [
-        (dot, flow)
-        for dot, flow in zip(dots, flows, strict=True)
-        if not isinstance(dot, SymbolicZero)
-    ]
-    return _at_ends(u, _below_one(x.x), 1.0), sum(
-        dot * (flow() * per_probability) for dot, flow in moving
-    )
+    a, b, u = primals
+    moving = tuple(i for i in (0, 1) if not isinstance(dots[i], SymbolicZero))
+    log, *slopes = interpolated(functools.partial(_odds, moving=moving), (a, b), u)
+    x, y = _from_odds(a, b, log)
+    terms = [dots[i] * (x * y * slope) for i, slope in zip(moving, slopes, strict=True)]
+    if not isinstance(dots[2], SymbolicZero):
+        terms.append(dots[2] * (x * y * jnp.exp(-log_beta_kernel(a, b, Point.at(x), Point.at(y)))))
+    return _at_ends(u, _below_one(x), 1.0), sum(terms)
 
 
 class Gamma(Continuous):

@@ -182,3 +182,19 @@ def test_lanes_that_share_a_count_law_draw_what_scipy_does(ours, theirs, x64):
     counts = jax.jit(jax.vmap(law._draw))(u)
     np.testing.assert_array_equal(counts, theirs.ppf(u))
     np.testing.assert_allclose(jax.jit(jax.vmap(law._mass))(counts), theirs.pmf(counts), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("law", "shape"),
+    [
+        (lambda a: dist.Gamma(a, scale=1.0), 2.5),
+        pytest.param(lambda a: dist.Gamma(a, scale=1.0), 0.05, marks=pytest.mark.slow),
+        pytest.param(lambda a: dist.Beta(a, 5.0), 2.0, marks=pytest.mark.slow),
+    ],
+)
+def test_lanes_that_share_a_shape_draw_what_one_alone_does(law, shape, precision):
+    def with_slope(u):
+        return jax.jvp(lambda a: law(a).icdf(u), (shape,), (1.0,))
+
+    u, rtol = jnp.linspace(1e-5, 1 - 1e-5, 1024), 2e-4 if precision == "float32" else 1e-8
+    np.testing.assert_allclose(jax.jit(jax.vmap(with_slope))(u), jax.jit(with_slope)(u), rtol=rtol)
