@@ -61,13 +61,10 @@ class Course:
         return self.project(state.iterate.average)
 
     def schedule(self, theta: Array, steps: int, average: float, haste: float = 1.0) -> Schedule:
-        numbers = steps, math.floor(steps * (1 - average)), self.sign
+        numbers = steps, math.floor(steps * (1 - average)), self.sign, haste
+        count, average_from, sign, factor = (np.asarray(x, theta.dtype) for x in numbers)
         return Schedule(
-            self.key_data,
-            *(np.asarray(number, theta.dtype) for number in numbers),
-            scale=self.scale_of(theta),
-            gain=self.gain,
-            haste=np.asarray(haste, theta.dtype),
+            self.key_data, count, average_from, sign, self.scale_of(theta), self.gain, factor
         )
 
     def begin(self, theta: Array, schedule: Schedule) -> State:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgrad._analysis.pivots import DISTANT
+from jaxgrad._analysis.plan import plan_for
 from jaxgrad._analysis.survey import Verdict, survey
 from jaxgrad._bias.accounts import doubts
 from jaxgrad._common.errors import NonFiniteError
@@ -17,13 +19,16 @@ from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.auto import Auto
+from jaxgrad.methods.events.perturbation import Perturbation
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.jumps import JumpMethod
 from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.spsa import SPSA
 
 _MARGIN = 3.0  # by which another must beat Auto, for a short pilot is noisy
+_FEWEST_IF_RARE = 256  # runs, for a pilot to tell the variance of terms that seldom show
 _LEAST_BIAS = 0.3  # of IPA's gradient, taken to be its bias even if none shows
 
 
@@ -70,6 +75,8 @@ def choose(judge: Judge, theta: Array, mean: Array, each: int, horizon: int) -> 
     for name, method in {"Auto": auto, "IPA": IPA(), "LR": LR(), "SPSA": SPSA()}.items():
         try:
             methods[name] = method = with_baseline(method._resolve(problem, 1), problem, mean)
+            if name == "Auto" and each < _FEWEST_IF_RARE and _has_rare_terms(problem, method):
+                continue
             if name == "LR" and not _is_sound(problem, method):
                 continue
             cost = method._runs(problem)
@@ -95,6 +102,13 @@ def choose(judge: Judge, theta: Array, mean: Array, each: int, horizon: int) -> 
         errors["IPA"] += _squared_bias(trials["IPA"], trials[sound])
     first = min(errors, key=lambda name: errors[name], default=None)
     return Choice(methods.get(first or ""), methods.get(sound or ""), runs, side_paths)
+
+
+def _has_rare_terms(problem: Problem, method: Method) -> bool:
+    """Those seen through a window, or at a root that is sought over a whole run."""
+    if problem.process:
+        return isinstance(method, Perturbation) and method.has_windows(problem)
+    return isinstance(method, JumpMethod) and bool(plan_for(problem).by(DISTANT))
 
 
 def _is_sound(problem: Problem, method: Method) -> bool:

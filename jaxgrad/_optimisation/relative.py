@@ -5,7 +5,7 @@ optimum would no longer be a fixed point. So the coordinates that a projection c
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,7 @@ _MEAN, _SQUARE = 0.8, 0.98  # a short memory forgets the huge gradients of a far
 _GROWTH, _RELAXATION = 0.3, 0.95  # of the log of the boost
 _TINY = 1e-18
 
-Moments = optax.ScaleByAdamState
+Moments: TypeAlias = optax.ScaleByAdamState
 
 
 class Pace(NamedTuple):
