@@ -27,7 +27,11 @@ MEASUREMENTS = {
     "events.queue": 1,
     "events.network": 1,
     "events.gene": 1,
+    "draws.vectors": 1,
+    "draws.laws": 1,
+    "draws.agents": 1,
     "overheads.calls": 1,
+    "overheads.first_calls": 1,
     "overheads.the_check": 1,
     "overheads.the_carriers": 1,
     "overheads.optimiser": 1,
@@ -93,7 +97,7 @@ def plot(table: Table, versions: list[str], path: Path) -> None:
     from matplotlib import pyplot
 
     works = [work for work in table if "speed" in work and "SimOpt" not in work]
-    figure, ax = pyplot.subplots(figsize=(9, 4.6), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=(9, 6), layout="constrained")
     height = 0.8 / len(versions)
     for number, version in enumerate(versions):
         ratios = {
@@ -106,8 +110,8 @@ def plot(table: Table, versions: list[str], path: Path) -> None:
         ax.bar_label(bars, [f"{ratio:.2g}" for ratio in ratios.values()], padding=2, fontsize=8)
     ax.axvline(1, color="0.2", linewidth=0.8)
     ax.set_yticks(range(len(works)), [work.replace("`", "") for work in works])
-    ax.set(xscale="log", xlabel="times as fast", ylim=(len(works) - 0.5, -0.5), xlim=(0.4, 100))
-    ax.set_xticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
+    ax.set(xscale="log", xlabel="times as fast", ylim=(len(works) - 0.5, -0.5), xlim=(0.4, 1500))
+    ax.set_xticks([0.5, 1, 2, 10, 100, 1000], ["0.5", "1", "2", "10", "100", "1,000"])
     ax.legend()
     figure.savefig(path, dpi=100)
 

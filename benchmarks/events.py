@@ -9,6 +9,7 @@ import numba
 import numpy as np
 import rebop
 import simpy
+from jax.flatten_util import ravel_pytree
 
 import jaxgrad as jg
 from benchmarks.harness import Figure, ours, race
@@ -87,16 +88,16 @@ def _require_close(ours: Any, theirs: Any, share: float) -> None:
 def _efficiency(
     work: str, model: jg.Events, theta: Any, n: int, other: Any, least: float
 ) -> Figure:
-    """On the entry of the gradient for which `Auto`'s lead is least, and in the median."""
-    sides = ours(model, theta, n), ours(model, theta, n, method=other)
-    times, results = race(*sides, rounds=2)
+    """By the time that each takes to a given relative error in every entry of the gradient."""
+    times, results = race(ours(model, theta, n), ours(model, theta, n, method=other), rounds=2)
+    size = np.abs(ravel_pytree(results[0].grad)[0])
     auto, rival = (
-        np.concatenate([np.ravel(s) for s in jax.tree.leaves(est.grad_stderr)]) ** 2 * seconds
+        (ravel_pytree(est.grad_stderr)[0] / size) ** 2 * seconds
         for est, seconds in zip(results, times, strict=True)
     )
-    leads = rival / auto
-    detail = f"least {leads.min():.2g}; {times[0] / times[1]:.2g} times the time"
-    return Figure(work, float(np.median(leads)), low=least, detail=detail)
+    leads = np.quantile(rival / auto, [0, 0.5, 1])
+    detail = "entry by entry, least, median and most: " + ", ".join(f"{x:.3g}" for x in leads)
+    return Figure(work, float(rival.max() / auto.max()), low=least, detail=detail)
 
 
 def queue() -> Iterator[Figure]:

@@ -1,6 +1,10 @@
 """What a call costs besides its simulation: compiling, dispatch, the check, an optimiser's loop."""
 
 import functools
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -46,6 +50,49 @@ def calls() -> Iterator[Figure]:
     bare = jax.jit(lambda theta, key: jg.estimate(model, theta, key=key, n=100).grad)
     (whole, inner), _ = race(ours(model, 0.5, 100, check=False), lambda: bare(0.5, key), rounds=300)
     yield Figure("Warm call, n = 100: ms over the compiled function", (whole - inner) * 1e3, high=1)
+
+
+_RELEASE = "d4c1443"
+_FIRST_CALL = """
+import time, jax, jaxgrad as jg
+from benchmarks.harness import inventory
+stock = inventory(1000).replace({changes})
+key, began = jax.random.key(0), time.perf_counter()
+jg.estimate(stock, {{"s": 200, "S": 600}}, key=key, n=10_000, progress=False)
+print(time.perf_counter() - began)
+"""
+
+
+def first_calls() -> Iterator[Figure]:
+    """Each in a new process and in float32. The first release had its level declared."""
+    declared = "jumps=lambda theta, level, x: {'demand': level - theta['s']}"
+    counted = (
+        "inputs=lambda t, _: {'demand': jg.dist.Poisson(t['s'] / 10)},"
+        "step=lambda t, level, x: (jax.numpy.maximum(level + x['demand'] - 25, 0), level)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(f"git archive {_RELEASE} | tar -x -C {folder}", shell=True, check=True)
+
+        def seconds(where: str, changes: str) -> float:
+            command = [sys.executable, "-c", _FIRST_CALL.format(changes=changes)]
+            return float(
+                subprocess.check_output(
+                    command, cwd=where, env=os.environ | {"JAX_ENABLE_X64": "0"}
+                )
+            )
+
+        for name, now, then in [
+            ("the README's example", "", declared),
+            ("a Poisson chain", counted, counted),
+        ]:
+            mine, first = seconds(".", now), seconds(folder, then)
+            detail = f"{mine:.1f} and {first:.1f} s"
+            yield Figure(
+                f"First call of {name}: time over the first release's",
+                mine / first,
+                high=0.5,
+                detail=detail,
+            )
 
 
 def the_check() -> Iterator[Figure]:

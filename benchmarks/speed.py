@@ -87,7 +87,11 @@ def queue_ipa() -> Iterator[Figure]:
         return samples.sum(1), (samples**2).sum(1)
 
     sides = [
-        ("Numba with the ziggurat on SFC64", lambda: by_hand.queue_ipa(_rng(), 0.5, N, HORIZON), 2),
+        (
+            "Numba with the ziggurat on SFC64",
+            lambda: by_hand.queue_ipa(_rng(), 0.5, N, HORIZON),
+            2.5,
+        ),
         (
             "the same on PCG64, NumPy's default",
             lambda: by_hand.queue_ipa(np.random.default_rng(0), 0.5, N, HORIZON),
