@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench papers testbed
+.PHONY: demo test test-slow lint docs notebooks bench papers testbed
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxgrad compare race
@@ -17,6 +17,9 @@ lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build
 
 # Runs them all. To store their outputs too: make notebooks SAVE=--save
 notebooks: $(VENV)/.has-notebooks

@@ -1,0 +1,52 @@
+site_name: jaxgrad
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight]
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            merge_init_into_class: true
+            separate_signature: true
+            members_order: __all__
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+nav:
+  - index.md
+  - Models:
+      - writing-a-model.md
+      - events.md
+      - models.md
+  - Tasks:
+      - optimisation.md
+      - steady-state.md
+      - risk.md
+      - sampling.md
+      - devices.md
+  - In depth:
+      - jumps.md
+      - methods.md
+      - limits.md
+      - architecture.md
+  - Evidence:
+      - performance.md
+      - test-bed.md
+      - papers.md
+      - paper-tables.md
+  - Reference:
+      - At a glance: reference.md
+      - api/jaxgrad.md
+      - api/dist.md
+      - api/models.md
+      - api/plot.md
