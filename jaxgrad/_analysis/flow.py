@@ -58,7 +58,8 @@ class Flow:
                     self._join(loop.body.outputs[-1], output)
             return
         stops = node.name in FLAT or node.name == "stop_gradient"
-        for source in node.inputs:
+        # A detour's further operands may set its derivative, but they do not move its value.
+        for source in node.inputs[:1] if node.name == "detour" else node.inputs:
             slope = source in node.params["slopes"] if node.name == "draw" else not stops
             for target in node.outputs:
                 self._join(source, target, slope)

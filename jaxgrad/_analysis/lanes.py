@@ -194,7 +194,9 @@ class _Lanes(NamedTuple):
                 run(test, inputs[:consts], carry),
                 run(body, inputs[consts:split], carry),
             )
-            return [jnp.where(goes_on, new, old) for new, old in zip(following, carry, strict=True)]
+            # If the loop came from a `vmap`, its test has the leading axes of every carry.
+            masks = (jnp.expand_dims(goes_on, range(goes_on.ndim - 1, x.ndim - 1)) for x in carry)
+            return list(map(jnp.where, masks, following, carry))
 
         first = list(map(self.spread, inputs[split:]))
         return lax.while_loop(lambda carry: run(test, inputs[:consts], carry)[0].any(), once, first)

@@ -131,7 +131,8 @@ class Reach:
 
     @functools.cached_property
     def detours(self) -> list[Origin]:
-        marked = [n for n in self.flow.nodes if n.name == "detour" and n.outputs[0] in self.moving]
+        detours = (node for node in self.flow.nodes if node.name == "detour")
+        marked = [node for node in detours if not self.moving.isdisjoint(node.inputs)]
         heard = [n for n in marked if self.step.cost in self.flow.moved_by(n.outputs)]
         return [] if self._trust else [node.origin for node in heard]
 

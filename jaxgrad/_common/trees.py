@@ -12,9 +12,13 @@ import numpy as np
 PyTree = Any
 Array = Any  # a JAX array or tracer; a NumPy array where the host does the work
 
+_TRACER = jax.core.Tracer
+
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if isinstance(tree, np.ndarray | np.generic):
+        return False
+    return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(tree))
 
 
 def real_dtype() -> np.dtype:

@@ -122,5 +122,5 @@ class Machine:
             work=work,
             threads=threads,
             progress=self.progress,
-            compiled=kernel.is_compiled(arguments, scheme, start, stop),
+            is_compiled=functools.partial(kernel.is_compiled, arguments, scheme, start, stop),
         )

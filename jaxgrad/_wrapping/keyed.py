@@ -9,7 +9,7 @@ import numpy as np
 from jaxgrad._analysis.keyed_draws import Draw, Traced
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
-from jaxgrad._model.forms import Adapter, Bounds, Exact, Form
+from jaxgrad._model.forms import Adapter, Bounds, Exact, Form, finding_for
 from jaxgrad._model.problem import Inputs, Recursion, plain_errors
 from jaxgrad.dist import Uniform
 from jaxgrad.engine.splitmix import SEED_UNIFORMS, seed_words
@@ -24,21 +24,25 @@ class Keyed(Form):
 
     Args:
         fn: `fn(theta, key)`, which returns a number or a pytree of arrays.
+        jumps: True or False, as for `Simulator`.
         bounds, exact, theta: As for `Simulator`.
     """
 
     fn: Callable[[PyTree, Array], PyTree]
+    jumps: bool | None
 
     def __init__(
         self,
         fn: Callable[[PyTree, Array], PyTree],
         *,
+        jumps: bool | None = None,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,
     ) -> None:
         checks.function("fn", fn, "theta, key")
-        super().__init__(fn=fn, bounds=bounds, exact=exact, theta=theta)
+        checks.one_of("jumps", jumps, (None, True, False))
+        super().__init__(fn=fn, jumps=jumps, bounds=bounds, exact=exact, theta=theta)
 
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
         return self._shape_for(self._problem(theta).per_step)
@@ -70,7 +74,7 @@ class Keyed(Form):
             step=step,
             bounds=self.bounds,
             bare=True,
-            finding="unless hand-made",
+            finding=finding_for(self.jumps),
         )
 
 

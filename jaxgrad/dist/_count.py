@@ -84,8 +84,7 @@ class Count(Atomic):
         if not self._is_tabulated:
             return self.icdf(u)
         law, u = lax.stop_gradient((self, real(u)))
-        u = jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg)
-        return if_shared(_draw_from_table, Count._search, law, u + jnp.zeros(law.shape))
+        return if_shared(_draw_from_table, Count._search, law, _inside(law, u))
 
     def _search(self, u: Array) -> Array:
         """Start from a skewed normal, and walk a few atoms. Where that is not enough, bisect."""
@@ -147,6 +146,13 @@ class Count(Atomic):
         )
 
 
+def _inside(law: Count, u: Array) -> Array:
+    return jnp.clip(u, jnp.finfo(u.dtype).tiny, 1 - jnp.finfo(u.dtype).epsneg) + jnp.zeros(
+        law.shape
+    )
+
+
+@jax.jit
 def _mass(law: Count, k: Array) -> Array:
     return jnp.exp(law.log_prob(k))
 
@@ -187,9 +193,10 @@ def _draw_from_table(law: Count, u: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _count_position(law: Count, u: Array) -> Array:
     """Rises through the whole numbers as `u` does through the steps of the cdf."""
-    k = real(law._draw(u))
+    k = real(law._search(_inside(law, u)))
     gap = 2 * jnp.finfo(u.dtype).eps * jnp.maximum(k, 1)
     return k - jnp.clip(
         jnp.nan_to_num((law.cdf(k) - u) / _mass(law, k)), 0, jnp.maximum(1 - gap, 0)
@@ -204,6 +211,9 @@ def _count_position_jvp(
     k = jnp.ceil(position)
 
     def level(law: Count, u: Array) -> Array:
-        return u - (1 - (k - position)) * law.cdf(k) - (k - position) * law.cdf(k - 1)
+        (low, high), ends = law.support, jnp.stack([k, k - 1])
+        inner = (ends >= low) & (ends < high)
+        upper, lower = jnp.where(inner, law._moving_cdf(jnp.where(inner, ends, low)), 0)
+        return u - (1 - (k - position)) * upper - (k - position) * lower
 
     return position, jax.jvp(level, primals, tangents)[1] / _mass(law, k)

@@ -1,6 +1,8 @@
 """The compiled loop over chunks of replications, on one device or a mesh of them."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable
 
 import jax
@@ -9,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxgrad._common.trees import Array, Layout, PyTree, Record
+from jaxgrad._common.trees import Array, PyTree, Record
 from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
@@ -37,9 +39,14 @@ class Tally(Record):
 
     @property
     def moments(self) -> list[Moments]:
-        layout = Layout(jax.tree.structure([0] * len(self.shapes)), self.shapes)
         count, *fields = vars(self.stacked).values()
-        return [Moments(count, *part) for part in zip(*map(layout.unflatten, fields), strict=True)]
+        ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
+        return [
+            Moments(
+                count, *[field[first:last].reshape(shape + field.shape[1:]) for field in fields]
+            )
+            for shape, (first, last) in zip(self.shapes, ends, strict=True)
+        ]
 
     def merge(self, other: "Tally") -> "Tally":
         first = self.stacked._xp.minimum(self.first_failure, other.first_failure)

@@ -77,14 +77,14 @@ def run(
     work: int,
     threads: int,
     progress: bool,
-    compiled: bool,
+    is_compiled: Callable[[], bool],
 ) -> Tally:
     """The tally of a range in float64, or after Ctrl-C that of its leading part, if any."""
     if stop - start <= width and width * work <= MOST_WORK:
         return _fetch(kernel, start, stop)
     # Compile before the bar starts and the threads race to. Waiting for the result matters too:
     # across processes, the collectives of two calls that overlap can pair up wrongly.
-    if not compiled:
+    if not is_compiled():
         _fetch(kernel, 0, 0)
     total = None
     try:

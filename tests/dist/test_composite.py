@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as numpyro
 import pytest
-from jax.scipy.stats import norm, poisson
+from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxgrad as jg
@@ -91,11 +91,9 @@ JUMPS = {
         True,
     ),
     "zero-inflated": (
-        lambda t: dist.Mixture(
-            jnp.array([t, 1 - t]), [dist.Discrete([0], [1]), dist.Poisson(5 * t)]
-        ),
+        lambda t: dist.Mixture(jnp.array([t, 1 - t]), [dist.Discrete([0], [1]), dist.Geometric(t)]),
         lambda x: x == 2,
-        lambda t: (1 - t) * poisson.pmf(2, 5 * t),
+        lambda t: (1 - t) ** 2 * t,
         True,
     ),
 }

@@ -124,6 +124,9 @@ def test_a_diffrax_sde():
     theta = {"pull": 0.7, "noise": 0.5}
     est = jg.estimate(jg.Keyed(squared), theta, key=KEY, n=4096)
     assert_grad(est, jax.grad(exact)(theta), within=0.02)
+    digital = jg.Keyed(lambda theta, key: squared(theta, key) > 1)
+    with pytest.warns(jg.BiasWarning, match="test_keyed.py"):
+        jax.eval_shape(jax.grad(jg.expectation(digital)), theta, KEY)
 
 
 @pytest.mark.slow
