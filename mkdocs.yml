@@ -46,7 +46,7 @@ nav:
       - paper-tables.md
   - Reference:
       - At a glance: reference.md
-      - api/jaxgrad.md
-      - api/dist.md
-      - api/models.md
-      - api/plot.md
+      - jaxgrad: api/jaxgrad.md
+      - jaxgrad.dist: api/dist.md
+      - jaxgrad.models: api/models.md
+      - jaxgrad.plot: api/plot.md

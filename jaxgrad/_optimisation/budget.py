@@ -112,7 +112,9 @@ class Campaign:
         runs = self.budget - self._runs - sum(batches)
         best = self._race(self.steered, end, start, np.vstack([best, trail]), runs)
         for runs in batches:
-            best = self._part(functools.partial(self._restore, last, best, start, mean, runs))
+            assert last
+            assert leg
+            best = self._part(functools.partial(self._restore, last, best, start, mean, runs, leg))
         return best
 
     def _share(self, share: float) -> int:
@@ -158,7 +160,9 @@ class Campaign:
 
         return self._part(work)
 
-    def _restore(self, method: Method, theta: Array, start: Array, mean: Array, runs: int) -> Any:
+    def _restore(
+        self, method: Method, theta: Array, start: Array, mean: Array, runs: int, leg: State
+    ) -> Any:
         course, problem = self.course, self.course.problem
         method, scheme = pilot.with_baseline(method, problem, mean), Independent(self._own_key)
         n, scale = (
@@ -167,7 +171,11 @@ class Campaign:
         )
         with contextlib.suppress(NonFiniteError):  # the report will show what is left
             task = Task(problem, self._inside(theta), scheme, method, 1, n, course.machine)
-            theta = restored(self.judge, task, n, scale) if n > 1 else theta
+            theta = (
+                restored(self.judge, task, n, scale, leg.iterate.multipliers > 0)
+                if n > 1
+                else theta
+            )
         return theta, n * method._runs(problem), n * method._side_paths(problem), theta
 
     @property

@@ -22,6 +22,7 @@ from jaxgrad.methods.shared.base import Method, sample
 from jaxgrad.methods.shared.setting import Setting
 
 _MOST_RECORDED = 10**7
+_FIRST_WORK = 2**12  # uniforms, before the first look
 _SECONDS_BETWEEN_LOOKS = 0.2
 
 
@@ -87,13 +88,13 @@ class Course:
         )
 
         def advance(count: int) -> tuple[Iterate, Array]:
-            return jax.device_get(
-                kernel(method, state.schedule, jax.device_get(state.iterate), count)
-            )
+            return jax.tree.map(np.asarray, kernel(method, state.schedule, state.iterate, count))
 
-        count, done = 1, int(state.iterate.step)
+        count = int(np.clip(_FIRST_WORK // (n * problem.work), 1, capacity))
+        done = int(state.iterate.step)
         with contextlib.suppress(KeyboardInterrupt):
-            advance(0)  # compile before the bar starts
+            if not kernel.is_compiled(method, state.schedule, state.iterate, 0):
+                advance(0)  # before the bar starts
             with host.progress_bar(steps, " steps", machine.progress, initial=done) as bar:
                 while done < steps and not state.iterate.failed:
                     began = time.perf_counter()

@@ -27,7 +27,7 @@ from jaxgrad.methods.shared.jumps import JumpMethod
 from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.spsa import SPSA
 
-_MARGIN = 3.0  # by which another must beat Auto, for a short pilot is noisy
+_MARGIN = 6.0  # by which another must beat Auto, for a short pilot is noisy
 _FEWEST_IF_RARE = 256  # runs, for a pilot to tell the variance of terms that seldom show
 _LEAST_BIAS = 0.3  # of IPA's gradient, taken to be its bias even if none shows
 

@@ -25,6 +25,7 @@ from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
 from jaxgrad._steady.settling import RUNS, settle
 from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.methods.auto import Auto
+from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared.base import Method, as_method
 
 Design = Literal["replications", "growing", "batch_means", "regenerative"]
@@ -86,8 +87,8 @@ def steady_state(
     def task_for(runs: Problem, method: Method = method, scheme: Independent = scheme) -> Task:
         return Task(runs, flat, scheme, method, order, budget, machine)
 
-    Task(problem, flat, scheme, method, 0, budget, machine).require_untraced("steady_state")
-    steps = events.event_by_event(problem) if problem.process else problem
+    steps, asked = (events.event_by_event(problem), IPA()) if problem.process else (problem, method)
+    Task(steps, flat, scheme, asked, 0, budget, machine).require_untraced("steady_state")
     settling = settle(steps, flat, scheme, max(budget // RUNS, 256))
     if warmup is not None:
         warmup = checks.whole_number("warmup", warmup, least=0, most=budget // 2)

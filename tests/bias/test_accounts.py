@@ -35,7 +35,7 @@ def test_a_method_that_ignores_a_site_names_its_line(call):
 
 
 def test_minimize_warns_of_a_jump_that_it_has_left_behind():
-    model = one_input(lambda t: dist.Normal(t), lambda t, x: (t + 9) ** 2 / 10 + 100 * (x < 2))
+    model = one_input(lambda t: dist.Normal(t), lambda t, x: (t + 9) ** 2 / 10 + 10 * (x < 2))
     with pytest.warns(jg.BiasWarning, match=r"may be biased.*test_accounts.py"):
         jg.minimize(model, 4.0, key=KEY, n=4, steps=200, gain=5.0, method=jg.IPA())
 
