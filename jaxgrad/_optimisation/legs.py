@@ -88,7 +88,7 @@ class Course:
         )
 
         def advance(count: int) -> tuple[Iterate, Array]:
-            return jax.tree.map(np.asarray, kernel(method, state.schedule, state.iterate, count))
+            return jax.device_get(kernel(method, state.schedule, state.iterate, count))
 
         count = int(np.clip(_FIRST_WORK // (n * problem.work), 1, capacity))
         done = int(state.iterate.step)
