@@ -94,43 +94,41 @@ class Chain(Form):
         recursion = Recursion(inputs, init, step, jumps, *sizes, self.bounds, finding=finding)
         if self.stop is None:
             return recursion
-        stop = adapt(self.stop)
-
-        def stopped(theta: PyTree, state: PyTree) -> Array:
-            return checks.flag("stop", stop(theta, state))
-
-        recursion = _stopping(recursion, stopped)
-        return _averaged(recursion, stopped) if self.reduce == "mean" else recursion
+        recursion = _stopping(recursion, adapt(self.stop))
+        return _averaged(recursion) if self.reduce == "mean" else recursion
 
 
-def _stopping(plain: Recursion, stopped: Callable[[PyTree, PyTree], Array]) -> Recursion:
-    """The recursion that rests, at no cost, once it has stopped."""
+def _on_first(recursion: Recursion) -> dict[str, Any]:
+    """Its functions of the state, for a state that is a tuple which starts with its own."""
 
-    def safely(function: Any) -> Any:
-        """The model need not be defined in its last state, so show it the first again."""
-
-        def called(theta: PyTree, state: PyTree, *x: Inputs) -> PyTree:
-            first = jax.lax.stop_gradient(plain.init(theta))
-            return function(theta, select(stopped(theta, state), first, state), *x)
-
-        return function and called
-
-    def step(theta: PyTree, state: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
-        following, cost = checked_step(safely(plain.step)(theta, state, x), state)
-        return select(
-            stopped(theta, state), (state, jax.tree.map(jnp.zeros_like, cost)), (following, cost)
-        )
-
-    return dataclasses.replace(
-        plain, inputs=safely(plain.inputs), step=step, jumps=safely(plain.jumps), stop=stopped
-    )
-
-
-def _averaged(summed: Recursion, stopped: Callable[[PyTree, PyTree], Array]) -> Recursion:
-    """The recursion whose cost is the change in the mean of the costs so far."""
-
-    def inner(function: Any) -> Any:
+    def lifted(function: Any) -> Any:
         return function and (lambda theta, carried, *x: function(theta, carried[0], *x))
+
+    return {name: lifted(getattr(recursion, name)) for name in ("inputs", "jumps", "stop")}
+
+
+def _stopping(plain: Recursion, stop: Callable[[PyTree, PyTree], Array]) -> Recursion:
+    """The recursion that costs nothing once it has stopped.
+
+    It then rests in the first state, for the model need not be defined in its last.
+    """
+
+    def init(theta: PyTree) -> PyTree:
+        return (state := plain.init(theta)), checks.flag("stop", stop(theta, state))
+
+    def step(theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+        state, stopped = carried
+        following, cost = checked_step(plain.step(theta, state, x), state)
+        stops = stopped | checks.flag("stop", stop(theta, following))
+        cost = select(stopped, jax.tree.map(jnp.zeros_like, cost), cost)
+        return (select(stops, plain.init(theta), following), stops), cost
+
+    changes = _on_first(plain) | {"stop": lambda theta, carried: carried[1]}
+    return dataclasses.replace(plain, init=init, step=step, **changes)
+
+
+def _averaged(summed: Recursion) -> Recursion:
+    """The stopping recursion whose cost is the change in the mean of the costs so far."""
 
     def init(theta: PyTree) -> PyTree:
         def cost() -> PyTree:
@@ -143,12 +141,10 @@ def _averaged(summed: Recursion, stopped: Callable[[PyTree, PyTree], Array]) -> 
         return summed.init(theta), -summed.warmup, zeros
 
     def step(theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
-        state, count, mean = carried
-        running = ~stopped(theta, state)
-        (state, cost), count = summed.step(theta, state, x), count + running
-        share = (running & (count > 0)) / jnp.maximum(count, 1)
+        (_, stopped), count, mean = carried
+        (state, cost), count = summed.step(theta, carried[0], x), count + ~stopped
+        share = (~stopped & (count > 0)) / jnp.maximum(count, 1)
         change = jax.tree.map(lambda new, old: share * (new - old), cost, mean)
         return (state, count, jax.tree.map(jnp.add, mean, change)), change
 
-    wrapped = {name: inner(getattr(summed, name)) for name in ("inputs", "jumps", "stop")}
-    return dataclasses.replace(summed, init=init, step=step, reduce="sum", **wrapped)
+    return dataclasses.replace(summed, init=init, step=step, reduce="sum", **_on_first(summed))

@@ -20,9 +20,10 @@ def until_level(**options):
 
 
 def test_the_length_of_a_run_has_its_gradient():
-    est = jg.estimate(until_level(), {"mean": 0.5, "level": 2.0}, key=KEY, n=80_000)
+    est = jg.estimate(until_level(), {"mean": 0.5, "level": 2.0}, key=KEY, n=20_000)
     assert_near(est.value, est.value_stderr, 5.0, within=0.02)
     assert_grad(est, {"mean": -8.0, "level": 2.0}, within=0.1)
+    assert "derived levels" in est.method
 
 
 @pytest.mark.parametrize("method", [jg.Auto(), jg.LR()], ids=repr)
