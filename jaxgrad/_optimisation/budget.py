@@ -25,7 +25,7 @@ T = TypeVar("T")
 LEAST = 100  # replications
 _PILOT, _FIRST_LEG, _FIRST_RACE, _LAST_RACE = 0.02, 0.33, 0.08, 0.1  # shares; the pilot's for each
 _BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)  # a leg's share of iterates to average, and its haste
-_RESTORING = (0.06, 0.16)  # the shares for each step back inside the constraints
+_RESTORING = {-1.0: 0.06, 1.0: 0.16}  # for each step back inside the constraints: margin, share
 _STEPS = 3.5  # times the root of a leg's samples
 _CHECKPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a leg, whose early steps are the longest
 _INSET = np.float32(1e-4)  # on a bound itself a model may be degenerate
@@ -96,8 +96,10 @@ class Campaign:
             agrees = not (
                 leg.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
             )
-        batches = list(map(self._share, _RESTORING)) if self.course.goal.constraint and last else []
-        runs = self.budget - self._runs - self._share(_LAST_RACE) - sum(batches)
+        batches = {
+            m: self._share(s) for m, s in _RESTORING.items() if self.course.goal.constraint and last
+        }
+        runs = self.budget - self._runs - self._share(_LAST_RACE) - sum(batches.values())
         is_pathwise_ahead = type(first) is not type(last)
         by_values = is_free and (
             not last or pilot.has_steps(problem) or not (agrees or is_pathwise_ahead)
@@ -109,12 +111,14 @@ class Campaign:
             mean, self.steered = self._mean(best), last
             leg = self._leg(last, best, mean, runs - self._share(0.005), leg if agrees else None)
             end, trail = self.course.solution(leg), _checkpoints(leg)
-        runs = self.budget - self._runs - sum(batches)
+        runs = self.budget - self._runs - sum(batches.values())
         best = self._race(self.steered, end, start, np.vstack([best, trail]), runs)
-        for runs in batches:
+        for margin, runs in batches.items():
             assert last
             assert leg
-            best = self._part(functools.partial(self._restore, last, best, start, mean, runs, leg))
+            best = self._part(
+                functools.partial(self._restore, last, best, start, mean, runs, leg, margin)
+            )
         return best
 
     def _share(self, share: float) -> int:
@@ -161,7 +165,14 @@ class Campaign:
         return self._part(work)
 
     def _restore(
-        self, method: Method, theta: Array, start: Array, mean: Array, runs: int, leg: State
+        self,
+        method: Method,
+        theta: Array,
+        start: Array,
+        mean: Array,
+        runs: int,
+        leg: State,
+        margin: float,
     ) -> Any:
         course, problem = self.course, self.course.problem
         method, scheme = pilot.with_baseline(method, problem, mean), Independent(self._own_key)
@@ -172,7 +183,7 @@ class Campaign:
         with contextlib.suppress(NonFiniteError):  # the report will show what is left
             task = Task(problem, self._inside(theta), scheme, method, 1, n, course.machine)
             theta = (
-                restored(self.judge, task, n, scale, leg.iterate.multipliers > 0)
+                restored(self.judge, task, n, scale, leg.iterate.multipliers > 0, margin)
                 if n > 1
                 else theta
             )

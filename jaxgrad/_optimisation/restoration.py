@@ -6,15 +6,17 @@ from jaxgrad._common.trees import Array
 from jaxgrad._optimisation.judge import Judge
 from jaxgrad._running.task import Task
 
-_MARGIN = 1.0  # standard errors
+_MOST_SLACK = 2.0  # standard errors, that a binding constraint may keep
 _FARTHEST = 0.25  # of a parameter's scale, up to which the linear model is trusted
 _SWEEPS = 32
 
 
-def restored(judge: Judge, task: Task, n: int, scale: Array, binding: Array) -> np.ndarray:
+def restored(
+    judge: Judge, task: Task, n: int, scale: Array, binding: Array, margin: float
+) -> np.ndarray:
     """By projecting in turn on each linearised constraint, and on the feasible set.
 
-    One that is `binding` gives up any slack that it has.
+    Each is to hold by `margin` standard errors. One that is `binding` gives up any great slack.
     """
     tally = task.tally(0, n)
     if tally.count < n:
@@ -23,12 +25,12 @@ def restored(judge: Judge, task: Task, n: int, scale: Array, binding: Array) -> 
     theta = point = task.theta
     through_mean = judge.linearised(theta[None], mean[None])[1][0, 1:]
     values, gradients = map(np.asarray, judge.goal.at(judge.problem, theta, mean, slope))
-    levels, normals = values[1:] + _MARGIN * np.abs(through_mean) @ stderr, gradients.T[1:]
+    noise = np.abs(through_mean) @ stderr
+    allowed = np.stack([np.where(binding, -_MOST_SLACK * noise, -np.inf), -margin * noise], 1)
     for _ in range(_SWEEPS):
-        for level, normal, binds in zip(levels, normals, binding, strict=True):
-            way, excess = scale**2 * normal, level + normal @ (point - theta)
-            excess = excess if binds else max(excess, 0)
-            point = point - way * excess / (normal @ way or np.inf)
+        for level, normal, limits in zip(values[1:], gradients.T[1:], allowed, strict=True):
+            way, foreseen = scale**2 * normal, level + normal @ (point - theta)
+            point = point - way * (foreseen - np.clip(foreseen, *limits)) / (normal @ way or np.inf)
         point = judge.project(
             theta + np.clip(point - theta, -_FARTHEST * scale, _FARTHEST * scale)[None]
         )[0]

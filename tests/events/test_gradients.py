@@ -164,3 +164,25 @@ def test_the_long_run(name):
     model, theta = cases.long_runs()[name]
     est = jg.steady_state(model, theta, key=KEY, budget=4_000_000)
     assert_true(est, theta, TRUTH[f"{name}_long_run"], share=0.1)
+
+
+@slow
+def test_lives_whose_hazards_have_no_closed_form():
+    """Each clock rings once at most, so its count has its cdf for a mean."""
+
+    def laws(theta):
+        return {
+            "gamma": dist.Gamma(2.0, scale=theta[0]),
+            "lognormal": dist.LogNormal(theta[1], 0.5),
+        }
+
+    model = jg.Events(
+        lambda theta, rung: {n: Clock(law, active=~rung[n]) for n, law in laws(theta).items()},
+        lambda theta: {"gamma": False, "lognormal": False},
+        lambda theta, rung, event: ({n: rung[n] | event[n] for n in rung}, None),
+        until=1.0,
+        final=lambda theta, rung: rung,
+    )
+    theta = np.array([0.5, -0.3])
+    truth = jax.jacfwd(lambda theta: {n: law.cdf(1.0) for n, law in laws(theta).items()})(theta)
+    assert_grad(jg.estimate(model, theta, key=KEY, n=100_000), truth, within=0.006)

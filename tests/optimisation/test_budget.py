@@ -96,8 +96,8 @@ def test_chance_constraints_end_up_met():
     for key in jax.random.split(KEY, 5):
         best = jg.minimize(model, np.array([12.0, 30.0]), key=key, budget=5000, **goal)
         met = stats.norm([10, 20], 2).cdf(best.theta).prod()
-        assert 0.9 - best.constraint.value_stderr < met < 0.92
-        assert best.theta.sum() < 37
+        assert met > 0.9 - best.constraint.value_stderr
+        assert best.theta.sum() < 1.025 * (30 + 4 * stats.norm.ppf(0.9**0.5))
 
 
 def long_run_cost(s, top):
