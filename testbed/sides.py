@@ -1,5 +1,6 @@
 """The runs of each side, and one judge for both."""
 
+import logging
 import math
 import time
 import warnings
@@ -57,6 +58,7 @@ def theirs(name: str, solver: str, keys: int) -> list[Run]:
     from simopt import directory
     from simopt.experiment.run_solver import run_solver
 
+    logging.disable(logging.WARNING)
     with warnings.catch_warnings(action="ignore"):
         pair = directory.solver_directory[solver](), directory.problem_directory[name]()
         table, seconds = run_solver(*pair, keys, n_jobs=1)

@@ -9,6 +9,8 @@ from jaxgrad._analysis.step import is_built_in
 from jaxgrad._analysis.survey import Verdict, survey
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
+from jaxgrad.dist import Distribution
+from jaxgrad.dist._joint import Composite
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
@@ -63,17 +65,21 @@ def _without_levels(problem: Problem) -> list[Site]:
     return sampled + survey(problem).having(Verdict.HIDDEN)
 
 
+def _is_scorable(law: Distribution) -> bool:
+    """Only a built-in law is sure to report a support that moves."""
+    return is_built_in(law) or (isinstance(law, Composite) and scores.has_density(law))
+
+
 @remembered
 def _scores_instead(problem: Problem) -> LR | None:
     """`LR`, if some level cannot be derived, and no decision moves once its inputs are held."""
     if problem.recursion.bare or not _without_levels(problem):
         return None
-    # Only a built-in law is sure to report a support that moves.
     parts = dependence(problem, tuple(problem.shapes)).parts
     held = tuple(
         name
         for name in parts
-        if "support" not in parts[name] and problem.inspect(name, is_built_in)
+        if "support" not in parts[name] and problem.inspect(name, _is_scorable)
     )
     supports_move = any("support" in dependence(problem, held).parts[name] for name in held)
     left = survey(problem, held).having(Verdict.OPEN, Verdict.HIDDEN, Verdict.AUTHORED)

@@ -47,7 +47,8 @@ def part(process: Process, theta: PyTree, run: Run, fork: Fork, seed: Word) -> t
     firing, heir = process.firing, splitmix.mix(seed)
     run = process.wait(theta, run, fork.time)[0]
     lives = {n: x.spent(firing.numbers(n) == fork.spent, run.time) for n, x in run.lives.items()}
-    run = run._replace(lives=lives, seed=splitmix.mix(heir), events=0 * run.events)
+    events = jnp.full_like(run.events, -process.max_events)  # so that the main path fails first
+    run = run._replace(lives=lives, seed=splitmix.mix(heir), events=events)
 
     def take(side: Side) -> tuple[Run, Array]:
         laws = firing.chain.laws(theta, (side.state, *side.first[:2]))
