@@ -2,16 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs notebooks bench papers testbed
+.PHONY: demo test test-slow test-long lint docs notebooks bench papers testbed
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxgrad compare race
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m "not slow and not long"
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow
+
+test-long: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --dist worksteal -m long
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .

@@ -112,7 +112,7 @@ def test_jumps_are_found_through_it(name):
             jg.estimate(model, 0.6, key=KEY, n=10, method=jg.LR())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_law_may_depend_on_another_input_of_the_same_step():
     model = jg.Model(
         lambda t: {"rate": dist.Exponential(mean=t), "u": dist.Uniform()},

@@ -34,7 +34,7 @@ def test_expectation_under_jit_and_vmap():
     np.testing.assert_allclose(slope(jnp.array([2.0, 4.0]), KEY), [-1, 3], atol=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_hessian_surrogate_compare_check_and_minimize():
     assert_hessian(jg.estimate(BIRTHS, 2.0, key=KEY, n=50_000, order=2), 2.0, within=0.3)
     u = jax.random.uniform(KEY, (4000, *BIRTHS.shape))

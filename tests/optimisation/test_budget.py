@@ -26,6 +26,7 @@ def test_a_budget_is_all_that_a_far_optimum_needs():
     assert "replications" in repr(pickle.loads(pickle.dumps(best)))
 
 
+@pytest.mark.slow
 def test_every_run_that_steers_is_counted():
     """Each run leaves its theta and its uniform, once or in the copies that fill a chunk."""
     seen = set()
@@ -46,6 +47,7 @@ def test_every_run_that_steers_is_counted():
     assert len(seen) - judging == best.replications <= 1500
 
 
+@pytest.mark.slow
 def test_jump_terms_are_chosen_and_their_side_paths_reported():
     best = jg.minimize(CLIFF, 4.0, key=KEY, budget=500)
     assert best.theta == pytest.approx(4.559, abs=0.03)
@@ -110,7 +112,7 @@ def long_run_cost(s, top):
     return (64 + visits @ (np.maximum(left, -9 * left) @ demand)) / visits.sum()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.heavy
 def test_values_cross_a_staircase():
     def period(theta, level, x):

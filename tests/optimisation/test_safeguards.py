@@ -28,12 +28,14 @@ def test_the_optimum_on_a_simplex_is_a_fixed_point(size):
     assert best.status == jg.Status.OK
 
 
+@pytest.mark.slow
 def test_a_projection_and_bounds_meet_at_the_nearest_point_of_both():
     options = {"projection": projection_l2_ball, "bounds": (None, np.array([0.6, 9]))}
     best = jg.minimize(distance_from([4.0, 1.0]), np.zeros(2), key=KEY, steps=400, n=8, **options)
     np.testing.assert_allclose(best.theta, [0.6, 0.8], atol=0.01)
 
 
+@pytest.mark.slow
 def test_coordinates_that_a_projection_leaves_alone_keep_their_own_scales():
     model = jg.Simulator(lambda t, u: (jnp.log(t / np.array([2000, 0.002])) ** 2).sum(), ())
     box = lambda t: projection_box(t, 1e-5, 1e5)  # noqa: E731
@@ -41,6 +43,7 @@ def test_coordinates_that_a_projection_leaves_alone_keep_their_own_scales():
     np.testing.assert_allclose(best.theta, [2000, 0.002], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_turns_the_gradient_is_a_warning_under_a_projection():
     model, options = distance_from([0.6, 0.5]), {"key": KEY, "projection": projection_simplex}
     with pytest.warns(jg.BiasWarning, match="coordinate by coordinate.*optax.sgd"):
@@ -59,6 +62,7 @@ def test_a_flat_is_a_stall():
     assert jg.minimize(flat, 1.0, key=KEY, steps=10).status == jg.Status.STALLED
 
 
+@pytest.mark.slow
 def test_a_biased_gradient_ends_no_worse_than_the_start():
     assert jg.minimize(CLIFF, 4.0, key=KEY, steps=300).theta == pytest.approx(4.559, abs=0.01)
     with pytest.warns(jg.BiasWarning):

@@ -9,6 +9,7 @@ import jaxgrad as jg
 from tests.helpers import KEY, assert_grad, assert_near, flat
 
 
+@pytest.mark.slow
 def test_each_replication_has_a_key_of_its_own(precision):
     def fn(theta, key):
         first, second = jax.random.split(key)
