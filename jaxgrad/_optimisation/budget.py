@@ -1,18 +1,18 @@
 """Spends a budget of replications: a pilot, two legs of descent or search, and two races."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxgrad._common.errors import NonFiniteError
-from jaxgrad._common.trees import Array, Record
+from jaxgrad._common.trees import Array
 from jaxgrad._optimisation import appeal, pilot, relative, search
 from jaxgrad._optimisation.judge import Judge
+from jaxgrad._optimisation.ledger import Entry, Ledger
 from jaxgrad._optimisation.legs import Course, State
 from jaxgrad._optimisation.restoration import restored
 from jaxgrad._running.task import Task
@@ -24,49 +24,13 @@ T = TypeVar("T")
 
 LEAST = 100  # replications
 _PILOT, _FIRST_LEG, _FIRST_RACE, _LAST_RACE = 0.02, 0.33, 0.08, 0.1  # shares; the pilot's for each
+_MEAN = 0.005  # the share for a mean output, as a baseline
 _BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)  # a leg's share of iterates to average, and its haste
 _RESTORING = {-1.0: 0.06, 1.0: 0.16}  # for each step back inside the constraints: margin, share
 _STEPS = 3.5  # times the root of a leg's samples
 _CHECKPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a leg, whose early steps are the longest
 _INSET = np.float32(1e-4)  # on a bound itself a model may be degenerate
 _MOST_FAILURES = 8
-
-
-class Entry(NamedTuple):
-    """A finished part of the work."""
-
-    result: Any
-    runs: int
-    side_paths: float
-    drawn: int  # by the judge, so far
-    points: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Ledger(Record):
-    """A run so far. The key fixes every part, so to resume is to skip those that are done."""
-
-    identity: tuple[Array, ...]
-    entries: list[Entry]
-
-    @property
-    def runs(self) -> int:
-        return sum(entry.runs for entry in self.entries)
-
-    @property
-    def side_paths(self) -> float:
-        return sum(entry.side_paths for entry in self.entries)
-
-    def trajectory(self, start: Array) -> tuple[np.ndarray, np.ndarray]:
-        """Its points, and the runs that each had taken."""
-        ends = np.cumsum([entry.runs for entry in self.entries])
-        spent = [
-            np.linspace(end - e.runs, end, len(e.points) + 1)[1:]
-            for e, end in zip(self.entries, ends, strict=True)
-        ]
-        return np.vstack([start, *(e.points for e in self.entries)]), np.concatenate(
-            [[0], *spent]
-        ).astype(int)
 
 
 class Campaign:
@@ -88,38 +52,45 @@ class Campaign:
         first = last = method._resolve(problem, 1)
         if is_free:
             first, last = self._part(lambda: self._choose(start, mean))
-        best, leg, trail, agrees = start, None, np.zeros((0, len(start))), False
-        if first:
-            leg = self._leg(first, start, mean, self._share(_FIRST_LEG), None)
+        best, leg = self._set_out(first, start, mean)
+        batches = {margin: self._share(share) for margin, share in _RESTORING.items()}
+        batches = batches if self.course.goal.constraint and last else {}
+        # A first leg by another method than the last was allowed to be wrong.
+        disagrees = leg is None and type(first) is type(last)
+        if not (is_free and (disagrees or pilot.has_steps(problem))):
+            self.steered = last
+        best, leg = self._arrive(best, start, leg, self.budget - sum(batches.values()))
+        for margin, runs in batches.items():
+            binding = leg.iterate.multipliers > 0 if leg else False
+            work = functools.partial(self._restore, last, best, start, mean, runs, binding, margin)
+            best = self._part(work)
+        return best
+
+    def _set_out(
+        self, method: Method | None, start: Array, mean: Array
+    ) -> tuple[Array, State | None]:
+        """The best point of a first leg, and that leg if the values bear it out."""
+        if not method:
+            return start, None
+        leg = self._leg(method, start, mean, self._share(_FIRST_LEG), None)
+        end = self.course.solution(leg)
+        best = self._race(method, end, start, _checkpoints(leg), self._share(_FIRST_RACE))
+        failed = leg.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
+        return best, None if failed else leg
+
+    def _arrive(
+        self, best: Array, start: Array, leg: State | None, until: int
+    ) -> tuple[Array, State | None]:
+        """The best point of a second leg or a search, which takes the runs up to `until`."""
+        runs = until - self._runs - self._share(_LAST_RACE)
+        if self.steered:
+            leg = self._leg(self.steered, best, self._mean(best), runs - self._share(_MEAN), leg)
             end, trail = self.course.solution(leg), _checkpoints(leg)
-            best = self._race(first, end, start, trail, self._share(_FIRST_RACE))
-            agrees = not (
-                leg.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
-            )
-        batches = {
-            m: self._share(s) for m, s in _RESTORING.items() if self.course.goal.constraint and last
-        }
-        runs = self.budget - self._runs - self._share(_LAST_RACE) - sum(batches.values())
-        is_pathwise_ahead = type(first) is not type(last)
-        by_values = is_free and (
-            not last or pilot.has_steps(problem) or not (agrees or is_pathwise_ahead)
-        )
-        if by_values:
+        else:
             trail = self._part(lambda: self._search(best, self.course.scale_of(start), runs))
             end = trail[-1] if len(trail) else best
-        else:
-            mean, self.steered = self._mean(best), last
-            leg = self._leg(last, best, mean, runs - self._share(0.005), leg if agrees else None)
-            end, trail = self.course.solution(leg), _checkpoints(leg)
-        runs = self.budget - self._runs - sum(batches.values())
-        best = self._race(self.steered, end, start, np.vstack([best, trail]), runs)
-        for margin, runs in batches.items():
-            assert last
-            assert leg
-            best = self._part(
-                functools.partial(self._restore, last, best, start, mean, runs, leg, margin)
-            )
-        return best
+        others = np.vstack([best, trail])
+        return self._race(self.steered, end, start, others, until - self._runs), leg
 
     def _share(self, share: float) -> int:
         return max(int(share * self.budget), 1)
@@ -137,7 +108,7 @@ class Campaign:
         return entry.result
 
     def _mean(self, theta: Array) -> Array:
-        count = self._share(0.005)
+        count = self._share(_MEAN)
         return self._part(lambda: (self.judge.outputs(theta[None], count)[0].mean(0), 0, 0, []))
 
     def _choose(self, theta: Array, mean: Array) -> Any:
@@ -171,7 +142,7 @@ class Campaign:
         start: Array,
         mean: Array,
         runs: int,
-        leg: State,
+        binding: Array,
         margin: float,
     ) -> Any:
         course, problem = self.course, self.course.problem
@@ -182,11 +153,7 @@ class Campaign:
         )
         with contextlib.suppress(NonFiniteError):  # the report will show what is left
             task = Task(problem, self._inside(theta), scheme, method, 1, n, course.machine)
-            theta = (
-                restored(self.judge, task, n, scale, leg.iterate.multipliers > 0, margin)
-                if n > 1
-                else theta
-            )
+            theta = restored(self.judge, task, n, scale, binding, margin) if n > 1 else theta
         return theta, n * method._runs(problem), n * method._side_paths(problem), theta
 
     @property

@@ -17,10 +17,11 @@ from jaxgrad._common.trees import Array, PyTree, in_float64
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.forms import Bounds, Form, problem_of
 from jaxgrad._optimisation import feasible, relative, verdict
-from jaxgrad._optimisation.budget import LEAST, Campaign, Ledger
+from jaxgrad._optimisation.budget import LEAST, Campaign
 from jaxgrad._optimisation.descent import step_scheme, update_by
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
 from jaxgrad._optimisation.judge import Judge
+from jaxgrad._optimisation.ledger import Ledger
 from jaxgrad._optimisation.legs import Course, State
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import to_device
