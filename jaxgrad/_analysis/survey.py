@@ -30,7 +30,7 @@ _CONTINUOUS = frozenset(
     scatter scatter-add stop_gradient scan while library draw gate detour random_gamma
     """.split()  # noqa: SIM905
 )
-GENERATORS = ("random_bits", "threefry2x32", "rng_bit_generator", "random_gamma")
+GENERATORS = ("random_bits", "threefry2x32", "rng_bit_generator", "random_gamma", "random_poisson")
 _SINGULAR = {"div": 1, "integer_pow": 0, "log": 0, "rsqrt": 0, "pow": 0}  # at 0 in this operand
 
 
@@ -176,6 +176,8 @@ class Reach:
     def _verdict(self, site: Site) -> Verdict:
         if site.in_custom_rule and self.detours:
             return Verdict.AUTHORED
+        if site.kind == "unknown" and site.decision in self.random:  # by a key, perhaps
+            return Verdict.HIDDEN
         if site.guard not in self.dense:
             return self.without_density(site)
         return Verdict.HIDDEN if site.in_while or site.kind == "unknown" else Verdict.OPEN
