@@ -15,7 +15,7 @@ from jaxgrad._model.cache import jitted
 from jaxgrad._model.events import Events
 from jaxgrad._model.forms import problem_of
 from jaxgrad._model.problem import Problem
-from jaxgrad._model.process import ENDED, NOTHING, RUNNING, Run
+from jaxgrad._model.run import ENDED, NOTHING, RUNNING, Run
 from jaxgrad._running.task import flat_theta
 from jaxgrad.methods.events.reading import process_of
 
@@ -89,5 +89,5 @@ def history(
         time=time,
         event=("start", *map(title, which[1:], status[1:])),
         state=state,
-        outcome=outcomes.get(status[-1]) or f"it failed. {process.fault(status[-1])}.",
+        outcome=outcomes.get(status[-1]) or f"it failed. {process.faults[status[-1]]}.",
     )

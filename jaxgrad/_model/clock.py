@@ -9,7 +9,7 @@ import numpy as np
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, select
-from jaxgrad.dist import Distribution
+from jaxgrad.dist import Distribution, Mixture
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
 from jaxgrad.dist._special import real
@@ -59,6 +59,11 @@ class Clock:
                 raise TypeError(
                     "Clocks have lives of their own, which a joint law does not give. Draw it as "
                     "an input, keep it in the state, and give the Clock that."
+                )
+            if isinstance(life, Mixture) and any(isinstance(law, Atomic) for law in life.laws):
+                raise TypeError(
+                    "A Clock cannot follow a Mixture with a discrete part. Draw it as an input, "
+                    "keep it in the state, and give the Clock that."
                 )
         self.life, self.active = life, jnp.asarray(active, bool)
         self.rate, self.speed = (x if x is None else real(x) for x in (rate, speed))

@@ -9,9 +9,8 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,6 +20,7 @@ from jaxgrad._common.trees import Array, PyTree, real_dtype, select
 from jaxgrad._model.clock import Life
 from jaxgrad._model.firing import Clocks, Firing
 from jaxgrad._model.problem import Inputs, Recursion
+from jaxgrad._model.run import ENDED, NOTHING, RUNNING, Faults, Ring, Run, child, picked, spoilt
 from jaxgrad.dist import Uniform
 from jaxgrad.dist._special import unit_exponential
 from jaxgrad.engine import splitmix
@@ -28,35 +28,9 @@ from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.summation import running_sums
 
-NOTHING = -1  # the number of no event. That of the bell, which ends the warm-up or the run, is last
-RUNNING, ENDED, FIRST_FAULT = range(3)
-
 Held = Literal["none", "memoryless", "random"]  # the events whose times pass no derivative
 
 _MOST_AT_ONCE = 10_000  # events at one instant
-
-
-class Run(NamedTuple):
-    """All that a replication's future depends on."""
-
-    time: Array
-    state: PyTree
-    lives: dict[str, Life]
-    seed: Word  # of the memoryless clocks' stream
-    used: Array  # of their present unit exponential, if other events can come first
-    is_counting: Array
-    status: Array
-    events: Array
-    at_once: Array  # events since time last moved, if there are lives
-    total: Array  # of the costs, if they are all paid at the end
-
-
-class Ring(NamedTuple):
-    """An event."""
-
-    time: Array
-    which: Array
-    seed: Word
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -147,8 +121,9 @@ class Process:
         return jnp.asarray(self.until(theta) if callable(self.until) else self.until, real_dtype())
 
     def bell_time(self, theta: PyTree, run: Run) -> Array:
-        time = jnp.where(run.is_counting, self.end(theta), self.warmup) if self.warmup else None
-        time = self.end(theta) if time is None else time
+        time = self.end(theta)
+        if self.warmup:
+            time = jnp.where(run.is_counting, time, self.warmup)
         return jnp.where(self.firing.has_stopped(theta, run.state), run.time, time)
 
     def scheduled(self, theta: PyTree, run: Run) -> Ring:
@@ -202,12 +177,7 @@ class Process:
         place = computed_once(stop_gradient(splitmix.to_uniform(mark) * total))
         claimed = (starts < place) & (place <= starts + rates)
         winners = computed_once(jnp.where(claimed, self.memoryless, NOTHING).max(-1))
-        return (
-            splitmix.advance(seed, 2),
-            jnp.where(wait < 0, 0, wait),
-            mark,
-            winners,
-        )
+        return splitmix.advance(seed, 2), jnp.where(wait < 0, 0, wait), mark, winners
 
     def wait(self, theta: PyTree, run: Run, time: Array) -> tuple[Run, Array]:
         """The run at a later time, with no event between."""
@@ -271,13 +241,9 @@ class Process:
         run = self._reset(theta, run, which, ring.seed if heir is None else heir, faults)
         return self._pay(theta, run, cost, ends)
 
-    def fault(self, status: int) -> str:
-        return list(self._complaints)[status - FIRST_FAULT]
-
     @functools.cached_property
-    def _complaints(self) -> dict[str, None]:
-        """Every fault that has been looked for, in the order of their statuses."""
-        return {}
+    def faults(self) -> Faults:
+        return Faults()
 
     def _reset(
         self, theta: PyTree, run: Run, which: Array, heir: Word, faults: Sequence[tuple[str, Array]]
@@ -294,11 +260,7 @@ class Process:
                 lives[name] = run.lives[name].renewed(clock, run.time, fresh, seed)
             found = clock._faults(lives.get(name), fresh)
             faults += [(f"The clock {name!r} is unsound: {what}", bad.any()) for what, bad in found]
-        status = run.status
-        for complaint, bad in reversed([*faults, *self._excesses(theta, run)]):
-            self._complaints.setdefault(complaint)
-            code = FIRST_FAULT + list(self._complaints).index(complaint)
-            status = jnp.where(bad & (run.status <= ENDED), code, status)
+        status = self.faults.first(run.status, [*faults, *self._excesses(theta, run)])
         return run._replace(lives=lives, status=status)
 
     def _is_over(self, clocks: Clocks, name: str, which: Array) -> Array:
@@ -340,20 +302,3 @@ class Process:
             whole /= jnp.where(run.time > self.warmup, run.time - self.warmup, np.nan)
         paid = self.payout(whole) if self.payout else whole
         return run._replace(total=total), jnp.where(ends, paid, 0)
-
-
-def spoilt(run: Run) -> Array:
-    """1, or NaN for a run that met a fault."""
-    return jnp.where(run.status >= FIRST_FAULT, jnp.nan, 1)
-
-
-def picked(mask: Array, tree: PyTree) -> PyTree:
-    """Of each array, the element at which `mask` is true. An array with no axes is itself."""
-    if not np.ndim(mask):
-        return tree
-    return jax.tree.map(lambda x: jnp.where(mask, x, 0).sum(dtype=x.dtype), tree)
-
-
-@jax.jit
-def child(seed: Word, place: np.ndarray) -> Word:
-    return splitmix.mix(splitmix.advance(seed, place + 1))

@@ -4,21 +4,19 @@ import contextlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
 from jaxgrad._common import checks
-from jaxgrad._common.errors import NonFiniteError, Status, log, warn
+from jaxgrad._common.errors import NonFiniteError, Status, log
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import Array, PyTree, in_float64
-from jaxgrad._model.cache import jitted
 from jaxgrad._model.forms import Bounds, Form, problem_of
-from jaxgrad._optimisation import feasible, relative, verdict
+from jaxgrad._optimisation import relative, verdict
+from jaxgrad._optimisation.askew import warn_if_askew
 from jaxgrad._optimisation.budget import LEAST, Campaign
-from jaxgrad._optimisation.descent import step_scheme, update_by
+from jaxgrad._optimisation.descent import step_scheme
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
 from jaxgrad._optimisation.judge import Judge
 from jaxgrad._optimisation.ledger import Ledger
@@ -120,7 +118,7 @@ def minimize(
     gain = None if gain is None else checks.per_entry("gain", gain, problem.parameters)
     course = Course(problem, goal, optimizer, gain, projection, sign, key_data, machine)
     judge, start = Judge(problem, goal, projection, sign, key_data), course.project(theta)
-    _warn_if_askew(course, start)
+    warn_if_askew(course, start)
 
     if budget:
         solution, best, steered = _on_a_budget(course, judge, task, start, budget, state)
@@ -224,31 +222,6 @@ def _reported(
     return solution._replace(
         theta=problem.whole(to_device(problem.parameters.unflatten(best))), status=status, **fresh
     )
-
-
-def _warn_if_askew(course: Course, theta: Array) -> None:
-    """Whether the caller's own steps turn the gradient, where a projection couples coordinates."""
-    if not course.projection or (course.optimizer is None and course.gain is None):
-        return
-    layout = course.problem.parameters
-    coupled = np.asarray(jitted(feasible.coupled, course.problem, course.projection)(theta))
-    gains = course.gain
-    if course.optimizer:
-        slope = np.linspace(1e4, 3e4, len(theta), dtype=theta.dtype)
-        grad, tree = (layout.unflatten(jnp.asarray(flat)) for flat in (slope, theta))
-
-        def plane(trial: PyTree) -> Array:
-            return dot(slope, layout.flatten(trial) - theta)
-
-        extras = {"value": 0.0, "grad": grad, "value_fn": plane, "grad_fn": lambda *_: grad}
-        change = update_by(course.optimizer, grad, course.optimizer.init(tree), tree, extras)[0]
-        gains = np.abs(layout.flatten(change) / slope)
-    if coupled.any() and np.ptp(gains[coupled]) > 1e-2 * gains[coupled].max():
-        warn(
-            "This optimiser scales its steps coordinate by coordinate, but the projection is to "
-            "the nearest point. Together they settle away from the optimum. Leave out "
-            "optimizer= and gain=, or use optax.sgd."
-        )
 
 
 def _check_options(optimizer: object, gain: PyTree, projection: object, average: float) -> None:

@@ -13,7 +13,7 @@ from jaxgrad._common.errors import NonFiniteError
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Inputs, Problem
-from jaxgrad._model.process import FIRST_FAULT, Run
+from jaxgrad._model.run import FIRST_FAULT, Run
 from jaxgrad.dist import Distribution
 from jaxgrad.engine import devices
 from jaxgrad.engine.sampling import Independent
@@ -137,7 +137,7 @@ def fault_in_events(
     state = jax.tree.map(lambda leaf: leaf.tolist(), run.state)
     look = f" See it with jg.history(model, theta, key=key, index={index})."
     return ValueError(
-        f"{process_of(problem).fault(status)}. This was after {int(run.events):,} events of "
+        f"{process_of(problem).faults[status]}. This was after {int(run.events):,} events of "
         f"replication {index}, at time {float(run.time):g} in the state {reprlib.repr(state)}."
         + look
         * (scheme.replay_as == "random")

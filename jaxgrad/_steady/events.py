@@ -9,7 +9,7 @@ from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Inputs, Problem
-from jaxgrad._model.process import Run, spoilt
+from jaxgrad._model.run import Run, spoilt
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 from jaxgrad.methods.events.reading import process_of
 

@@ -102,6 +102,11 @@ def test_a_fault_in_some_runs_only_is_not_lost():
         ({"clocks": lambda t, n: {"a": Clock(1.0, rate=1.0)}}, "exactly one"),
         ({"clocks": lambda t, n: {"a": Clock(1.0, reset_by="b")}}, "reset by 'b'"),
         ({"fire": lambda t, n, event: (n, event["b"])}, r"event\['b'\].*\['a'\]"),
+        ({"clocks": lambda t, n: {"a": Clock(dist.Dirichlet([1, 1]))}}, "as an input"),
+        (
+            {"clocks": lambda t, n: {"a": Clock(dist.Mixture([1], [dist.Poisson(1)]))}},
+            "as an input",
+        ),
         ({"fire": lambda t, n, event: n}, "fire must return a pair"),
         ({"fire": lambda t, n, event: (n, None)}, "no cost"),
         ({"fire": lambda t, n, event: (n + 1 if event["a"] else n, 1)}, "jnp.where"),

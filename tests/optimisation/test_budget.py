@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad import dist
-from jaxgrad.engine import host
+from jaxgrad._optimisation.judge import Judge
 from testbed.problems import PROBLEMS
 from tests.helpers import KEY, assert_near, one_input
 from tests.optimisation.test_safeguards import CLIFF, distance_from
@@ -60,18 +60,16 @@ def test_values_lead_off_a_flat():
 
 
 def test_an_interrupted_run_resumes_to_the_same_answer(monkeypatch):
-    model, calls = distance_from(3.0), []
+    model = distance_from(3.0)
 
     def solve(**options):
         return jg.minimize(model, 1.0, **{"key": KEY, "budget": 400} | options)
 
-    def interrupt(bar, count):
-        calls.append(id(bar) if not calls else bar)
-        if len({id(x) for x in calls[1:]}) > 1:
-            raise KeyboardInterrupt
+    def interrupt(*_):
+        raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(host.tqdm, "update", interrupt)
+        patch.setattr(Judge, "race", interrupt)
         part = solve()
     assert part.status == jg.Status.INTERRUPTED
     assert 100 < part.replications < 300

@@ -12,7 +12,8 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion, must_rest
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Problem
-from jaxgrad._model.process import RUNNING, Process, spoilt
+from jaxgrad._model.process import Process
+from jaxgrad._model.run import RUNNING, spoilt
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events import reading

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.problem import Inputs
-from jaxgrad._model.process import NOTHING, RUNNING, Process, Ring, Run, spoilt
+from jaxgrad._model.process import Process
+from jaxgrad._model.run import NOTHING, RUNNING, Ring, Run, spoilt
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.events.scene import is_same

@@ -13,7 +13,8 @@ from jaxgrad._analysis.dependence import moving_leaves, reweighted_discrete
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._common.trees import Array, PyTree, select, with_leaves
 from jaxgrad._model.problem import Problem
-from jaxgrad._model.process import RUNNING, Process, Run, child, spoilt
+from jaxgrad._model.process import Process
+from jaxgrad._model.run import RUNNING, Run, child, spoilt
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import Word

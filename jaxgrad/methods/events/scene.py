@@ -12,7 +12,8 @@ from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.clock import Life
 from jaxgrad._model.firing import Firing
 from jaxgrad._model.problem import Inputs, Laws
-from jaxgrad._model.process import RUNNING, Held, Process, Ring, Run
+from jaxgrad._model.process import Held, Process
+from jaxgrad._model.run import RUNNING, Ring, Run
 from jaxgrad.methods.events.reading import life_reads_state
 
 

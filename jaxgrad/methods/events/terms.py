@@ -15,7 +15,8 @@ from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.problem import Inputs
-from jaxgrad._model.process import NOTHING, RUNNING, Process, Ring, Run, picked
+from jaxgrad._model.process import Process
+from jaxgrad._model.run import NOTHING, RUNNING, Ring, Run, picked
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.events.pairs import Fork, Side

@@ -20,7 +20,7 @@ from jaxgrad._analysis.survey import survey
 from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import Array, Layout, PyTree, select, with_leaves
 from jaxgrad._model.problem import Inputs
-from jaxgrad._model.process import Run, picked
+from jaxgrad._model.run import Run, picked
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.events.pairs import Fork, Side
 from jaxgrad.methods.events.reading import life_reads_state
