@@ -33,7 +33,10 @@ def propagate(node: Node, facts: Sequence[Fact]) -> list[Fact]:
 
 
 def _rule_for(node: Node, facts: Sequence[Fact]) -> Rule:
-    if node.origin.is_in(*_RISING_FORMULAS) and node.name != "transpose":
+    moves_axes = node.name == "transpose" or (
+        node.name == "library" and not node.params["function"]
+    )
+    if node.origin.is_in(*_RISING_FORMULAS) and not moves_axes:
         random = [fact.marks for fact in facts if fact.marks.is_random]
         if random and all(value.shape == random[0].shape for value in node.outputs):
             argument = max(random, key=lambda m: m.sloped.any())
