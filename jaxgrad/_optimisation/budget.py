@@ -57,7 +57,9 @@ class Campaign:
         batches = batches if self.course.goal.constraint and last else {}
         # A first leg by another method than the last was allowed to be wrong.
         disagrees = leg is None and type(first) is type(last)
-        if not (is_free and (disagrees or pilot.has_steps(problem))):
+        # With few parameters, the search makes better use of values than differences do.
+        differs = last and last._takes_steps(1) and len(start) <= search.MOST_DIRECTIONS
+        if not (is_free and (disagrees or differs or pilot.has_steps(problem))):
             self.steered = last
         best, leg = self._arrive(best, start, leg, self.budget - sum(batches.values()))
         for margin, runs in batches.items():

@@ -9,7 +9,7 @@ from jaxgrad._optimisation import relative
 from jaxgrad._optimisation.judge import Judge, Scores, mean_and_stderr
 
 _WIDEST_AT_FIRST = 0.4  # of each parameter's scale
-_MOST_DIRECTIONS = 12
+MOST_DIRECTIONS = 12
 _ROUNDS = 9  # among which the runs are shared, if the values are noisy
 _LENGTHS = np.array([0.5, 1, 2, 4])
 _TRIED = len(_LENGTHS) + 4
@@ -17,33 +17,33 @@ _TRIED = len(_LENGTHS) + 4
 
 def search(judge: Judge, theta: Array, first_scale: Array, runs: int) -> Iterator[Array]:
     """The point after each round, for as long as the runs last."""
-    last, radius, recent = judge.spent + runs, _WIDEST_AT_FIRST, [theta, theta]
+    last, recent = judge.spent + runs, [theta, theta]
     size, lots = len(theta), np.random.default_rng(np.asarray(judge.key_data))
-    directions = int(np.clip((runs // 8 - _TRIED) // 2, 1, min(size, _MOST_DIRECTIONS)))
-    cost = 2 * directions + 1 + _TRIED
+    directions = int(np.clip((runs // 8 - _TRIED) // 2, 1, min(size, MOST_DIRECTIONS)))
+    cost, radii = 2 * directions + 1 + _TRIED, np.full(size, _WIDEST_AT_FIRST)
     usual = count = max(runs // (_ROUNDS * cost), 2)
-    while judge.spent + cost * count <= last and radius > 8 * np.finfo(theta.dtype).eps:
+    while judge.spent + cost * count <= last and radii.max() > 8 * np.finfo(theta.dtype).eps:
         axes = np.eye(size) if directions == size else _orthogonal(lots, directions, size)
-        axes = (
-            axes
-            * radius
-            * relative.scale_at(judge.problem, theta, 10 * min(radius, 0.5) * first_scale)
-        )
+        least = 10 * np.minimum(radii, 0.5) * first_scale
+        axes = axes * radii * relative.scale_at(judge.problem, theta, least)
         stencil = judge.compare(judge.project(theta + np.vstack([0 * theta, axes, -axes])), count)
         moves = np.vstack([_moves(stencil) @ axes, theta - recent[0]])
         points = judge.project(theta + np.vstack([0 * theta, moves]))
         winner = judge.compare(points, count).ranking(0.5)[0]
         recent, theta = [recent[1], theta], points[winner]
-        gaps, noise = stencil.gaps()
-        if not (gaps.any() or stencil.violations.any()):
-            radius = min(2 * radius, 1e6)
-        elif winner:
-            radius *= 1.5 if winner == len(_LENGTHS) else 0.85
-        elif (np.abs(gaps) > 2 * noise).any():
-            radius *= 0.5
+        gaps, noise = (figures[1:].reshape(2, -1) for figures in stencil.gaps())
+        factors = np.where((np.abs(gaps) > 2 * noise).any(0), _narrowing(winner), 1.5)
+        widest = 1.0 if gaps.any() else 1e6  # on a flat, it looks ever farther
+        factors = factors if gaps.any() else 2 * factors
+        radii = np.minimum(radii * (factors if directions == size else np.median(factors)), widest)
         if count > 1 and gaps.any():  # one replication will do for a model with no noise
             count = usual if (noise > 1e-4 * np.abs(gaps).max()).any() else 1
         yield theta
+
+
+def _narrowing(winner: int) -> float:
+    """For an axis along which the values differ clearly, by the move that won. 0 is none."""
+    return {0: 0.5, len(_LENGTHS): 1.5}.get(winner, 0.85)
 
 
 def _orthogonal(lots: np.random.Generator, count: int, size: int) -> np.ndarray:
