@@ -16,7 +16,7 @@ from jaxgrad.engine.fusion import computed_once
 Way = Callable[[PyTree, Array], PyTree]
 
 _FEWEST_LANES = 1024  # for which it pays to solve at the nodes first
-_SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 36, 1e-10)}  # by precision: reach, terms and tolerance
+_SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 44, 1e-9)}  # by precision: reach, terms and tolerance
 
 
 def if_shared(tabulated: Way, general: Way, law: PyTree, x: Array) -> PyTree:
