@@ -88,7 +88,7 @@ class _Lanes(NamedTuple):
     def _elementwise(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
         shape = equation.outvars[0].aval.shape
         arrays = (self.spread(v, shape) if np.ndim(v.array) else v.array for v in inputs)
-        if equation.primitive.name == "select_n":  # whose cases must have one shape
+        if equation.primitive.name in ("select_n", "add_any", "clamp"):  # which do not broadcast
             arrays = (self.spread(v, shape) for v in inputs)
         return walker.bind(equation, *arrays)
 
