@@ -82,7 +82,7 @@ def require_same_model(name: str, problem: Problem) -> None:
 def curve(problem: Problem, side: Side) -> np.ndarray:
     """The mean objective of the points held at each share of the budget."""
     held = [
-        run.points[np.searchsorted(run.spent, SHARES * problem.budget, "right") - 1]
+        run.points[np.searchsorted(run.spent[1:], SHARES * problem.budget, "right")]
         for run in side.runs
     ]
     return np.mean(

@@ -91,6 +91,7 @@ class Campaign:
         else:
             trail = self._part(lambda: self._search(best, self.course.scale_of(start), runs))
             end = trail[-1] if len(trail) else best
+            start = best if leg else start  # a search must beat a descent that held good
         others = np.vstack([best, trail])
         return self._race(self.steered, end, start, others, until - self._runs), leg
 
