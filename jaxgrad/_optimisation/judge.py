@@ -28,10 +28,10 @@ class Scores(NamedTuple):
     objective: np.ndarray
     constraints: np.ndarray
 
-    def gaps(self, base: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's objective less that of one, and its standard error. NaN counts as worst."""
+    def gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's objective less that of the first, and its standard error. NaN is worst."""
         with np.errstate(invalid="ignore"):
-            mean, stderr = mean_and_stderr(self.objective - self.objective[base])
+            mean, stderr = mean_and_stderr(self.objective - self.objective[0])
         own = np.isfinite(self.objective).all(1)
         return np.where(np.isfinite(mean), mean, np.where(own, -np.inf, np.inf)), np.nan_to_num(
             stderr
