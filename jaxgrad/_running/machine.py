@@ -9,7 +9,8 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from jaxgrad._analysis.traits import captures_tracers, footprint, has_arctangent
+from jaxgrad._analysis.traits import captures_tracers, footprint
+from jaxgrad._analysis.walker import uses
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree, is_traced
 from jaxgrad._model.problem import Problem
@@ -23,10 +24,10 @@ MAX_DERIVATIVES = 10**8
 
 
 def compile_outermost(function: Callable[..., PyTree]) -> devices.Outermost:
-    """With the engine's options, unless there is an arctangent: in 512-bit vectors jaxlib 0.10
-    gets it wrong.
-    """
-    return devices.Outermost(function, miscompiled=has_arctangent)
+    """With the engine's options for the operations that it has."""
+    return devices.Outermost(
+        function, lambda jaxpr: devices.tuned_options(functools.partial(uses, jaxpr))
+    )
 
 
 @dataclasses.dataclass(frozen=True)

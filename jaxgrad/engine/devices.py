@@ -16,7 +16,10 @@ class _Limits(NamedTuple):
 _CPU = _Limits(lanes=1024, quick=2**17, memory=2**24)
 _ACCELERATOR = _Limits(lanes=2**16, quick=2**26, memory=2**27)
 _NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
-_CPU_OPTIONS = {
+
+Options = dict[str, Any]
+
+_CPU_OPTIONS: Options = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # spares most copies of a loop's state
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores take whole chunks instead
@@ -44,21 +47,26 @@ def default_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def tuned_options(uses: Callable[..., bool]) -> Options:
+    """For a simulation on a CPU. `uses(*primitives)` tells whether it has any of them."""
+    if uses("atan", "atan2"):  # jaxlib 0.10 gets them wrong in 512-bit vectors
+        return {}
+    if uses("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"):
+        return _CPU_OPTIONS
+    # On jaxlib 0.10 this pass makes each lone sum or product slow. Only a scatter needs it.
+    skipped = _CPU_OPTIONS["xla_disable_hlo_passes"]
+    return _CPU_OPTIONS | {"xla_disable_hlo_passes": f"{skipped},fusion-wrapper"}
+
+
 class Outermost:
     """`jax.jit` with compiler options, which JAX accepts only outside every other transformation.
 
     Args:
-        miscompiled: Whether a jaxpr holds an operation that the options would make wrong.
+        options_for: From the function's jaxpr to the options that suit it on a CPU.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        miscompiled: Callable[[Any], bool],
-        options: dict[str, Any] = _CPU_OPTIONS,
-    ) -> None:
-        self._miscompiled, self._plain = miscompiled, jax.jit(function)
-        self._tuned = platform() == "cpu" and jax.jit(function, compiler_options=options)
+    def __init__(self, function: Callable[..., Any], options_for: Callable[[Any], Options]) -> None:
+        self._function, self._options_for, self._plain = function, options_for, jax.jit(function)
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
 
     def is_compiled(self, *arguments: Any) -> bool:
@@ -68,22 +76,22 @@ class Outermost:
         signature = _signature(arguments)
         if signature in self._compiled:
             return self._compiled[signature](*arguments)
-        chosen = self._plain
-        if self._tuned and not self._miscompiled(self._tuned.trace(*arguments).jaxpr):
-            chosen = self._tuned
+        options = platform() == "cpu" and self._options_for(self._plain.trace(*arguments).jaxpr)
+        chosen = jax.jit(self._function, compiler_options=options) if options else self._plain
         try:
             result = chosen(*arguments)
         except jax.errors.JaxRuntimeError as error:
-            if "option" not in str(error) or chosen is self._plain:
+            # XLA's options come and go, and it may make a scatter of its own.
+            if not (options and ("option" in str(error) or "UNIMPLEMENTED" in str(error))):
                 raise
-            chosen, result = self._plain, self._plain(*arguments)  # XLA's options come and go
+            chosen, result = self._plain, self._plain(*arguments)
         self._compiled[signature] = chosen
         return result
 
 
 def hastily(function: Callable[..., Any]) -> Outermost:
     """For code that runs too briefly to repay the code generator's optimisations."""
-    return Outermost(function, lambda _: False, {"xla_backend_optimization_level": 0})
+    return Outermost(function, lambda _: {"xla_backend_optimization_level": 0})
 
 
 def _signature(arguments: Any) -> Hashable:

@@ -137,7 +137,7 @@ def test_a_compiler_option_that_xla_has_dropped_is_done_without(monkeypatch):
     assert compile_outermost(lambda x: 2 * x)(1.5) == 3
 
 
-def test_wide_vectors_compute_every_elementary_function_rightly(user_environment):
+def test_the_options_spoil_no_elementary_function_and_no_scatter(user_environment):
     code = """
         import jax, jax.numpy as jnp, numpy as np
         from jaxgrad._running.machine import compile_outermost
@@ -149,5 +149,11 @@ def test_wide_vectors_compute_every_elementary_function_rightly(user_environment
                 with jax.enable_x64(x64):
                     loop = compile_outermost(lambda x: jax.lax.map(lambda x: each(jnp, x), x))
                     np.testing.assert_allclose(loop(x), each(np, x), rtol=1e-4)
+        from jaxgrad.engine.devices import Outermost, tuned_options
+        def count(places):
+            return jnp.zeros(3).at[places].add(1)
+        unforeseen = Outermost(count, lambda _: tuned_options(lambda *primitives: False))
+        for scatter in (compile_outermost(count), unforeseen):
+            np.testing.assert_array_equal(scatter(np.array([2, 0, 2])), [1, 0, 2])
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True, env=user_environment)
