@@ -130,9 +130,15 @@ class Problem:
             cost = jnp.where(functools.reduce(jnp.logical_and, rules), cost, jnp.nan)
         return self._typed(state), cost
 
-    def transition(self, theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array]:
-        laws = self.laws(theta, state)
-        return self.advance(theta, state, self.draw(laws, u), laws)
+    def transition(
+        self, theta: PyTree, state: PyTree, u: Inputs, drawn: Inputs | None = None
+    ) -> tuple[PyTree, Array]:
+        """As `advance`, from the uniforms of all inputs but those already `drawn`."""
+        laws, drawn = self.laws(theta, state), drawn or {}
+        x = {
+            name: drawn[name] if name in drawn else law._draw(u[name]) for name, law in laws.items()
+        }
+        return self.advance(theta, state, x, laws)
 
     def reduced(self, total: Array) -> Array:
         return total / self.recursion.horizon if self.recursion.reduce == "mean" else total

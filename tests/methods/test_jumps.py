@@ -6,6 +6,8 @@ from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad import dist, models
+from jaxgrad._analysis.traits import stateless_inputs
+from jaxgrad._model.forms import problem_of
 from tests.helpers import KEY, assert_grad, exceedance, one_input
 
 
@@ -132,3 +134,12 @@ def test_wd_follows_a_moving_support_and_rpa_refuses_a_moving_atom():
     for case in (2, 3):
         with pytest.raises(jg.NotApplicableError, match="atom of 'x' moves"):
             jg.estimate(models.fu_hu(case, "law"), 0.3, key=KEY, n=10, method=jg.RPA())
+
+
+def test_pairs_share_only_the_draws_that_ignore_the_state():
+    def inputs(p, count):
+        return {"coin": dist.Bernoulli(p), "prize": dist.Exponential(mean=1.0 + count)}
+
+    model = jg.Chain(inputs, lambda p: 0, lambda p, count, x: (count + x["coin"], x["prize"]), 5)
+    assert stateless_inputs(problem_of(model, 0.3)) == ("coin",)
+    assert_grad(jg.estimate(model, 0.3, key=KEY, n=8192), 2, within=0.02)

@@ -16,6 +16,7 @@ from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._analysis.hazards import has_cusp, lasting_entries
 from jaxgrad._analysis.pivots import DISTANT
 from jaxgrad._analysis.plan import plan_for
+from jaxgrad._analysis.traits import stateless_inputs
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import motion
@@ -160,7 +161,8 @@ class JumpMethod(Method):
             named = [item for one in proposed for item in one.items() if len(item[1].plus)]
             state, x, terms = *stop_gradient((state, x)), jnp.zeros_like(cost)
             if pool:
-                pool, terms = pool.step(lambda state: fixed.each(problem.transition, state, u))
+                shared = {name: x[name] for name in stateless_inputs(problem)}
+                pool, terms = pool.step(lambda at: fixed.each(problem.transition, at, u, shared))
             branches = [branch(fixed, state, u, x, name, swaps) for name, swaps in named]
             branches += [branch_at_roots(fixed, state, crossings) for crossings in roots]
             for number, (pairs, term) in enumerate(branches):
