@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._special import polynomial
@@ -34,11 +33,16 @@ def complement(x: Array) -> Point:
 
 @jax.jit
 def stirling_error(a: Array) -> Array:
-    """`log gamma(a)`, less Stirling's formula for it."""
-    switch = 2.5 if a.dtype == jnp.float32 else 10.0
-    small, large = jnp.where(a < switch, a, 1), jnp.where(a < switch, switch, a)
-    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - _LOG_TAU / 2
-    return jnp.where(a < switch, direct, polynomial(_STIRLING, large**-2) / large)
+    """`log gamma(a)`, less Stirling's formula for it.
+
+    The series needs a large argument, so a small one is raised by `gamma(a + 1) = a gamma(a)`.
+    """
+    steps = 3 if a.dtype == jnp.float32 else 10
+    small, large = jnp.where(a < steps, a, 1), jnp.where(a < steps, a + steps, a)
+    top = small + steps
+    factors = top ** (steps - 1) / math.prod(small + step for step in range(1, steps))
+    raised = (small + 0.5) * (jnp.log(top) - jnp.log(small)) + jnp.log(factors) - steps
+    return polynomial(_STIRLING, large**-2) / large + jnp.where(a < steps, raised, 0)
 
 
 @jax.jit

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import distributions as numpyro
-from scipy import stats
+from scipy import special, stats
 
 import jaxgrad as jg
 from jaxgrad import dist
+from jaxgrad.dist._saddle import stirling_error
 from tests.helpers import KEY, assert_grad, assert_near, one_input
 
 DRAWS = 400
@@ -219,3 +220,11 @@ def test_lr_sees_the_true_support_of_a_transformed_law():
 
     with pytest.raises(jg.NotApplicableError, match="support of 'x' moves"):
         jg.estimate(one_input(shifted), 1.0, key=KEY, n=64, method=jg.LR())
+
+
+def test_the_error_of_stirlings_formula_is_right_on_both_sides_of_its_switch(precision):
+    a = jnp.geomspace(1e-6, 20, 200)
+    x = np.asarray(a, float)
+    truth = special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
+    tolerance = 1e-6 if precision == "float32" else 3e-14
+    np.testing.assert_allclose(stirling_error(a), truth, rtol=tolerance, atol=tolerance)
