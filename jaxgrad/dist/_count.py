@@ -18,7 +18,9 @@ from jaxgrad.dist._special import real
 
 _LONGEST_WALK = 12
 _ATOMS = 256  # in a table
+_UNCHECKED = "promise_in_bounds"
 _Walk = tuple[Array, Array, Array, Array]  # a count, the cdf there less u, its mass, and the rounds
+_Search = tuple[Array, Array, Array, Array]  # a count to try, a bracket, and the longest walk
 
 
 class Count(Atomic):
@@ -47,15 +49,19 @@ class Count(Atomic):
         """A count that no draw exceeds."""
         return self.mean + 12 * jnp.sqrt(self.variance) + 25 * jnp.maximum(self._skew, 1)
 
-    def _moving_cdf(self, k: Array) -> Array:
-        """Anything with the derivative of the cdf: cheaper, and right at the parameters' edges."""
+    def _moving_cdf(self, k: Array, mass: Array) -> Array:
+        """Anything with the derivative of the cdf: cheaper, and right at the parameters' edges.
+
+        `mass` is that at `k`, with no derivative.
+        """
         return self._inner_tail(k, 1.0)
 
-    def _mass(self, k: Array) -> Array:
-        law, k = lax.stop_gradient((self, real(k)))
+    def _masses(self, *counts: Array) -> list[Array]:
+        """At each of several arrays of one shape, with no derivative."""
+        law, ks = lax.stop_gradient((self, list(map(real, counts))))
         if not self._is_tabulated:
-            return _mass(law, k)
-        return if_shared(_mass_from_table, _mass, law, k)
+            return _masses(law, ks)
+        return if_shared(_masses_from_table, _masses, law, ks)
 
     def _tail(self, x: Array, side: Array) -> Array:
         low, high = self.support
@@ -108,32 +114,37 @@ class Count(Atomic):
             k, excess, mass, _ = walk
             return ~(excess >= 0) | ((excess >= mass) & (k > low))
 
+        def probe(search: _Search) -> _Search:
+            """Only the first walks, for one from further off would end in rounding error."""
+            k, below, above, longest = search
+            excess = excess_at(k)
+            first = k, excess, _mass(self, k), 0
+            last = lax.while_loop(lambda w: is_off(w).any() & (w[3] < longest), step, first)
+            end, has_arrived = jnp.minimum(last[0], high), (longest > 0) & ~is_off(last)
+            narrowed = select(excess >= 0, (below, k), (k, above))
+            narrowed = select(has_arrived | ~jnp.isfinite(above), (end - 1, end), narrowed)
+            below, above = select(is_open(search), narrowed, (below, above))
+            return jnp.ceil((below + above) / 2), below, above, 0
+
+        def is_open(search: _Search) -> Array:
+            k, below, above, longest = search
+            return (longest > 0) | ((k > below) & (k < above))
+
         guess = self.mean + jnp.sqrt(self.variance) * z + self._skew * (z**2 - 1) / 6
-        start = jnp.clip(jnp.round(guess), low, high)
-        first = start, excess_at(start), _mass(self, start), 0
-        last = lax.while_loop(lambda w: is_off(w).any() & (w[3] < _LONGEST_WALK), step, first)
-        k = jnp.minimum(last[0], high)
         top = jnp.minimum(jnp.ceil(self._reach), high)
-        bracket = select(is_off(last) & jnp.isfinite(top), (low - 1.0, top), (k - 1, k))
-
-        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            below, above = bracket
-            middle = jnp.ceil((below + above) / 2)
-            half = select(excess_at(middle) >= 0, (below, middle), (middle, above))
-            return select(is_open(bracket), half, bracket)
-
-        def is_open(bracket: tuple[Array, Array]) -> Array:
-            middle = jnp.ceil((bracket[0] + bracket[1]) / 2)
-            return (middle > bracket[0]) & (middle < bracket[1])
-
-        return lax.while_loop(lambda b: is_open(b).any(), halve, bracket)[1].astype(int)
+        start = jnp.clip(jnp.round(guess), low, top)
+        below, above = (jnp.broadcast_to(real(end), start.shape) for end in (low - 1, top))
+        opening: _Search = start, below, above, _LONGEST_WALK
+        return lax.while_loop(lambda s: is_open(s).any(), probe, opening)[2].astype(int)
 
     def _steps(self, outcome: Array) -> Steps:
         low, high = self.support
         k = jnp.stack([outcome - 1, outcome])
         exists = (k >= low) & (k < high)
         k = jnp.where(exists, k, outcome)
-        cdf, below, above = self._moving_cdf(real(k)), self._mass(k), self._mass(k + 1)
+        masses = self._masses(outcome - 1, outcome, outcome + 1)
+        below, above = jnp.stack(masses[:2]), jnp.stack(masses[1:])
+        cdf = self._moving_cdf(real(k), below)
         priority = priority_if((below > 0) & (above > 0))
         return Steps(k, k + 1, cdf, below, above, k == outcome, exists, below + above, priority)
 
@@ -158,17 +169,21 @@ def _mass(law: Count, k: Array) -> Array:
 
 
 def _table(law: Count) -> tuple[Array, Array]:
-    """The first of the atoms around the mean, and their masses."""
-    first = jnp.maximum(jnp.round(law.mean) - _ATOMS // 2, law.support[0])
+    """The first of the counts around the mean, and their masses. A step reads one below a draw."""
+    first = jnp.maximum(jnp.round(law.mean) - _ATOMS // 2, law.support[0] - 1)
     return first, _mass(law, first + jnp.arange(_ATOMS))
 
 
-def _mass_from_table(law: Count, k: Array) -> Array:
+def _masses(law: Count, ks: list[Array]) -> list[Array]:
+    return list(_mass(law, jnp.stack(jnp.broadcast_arrays(*ks, jnp.zeros(law.shape))[:-1])))
+
+
+def _masses_from_table(law: Count, ks: list[Array]) -> list[Array]:
     first, masses = _table(law)
     return lax.cond(
-        ((k >= first) & (k < first + _ATOMS)).all(),
-        lambda: masses.at[(k - first).astype(jnp.int32)].get(mode="promise_in_bounds"),
-        lambda: _mass(law, k),
+        ((jnp.stack(ks) >= first) & (jnp.stack(ks) < first + _ATOMS)).all(),
+        lambda: [masses.at[(k - first).astype(jnp.int32)].get(mode=_UNCHECKED) for k in ks],
+        lambda: _masses(law, ks),
     )
 
 
@@ -177,15 +192,13 @@ def _draw_from_table(law: Count, u: Array) -> Array:
     first, masses = _table(law)
     upper, level = u > 0.5, jnp.minimum(u, 1 - u)
     left_out = law._rise(first + _ATOMS - 1) * masses[-1] * law.variance + masses[0] * first
+    sums = jnp.append(jnp.cumsum(masses), -lax.cumsum(jnp.append(masses[1:], 0), reverse=True))
 
     def look_up() -> Array:
-        sums = jnp.append(jnp.cumsum(masses), -lax.cumsum(jnp.append(masses[1:], 0), reverse=True))
-        place, target = (
-            jnp.where(upper, _ATOMS, 0).astype(jnp.int32),
-            jnp.where(upper, -level, level),
-        )
+        place = jnp.where(upper, _ATOMS, 0).astype(jnp.int32)
+        target = jnp.where(upper, -level, level)
         for stride in _ATOMS >> np.arange(1, _ATOMS.bit_length(), dtype=np.int32):
-            place += stride * (sums.at[place + stride - 1].get(mode="promise_in_bounds") < target)
+            place += stride * (sums.at[place + stride - 1].get(mode=_UNCHECKED) < target)
         return first.astype(int) + place % _ATOMS
 
     covers = (jnp.nan_to_num(left_out) < 1e-6 * level).all() & (masses.sum() > 0.999)
@@ -213,7 +226,8 @@ def _count_position_jvp(
     def level(law: Count, u: Array) -> Array:
         (low, high), ends = law.support, jnp.stack([k, k - 1])
         inner = (ends >= low) & (ends < high)
-        upper, lower = jnp.where(inner, law._moving_cdf(jnp.where(inner, ends, low)), 0)
+        ends = jnp.where(inner, ends, low)
+        upper, lower = jnp.where(inner, law._moving_cdf(ends, *law._masses(ends)), 0)
         return u - (1 - (k - position)) * upper - (k - position) * lower
 
     return position, jax.jvp(level, primals, tangents)[1] / _mass(law, k)

@@ -63,8 +63,8 @@ class Binomial(Count):
     def _one_fewer(self) -> "Binomial":
         return Binomial(jnp.maximum(self.total_count - 1, 0), self.probs)
 
-    def _moving_cdf(self, k: Array) -> Array:
-        return -lax.stop_gradient(self.total_count) * self._one_fewer._mass(k) * self.probs
+    def _moving_cdf(self, k: Array, mass: Array) -> Array:
+        return -lax.stop_gradient(self.total_count) * self._one_fewer._masses(k)[0] * self.probs
 
     def _hidden_mass(self) -> Array:
         edge = jnp.where(self.probs == 0, 1, 0) - jnp.where(self.probs == 1, 1, 0)
@@ -150,8 +150,8 @@ class Poisson(Count):
     def _rise(self, k: Array) -> Array:
         return self.rate / (k + 1)
 
-    def _moving_cdf(self, k: Array) -> Array:
-        return -self._mass(k) * self.rate
+    def _moving_cdf(self, k: Array, mass: Array) -> Array:
+        return -mass * self.rate
 
     def _hidden_mass(self) -> Array:
         return jnp.where(self.rate == 0, self.rate, 0).sum()
@@ -198,8 +198,8 @@ class Geometric(Count):
         log_sf = k * jnp.log1p(-self.probs)
         return jnp.where(side > 0, -jnp.expm1(log_sf), jnp.exp(log_sf))
 
-    def _moving_cdf(self, k: Array) -> Array:
-        return k * self._mass(k) / lax.stop_gradient(self.probs) * self.probs
+    def _moving_cdf(self, k: Array, mass: Array) -> Array:
+        return k * mass / lax.stop_gradient(self.probs) * self.probs
 
     def _hidden_mass(self) -> Array:
         return jnp.where(self.probs == 1, self.probs, 0).sum()

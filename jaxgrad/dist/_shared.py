@@ -13,20 +13,20 @@ from jaxgrad._common.trees import Array, PyTree
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.engine.fusion import computed_once
 
-Way = Callable[[PyTree, Array], PyTree]
+Way = Callable[[PyTree, PyTree], PyTree]
 
 _FEWEST_LANES = 1024  # for which it pays to solve at the nodes first
 _SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 44, 1e-9)}  # by precision: reach, terms and tolerance
 
 
-def if_shared(tabulated: Way, general: Way, law: PyTree, x: Array) -> PyTree:
+def if_shared(tabulated: Way, general: Way, law: PyTree, x: PyTree) -> PyTree:
     """`general(law, x)`, or `tabulated(law, x)` on every lane's `x`. It has no derivative."""
     if any(map(jnp.ndim, jax.tree.leaves(law))):
         return general(law, x)
     function = jax.custom_batching.custom_vmap(lambda law, x: general(law, x))
 
     @function.def_vmap
-    def rule(size: int, are_mapped: PyTree, law: PyTree, x: Array) -> PyTree:
+    def rule(size: int, are_mapped: PyTree, law: PyTree, x: PyTree) -> PyTree:
         if any(jax.tree.leaves(are_mapped[0])):
             axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, are_mapped)
             result = jax.vmap(general, tuple(axes))(law, x)

@@ -179,7 +179,9 @@ def test_lanes_that_share_a_count_law_draw_what_scipy_does(ours, theirs, x64):
     law, u = ours(), np.append(np.linspace(0.001, 0.999, 997), [1e-9, 1 - 1e-9])
     counts = jax.jit(jax.vmap(law._draw))(u)
     np.testing.assert_array_equal(counts, theirs.ppf(u))
-    np.testing.assert_allclose(jax.jit(jax.vmap(law._mass))(counts), theirs.pmf(counts), rtol=1e-9)
+    beside = np.stack([counts - 1, counts, counts + 1])
+    masses = jax.jit(jax.vmap(law._masses))(*beside)
+    np.testing.assert_allclose(masses, theirs.pmf(beside), rtol=1e-9)
 
 
 @pytest.mark.parametrize(
