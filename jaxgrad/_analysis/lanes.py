@@ -35,7 +35,8 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-_UNROLLED = 16  # terms of a reduction
+_UNROLLED = 128  # terms of a reduction
+_FOLDS = 8  # stretches of it, which are first laid over one another
 _MANY_COPIES = 3
 
 
@@ -130,10 +131,13 @@ class _Lanes(NamedTuple):
         shape, axes = equation.invars[0].aval.shape, equation.params["axes"]
         if not 0 < math.prod(shape[axis] for axis in axes) <= _UNROLLED:
             return self._any(equation, inputs)
+        combine = functools.partial(functools.reduce, _REDUCTIONS[equation.primitive.name])
         rows = jnp.moveaxis(inputs[0].array, axes, range(len(axes)))
-        parts = [rows[index] for index in np.ndindex(rows.shape[: len(axes)])]
-        result = functools.reduce(_REDUCTIONS[equation.primitive.name], parts)
-        return [computed_once(result) if len(parts) >= _MANY_COPIES else result]
+        rows = rows.reshape(-1, *rows.shape[len(axes) :])
+        whole = len(rows) // _FOLDS * _FOLDS if len(rows) > 2 * _FOLDS else 0
+        folded = computed_once(combine(jnp.split(rows[:whole], _FOLDS))) if whole else []
+        parts = [*folded, *rows[whole:]]
+        return [computed_once(combine(parts)) if len(parts) >= _MANY_COPIES else combine(parts)]
 
     def _broadcast(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
         shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
