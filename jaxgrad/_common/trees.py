@@ -13,10 +13,11 @@ PyTree = Any
 Array = Any  # a JAX array or tracer; a NumPy array where the host does the work
 
 _TRACER = jax.core.Tracer
+_PLAIN = np.ndarray, np.generic, int, float
 
 
 def is_traced(tree: PyTree) -> bool:
-    if isinstance(tree, np.ndarray | np.generic):
+    if isinstance(tree, _PLAIN):
         return False
     return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(tree))
 

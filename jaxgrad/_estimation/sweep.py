@@ -118,7 +118,7 @@ def sweep(
     result = task.result(
         tally, n, flat, (centres, stderrs), outputs, ess=to_device(ess), method="LR, reweighted"
     )
-    if not is_traced(tally) and ess.min() < min(_FEWEST_EFFECTIVE, n / 2):
+    if not tally.is_traced and ess.min() < min(_FEWEST_EFFECTIVE, n / 2):
         warn(
             f"The effective sample size is only {ess.min():.1f} at thetas[{ess.argmin()}], so its "
             "error bars are unreliable. Simulate at a nearer theta, or raise n.",

@@ -118,9 +118,9 @@ class Task:
         began = time.perf_counter()
         self.interrupted = True  # unless the run returns, and whole
         tally = self.machine.run(job, arguments, self.scheme, start, stop, planned)
-        self.interrupted = not is_traced(tally) and int(tally.count) < stop - start
+        self.interrupted = not tally.is_traced and int(tally.count) < stop - start
         self.seconds += time.perf_counter() - began
-        if not is_traced(tally) and tally.failures:
+        if not tally.is_traced and tally.failures:
             n = int(tally.count) * self.scheme.copies
             failures = int(tally.first_failure), int(tally.failures)
             raise diagnose.explain(self.problem, self.method, self.theta, self.scheme, *failures, n)
@@ -128,7 +128,7 @@ class Task:
 
     def summary(self, tally: Tally) -> Summary:
         """The means of a tally. Derivatives that the method objects to are NaN."""
-        centres, stderrs = map(list, zip(*map(self.scheme.summarise, tally.moments), strict=True))
+        centres, stderrs = map(tally.unstack, self.scheme.summarise(tally.stacked))
         if is_traced(self.objected):
             centres[1:] = [jnp.where(self.objected, jnp.nan, centre) for centre in centres[1:]]
         return centres, stderrs
@@ -148,7 +148,7 @@ class Task:
         """
         status: Array
         centres, stderrs = summary or self.summary(tally)
-        if is_traced(tally):
+        if tally.is_traced:
             units, status = planned, jnp.where(tally.failures > 0, Status.NON_FINITE, Status.OK)
             status = jnp.where(self.objected, Status.NOT_APPLICABLE, status)
         else:
@@ -158,8 +158,8 @@ class Task:
             if self.interrupted:
                 done, asked = units * self.scheme.copies, planned * self.scheme.copies
                 log.warning(f"Interrupted: the estimate holds {done:,} of {asked:,} replications.")
-        carriers = None if summary else self.scheme.pooled(tally.moments[1]).carriers
-        if is_traced((tally, live_theta)):
+        carriers = None if summary else tally.unstack(self.scheme.pooled(tally.stacked).carriers)[1]
+        if tally.is_traced or is_traced(live_theta):
             centres = with_derivatives([jnp.asarray(c, real_dtype()) for c in centres], live_theta)
             carriers = jax.lax.stop_gradient(carriers)
             stderrs = [

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxgrad._common.trees import Array, PyTree, Record
+from jaxgrad._common.trees import Array, PyTree, Record, is_traced
 from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
@@ -38,13 +38,20 @@ class Tally(Record):
         return self.stacked.count
 
     @property
+    def is_traced(self) -> bool:
+        """One that the host has fetched is all in NumPy, and need not be looked through."""
+        return not isinstance(self.failures, np.ndarray) and is_traced(self)
+
+    @property
     def moments(self) -> list[Moments]:
         count, *fields = vars(self.stacked).values()
+        return [Moments(count, *part) for part in zip(*map(self.unstack, fields), strict=True)]
+
+    def unstack(self, rows: Array) -> list[Array]:
+        """From something that has the rows of `stacked`, the part for each array."""
         ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
         return [
-            Moments(
-                count, *[field[first:last].reshape(shape + field.shape[1:]) for field in fields]
-            )
+            rows[first:last].reshape(shape + rows.shape[1:])
             for shape, (first, last) in zip(self.shapes, ends, strict=True)
         ]
 

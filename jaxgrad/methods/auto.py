@@ -36,23 +36,7 @@ class Auto(JumpMethod):
     def _label(self, problem: Problem) -> str:
         if problem.process:
             return f"Auto: {DPA(slots=self.slots)._label(problem)}"
-        plan = plan_for(problem)
-        places = ", ".join(dict.fromkeys(str(site.origin) for site in _without_levels(problem)))
-        if method := _scores_instead(problem):
-            return f"Auto: {method._label(problem)}, as no level can be derived at {places}"
-        parts = [
-            f"{title} for {', '.join(map(repr, dict.fromkeys(names)))}"
-            for title, names in [
-                ("jump terms", jumping_inputs(problem)),
-                ("derived levels", [group.name for group in plan.derived]),
-            ]
-            if names
-        ]
-        if plan.sampled:
-            parts.append(
-                f"sampled roots (slow: no level can be derived at {places}, nor does LR apply)"
-            )
-        return f"Auto: DPA, with {' and '.join(parts)}" if parts else "Auto: IPA"
+        return _route(problem)
 
     def _for(self, problem: Problem) -> Method:
         return _scores_instead(problem) or self
@@ -86,3 +70,25 @@ def _scores_instead(problem: Problem) -> LR | None:
     if left or supports_move or not scores.scored_inputs(problem, held):
         return None
     return LR(inputs=None if len(held) == len(parts) else held)
+
+
+@remembered
+def _route(problem: Problem) -> str:
+    """What `Auto` does on a problem, in words."""
+    plan = plan_for(problem)
+    places = ", ".join(dict.fromkeys(str(site.origin) for site in _without_levels(problem)))
+    if method := _scores_instead(problem):
+        return f"Auto: {method._label(problem)}, as no level can be derived at {places}"
+    parts = [
+        f"{title} for {', '.join(map(repr, dict.fromkeys(names)))}"
+        for title, names in [
+            ("jump terms", jumping_inputs(problem)),
+            ("derived levels", [group.name for group in plan.derived]),
+        ]
+        if names
+    ]
+    if plan.sampled:
+        parts.append(
+            f"sampled roots (slow: no level can be derived at {places}, nor does LR apply)"
+        )
+    return f"Auto: DPA, with {' and '.join(parts)}" if parts else "Auto: IPA"

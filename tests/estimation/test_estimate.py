@@ -235,3 +235,9 @@ def test_merging_tells_models_apart_by_hidden_constants_and_by_bounds_that_matte
 def test_a_failure_in_a_laws_own_arithmetic_names_the_input(law, theta, method, what):
     with pytest.raises(jg.NonFiniteError, match=f"input 'x' gave {what}.*jax_enable_x64"):
         jg.estimate(one_input(law), theta, key=KEY, n=64, method=method)
+
+
+def test_it_works_under_a_vmap_with_no_jit():
+    model, thetas = jg.Simulator(lambda theta, u: theta * u, ()), jnp.array([1.0, 2.0])
+    values = jax.vmap(lambda theta: jg.estimate(model, theta, key=KEY, n=64).value)(thetas)
+    np.testing.assert_allclose(values, thetas * jg.estimate(model, 1.0, key=KEY, n=64).value, 1e-6)

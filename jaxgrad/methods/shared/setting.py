@@ -1,10 +1,12 @@
 """What a method is told about a run."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxgrad._common.trees import Array, Record
+from jaxgrad._common.trees import Array, Record, is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,4 +26,5 @@ class Setting(Record):
     def scale_of(self, theta: Array) -> Array:
         if self.scale is not None:
             return self.scale
-        return jnp.minimum(jnp.where(theta == 0, 1, jnp.abs(theta)), self.high - self.low)
+        xp: Any = jnp if is_traced((theta, self.low, self.high)) else np  # which need not compile
+        return xp.minimum(xp.where(theta == 0, 1, xp.abs(theta)), self.high - self.low)
