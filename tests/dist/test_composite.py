@@ -198,3 +198,10 @@ def test_lanes_that_share_a_shape_draw_what_one_alone_does(law, shape, precision
 
     u, rtol = jnp.linspace(1e-5, 1 - 1e-5, 1024), 2e-4 if precision == "float32" else 1e-8
     np.testing.assert_allclose(jax.jit(jax.vmap(with_slope))(u), jax.jit(with_slope)(u), rtol=rtol)
+
+
+@pytest.mark.slow
+def test_a_search_for_a_root_may_run_off_to_an_infinite_draw():
+    model = one_input(lambda t: dist.Dirichlet([1.5, 2.0, 1.0]), lambda t, x: x[0] > t)
+    truth = -stats.beta.pdf(0.3, 1.5, 3)
+    assert_grad(jg.estimate(model, 0.3, key=KEY, n=8192), truth, within=0.05)

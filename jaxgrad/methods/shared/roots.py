@@ -114,9 +114,9 @@ def _hunt(
         )
         over = ended & is_last(root, tries)
         search = select(ended, Search(logit(starts(hunt.tries + 1))), search)
-        return _Hunt(
-            search, pivot, target, root, tries, over, jnp.isfinite(value) & jnp.isnan(slopes).any()
-        )
+        # A try may run off to 0 or 1, where a draw is infinite and has no slope.
+        blind = (v > 0) & (v < 1) & jnp.isfinite(value) & jnp.isnan(slopes).any()
+        return _Hunt(search, pivot, target, root, tries, over, blind)
 
     first = _Hunt(Search(logit(starts(0))), pivot, 0.0, 0.0, 0, ~jnp.asarray(wanted), False)
     return lax.while_loop(lambda hunt: ~hunt.over, advance, first)
