@@ -13,7 +13,7 @@ test: $(VENV)/.has-test
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m slow
 
-test-long: $(VENV)/.has-test
+test-long: $(VENV)/.has-test $(VENV)/.has-tfp
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m long
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot

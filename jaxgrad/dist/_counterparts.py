@@ -1,9 +1,10 @@
-"""Our law for one of NumPyro's or TFP's that is joint or is made of others, known by its name."""
+"""Our law for one of NumPyro's or TFP's that has no sound quantile, known by its name."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxgrad.dist._base import Distribution
 from jaxgrad.dist._bounded import Uniform
@@ -56,9 +57,14 @@ def _truncated(law: Any) -> Distribution:
 
 
 def _gaussian(law: Any) -> Distribution:
-    if hasattr(law, "scale_tril") and not hasattr(law, "scale"):
-        return MultivariateNormal(law.loc, scale_tril=law.scale_tril)
-    return MultivariateNormal(law.mean(), law.covariance())
+    mean = law.mean() if callable(law.mean) else law.mean
+    if hasattr(law, "scale_tril"):
+        return MultivariateNormal(mean, scale_tril=law.scale_tril)
+    return MultivariateNormal(mean, scale_tril=law.scale.to_dense())  # which is diagonal
+
+
+def _rate(law: Any) -> Any:
+    return jnp.exp(law.log_rate) if law.rate is None else law.rate
 
 
 def _located(kind: Any) -> Callable[[Any], Distribution]:
@@ -67,18 +73,19 @@ def _located(kind: Any) -> Callable[[Any], Distribution]:
 
 _PARTS: dict[str, Callable[[Any], Distribution]] = {
     **{kind.__name__: _located(kind) for kind in (Normal, LogNormal, Cauchy, Gumbel, Logistic)},
-    "Exponential": lambda law: Exponential(rate=law.rate),
-    "Gamma": lambda law: Gamma(law.concentration, rate=law.rate),
-    "Beta": lambda law: Beta(law.concentration1, law.concentration0),
+    "Exponential": lambda law: Exponential(rate=_rate(law)),
+    "Gamma": lambda law: Gamma(law.concentration, rate=_rate(law)),
     "Weibull": lambda law: Weibull(concentration=law.concentration, scale=law.scale),
     "Uniform": lambda law: Uniform(law.low, law.high),
-    "Poisson": lambda law: Poisson(law.rate),
+    "Poisson": lambda law: Poisson(_rate(law)),
 }
 _WHOLE: dict[str, Callable[[Any], Distribution]] = {
     **{f"MultivariateNormal{end}": _gaussian for end in ("", "TriL", "Diag", "FullCovariance")},
     **{f"{side}TruncatedDistribution": _truncated for side in ("Left", "Right", "TwoSided")},
     "TruncatedNormal": lambda law: Truncated(Normal(law.loc, law.scale), law.low, law.high),
     "TruncatedCauchy": lambda law: Truncated(Cauchy(law.loc, law.scale), law.low, law.high),
+    # Both take its quantile from TFP, whose derivative in the shapes is off by some percent.
+    "Beta": lambda law: Beta(law.concentration1, law.concentration0),
     "Dirichlet": lambda law: Dirichlet(law.concentration),
     "StudentT": lambda law: StudentT(law.df, law.loc, law.scale),
     "MixtureSameFamily": _of_one_family,
@@ -87,11 +94,19 @@ _WHOLE: dict[str, Callable[[Any], Distribution]] = {
 }
 
 
+def unwrapped(law: Any) -> Any:
+    """Without the wrappers that change only its shape, and hide its quantile function."""
+    name = type(law).__name__
+    if name in ("ExpandedDistribution", "Independent", "Sample"):
+        inner = _either(law, "base_dist", "distribution")
+        # TFP's Sample puts its axes after those of the parameters, where they would not broadcast.
+        return law if name == "Sample" and len(inner.batch_shape) else unwrapped(inner)
+    return law
+
+
 def counterpart(law: Any) -> Distribution | None:
     if type(law).__module__.partition(".")[0] not in ("numpyro", "tensorflow_probability"):
         return None
-    shape = (*law.batch_shape, *law.event_shape)
-    while type(law).__name__ == "ExpandedDistribution":
-        law = law.base_dist
+    shape, law = (*law.batch_shape, *law.event_shape), unwrapped(law)
     make = _WHOLE.get(type(law).__name__)
     return make(law).expand(shape) if make else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Distribution
-from jaxgrad.dist._counterparts import counterpart
+from jaxgrad.dist._counterparts import counterpart, unwrapped
 from jaxgrad.dist._special import real
 
 
@@ -23,9 +23,7 @@ class Foreign(Distribution):
 
     def __init__(self, law: Any, shape: tuple[int, ...] = ()) -> None:
         declared = tuple(getattr(law, "batch_shape", ())) + tuple(getattr(law, "event_shape", ()))
-        while type(law).__name__ in ("ExpandedDistribution", "Independent"):
-            law = law.base_dist  # NumPyro's wrappers change the shape only, and hide icdf
-        self._law = law
+        self._law = law = unwrapped(law)
         drawn = jax.eval_shape(lambda: _quantile(law)(jnp.full(declared, 0.5))).shape
         self._shape = np.broadcast_shapes(shape, declared, drawn)
 
