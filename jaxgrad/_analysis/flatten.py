@@ -93,7 +93,7 @@ class Builder:
         if name == "cond":
             return self._branches(inner, inputs, scope)
         if _changes_nothing(equation, origin):
-            return inputs
+            return inputs[:1]
         key = (equation.primitive, *inputs, *equation.params.items(), scope.active, scope.decides)
         if key not in self._made:
             self._made[key] = self._operation(equation, inputs, scope)
@@ -173,8 +173,10 @@ def _changes_nothing(equation: Equation, origin: Origin) -> bool:
     name = equation.primitive.name
     if name == "convert_element_type":
         return equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype
-    # A library stops a derivative that would cancel, or that its caller should not see.
-    return name in ("copy", "computed_once") or (name == "stop_gradient" and bool(origin.within))
+    # A library stops a derivative that would cancel, or that its caller should not see. And it
+    # moves a bound by one float, which has no derivative, to keep a draw off it.
+    within_library = name in ("stop_gradient", "nextafter") and bool(origin.within)
+    return within_library or name in ("copy", "computed_once")
 
 
 def _unknown_guards(node: Node, inner: list[Body]) -> list[Guard]:

@@ -63,21 +63,22 @@ def _constant(task: Task) -> np.ndarray:
 
 
 def _departures(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array]:
-    """Whether each entry of a sample is far from the value that it has always had."""
-    *arguments, usual, allowance = arguments
-    gradient = sample(problem, 1, tuple(arguments), streams)[1]
-    return ((jnp.abs(gradient - usual[..., None]) > allowance[..., None]).astype(gradient.dtype),)
+    """Whether each entry of a sample is far from the value that it has always had.
+
+    One between that and 0 does not count, for it moves the mean by no larger a share than its own
+    tiny probability. A search for a root gives such a sample when it starts far out and fails.
+    """
+    *arguments, usual = arguments
+    gradient, far = sample(problem, 1, tuple(arguments), streams)[1], 1.1 * usual[..., None]
+    departs = (gradient < jnp.minimum(far, 0)) | (gradient > jnp.maximum(far, 0))
+    return (departs.astype(gradient.dtype),)
 
 
 def _varies_in_the_tails(task: Task, tally: Tally) -> np.ndarray:
     _, mean, _ = _spread(task, tally)
     if task.problem.process:
         return mean == 0
-    arguments = (
-        *task.arguments,
-        mean.astype(task.theta.dtype),
-        (0.1 * np.abs(mean)).astype(task.theta.dtype),
-    )
+    arguments = *task.arguments, mean.astype(task.theta.dtype)
     job = Job(task.problem, _departures, copies=task.job.copies)
     looks = min(_LOOKS, task.machine.lanes(job, _LOOKS))
     seen = Machine(progress=False).run(job, arguments, Extreme(task.scheme.key_data), 0, looks)

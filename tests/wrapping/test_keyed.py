@@ -65,6 +65,11 @@ SAMPLERS = {
         lambda t, key: (random.normal(key) > t) & (random.normal(key) > 0),
         norm.sf,
     ),
+    "truncated_normal": (
+        lambda t, key: random.truncated_normal(key, -1.0, t) > 0,
+        lambda t: (norm.cdf(t) - 0.5) / (norm.cdf(t) - norm.cdf(-1)),
+    ),
+    "laplace": (lambda t, key: t * random.laplace(key) > 1, lambda t: jnp.exp(-1 / t) / 2),
     "beta": (lambda t, key: random.beta(key, t, 2.0), lambda t: t / (t + 2)),
     "dirichlet": (
         lambda t, key: random.dirichlet(key, t + PRIZES)[0],
