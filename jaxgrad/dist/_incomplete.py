@@ -69,7 +69,8 @@ def _gamma_tail(side: Array, a: Array, x: Array) -> Array:
     inside, large = (x > 0) & (x < jnp.inf), a > _LARGE
     lower = x < jnp.where(large, a, a + _overlap(x))
     x, small = jnp.where(inside, x, 1), jnp.where(large, 1, a)
-    low, high = jnp.minimum(x, small + _overlap(x)), jnp.maximum(x, small + _overlap(x))
+    # An unused expansion gets a harmless point, but not by `minimum`, which splits a tie's slope.
+    low, high = jnp.where(lower & ~large, x, 0), jnp.where(lower | large, small + _overlap(x), x)
 
     def level(m: Array, below: tuple[Array, Array]) -> tuple[Array, Array]:
         return 1 + low * below[0] / (small + m), high + 2 * m - 1 - small - m * (m - small) / below[

@@ -28,7 +28,10 @@ def _log_density(df: Array, t: Array) -> Array:
 def _beyond(df: Array, t: Array) -> Array:
     """The probability above `|t|`."""
     square = jnp.clip(t**2, 1e-30, 1e36)
-    return beta_tail(1.0, df / 2, real(0.5), df / (df + square), square / (df + square)) / 2
+    rest = square / (df + square)
+    # Near 1 the quotient's slope is all rounding, which the endless density there would magnify.
+    share = jnp.where(square < df, 1 - rest, df / (df + square))
+    return beta_tail(1.0, df / 2, real(0.5), share, rest) / 2
 
 
 @jax.custom_jvp

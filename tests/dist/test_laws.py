@@ -277,3 +277,17 @@ def test_the_incomplete_functions_are_accurate_for_shapes_up_to_ten_thousand(x64
         for b in shapes:
             x = np.append(stats.beta(a, b).ppf(u), (a + 1) / (a + b + 2)).clip(1e-300)
             np.testing.assert_allclose(dist.Beta(a, b).cdf(x), stats.beta(a, b).cdf(x), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "at", "x"),
+    [
+        (lambda a: dist.Gamma(a, scale=1.0), stats.gamma, 2.0, [2.0, 3.0, 4.5]),
+        (dist.StudentT, stats.t, 10.0, [0.0, 1e-6, 1e-3, 10**0.5]),
+        (lambda m: dist.StudentT(10.0, m), lambda m: stats.t(10.0, m), 1.0, [1.0]),
+    ],
+)
+def test_a_cdf_has_the_right_slope_where_its_formula_changes(ours, theirs, at, x, precision):
+    slope = jax.jit(jax.jacfwd(lambda p: ours(p).cdf(np.array(x))))(at)
+    truth = (theirs(at + 1e-4).cdf(x) - theirs(at - 1e-4).cdf(x)) / 2e-4
+    np.testing.assert_allclose(slope, truth, rtol=1e-4, atol=1e-6)
