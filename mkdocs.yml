@@ -26,6 +26,7 @@ nav:
   - index.md
   - Models:
       - writing-a-model.md
+      - distributions.md
       - events.md
       - models.md
   - Tasks:
