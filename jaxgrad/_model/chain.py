@@ -98,15 +98,6 @@ class Chain(Form):
         return _averaged(recursion) if self.reduce == "mean" else recursion
 
 
-def _on_first(recursion: Recursion) -> dict[str, Any]:
-    """Its functions of the state, for a state that is a tuple which starts with its own."""
-
-    def lifted(function: Any) -> Any:
-        return function and (lambda theta, carried, *x: function(theta, carried[0], *x))
-
-    return {name: lifted(getattr(recursion, name)) for name in ("inputs", "jumps", "stop")}
-
-
 def _stopping(plain: Recursion, stop: Callable[[PyTree, PyTree], Array]) -> Recursion:
     """The recursion that costs nothing once it has stopped.
 
@@ -123,7 +114,7 @@ def _stopping(plain: Recursion, stop: Callable[[PyTree, PyTree], Array]) -> Recu
         cost = select(stopped, jax.tree.map(jnp.zeros_like, cost), cost)
         return (select(stops, plain.init(theta), following), stops), cost
 
-    changes: dict[str, Any] = _on_first(plain) | {"stop": lambda theta, carried: carried[1]}
+    changes = plain.on_first() | {"stop": lambda theta, carried: carried[1]}
     return dataclasses.replace(plain, init=init, step=step, **changes)
 
 
@@ -147,4 +138,4 @@ def _averaged(summed: Recursion) -> Recursion:
         change = jax.tree.map(lambda new, old: share * (new - old), cost, mean)
         return (state, count, jax.tree.map(jnp.add, mean, change)), change
 
-    return dataclasses.replace(summed, init=init, step=step, reduce="sum", **_on_first(summed))
+    return dataclasses.replace(summed, init=init, step=step, reduce="sum", **summed.on_first())

@@ -50,6 +50,14 @@ class Recursion:
     process: "Process | None" = None  # of an event model, whose one step is a whole run of that
     fixtures: Fixtures = ()  # the leaves of the caller's theta that are not parameters
 
+    def on_first(self) -> dict[str, Any]:
+        """Its functions of the state, for a state that is a tuple which starts with its own."""
+
+        def lifted(function: Any) -> Any:
+            return function and (lambda theta, carried, *x: function(theta, carried[0], *x))
+
+        return {name: lifted(getattr(self, name)) for name in ("inputs", "jumps", "stop")}
+
 
 class Problem:
     """A recursion with its shapes worked out and checked: what one step means.
@@ -183,13 +191,7 @@ class Problem:
 
     def extended(self, **changes: Any) -> "Problem":
         """As `derive`, for an `init` and a `step` whose state is a tuple that starts with ours."""
-        jumps = self.recursion.jumps
-        extended = self.derive(
-            inputs=lambda theta, states: self.laws(theta, states[0]),
-            jumps=jumps and (lambda theta, states, x: jumps(theta, states[0], x)),
-            stop=None,
-            **changes,
-        )
+        extended = self.derive(**self.recursion.on_first() | {"stop": None} | changes)
         extended._wrappers += 1
         return extended
 
