@@ -1,11 +1,18 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxgrad as jg
 from jaxgrad import dist
 
 KEY = jax.random.key(0)
+
+
+def slow_but(cases, *quick):
+    """A test's cases, of which `make test` runs those given, and `make test-slow` the rest."""
+    assert all(case in cases for case in quick)
+    return [c if c in quick else pytest.param(c, marks=pytest.mark.slow) for c in cases]
 
 
 def flat(tree):

@@ -40,6 +40,7 @@ def test_examples_print_what_is_shown(page, capsys):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_docstring_examples():
     names = [
         m.name for m in pkgutil.walk_packages(jg.__path__, "jaxgrad.") if "__main__" not in m.name

@@ -18,6 +18,7 @@ def test_ipa_drops_no_term_in_either_rate():
 
 
 @pytest.mark.parametrize("extra", [0, 10])
+@pytest.mark.slow
 def test_a_jump_is_right_when_declared_and_a_warning_when_not(extra):
     declared = exceedance(extra, jumps=lambda m, x: {"x": 0.5})
     assert_grad(jg.estimate(declared, 0.0, key=KEY, n=1000), 0.3520653 + extra, within=1e-6)
@@ -98,6 +99,7 @@ def test_lr_refuses_a_moving_support():
     ],
     ids=["Weibull", "gamma", "beta"],
 )
+@pytest.mark.slow
 def test_shape_parameters(law, slope, n):
     assert_grad(
         jg.estimate(one_input(law), 2.0, key=KEY, n=n, check=False), slope, within=abs(slope) / 8
@@ -105,6 +107,7 @@ def test_shape_parameters(law, slope, n):
 
 
 @pytest.mark.parametrize("method", [jg.FD, jg.FDC, jg.SPSA])
+@pytest.mark.slow
 def test_differences_scale_rightly_for_any_step_n_and_shape(method):
     identity = jg.Simulator(lambda x, u: x, shape=(1,))
     for step, n, theta in [
@@ -126,6 +129,7 @@ def test_the_baseline_does_not_come_from_the_same_batch():
     assert_near(grads.mean(), grads.std() / len(keys) ** 0.5, 1, within=0.01)
 
 
+@pytest.mark.slow
 def test_spsa_stays_inside_the_box():
     model = jg.Simulator(
         lambda x, u: jnp.where((x < 0) | (x > 1), jnp.nan, (x - 2) ** 2), shape=(1,)

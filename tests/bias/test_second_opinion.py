@@ -12,6 +12,7 @@ from tests.helpers import KEY, assert_grad, one_input
 RARE = one_input(dist.Normal, lambda t, x: 0.1 * t + 1e4 * (x < 0))
 
 
+@pytest.mark.slow
 def test_a_rare_jump_behind_a_smooth_term():
     assert_grad(jg.estimate(RARE, 3.7, key=KEY, n=100), -4.148, within=1e-4)
     with pytest.warns(jg.BiasWarning, match="bias is about 42.5.*test_second_opinion.py"):
@@ -58,9 +59,8 @@ FAULTY = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["elements", *(pytest.param(name, marks=pytest.mark.slow) for name in list(FAULTY)[1:])]
-)
+@pytest.mark.parametrize("name", FAULTY)
+@pytest.mark.slow
 def test_a_declaration_that_counts_wrongly_is_an_error(name):
     model, message = FAULTY[name]
     with pytest.raises(jg.NotApplicableError, match=message):

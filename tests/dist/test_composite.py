@@ -11,7 +11,7 @@ from scipy import stats
 import jaxgrad as jg
 from jaxgrad import dist
 from jaxgrad.dist._foreign import as_distribution
-from tests.helpers import KEY, assert_grad, one_input
+from tests.helpers import KEY, assert_grad, one_input, slow_but
 
 COVARIANCE = np.array([[2.0, 0.6], [0.6, 1.0]])
 SHARES = np.array([0.7, 2.0, 3.0])
@@ -21,6 +21,7 @@ def humps(p):
     return dist.Mixture(jnp.array([p, 1 - p]), [dist.Normal(-8, 1), dist.Exponential(mean=1 + p)])
 
 
+@pytest.mark.slow
 def test_joint_laws_match_scipy(x64):
     pairs = [
         (
@@ -44,6 +45,7 @@ def test_joint_laws_match_scipy(x64):
         )
 
 
+@pytest.mark.slow
 def test_a_mixture_has_its_quantile_density_and_moments(precision):
     u, law = np.array([1e-6, 0.1, 0.29, 0.31, 0.8, 1 - 2.0**-16]), humps(0.3)
     x, slopes = jax.jit(lambda p: jax.jvp(lambda p: humps(p).icdf(u), (p,), (1.0,)))(0.3)
@@ -99,9 +101,7 @@ JUMPS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (i > 1)) for i, n in enumerate(JUMPS)]
-)
+@pytest.mark.parametrize("name", slow_but(JUMPS, "mixture"))
 def test_jumps_are_found_through_it(name):
     law, output, mean, has_score = JUMPS[name]
     model, truth = one_input(law, lambda t, x: output(x)), jax.grad(mean)(0.6)
@@ -188,10 +188,11 @@ def test_lanes_that_share_a_count_law_draw_what_scipy_does(ours, theirs, x64):
     ("law", "shape"),
     [
         (lambda a: dist.Gamma(a, scale=1.0), 2.5),
-        pytest.param(lambda a: dist.Gamma(a, scale=1.0), 0.05, marks=pytest.mark.slow),
-        pytest.param(lambda a: dist.Beta(a, 5.0), 2.0, marks=pytest.mark.slow),
+        (lambda a: dist.Gamma(a, scale=1.0), 0.05),
+        (lambda a: dist.Beta(a, 5.0), 2.0),
     ],
 )
+@pytest.mark.slow
 def test_lanes_that_share_a_shape_draw_what_one_alone_does(law, shape, precision):
     def with_slope(u):
         return jax.jvp(lambda a: law(a).icdf(u), (shape,), (1.0,))

@@ -55,6 +55,7 @@ def test_a_law_may_call_its_icdf_quantile_as_tfp_does():
 
 
 @pytest.mark.parametrize("law", [numpyro.Normal, numpyro.Logistic, numpyro.Gumbel, numpyro.Laplace])
+@pytest.mark.slow
 def test_lr_takes_no_endless_tail_for_an_end_that_moves(law):
     est = jg.estimate(one_input(lambda t: law(t, 1.0)), 1.0, key=KEY, n=4096, method=jg.LR())
     assert_grad(est, 1, within=0.05)

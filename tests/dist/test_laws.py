@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxgrad import dist
+from tests.helpers import slow_but
 
 DATA = np.array([3.0, 1.0, 2.0, 2.0, 7.5])
 
@@ -85,6 +86,7 @@ DISCRETE = {
     ),
 }
 LAWS = CONTINUOUS | DISCRETE
+EVERY_LAW = slow_but(LAWS, "exponential", "normal", "gamma", "weibull", "truncated", "categorical")
 U = np.array([1e-9, 1e-3, 0.11, 0.37, 0.52, 0.83, 0.999, 1 - 1e-7])
 
 
@@ -95,7 +97,7 @@ def central(function, parameters, step=1e-6):
     )
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", EVERY_LAW)
 def test_matches_scipy_in_values_and_derivatives(name, x64):
     ours, theirs, parameters = LAWS[name]
     parameters = np.array(parameters)
@@ -130,7 +132,7 @@ def test_matches_scipy_in_values_and_derivatives(name, x64):
     np.testing.assert_allclose(slopes[2], central(log_prob, parameters), **close)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", EVERY_LAW)
 def test_the_extreme_uniforms_give_finite_values_and_derivatives(name, precision):
     ours, _, parameters = LAWS[name]
     edge = np.finfo(precision).epsneg
@@ -144,6 +146,7 @@ def test_the_extreme_uniforms_give_finite_values_and_derivatives(name, precision
     assert np.isfinite([value, *slopes]).all()
 
 
+@pytest.mark.slow
 def test_gamma_and_beta_quantiles_converge_over_a_wide_range_of_shapes(precision):
     shapes, u = (
         np.array([0.1, 0.5, 1, 3, 30, 300])[:, None],
@@ -186,6 +189,7 @@ def test_the_fast_logarithm_is_accurate_to_rounding(precision):
         "negative binomial",
     ],
 )
+@pytest.mark.slow
 def test_weak_derivatives_give_the_derivative_of_the_cdf(name, decomposition, x64):
     ours, theirs, parameters = LAWS[name]
     u, v = stats.qmc.Sobol(2, rng=0).random_base2(12).T + 2.0**-32
@@ -287,6 +291,7 @@ def test_the_incomplete_functions_are_accurate_for_shapes_up_to_ten_thousand(x64
         (lambda m: dist.StudentT(10.0, m), lambda m: stats.t(10.0, m), 1.0, [1.0]),
     ],
 )
+@pytest.mark.slow
 def test_a_cdf_has_the_right_slope_where_its_formula_changes(ours, theirs, at, x, precision):
     slope = jax.jit(jax.jacfwd(lambda p: ours(p).cdf(np.array(x))))(at)
     truth = (theirs(at + 1e-4).cdf(x) - theirs(at - 1e-4).cdf(x)) / 2e-4

@@ -10,7 +10,7 @@ from scipy import special, stats
 import jaxgrad as jg
 from jaxgrad import dist
 from jaxgrad.dist._saddle import stirling_error
-from tests.helpers import KEY, assert_grad, assert_near, one_input
+from tests.helpers import KEY, assert_grad, assert_near, one_input, slow_but
 
 DRAWS = 400
 SHAPE, SCALE = (1e-3, 1e7, 1e-4, 1e9), (1e-8, 1e8, 1e-30, 1e30)  # in float32, then in float64
@@ -82,7 +82,7 @@ def assert_close(ours, theirs, allowed, *parameters):
     assert not bad.any(), np.column_stack([ours, theirs, allowed, *parameters])[bad][:8]
 
 
-@pytest.mark.parametrize("name", CONTINUOUS)
+@pytest.mark.parametrize("name", slow_but(CONTINUOUS, "exponential"))
 def test_quantile_tails_density_and_derivatives(name, precision):
     ours, theirs, ranges = CONTINUOUS[name]
     (parameters, u), eps = sweep(ranges, precision), np.finfo(precision).eps
@@ -124,6 +124,7 @@ def test_quantile_tails_density_and_derivatives(name, precision):
 
 
 @pytest.mark.parametrize("name", COUNTS)
+@pytest.mark.slow
 def test_counts_masses_tails_and_derivatives(name, precision):
     ours, theirs, ranges = COUNTS[name]
     (parameters, u), eps = sweep(ranges, precision), np.finfo(precision).eps

@@ -31,6 +31,7 @@ def test_four_devices_give_the_answer_of_one(mesh, n):
     )
 
 
+@pytest.mark.slow
 def test_every_verb_takes_a_mesh(mesh):
     def results(mesh):
         gradient = jax.jit(jax.grad(jg.expectation(QUEUE, n=101, mesh=mesh)))(0.5, KEY)

@@ -54,6 +54,7 @@ def test_the_bar_counts_every_replication(monkeypatch, progress):
     assert ("4.00k/4.00k" in screen.getvalue()) == progress
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_n_or_the_horizon():
     def scratch(horizon, n, method):
         f = jax.grad(jg.expectation(models.inventory_cost(horizon=horizon), n=n, method=method))

@@ -16,6 +16,7 @@ run = functools.partial(jg.estimate, QUEUE, check=False)
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_queue_by_three_methods():
     n = 400_000
     for method in (jg.FDC(), jg.LR(), jg.IPA()):
@@ -28,7 +29,8 @@ def test_the_queue_by_three_methods():
 
 @pytest.mark.heavy
 @pytest.mark.parametrize(
-    ("sampling", "keys"), [("random", 2000), ("antithetic", 2000), ("sobol", 150)]
+    ("sampling", "keys"),
+    [("random", 2000), ("antithetic", 2000), pytest.param("sobol", 150, marks=pytest.mark.slow)],
 )
 def test_intervals_cover_95_percent(precision, sampling, keys):
     def covers(key):
@@ -128,6 +130,7 @@ def test_a_rare_event_does_not_pass_for_precision():
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_sobol_points_and_antithetic_pairs_cut_the_variance_of_the_asian_delta():
     option = models.asian(geometric=True)
     plain, mirrored, sobol = (

@@ -6,24 +6,29 @@ import pytest
 
 import jaxgrad as jg
 from jaxgrad import dist, models
-from tests.helpers import KEY, assert_grad, assert_near, flat, normal_mean, one_input
+from tests.helpers import KEY, assert_grad, assert_near, flat, normal_mean, one_input, slow_but
 
 RACE = models.race()
 
 
 @pytest.mark.parametrize(
     "method",
-    [
+    slow_but(
+        [
+            jg.LR(),
+            jg.DPA(),
+            jg.SPA("left"),
+            jg.APA(),
+            jg.WD(),
+            jg.RPA(),
+            jg.FDC(0.1),
+            jg.FD(0.1),
+            jg.SPSA(0.1),
+        ],
         jg.LR(),
         jg.DPA(),
-        jg.SPA("left"),
-        jg.APA(),
-        jg.WD(),
-        jg.RPA(),
         jg.FDC(0.1),
-        jg.FD(0.1),
-        jg.SPSA(0.1),
-    ],
+    ),
     ids=lambda method: type(method).__name__,
 )
 def test_each_method_is_available_as_a_surrogate_and_an_expectation(method):

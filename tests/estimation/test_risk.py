@@ -24,6 +24,7 @@ def test_closed_forms_for_a_normal(measure, method):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("measure", FACTORS)
+@pytest.mark.slow
 def test_intervals_cover(measure):
     model = one_input(lambda t: dist.Exponential(mean=t))
     truth = np.log(10) + (measure is jg.cvar)

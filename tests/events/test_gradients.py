@@ -27,7 +27,7 @@ def assert_true(est, theta, truth, share=0.06):
     "case",
     [
         pytest.param(cases.mm1k(), id="rates"),
-        pytest.param(cases.age_replacement(), id="ties"),
+        pytest.param(cases.age_replacement(), id="ties", marks=slow),
         pytest.param(cases.mm1k(by_rate, by_law), id="mixed", marks=slow),
         pytest.param(cases.mm1k(by_law, by_law), id="lives", marks=pytest.mark.long),
         pytest.param(cases.erlang_a(), id="erlang_a", marks=pytest.mark.long),
@@ -92,6 +92,7 @@ def test_ipa_warns_only_where_it_is_biased():
     assert_grad(jg.estimate(timed, 0.5, key=KEY, n=2000, method=jg.IPA()), 3.0, within=0.05)
 
 
+@pytest.mark.slow
 def test_a_rate_of_zero_has_its_one_sided_derivative():
     model = counter(lambda theta, n: Clock(rate=theta[0] + theta[1] * n), until=1.0)
     theta = np.array([0.0, 1.0])

@@ -20,6 +20,7 @@ BIRTHS = jg.Events(
 )  # the mean is rate + (rate - 3) ** 2
 
 
+@pytest.mark.slow
 def test_parts_merge_and_a_mesh_agrees():
     whole = jg.estimate(BIRTHS, 2.0, key=KEY, n=4096)
     assert_grad(whole, -1.0, within=0.1)
@@ -93,6 +94,7 @@ def test_a_hidden_decision_is_a_warning():
         jax.eval_shape(jax.grad(jg.expectation(model)), 2.0, KEY)
 
 
+@pytest.mark.slow
 def test_a_function_of_the_means_has_bounds_for_its_errors():
     model = jg.Model(
         lambda t: {"x": dist.Exponential(mean=t)},

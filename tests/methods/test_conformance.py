@@ -10,7 +10,7 @@ import pytest
 
 import jaxgrad as jg
 from jaxgrad import dist, models
-from tests.helpers import KEY, assert_grad, flat
+from tests.helpers import KEY, assert_grad, flat, slow_but
 from tests.models import oracles
 
 METHODS = {
@@ -115,13 +115,7 @@ def test_every_ready_made_model_has_a_case():
     }
 
 
-QUICK = ("mm1", "fu_hu", "race")
-
-
-@pytest.mark.parametrize(
-    "name",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
-)
+@pytest.mark.parametrize("name", slow_but(CASES, "mm1"))
 def test_every_method_is_right_or_says_that_it_is_not(name, subtests, x64):
     model, refuses, warns, expectation, n = CASES[name]
     truth = jax.jit(jax.jacfwd(expectation or model.exact))(model.theta)

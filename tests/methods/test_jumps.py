@@ -8,7 +8,7 @@ import jaxgrad as jg
 from jaxgrad import dist, models
 from jaxgrad._analysis.traits import stateless_inputs
 from jaxgrad._model.forms import problem_of
-from tests.helpers import KEY, assert_grad, exceedance, one_input
+from tests.helpers import KEY, assert_grad, exceedance, one_input, slow_but
 
 
 def test_levels_that_are_absent_repeated_or_idle_add_no_bias():
@@ -53,7 +53,7 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", slow_but(LAWS, "poisson", "categorical"))
 def test_auto_is_unbiased_for_every_discrete_law_up_to_its_edges(name):
     law, thetas = LAWS[name]
     model = one_input(law, lambda p, x: x**2)
@@ -67,6 +67,7 @@ def test_auto_is_unbiased_for_every_discrete_law_up_to_its_edges(name):
 
 
 @pytest.mark.parametrize("size", [1, 12], ids=["forward", "reverse"])
+@pytest.mark.slow
 def test_a_full_pool_stays_unbiased_when_pairs_never_merge(size):
     walk = jg.Chain(
         inputs=lambda p, total: {"steps": dist.Bernoulli(p)},
@@ -104,7 +105,7 @@ def test_the_inventory_gradient_with_a_variance_that_falls_as_the_horizon():
 
 
 @pytest.mark.parametrize(
-    "method", [jg.Auto(), jg.SPA("left"), jg.APA()], ids=["Auto", "SPA", "APA"]
+    "method", slow_but([jg.Auto(), jg.SPA("left"), jg.APA()], jg.Auto()), ids=["Auto", "SPA", "APA"]
 )
 def test_moves_of_no_probability_may_lead_where_the_model_is_undefined(method):
     """A population between 0 and 2, whose probabilities and cost are invalid outside that range."""

@@ -19,6 +19,7 @@ def test_a_hybrid_works_where_neither_half_does():
         jg.estimate(model, 0.4, key=KEY, n=10, method=jg.LR())
 
 
+@pytest.mark.slow
 def test_causality_and_a_baseline_each_lower_the_variance():
     queue = models.mm1(horizon=30)
     methods = [jg.LR(baseline=None, causal=False), jg.LR(baseline=None), jg.LR(baseline=0.93)]
@@ -28,6 +29,7 @@ def test_causality_and_a_baseline_each_lower_the_variance():
     assert (np.diff([est.grad_stderr for est in results]) < -0.01).all()
 
 
+@pytest.mark.slow
 def test_a_window_forgets_just_the_older_scores():
     """The cost is the sum of the last three draws, so each score in the window adds 1."""
     chain = jg.Chain(

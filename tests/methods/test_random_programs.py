@@ -62,9 +62,8 @@ def by_quadrature(fn, low, high):
     return slopes.mean(), slopes.std(ddof=1) / 8**0.5
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 12))]
-)
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_auto_agrees_with_a_quadrature(seed, x64):
     """Both are averaged over a window of theta, in which the expectation may have kinks."""
     model, (low, high) = jg.Simulator(random_program(seed), 2), (0.4, 0.43)

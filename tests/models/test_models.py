@@ -57,6 +57,7 @@ def test_long_run_values(x64):
 
 
 @pytest.mark.parametrize("service", ["probabilities", "values", "scaled"])
+@pytest.mark.slow
 def test_the_other_discrete_queues(service):
     queue = models.discrete_queue(service)
     assert_grad(
@@ -76,6 +77,7 @@ def test_uniform_lifetimes_have_no_likelihood_ratio():
 
 
 @pytest.mark.parametrize("smoothing", ["S1", "S2", "S3L", "S3R"])
+@pytest.mark.slow
 def test_ipa_is_right_and_silent_on_the_races_smoothings(smoothing):
     assert_grad(
         jg.estimate(models.race(smoothing), 1.0, key=KEY, n=20_000, method=jg.IPA()),
@@ -85,6 +87,7 @@ def test_ipa_is_right_and_silent_on_the_races_smoothings(smoothing):
 
 
 @pytest.mark.parametrize("smoothing", [None, "S1", "S2", "S3"])
+@pytest.mark.slow
 def test_the_tail_probability(smoothing):
     assert_grad(
         jg.estimate(models.mm1_tail(smoothing=smoothing), 0.5, key=KEY, n=10_000),
@@ -94,6 +97,7 @@ def test_the_tail_probability(smoothing):
 
 
 @pytest.mark.parametrize(("representation", "mean"), [(1, 0), (2, 1), (3, -1)])
+@pytest.mark.slow
 def test_the_representation_decides_what_ipa_gives(representation, mean):
     model = models.fu_mixture(representation)
     assert_grad(
@@ -111,6 +115,7 @@ def test_the_representation_decides_what_ipa_gives(representation, mean):
         (2, 10, "finite", 0.57539875859, 0.15490),
     ],
 )
+@pytest.mark.slow
 def test_fus_explicit_inventory_estimators(erlang, horizon, spa, mean, variance):
     model, n = models.inventory_level(horizon=horizon, erlang=erlang, spa=spa), 20_000
     est = jg.estimate(model, model.theta, key=KEY, n=n, method=jg.IPA(), check=False)
@@ -138,6 +143,7 @@ def test_inventory_with_a_lead_time_another_demand_and_a_service_level():
         )
 
 
+@pytest.mark.slow
 def test_the_service_level_has_its_exact_gradient():
     stock = models.inventory_cost(service_level=True, horizon=20)
     truth = jax.jit(jax.jacfwd(stock.exact))(stock.theta)["service"]

@@ -132,6 +132,7 @@ def test_a_service_level_constraint():
         "LR",
     ],
 )
+@pytest.mark.slow
 def test_any_optimiser_with_any_method(options):
     np.testing.assert_allclose(solve(**options).theta, TARGET, atol=0.04)
 

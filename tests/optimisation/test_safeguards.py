@@ -21,6 +21,7 @@ CLIFF = one_input(lambda t: dist.Normal(t, 1.0), lambda t, x: (t + 3) ** 2 / 10 
 
 
 @pytest.mark.parametrize("size", [{"steps": 500, "n": 16}, {"budget": 5000}], ids=str)
+@pytest.mark.slow
 def test_the_optimum_on_a_simplex_is_a_fixed_point(size):
     start, model = np.array([0.8, 0.1, 0.1]), distance_from([0.6, 0.5, 0.4])
     best = jg.minimize(model, start, key=KEY, projection=projection_simplex, **size)

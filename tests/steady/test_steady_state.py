@@ -30,13 +30,15 @@ def test_intervals_cover_over_many_keys(load, slope, budget):
 @pytest.mark.parametrize(
     ("design", "method", "within"),
     [
-        ("replications", jg.LR(baseline=None, causal=False), 0.6),
+        pytest.param(
+            "replications", jg.LR(baseline=None, causal=False), 0.6, marks=pytest.mark.slow
+        ),
         ("replications", jg.LR(), 0.15),
-        ("replications", jg.LR(window=64), 0.15),
+        pytest.param("replications", jg.LR(window=64), 0.15, marks=pytest.mark.slow),
         ("replications", jg.FDC(), 0.04),
         ("growing", jg.IPA(), 0.04),
         ("batch_means", jg.IPA(), 0.04),
-        ("batch_means", jg.LR(), 0.25),
+        pytest.param("batch_means", jg.LR(), 0.25, marks=pytest.mark.slow),
         ("regenerative", jg.IPA(), 0.04),
     ],
 )
@@ -46,6 +48,7 @@ def test_every_design(design, method, within):
     assert_near(est.value, est.value_stderr, 1, within=0.01)
 
 
+@pytest.mark.slow
 def test_run_lengths_follow_the_methods_rate():
     runs = [
         steady(0.05, method=m, budget=10**7, warmup=8).n
@@ -97,6 +100,7 @@ def test_an_overloaded_queue_gets_a_warning_and_no_confidence(load):
         assert (est.status, est.grad_stderr) == (jg.Status.NOT_SETTLED, np.inf)
 
 
+@pytest.mark.slow
 def test_an_undeclared_jump_is_a_warning_here_too():
     with pytest.warns(jg.BiasWarning, match="jumps in theta"):
         steady(0.25, models.mm1_tail(limit=1.0), method=jg.IPA(), budget=10**5, check=True)

@@ -6,7 +6,7 @@ from jax import random
 from jax.scipy.stats import norm
 
 import jaxgrad as jg
-from tests.helpers import KEY, assert_grad, assert_near, flat
+from tests.helpers import KEY, assert_grad, assert_near, flat, slow_but
 
 
 @pytest.mark.slow
@@ -78,10 +78,7 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (i > 3)) for i, name in enumerate(SAMPLERS)],
-)
+@pytest.mark.parametrize("name", slow_but(SAMPLERS, "categorical", "scan"))
 def test_auto_is_unbiased_through_the_samplers(name):
     fn, mean = SAMPLERS[name]
     est = jg.estimate(jg.Keyed(fn), 0.4, key=KEY, n=20_000)
