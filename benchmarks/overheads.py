@@ -85,7 +85,8 @@ def first_calls() -> Iterator[Figure]:
             ("the README's example", "", declared),
             ("a Poisson chain", counted, counted),
         ]:
-            mine, first = seconds(".", now), seconds(folder, then)
+            rounds = [(seconds(".", now), seconds(folder, then)) for _ in range(3)]
+            mine, first = map(min, zip(*rounds, strict=True))
             detail = f"{mine:.1f} and {first:.1f} s"
             yield Figure(
                 f"First call of {name}: time over the first release's",
