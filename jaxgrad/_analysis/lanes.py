@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxgrad._analysis import walker
+from jaxgrad._analysis import indexing, walker
 from jaxgrad._analysis.walker import Body, Equation
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad.engine.fusion import computed_once
@@ -157,6 +157,18 @@ class _Lanes(NamedTuple):
         order = equation.params["permutation"]
         return [lax.transpose(inputs[0].array, (*order, len(order)))]
 
+    def _indexed(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        """`vmap` would transpose the whole array to reach one entry, at every turn of a loop."""
+        places = indexing.places(equation)
+        if not (places and (inputs[0].has_lanes or indexing.writes(equation))):
+            return self._any(equation, inputs)
+        are_own = any(inputs[place].has_lanes for place in places)
+        arrays = [
+            value.array if place in places and not are_own else self.spread(value)
+            for place, value in enumerate(inputs)
+        ]
+        return indexing.in_every_lane(equation, arrays, are_own)
+
     def _scan(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
         (body,), (consts, carries) = walker.bodies(equation), walker.scan_counts(equation)
         first, rows = inputs[consts : consts + carries], inputs[consts + carries :]
@@ -215,6 +227,7 @@ _RULES: dict[str, Callable[[_Lanes, Equation, list[_Value]], Sequence[Any]]] = {
     "reshape": _Lanes._reshape,
     "transpose": _Lanes._transpose,
     **dict.fromkeys(_REDUCTIONS, _Lanes._reduce),
+    **dict.fromkeys(indexing.PRIMITIVES, _Lanes._indexed),
     "custom_jvp_call": _Lanes._custom,
     "scan": _Lanes._scan,
     "while": _Lanes._while,

@@ -19,6 +19,7 @@ _NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
 
 Options = dict[str, Any]
 
+SCATTERS = "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"
 _CPU_OPTIONS: Options = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # spares most copies of a loop's state
@@ -51,7 +52,7 @@ def tuned_options(uses: Callable[..., bool]) -> Options:
     """For a simulation on a CPU. `uses(*primitives)` tells whether it has any of them."""
     if uses("atan", "atan2"):  # jaxlib 0.10 gets them wrong in 512-bit vectors
         return {}
-    if uses("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"):
+    if uses(*SCATTERS):
         return _CPU_OPTIONS
     # On jaxlib 0.10 this pass makes each lone sum or product slow. Only a scatter needs it.
     skipped = _CPU_OPTIONS["xla_disable_hlo_passes"]

@@ -1,0 +1,68 @@
+"""Reading and writing part of an array that has the lanes last, without moving the rest of it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxgrad._analysis import walker
+from jaxgrad._analysis.walker import Equation
+from jaxgrad._common.trees import Array
+from jaxgrad.engine.devices import SCATTERS
+
+_READS = "gather", "dynamic_slice"
+PRIMITIVES = *_READS, "dynamic_update_slice", *SCATTERS
+
+
+def writes(equation: Equation) -> bool:
+    return equation.primitive.name not in _READS
+
+
+def places(equation: Equation) -> range:
+    """Which operands are indices."""
+    if equation.primitive.name.startswith("dynamic"):
+        return range(1 + writes(equation), len(equation.invars))
+    return range(1, 2)
+
+
+def in_every_lane(equation: Equation, operands: list[Array], own_indices: bool) -> Sequence[Array]:
+    """All the operands have lanes, but for the indices if every lane has the same."""
+    if equation.primitive.name.startswith("dynamic"):
+        return [_sliced(equation, operands, own_indices)]
+    array, indices, *update = operands
+    part = equation.invars[2] if update else equation.outvars[0]
+    numbers = _with_lanes(equation.params["dimension_numbers"], array, indices, part, own_indices)
+    changes: dict[str, Any] = {"dimension_numbers": numbers}
+    if not update:
+        width = 1 if own_indices else array.shape[-1]
+        changes["slice_sizes"] = (*equation.params["slice_sizes"], width)
+    if own_indices:
+        indices, changes["indices_are_sorted"] = jnp.swapaxes(indices, -1, -2), False
+    return walker.bind(equation, array, indices, *update, **changes)
+
+
+def _with_lanes(numbers: Any, array: Array, indices: Array, part: Any, own_indices: bool) -> Any:
+    """A gather's or a scatter's axes. The lanes pair off with their indices, or join the window."""
+    window, collapsed, mapping, of_array, of_indices = numbers
+    if own_indices:
+        of_array, of_indices = (*of_array, array.ndim - 1), (*of_indices, indices.ndim - 2)
+    else:
+        window = (*window, part.aval.ndim)
+    return type(numbers)(window, collapsed, mapping, of_array, of_indices)
+
+
+def _sliced(equation: Equation, operands: list[Array], own_indices: bool) -> Array:
+    first = places(equation).start
+    (array, *update), starts = operands[:first], operands[first:]
+    sizes, axes = equation.params.get("slice_sizes", ()), tuple(range(len(starts)))
+    if not own_indices:
+        changes = {} if update else {"slice_sizes": (*sizes, array.shape[-1])}
+        return walker.bind(equation, *operands, jnp.zeros_like(starts[0]), **changes)[0]
+    indices, numbers = jnp.stack(starts, -1), (axes, (), axes, (len(axes),), (0,))
+    options: dict[str, Any] = {"mode": "clip", "unique_indices": True}
+    if update:
+        return lax.scatter(
+            array, indices, *update, lax.ScatterDimensionNumbers(*numbers), **options
+        )
+    return lax.gather(array, indices, lax.GatherDimensionNumbers(*numbers), (*sizes, 1), **options)
