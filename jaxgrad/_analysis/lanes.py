@@ -7,6 +7,7 @@ model's few agents or stations, and do not vectorise. An operation with no rule 
 import contextlib
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -169,53 +170,87 @@ class _Lanes(NamedTuple):
         ]
         return indexing.in_every_lane(equation, arrays, are_own)
 
+    def _cond(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+        choice, *operands = inputs
+        if choice.has_lanes or equation.params.get("branches_platforms"):
+            return self._any(equation, inputs)
+
+        def run(branch: Body) -> list[Array]:
+            return list(map(self.spread, self.call(branch, operands)))
+
+        branches = [functools.partial(run, branch) for branch in walker.bodies(equation)]
+        return lax.switch(choice.array, branches)
+
     def _scan(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
         (body,), (consts, carries) = walker.bodies(equation), walker.scan_counts(equation)
-        first, rows = inputs[consts : consts + carries], inputs[consts + carries :]
-        # A counter that is the same in every lane must stay so, or indexing by it would gather.
-        varies = [v.has_lanes or jnp.issubdtype(v.array.dtype, jnp.floating) for v in first]
-
-        def once(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-            flags = [*varies, *(value.has_lanes for value in rows)]
-            results = self.call(body, [*inputs[:consts], *map(_Value, [*carry, *row], flags)])
-            if any(new.has_lanes > old for new, old in zip(results, varies, strict=False)):
-                varies[:] = [
-                    new.has_lanes or old for new, old in zip(results, varies, strict=False)
-                ]
-                raise _Widened
-            return carried(results), list(map(self.spread, results[carries:]))
-
-        def carried(values: Sequence[_Value]) -> list[Array]:
-            return [
-                self.spread(v) if own else v.array for v, own in zip(values, varies, strict=False)
-            ]
-
+        carry, rows = _Carry(self, inputs[consts : consts + carries]), inputs[consts + carries :]
         options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-        while True:
-            with contextlib.suppress(_Widened):
-                last, stacked = lax.scan(once, carried(first), [v.array for v in rows], **options)
-                return [*map(self.spread, map(_Value, last, varies)), *stacked]
+
+        def once(arrays: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+            entries = map(_Value, row, (value.has_lanes for value in rows))
+            results = self.call(body, [*inputs[:consts], *carry.values(arrays), *entries])
+            return carry.arrays(results[:carries]), list(map(self.spread, results[carries:]))
+
+        last, stacked = carry.run(lambda at: lax.scan(once, at, [v.array for v in rows], **options))
+        return [*map(self.spread, carry.values(last)), *stacked]
 
     def _while(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
         params, split = equation.params, len(inputs) - len(equation.outvars)
         test, body = (walker.opened(params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
-        consts = params["cond_nconsts"]
+        consts, carry = params["cond_nconsts"], _Carry(self, inputs[split:])
 
-        def run(body: Body, constants: list[_Value], carry: list[Array]) -> list[Array]:
-            results = self.call(body, [*constants, *(_Value(array, True) for array in carry)])
-            return list(map(self.spread, results))
+        def goes_on(arrays: list[Array]) -> Array:
+            (flag,) = self.call(test, [*inputs[:consts], *carry.values(arrays)])
+            if not np.ndim(flag.array):
+                return flag.array
+            carry.widen([True] * len(arrays))  # for the lanes stop at different times
+            return self.spread(flag)
 
-        def once(carry: list[Array]) -> list[Array]:
-            (goes_on,), following = (
-                run(test, inputs[:consts], carry),
-                run(body, inputs[consts:split], carry),
+        def once(arrays: list[Array]) -> list[Array]:
+            flag = goes_on(arrays)
+            following = carry.arrays(
+                self.call(body, [*inputs[consts:split], *carry.values(arrays)])
             )
+            if not np.ndim(flag):
+                return following
             # If the loop came from a `vmap`, its test has the leading axes of every carry.
-            masks = (jnp.expand_dims(goes_on, range(goes_on.ndim - 1, x.ndim - 1)) for x in carry)
-            return list(map(jnp.where, masks, following, carry))
+            masks = (jnp.expand_dims(flag, range(flag.ndim - 1, x.ndim - 1)) for x in arrays)
+            return list(map(jnp.where, masks, following, arrays))
 
-        first = list(map(self.spread, inputs[split:]))
-        return lax.while_loop(lambda carry: run(test, inputs[:consts], carry)[0].any(), once, first)
+        last = carry.run(lambda at: lax.while_loop(lambda now: jnp.any(goes_on(now)), once, at))
+        return list(map(self.spread, carry.values(last)))
+
+
+class _Carry:
+    """Which of a loop's carries have lanes.
+
+    A counter that is the same in every lane must stay so, or indexing by it would gather.
+    """
+
+    def __init__(self, lanes: _Lanes, first: list[_Value]) -> None:
+        self._lanes, self._first = lanes, first
+        self._varies = [
+            v.has_lanes or jnp.issubdtype(jax.typeof(v.array).dtype, jnp.floating) for v in first
+        ]
+
+    def values(self, arrays: Sequence[Array]) -> list[_Value]:
+        return list(map(_Value, arrays, self._varies))
+
+    def arrays(self, values: Sequence[_Value]) -> list[Array]:
+        self.widen([value.has_lanes for value in values])
+        pairs = zip(values, self._varies, strict=True)
+        return [self._lanes.spread(value) if own else value.array for value, own in pairs]
+
+    def widen(self, flags: list[bool]) -> None:
+        known, self._varies = self._varies, list(map(operator.or_, self._varies, flags))
+        if self._varies != known:
+            raise _Widened
+
+    def run(self, loop: Callable[[list[Array]], PyTree]) -> PyTree:
+        """`loop` from the first carries, traced afresh each time that one is widened."""
+        while True:
+            with contextlib.suppress(_Widened):
+                return loop(self.arrays(self._first))
 
 
 class _Widened(Exception):
@@ -229,6 +264,7 @@ _RULES: dict[str, Callable[[_Lanes, Equation, list[_Value]], Sequence[Any]]] = {
     **dict.fromkeys(_REDUCTIONS, _Lanes._reduce),
     **dict.fromkeys(indexing.PRIMITIVES, _Lanes._indexed),
     "custom_jvp_call": _Lanes._custom,
+    "cond": _Lanes._cond,
     "scan": _Lanes._scan,
     "while": _Lanes._while,
 } | dict.fromkeys(["concatenate", "stack", "squeeze", "split", "unstack"], _Lanes._same_axes)

@@ -59,3 +59,53 @@ def test_indexing_agrees_with_vmap_and_leaves_the_array_where_it_is(name, shared
         e for e in walker.equations(jax.make_jaxpr(ours)(x, i)) if e.primitive.name == "transpose"
     ]
     assert all(move.invars[0].aval.size < x.size for move in moves)
+
+
+def smear(x, i):
+    return x.at[i].add(x[i // 2])
+
+
+def until(goes_on):
+    return lambda x: lax.while_loop(lambda c: goes_on(*c), lambda c: (smear(*c), c[1] + 1), (x, 0))
+
+
+def counting(x):
+    """The count has no lanes at first, and ends the loop once it has."""
+    return lax.while_loop(
+        lambda c: c[0] < 4, lambda c: (c[0] + 1 + (x[c[1]] > 0), c[1] + 1), (0, 0)
+    )
+
+
+def branching(choose):
+    def step(i, x):
+        return lax.switch(choose(x, i), [smear, lambda x, i: x], x, i)
+
+    return lambda x: lax.fori_loop(0, 5, step, x)
+
+
+CONTROL = {
+    "a shared test": until(lambda x, i: i < 4),
+    "each lane's test": until(lambda x, i: (i < 4) & (x[i] > -0.5)),
+    "a test that comes to differ": counting,
+    "a loop from a vmap": lambda x: jax.vmap(lambda n: until(lambda x, i: i < n)(x))(np.arange(3)),
+    "a flag": lambda x: lax.while_loop(
+        lambda c: c[0], lambda c: (c[1] < 1, c[1] + x @ x), (True, 0.0)
+    ),
+    "a choice of platform": lambda x: lax.platform_dependent(x, cuda=jnp.cos, default=jnp.sin),
+    "a shared branch": branching(lambda x, i: i % 2),
+    "each lane's branch": branching(lambda x, i: (x[i] > 0).astype(int)),
+}
+
+
+@pytest.mark.parametrize("name", CONTROL)
+def test_loops_and_branches_agree_with_vmap(name):
+    x, function = np.random.default_rng(0).normal(size=(5, 6)).astype(np.float32), CONTROL[name]
+
+    def ours(x):
+        return lanewise(lambda _, x: function(x), None, x, 6)
+
+    got, wanted = (jax.tree.leaves(jax.jit(f)(x)) for f in (ours, jax.vmap(function, -1, -1)))
+    for mine, theirs in zip(got, wanted, strict=True):
+        np.testing.assert_allclose(mine, theirs, atol=1e-6)
+    if "shared" in name:
+        assert not walker.uses(jax.make_jaxpr(ours)(x), "transpose", "gather")
