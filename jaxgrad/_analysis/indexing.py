@@ -62,7 +62,6 @@ def _sliced(equation: Equation, operands: list[Array], own_indices: bool) -> Arr
     indices, numbers = jnp.stack(starts, -1), (axes, (), axes, (len(axes),), (0,))
     options: dict[str, Any] = {"mode": "clip", "unique_indices": True}
     if update:
-        return lax.scatter(
-            array, indices, *update, lax.ScatterDimensionNumbers(*numbers), **options
-        )
+        scattered = lax.ScatterDimensionNumbers(*numbers)
+        return lax.scatter(array, indices, update[0], scattered, **options)
     return lax.gather(array, indices, lax.GatherDimensionNumbers(*numbers), (*sizes, 1), **options)

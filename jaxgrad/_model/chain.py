@@ -114,7 +114,7 @@ def _stopping(plain: Recursion, stop: Callable[[PyTree, PyTree], Array]) -> Recu
         cost = select(stopped, jax.tree.map(jnp.zeros_like, cost), cost)
         return (select(stops, plain.init(theta), following), stops), cost
 
-    changes = plain.on_first() | {"stop": lambda theta, carried: carried[1]}
+    changes: dict[str, Any] = plain.on_first() | {"stop": lambda theta, carried: carried[1]}
     return dataclasses.replace(plain, init=init, step=step, **changes)
 
 
