@@ -41,7 +41,7 @@ INDEXING = {
 @pytest.mark.parametrize("name", INDEXING)
 def test_indexing_agrees_with_vmap_and_leaves_the_array_where_it_is(name, shared):
     x, read = np.random.default_rng(0).normal(size=(5, 4, 6)).astype(np.float32), INDEXING[name]
-    i = np.array([3, 1] if shared else [[0, 4, 2, -1, 9, -8], [1, 3, 2, -2, 0, 6]])
+    i = jnp.array([3, 1] if shared else [[0, 4, 2, -1, 9, -8], [1, 3, 2, -2, 0, 6]])
 
     def ours(x, i):
         if shared:
