@@ -124,7 +124,7 @@ UNTUNED_BIASED: dict[str, Specimen] = {
     "rare penalty": _plain(lambda t, u: t + 1e5 * (u * t < 1e-5), (), 1.0, jg.IPA()),
     "half declared": _plain(_auction, 2, 0.6, jumps=lambda bid, u: jnp.array([bid, jnp.nan])),
     "declared twice": _plain(lambda t, u: u.sum() < t, 2, 0.6, jumps=lambda t, u: t - u[::-1]),
-    "keyed coin": (jg.Keyed(lambda p, key: jax.random.bernoulli(key, p)), 0.3, jg.Auto()),
+    "keyed coin": (jg.Keyed(lambda p, key: jax.random.bernoulli(key, p)), 0.3, jg.IPA()),
 }
 
 BIASED: dict[str, Specimen] = {
