@@ -107,7 +107,7 @@ def plot(table: Table, versions: list[str], path: Path) -> None:
         }
         lengths = [ratio - 1 for ratio in ratios.values()]
         bars = ax.barh(list(ratios), lengths, height, left=1, label=f"JAX {version}")
-        ax.bar_label(bars, [f"{ratio:.2g}" for ratio in ratios.values()], padding=2, fontsize=8)
+        ax.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios.values()], padding=2, fontsize=8)
     ax.axvline(1, color="0.2", linewidth=0.8)
     ax.set_yticks(range(len(works)), [work.replace("`", "") for work in works])
     ax.set(xscale="log", xlabel="times as fast", ylim=(len(works) - 0.5, -0.5), xlim=(0.4, 1500))
