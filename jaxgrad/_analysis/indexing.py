@@ -30,26 +30,28 @@ def in_every_lane(equation: Equation, operands: list[Array], own_indices: bool) 
     """All the operands have lanes, but for the indices if every lane has the same."""
     if equation.primitive.name.startswith("dynamic"):
         return [_sliced(equation, operands, own_indices)]
+    return _gathered_or_scattered(equation, operands, own_indices)
+
+
+def _gathered_or_scattered(
+    equation: Equation, operands: list[Array], own_indices: bool
+) -> Sequence[Array]:
+    """The lanes pair off with their own indices, or else join the window that is moved."""
     array, indices, *update = operands
-    part = equation.invars[2] if update else equation.outvars[0]
-    numbers = _with_lanes(equation.params["dimension_numbers"], array, indices, part, own_indices)
-    changes: dict[str, Any] = {"dimension_numbers": numbers}
-    if not update:
-        width = 1 if own_indices else array.shape[-1]
-        changes["slice_sizes"] = (*equation.params["slice_sizes"], width)
-    if own_indices:
-        indices, changes["indices_are_sorted"] = jnp.swapaxes(indices, -1, -2), False
-    return walker.bind(equation, array, indices, *update, **changes)
-
-
-def _with_lanes(numbers: Any, array: Array, indices: Array, part: Any, own_indices: bool) -> Any:
-    """A gather's or a scatter's axes. The lanes pair off with their indices, or join the window."""
+    numbers = equation.params["dimension_numbers"]
     window, collapsed, mapping, of_array, of_indices = numbers
+    changes: dict[str, Any] = {}
     if own_indices:
         of_array, of_indices = (*of_array, array.ndim - 1), (*of_indices, indices.ndim - 2)
+        indices, width = jnp.swapaxes(indices, -1, -2), 1
+        changes["indices_are_sorted"] = False
     else:
-        window = (*window, part.aval.ndim)
-    return type(numbers)(window, collapsed, mapping, of_array, of_indices)
+        moved = equation.invars[2] if update else equation.outvars[0]
+        window, width = (*window, moved.aval.ndim), array.shape[-1]
+    changes["dimension_numbers"] = type(numbers)(window, collapsed, mapping, of_array, of_indices)
+    if not update:
+        changes["slice_sizes"] = (*equation.params["slice_sizes"], width)
+    return walker.bind(equation, array, indices, *update, **changes)
 
 
 def _sliced(equation: Equation, operands: list[Array], own_indices: bool) -> Array:
