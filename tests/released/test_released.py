@@ -4,11 +4,16 @@ import json
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
+import pytest
 
 import jaxgrad as jg
-from tests.helpers import KEY
+from tests.helpers import KEY, assert_same, slow_but
+from tests.released import store
 from tests.released.interface import PINNED, interface
+
+RELEASES = "d4c1443", "ba39038"
 
 
 def accepts_every_call(now, before):
@@ -41,15 +46,50 @@ def test_a_key_gives_the_same_uniforms():
     np.testing.assert_allclose(u, [[0.5604096, 0.9563575], [0.6203658, 0.9203956]], rtol=1e-6)
 
 
-def test_results_pickled_by_the_first_release_open():
-    stored = pickle.loads(Path(__file__).with_name("results.pickle").read_bytes())
-    assert [type(result) for result, _ in stored] == [
-        jg.Estimate,
-        jg.Check,
-        jg.Comparison,
-        jg.Solution,
-        jg.Study,
-    ]
-    for result, records in stored:
+def stored(release):
+    return pickle.loads(Path(__file__).with_name(f"{release}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(("release", "count"), [("d4c1443", 5), ("ba39038", 7)])
+def test_pickled_results_open_whole(release, count):
+    results = stored(release)["results"]
+    kinds = [jg.Estimate, jg.Check, jg.Comparison, jg.Solution, jg.Study, jg.History, jg.Solution]
+    assert [type(result) for result, _ in results] == kinds[:count]
+    for result, records in results:
         np.testing.assert_equal(result.records(), records)
-        assert repr(result)
+        assert repr(result) == repr(jax.tree.map(lambda leaf: leaf, result))
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_pickled_methods_and_forms_open(release):
+    methods = [jg.Auto(), jg.IPA(), jg.LR(), jg.FDC(0.1), jg.SPSA(), jg.SPA(), jg.WD()]
+    assert stored(release)["methods"] == methods
+    assert all(form is getattr(jg, form.__name__) for form in stored(release)["forms"])
+
+
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="a model's fingerprint follows its JAX")
+def test_a_stored_estimate_merges_with_a_new_part():
+    model = jg.Model(store.inputs, store.jumping)
+    rest, whole = (
+        jg.estimate(model, 1.0, key=KEY, n=1024 - start, start=start, method=jg.LR())
+        for start in (512, 0)
+    )
+    assert_same(stored("ba39038")["half"].merge(rest), whole, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", slow_but(list(store.RUNS), "default", "budget"))
+def test_a_run_that_was_interrupted_resumes_to_the_answer_of_its_release(name):
+    part, answer = stored("ba39038")["runs"][name]
+    resumed = store.solve(name, state=part.state)
+    assert part.status == jg.Status.INTERRUPTED
+    assert resumed.theta == pytest.approx(answer, rel=1e-3)
+    np.testing.assert_array_equal(resumed.trajectory[: part.steps + 1], part.trajectory)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["default", "adam"])
+def test_a_run_of_the_first_release_resumes_too(name):
+    part, answer = stored("d4c1443")["runs"][name]
+    resumed = store.solve(name, state=part.state)
+    assert resumed.theta == pytest.approx(answer, abs=0.01)  # the default step has changed since
+    np.testing.assert_array_equal(resumed.trajectory[: part.steps + 1], part.trajectory)
