@@ -240,7 +240,18 @@ def test_a_failure_in_a_laws_own_arithmetic_names_the_input(law, theta, method, 
         jg.estimate(one_input(law), theta, key=KEY, n=64, method=method)
 
 
-def test_it_works_under_a_vmap_with_no_jit():
-    model, thetas = jg.Simulator(lambda theta, u: theta * u, ()), jnp.array([1.0, 2.0])
-    values = jax.vmap(lambda theta: jg.estimate(model, theta, key=KEY, n=64).value)(thetas)
-    np.testing.assert_allclose(values, thetas * jg.estimate(model, 1.0, key=KEY, n=64).value, 1e-6)
+@pytest.mark.parametrize("mapped", ["theta", "key"])
+def test_it_works_under_a_vmap_with_no_jit(mapped):
+    """The count of replications is then a plain number, while the rest of the tally is traced."""
+    model = one_input(lambda theta: dist.Normal(theta, 1.0), lambda theta, x: x / (theta - 2))
+    thetas, keys = jnp.array([1.0, 2.0]), jax.random.split(KEY, 2)
+
+    def at(theta, key):
+        return jg.estimate(model, theta, key=key, n=64, check=False)
+
+    if mapped == "theta":
+        both, statuses = jax.vmap(at, (0, None))(thetas, keys[0]), [0, jg.Status.NON_FINITE]
+    else:
+        both, statuses = jax.vmap(at, (None, 0))(1.0, keys), [0, 0]
+    assert_same(jax.tree.map(lambda leaf: leaf[0], both), at(1.0, keys[0]))
+    assert both.status.tolist() == statuses
