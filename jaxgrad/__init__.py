@@ -1,19 +1,21 @@
 """Gradients of the expected output of a stochastic simulation, with error bars."""
 
 from jaxgrad import dist
-from jaxgrad._bias.check import Check, check
 from jaxgrad._common.errors import BiasWarning, NonFiniteError, NotApplicableError, Status
 from jaxgrad._common.pickles import answer_to_former_names as _answer_to_former_names
+from jaxgrad._diagnostics.check import Check, check
 from jaxgrad._estimation.estimate import estimate
 from jaxgrad._estimation.expectation import expectation, surrogate
 from jaxgrad._estimation.history import History, history
 from jaxgrad._estimation.risk import cvar, quantile
 from jaxgrad._estimation.sweep import sweep
 from jaxgrad._estimation.uniforms import uniforms
-from jaxgrad._model.chain import Chain
-from jaxgrad._model.clock import Clock
-from jaxgrad._model.events import Events
-from jaxgrad._model.forms import Model, Simulator
+from jaxgrad._forms.chain import Chain
+from jaxgrad._forms.events import Events
+from jaxgrad._forms.keyed import Keyed
+from jaxgrad._forms.model import Model
+from jaxgrad._forms.simulator import Simulator
+from jaxgrad._model.events.clock import Clock
 from jaxgrad._optimisation.goal import Solution
 from jaxgrad._optimisation.minimize import minimize
 from jaxgrad._optimisation.sample_average import minimize_sample_average
@@ -22,7 +24,6 @@ from jaxgrad._steady.observed import estimate_from_data
 from jaxgrad._steady.steady_state import steady_state
 from jaxgrad._studies.compare import Comparison, compare
 from jaxgrad._studies.study import Study, study
-from jaxgrad._wrapping.keyed import Keyed
 from jaxgrad.methods.apa import APA
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.dpa import DPA

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxgrad import NonFiniteError, __version__, compare, models
-from jaxgrad._model.forms import Form
+from jaxgrad._forms.base import Form
 
 __all__ = ["main"]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgrad import Comparison, Estimate, History, Solution, Study
-from jaxgrad._common.fixtures import without_fixtures
+from jaxgrad._common.static_leaves import without_fixtures
 from jaxgrad._common.trees import Layout, PyTree, entries
 
 try:

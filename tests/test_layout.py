@@ -10,17 +10,20 @@ import jaxgrad
 PACKAGE = Path(jaxgrad.__file__).parent
 FLOORS = [
     ["_common"],
-    ["engine"],
+    ["engine", "_ir"],
     ["dist"],
     ["_model"],
+    ["_model.events", "_analysis.abstract"],
     ["_analysis"],
-    ["methods.shared", "_wrapping"],
+    ["_transforms"],
+    ["_forms", "methods.shared"],
+    ["methods.jumps"],
     ["methods.events"],
     ["methods"],
     ["_running"],
-    ["_bias"],
+    ["_diagnostics"],
     ["_estimation"],
-    ["_studies", "_steady", "_optimisation"],
+    ["_studies", "_steady", "_optimisation", "_optimisation.budget"],
 ]
 HEIGHT = {room: height for height, rooms in enumerate(FLOORS) for room in rooms}
 
@@ -52,15 +55,16 @@ def test_every_folder_has_a_floor_and_says_what_it_holds():
 def test_a_folder_imports_only_from_below(room):
     for path in files(room):
         for name in imports(path):
-            if name.partition(".")[0] == "jaxgrad" and room_of(name) != room:
+            is_within = room.startswith("_optimisation") and "._optimisation." in name
+            if name.partition(".")[0] == "jaxgrad" and room_of(name) != room and not is_within:
                 assert HEIGHT.get(room_of(name), len(FLOORS)) < HEIGHT[room], (path.name, name)
 
 
-def test_jaxprs_are_read_in_one_folder():
-    for room in set(HEIGHT) - {"_analysis"}:
+def test_jaxprs_are_read_only_to_analyse_or_transform_them():
+    for room in set(HEIGHT) - {"_ir", "_analysis", "_transforms"}:
         for path in files(room):
             read = {n.attr for n in ast.walk(ast.parse(path.read_text())) if hasattr(n, "attr")}
-            assert not read & {"eqns", "invars", "outvars", "consts"}, path.name
+            assert not read & {"eqns", "invars", "outvars", "constvars"}, path.name
 
 
 def test_the_ready_made_models_use_public_names_alone():

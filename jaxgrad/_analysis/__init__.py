@@ -1,4 +1,4 @@
-"""What a model's operations prove, with no run. Jaxprs are read here and nowhere else.
+"""Questions about a model that need no run: what depends on what, and where a path may jump.
 
-It stands on `_model`.
+It imports from `_ir` and `_model`.
 """

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._analysis import rounds
-from jaxgrad._analysis.facts import Fact
-from jaxgrad._analysis.flatten import Builder, placeholder
-from jaxgrad._analysis.marks import AFFINE, MAYBE, Marks
-from jaxgrad._analysis.program import Value
+from jaxgrad._analysis.abstract import interpreter
+from jaxgrad._analysis.abstract.constants import Fact
+from jaxgrad._analysis.abstract.domain import AFFINE, MAYBE, Marks
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._ir.builder import Builder, placeholder
+from jaxgrad._ir.program import Value
 
 
 def ignores(
@@ -30,5 +30,5 @@ def ignores(
     )
     u = Marks.drawn(np.zeros(shape, int), AFFINE, older=False)
     given = [u, *(Marks.fixed(np.full(array.shape, MAYBE)) for array in arrays)]
-    (result,), _ = rounds.follow(builder.program, list(map(Fact, given)))
+    (result,), _ = interpreter.follow(builder.program, list(map(Fact, given)))
     return result.marks.pivot < 0

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
-from jaxgrad._analysis import walker
-from jaxgrad._analysis.origin import Origin
-from jaxgrad._analysis.program import Node, Program, Value
-from jaxgrad._analysis.survey import GENERATORS, survey
+from jaxgrad._analysis.sites import GENERATORS, survey
+from jaxgrad._ir import walker
+from jaxgrad._ir.location import Origin
+from jaxgrad._ir.program import Node, Program, Value
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
 

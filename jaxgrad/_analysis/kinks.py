@@ -12,8 +12,8 @@ from collections.abc import Callable, Hashable, Iterator
 import numpy as np
 from scipy import special
 
-from jaxgrad._analysis.program import Node, Program, Site, Value
 from jaxgrad._common.trees import real_dtype
+from jaxgrad._ir.program import Node, Program, Site, Value
 
 Polynomial = dict[tuple[int, ...], float]
 """A coefficient for each product of unknowns, which are numbered. NaN marks an undefined value."""

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgrad._analysis import influence, rounds
-from jaxgrad._analysis.facts import Fact
-from jaxgrad._analysis.marks import AFFINE, ANY, MAYBE, NEVER, UNLIKELY, Marks, widest
-from jaxgrad._analysis.program import Node, Site
+from jaxgrad._analysis.abstract import interpreter, transfer
+from jaxgrad._analysis.abstract.constants import Fact
+from jaxgrad._analysis.abstract.domain import AFFINE, ANY, MAYBE, NEVER, UNLIKELY, Marks, widest
 from jaxgrad._analysis.step import Step
+from jaxgrad._ir.program import Node, Site
 
 IDLE, DERIVED, PRESUMED, LOCAL, DISTANT = range(5)
 """The routes to a guard's roots, best first.
@@ -86,18 +86,18 @@ def _rankings(shapes: dict[str, tuple[int, ...]], size: int) -> Iterator[np.ndar
 
 def _follow_steps(
     step: Step, shapes: dict[str, tuple[int, ...]], ranks: np.ndarray, unsure: frozenset[str]
-) -> list[rounds.Guards] | None:
+) -> list[interpreter.Guards] | None:
     """The guards' marks at each step until they repeat, or None if they never do."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     own = dict(zip(shapes, np.split(ranks, ends[:-1]), strict=False))
     theta = [Fact(Marks.fixed(np.full(value.shape, UNLIKELY))) for value in step.theta]
-    state = [fact.marks for fact in rounds.follow(step.start, theta)[0]]
-    history: list[rounds.Guards] = []
+    state = [fact.marks for fact in interpreter.follow(step.start, theta)[0]]
+    history: list[interpreter.Guards] = []
 
     def draw(node: Node, parts: Sequence[Fact]) -> list[Fact]:
         name = node.params["name"]
         if name in step.discrete:
-            found = influence.unknown(node, parts)
+            found = transfer.unknown(node, parts)
             moves = bool(node.params["slopes"])
             return [Fact(found[0] if moves else found[0].without_slope()), Fact(found[1])]
         rank = own[name].reshape(shapes[name]) + len(history) * len(ranks)
@@ -113,19 +113,20 @@ def _follow_steps(
             )
         ]
 
-    while len(history) < rounds.MOST_ROUNDS:
-        results, guards = rounds.follow(step.program, [*theta, *map(Fact, state)], draw)
+    while len(history) < interpreter.MOST_ROUNDS:
+        results, guards = interpreter.follow(step.program, [*theta, *map(Fact, state)], draw)
         history.append(guards)
         before, state = state, [fact.marks for fact in results[: len(state)]]
         if all(
-            rounds.shifted(a, len(ranks)).matches(b) for a, b in zip(before, state, strict=True)
+            interpreter.shifted(a, len(ranks)).matches(b)
+            for a, b in zip(before, state, strict=True)
         ):
             return history
     return None
 
 
 def _judge(
-    site: Site, history: list[rounds.Guards] | None, ranks: np.ndarray, presume: bool
+    site: Site, history: list[interpreter.Guards] | None, ranks: np.ndarray, presume: bool
 ) -> Pivots:
     if history is None:
         return Pivots(*np.broadcast_arrays(np.full(site.size, DISTANT), 0, 0, ANY, 1.0))

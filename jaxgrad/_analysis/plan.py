@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from jaxgrad._analysis import pivots
-from jaxgrad._analysis.marks import ANY
-from jaxgrad._analysis.program import Site
+from jaxgrad._analysis.abstract.domain import ANY
+from jaxgrad._analysis.sites import Survey, survey
 from jaxgrad._analysis.step import Step
-from jaxgrad._analysis.survey import Survey, survey
+from jaxgrad._ir.program import Site
 from jaxgrad._model.problem import Problem
 
 NOWHERE = 2**31 - 1  # the position of a decision that is not watched

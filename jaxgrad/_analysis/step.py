@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._analysis.flatten import Builder, placeholder
-from jaxgrad._analysis.origin import Origin
-from jaxgrad._analysis.program import Node, Program, Reading, Site, Value
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._ir.builder import Builder, placeholder
+from jaxgrad._ir.location import Origin
+from jaxgrad._ir.program import Node, Program, Reading, Site, Value
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 

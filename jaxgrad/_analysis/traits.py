@@ -2,8 +2,8 @@
 
 import jax
 
-from jaxgrad._analysis import walker
 from jaxgrad._common.trees import Array, PyTree, is_traced, real_dtype
+from jaxgrad._ir import walker
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
 

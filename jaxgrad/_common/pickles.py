@@ -1,21 +1,56 @@
-"""Lets pickles name a class by any module in which a release has kept it."""
+"""Lets a pickle name a class as any release has, though it has moved or been renamed since."""
 
+import importlib
 import sys
+import types
 
-_MOVED = {
-    "_check": "_bias.check",
-    "_compare": "_studies.compare",
-    "_descent": "_optimisation.descent",
-    "_errors": "_common.errors",
-    "_goal": "_optimisation.goal",
-    "_minimize": "_optimisation.minimize",
-    "_result": "_running.result",
-    "_study": "_studies.study",
+# For each module of a release, the classes that it held: their present modules, and any new name.
+_FORMER = {
+    "_check": {"Check": "_diagnostics.check"},
+    "_compare": {"Comparison": "_studies.compare"},
+    "_descent": {"Iterate": "_optimisation.descent", "Schedule": "_optimisation.descent"},
+    "_errors": dict.fromkeys(
+        ["BiasWarning", "NonFiniteError", "NotApplicableError", "Status"], "_common.errors"
+    ),
+    "_forms": {"Chain": "_forms.chain", "Model": "_forms.model", "Simulator": "_forms.simulator"},
+    "_goal": {"Solution": "_optimisation.goal"},
+    "_minimize": {"_State": "_optimisation.driver:State"},
+    "_result": {
+        "Estimate": "_running.result",
+        "Origin": "_running.result",
+        "Recipe": "_running.result",
+    },
+    "_study": {"Study": "_studies.study"},
+    "_bias.check": {"Check": "_diagnostics.check"},
+    "_model.chain": {"Chain": "_forms.chain"},
+    "_model.clock": {"Clock": "_model.events.clock"},
+    "_model.events": {"Events": "_forms.events"},
+    "_model.forms": {"Model": "_forms.model", "Simulator": "_forms.simulator"},
+    "_optimisation.ledger": {
+        "Entry": "_optimisation.checkpoint",
+        "Ledger": "_optimisation.checkpoint",
+    },
+    "_optimisation.legs": {"State": "_optimisation.driver"},
+    "_optimisation.relative": {"Pace": "_optimisation.relative_adam"},
+    "_wrapping.keyed": {"Keyed": "_forms.keyed"},
+    "methods.events.likelihood": {"Likelihood": "methods.events.lr"},
+    "methods.events.perturbation": {"Perturbation": "methods.events.dpa"},
 }
 
 
 def answer_to_former_names() -> None:
     """Call once the whole package is imported."""
-    sys.modules["jaxgrad._forms"] = sys.modules["jaxgrad"]  # its classes are all public
-    for former, present in _MOVED.items():
-        sys.modules[f"jaxgrad.{former}"] = sys.modules[f"jaxgrad.{present}"]
+    for module, classes in _FORMER.items():
+        former = _stand_in(f"jaxgrad.{module}")
+        for name, place in classes.items():
+            present, _, new_name = place.partition(":")
+            home = importlib.import_module(f"jaxgrad.{present}")
+            setattr(former, name, getattr(home, new_name or name))
+
+
+def _stand_in(name: str) -> types.ModuleType:
+    """The module of that name, or else an empty one. An import looks for its package first."""
+    if name not in sys.modules:
+        _stand_in(name.rpartition(".")[0])
+        sys.modules[name] = types.ModuleType(name)
+    return sys.modules[name]

@@ -1,4 +1,4 @@
 """The verbs that estimate at one theta, or near it, one to a file.
 
-They stand on `_bias`.
+They import from `_diagnostics`.
 """

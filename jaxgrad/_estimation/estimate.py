@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxgrad._analysis.identity import fingerprint
-from jaxgrad._bias import intervals
-from jaxgrad._bias.quick import warn_if_biased
+from jaxgrad._analysis.fingerprint import fingerprint
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
-from jaxgrad._model.forms import Form, problem_of
+from jaxgrad._diagnostics import intervals
+from jaxgrad._diagnostics.pipeline import warn_if_biased
+from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate, Origin, Recipe, t_interval
 from jaxgrad._running.task import Task, flat_theta, sampling_scheme

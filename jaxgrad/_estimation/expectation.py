@@ -7,15 +7,16 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxgrad._analysis.traits import captures_tracers
-from jaxgrad._bias.accounts import doubts
 from jaxgrad._common import checks
 from jaxgrad._common.errors import warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.tangents import on_demand, refuse_derivative, with_derivatives
 from jaxgrad._common.trees import Array, PyTree, real_dtype
+from jaxgrad._diagnostics.static_check import doubts
 from jaxgrad._estimation.estimate import Sampling
+from jaxgrad._forms.base import Form, as_model, problem_of
+from jaxgrad._forms.simulator import Simulator
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.forms import Form, Simulator, as_model, problem_of
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.task import SAMPLINGS, Task, flat_theta, raise_objections, sampling_scheme

@@ -11,13 +11,13 @@ from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, PyTree, Record, entries
 from jaxgrad._estimation.uniforms import uniforms
+from jaxgrad._forms.base import problem_of
+from jaxgrad._forms.events import Events
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.events import Events
-from jaxgrad._model.forms import problem_of
+from jaxgrad._model.events.run import ENDED, NOTHING, RUNNING, Run
 from jaxgrad._model.problem import Problem
-from jaxgrad._model.run import ENDED, NOTHING, RUNNING, Run
 from jaxgrad._running.task import flat_theta
-from jaxgrad.methods.events.reading import process_of
+from jaxgrad.methods.events.structure import process_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, is_traced
+from jaxgrad._diagnostics.pipeline import warn_if_biased
+from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
+from jaxgrad._diagnostics.pipeline import warn_if_biased
+from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate, to_device

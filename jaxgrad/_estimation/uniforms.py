@@ -6,7 +6,7 @@ from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._estimation.estimate import Sampling
-from jaxgrad._model.forms import Form, problem_of
+from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._running.task import sampling_scheme
 
 

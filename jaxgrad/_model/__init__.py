@@ -1,4 +1,4 @@
-"""What a user writes, the one recursion that it becomes, and a batch of replications of that.
+"""The one recursion that every form becomes, with its shapes worked out.
 
-It stands on `dist` and `engine`.
+It imports from `dist` and `engine`.
 """

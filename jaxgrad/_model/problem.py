@@ -5,22 +5,19 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common import checks
-from jaxgrad._common.fixtures import Fixtures, with_fixtures, without_fixtures
+from jaxgrad._common.static_leaves import Fixtures, with_fixtures, without_fixtures
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._model.cache import Cache, remembered
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
-
-if TYPE_CHECKING:
-    from jaxgrad._model.process import Process
 
 T = TypeVar("T")
 Laws = dict[str, Distribution]
@@ -47,7 +44,7 @@ class Recursion:
     batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
     finding: Finding = "never"  # of jumps that are not declared
     stop: Callable[[PyTree, PyTree], Array] | None = None  # whether no step will cost any more
-    process: "Process | None" = None  # of an event model, whose one step is a whole run of that
+    process: Any = None  # of an event model, whose one step is a whole run of that
     fixtures: Fixtures = ()  # the leaves of the caller's theta that are not parameters
 
     def on_first(self) -> dict[str, Any]:
@@ -90,7 +87,7 @@ class Problem:
         return jax.ShapeDtypeStruct((self.parameters.size,), real_dtype())
 
     @property
-    def process(self) -> "Process | None":
+    def process(self) -> Any:
         return self.recursion.process
 
     @property

@@ -1,4 +1,4 @@
-"""The optimisers: their goal, their compiled loop, and their verbs.
+"""Stochastic approximation: the compiled descent, its driver, and the tests of where it ended.
 
-They stand on `_estimation`.
+It imports from `_diagnostics`, and from `budget` only in `minimize`.
 """

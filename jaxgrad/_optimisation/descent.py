@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxgrad._common.tangents import dot, with_slope
 from jaxgrad._common.trees import Array, PyTree, Record, select
 from jaxgrad._model.problem import Problem
-from jaxgrad._optimisation import feasible, relative
+from jaxgrad._optimisation import feasible, relative_adam
 from jaxgrad._optimisation.goal import Goal
 from jaxgrad.engine import chunks
 from jaxgrad.engine.sampling import Reseeded
@@ -39,7 +39,7 @@ class Iterate(Record):
     violation: Array  # of each constraint at the step before
     norms: Array  # running squared norms of the gradients of the objective and each constraint
     failed: Array
-    pace: relative.Pace | None = None  # of the default optimiser
+    pace: relative_adam.Pace | None = None  # of the default optimiser
 
 
 class Schedule(NamedTuple):
@@ -74,10 +74,10 @@ def first_iterate(problem: Problem, descent: Descent, theta: Array) -> Iterate:
     state = (
         descent.optimizer.init(problem.parameters.unflatten(theta))
         if descent.optimizer
-        else relative.first_moments(theta)
+        else relative_adam.first_moments(theta)
     )
     none = jnp.zeros(sum(layout.size for layout in descent.goal.layouts(problem)[1:]))
-    pace = relative.Pace.first(feasible.coupled(problem, descent.projection, theta))
+    pace = relative_adam.Pace.first(feasible.coupled(problem, descent.projection, theta))
     norms = jnp.zeros(len(none) + 1)
     return Iterate(jnp.int32(0), theta, state, theta, none, none, norms, jnp.bool_(False), pace)
 
@@ -92,7 +92,7 @@ def _step(
     k, theta, layout = now.step.astype(now.theta.dtype), now.theta, problem.parameters
     cooling = (1 + jnp.cos(jnp.pi * k / schedule.steps)) / 2
     low, high = problem.box
-    scale = relative.scale_at(problem, theta, schedule.scale * jnp.maximum(cooling, 0.05))
+    scale = relative_adam.scale_at(problem, theta, schedule.scale * jnp.maximum(cooling, 0.05))
 
     scheme = step_scheme(schedule.key_data, now.step)
     setting = Setting(float(descent.n), low, high, scale, shrink=(k + 1) ** -method._step_decay)
@@ -130,7 +130,7 @@ def _step(
     else:
         assert now.pace
         project = functools.partial(descent.project, problem)
-        update, state, pace = relative.step(
+        update, state, pace = relative_adam.step(
             project, theta, scale, gradient, now.optimizer, now.pace, schedule.haste
         )
         # It goes at most half the way to an edge, where a model is often singular.

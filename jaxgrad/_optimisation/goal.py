@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status
-from jaxgrad._common.fixtures import without_fixtures
+from jaxgrad._common.static_leaves import without_fixtures
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, Layout, PyTree, Record, entries
+from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine

@@ -12,15 +12,15 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, Status, log
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, in_float64
-from jaxgrad._model.forms import Bounds, Form, problem_of
-from jaxgrad._optimisation import relative, verdict
-from jaxgrad._optimisation.askew import warn_if_askew
-from jaxgrad._optimisation.budget import LEAST, Campaign
+from jaxgrad._forms.base import Bounds, Form, problem_of
+from jaxgrad._optimisation import convergence, relative_adam
+from jaxgrad._optimisation.budget.allocation import LEAST, Campaign
+from jaxgrad._optimisation.checkpoint import Ledger
 from jaxgrad._optimisation.descent import step_scheme
+from jaxgrad._optimisation.driver import Course, State
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
-from jaxgrad._optimisation.judge import Judge
-from jaxgrad._optimisation.ledger import Ledger
-from jaxgrad._optimisation.legs import Course, State
+from jaxgrad._optimisation.preconditioning import warn_if_askew
+from jaxgrad._optimisation.selection import Judge
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import to_device
 from jaxgrad._running.task import Task, flat_theta
@@ -171,7 +171,7 @@ def _in_steps(
     with contextlib.suppress(KeyboardInterrupt):
         if solution.steps == steps:
             best = course.solution(state)
-            if not verdict.is_worse(judge, task.method, best, path[0], _JUDGING):
+            if not convergence.is_worse(judge, task.method, best, path[0], _JUDGING):
                 return solution, best
             best = judge.race(path[0], path[0], path, 4 * _JUDGING)
             return solution._replace(status=Status.STALLED), best
@@ -213,10 +213,10 @@ def _reported(
     problem = course.problem
     fresh = course.goal.report(problem, best, course.key_data, method, n, course.machine, check)
     assert fresh["objective"]
-    scale = relative.scale_at(problem, best, course.scale_of(start))
-    if verdict.is_unmet(fresh["constraint"], 1e-3 * scale):
+    scale = relative_adam.scale_at(problem, best, course.scale_of(start))
+    if convergence.is_unmet(fresh["constraint"], 1e-3 * scale):
         solution = solution._replace(status=Status.MOVING)
-    status = solution.status or verdict.status(
+    status = solution.status or convergence.status(
         judge, best, start, scale, in_float64(fresh["objective"].grad), _JUDGING
     )
     return solution._replace(

@@ -10,9 +10,9 @@ import jax
 from jax.sharding import Mesh
 
 from jaxgrad._analysis.traits import captures_tracers, footprint
-from jaxgrad._analysis.walker import uses
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree, is_traced
+from jaxgrad._ir.walker import uses
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine import chunks, devices, host
 from jaxgrad.engine.chunks import Tally

@@ -13,7 +13,7 @@ from jaxgrad._common.errors import NotApplicableError, Status, log
 from jaxgrad._common.tangents import with_derivatives
 from jaxgrad._common.trees import Array, Layout, PyTree, is_traced, real_dtype
 from jaxgrad._model.problem import Problem
-from jaxgrad._running import diagnose
+from jaxgrad._running import failures
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate, as_fields
 from jaxgrad.engine.chunks import Tally
@@ -78,7 +78,7 @@ class Task:
         if (
             problem.process
             and not self.traced
-            and (error := diagnose.fault_in_events(problem, theta, scheme, 0))
+            and (error := failures.fault_in_events(problem, theta, scheme, 0))
         ):
             raise error
         self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
@@ -122,8 +122,8 @@ class Task:
         self.seconds += time.perf_counter() - began
         if not tally.is_traced and tally.failures:
             n = int(tally.count) * self.scheme.copies
-            failures = int(tally.first_failure), int(tally.failures)
-            raise diagnose.explain(self.problem, self.method, self.theta, self.scheme, *failures, n)
+            failed = int(tally.first_failure), int(tally.failures)
+            raise failures.explain(self.problem, self.method, self.theta, self.scheme, *failed, n)
         return tally
 
     def summary(self, tally: Tally) -> Summary:

@@ -8,10 +8,10 @@ import numpy as np
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.cache import remembered
+from jaxgrad._model.events.run import Run, spoilt
 from jaxgrad._model.problem import Inputs, Problem
-from jaxgrad._model.run import Run, spoilt
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
-from jaxgrad.methods.events.reading import process_of
+from jaxgrad.methods.events.structure import process_of
 
 
 @remembered

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
+from jaxgrad._diagnostics.pipeline import warn_if_biased
+from jaxgrad._forms.base import Form, problem_of
+from jaxgrad._forms.chain import Chain
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.chain import Chain
-from jaxgrad._model.forms import Form, problem_of
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate

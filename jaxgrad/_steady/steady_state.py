@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxgrad._bias.quick import warn_if_biased
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError, Status, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.chain import Chain
-from jaxgrad._model.events import Events
-from jaxgrad._model.forms import problem_of
+from jaxgrad._diagnostics.pipeline import warn_if_biased
+from jaxgrad._forms.base import problem_of
+from jaxgrad._forms.chain import Chain
+from jaxgrad._forms.events import Events
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import Estimate, to_device

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from jaxgrad._bias.quick import suspect
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, NotApplicableError
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, PyTree, Record, entries, nest
-from jaxgrad._model.forms import Form, problem_of
+from jaxgrad._diagnostics.pipeline import suspect
+from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate, to_device
@@ -25,10 +25,10 @@ from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.fd import FD
 from jaxgrad.methods.fdc import FDC
 from jaxgrad.methods.ipa import IPA
+from jaxgrad.methods.jumps.base import has_jump_terms
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.rpa import RPA
 from jaxgrad.methods.shared.base import Method, as_method
-from jaxgrad.methods.shared.jumps import has_jump_terms
 from jaxgrad.methods.spa import SPA
 from jaxgrad.methods.spsa import SPSA
 from jaxgrad.methods.wd import WD

@@ -1,4 +1,4 @@
-"""The estimators, one to a file. What they have in common is in `shared`.
+"""The estimators, one to a file. Their mechanisms are in the folders here.
 
-They stand on `_analysis`. Users reach them through `jaxgrad` itself.
+Users reach them through `jaxgrad` itself.
 """

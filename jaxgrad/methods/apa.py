@@ -5,8 +5,8 @@ from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._finite import Steps
-from jaxgrad.methods.shared.jumps import JumpMethod
-from jaxgrad.methods.shared.swaps import NEGLIGIBLE, Swaps, weighted
+from jaxgrad.methods.jumps.base import JumpMethod
+from jaxgrad.methods.jumps.perturbations import NEGLIGIBLE, Swaps, weighted
 
 
 class APA(JumpMethod):

@@ -4,18 +4,18 @@ import dataclasses
 
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.plan import finds_jumps, plan_for
-from jaxgrad._analysis.program import Site
+from jaxgrad._analysis.sites import Verdict, survey
 from jaxgrad._analysis.step import is_built_in
-from jaxgrad._analysis.survey import Verdict, survey
+from jaxgrad._ir.program import Site
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._joint import Composite
 from jaxgrad.methods.dpa import DPA
+from jaxgrad.methods.jumps.base import JumpMethod, jumping_inputs
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Method
-from jaxgrad.methods.shared.jumps import JumpMethod, jumping_inputs
 
 
 @dataclasses.dataclass(frozen=True)

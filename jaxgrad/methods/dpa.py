@@ -1,9 +1,9 @@
 """Discontinuous perturbation analysis."""
 
 from jaxgrad._model.problem import Problem
-from jaxgrad.methods.events.perturbation import Perturbation
+from jaxgrad.methods.events.dpa import Perturbation
+from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.shared.base import Method
-from jaxgrad.methods.shared.jumps import JumpMethod
 
 
 class DPA(JumpMethod):

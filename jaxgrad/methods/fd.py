@@ -1,6 +1,6 @@
 """Finite differences between independent runs."""
 
-from jaxgrad.methods.shared.stepped import Coordinatewise
+from jaxgrad.methods.shared.differences import Coordinatewise
 
 
 class FD(Coordinatewise):

@@ -1,6 +1,6 @@
 """Finite differences under common random numbers."""
 
-from jaxgrad.methods.shared.stepped import Coordinatewise
+from jaxgrad.methods.shared.differences import Coordinatewise
 
 
 class FDC(Coordinatewise):

@@ -17,7 +17,7 @@ from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
-from jaxgrad.methods.events.likelihood import Likelihood
+from jaxgrad.methods.events.lr import Likelihood
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Coverage, Method

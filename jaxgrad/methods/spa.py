@@ -8,8 +8,8 @@ from jaxgrad._common import checks
 from jaxgrad._common.trees import Array
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Steps
-from jaxgrad.methods.shared.jumps import JumpMethod
-from jaxgrad.methods.shared.swaps import NEGLIGIBLE, Swaps, weighted
+from jaxgrad.methods.jumps.base import JumpMethod
+from jaxgrad.methods.jumps.perturbations import NEGLIGIBLE, Swaps, weighted
 
 
 @dataclasses.dataclass(frozen=True)

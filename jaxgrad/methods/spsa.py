@@ -10,8 +10,8 @@ from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Normal
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.batch import simulate
+from jaxgrad.methods.shared.differences import Stepped
 from jaxgrad.methods.shared.setting import Setting
-from jaxgrad.methods.shared.stepped import Stepped
 
 
 @dataclasses.dataclass(frozen=True)

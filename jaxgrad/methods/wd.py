@@ -12,11 +12,11 @@ from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
 from jaxgrad.dist._joint import Composite
 from jaxgrad.methods.dpa import DPA
+from jaxgrad.methods.jumps.base import JumpMethod
+from jaxgrad.methods.jumps.context import Moment
+from jaxgrad.methods.jumps.levels import declared_steps
+from jaxgrad.methods.jumps.perturbations import Swaps
 from jaxgrad.methods.shared.base import Method
-from jaxgrad.methods.shared.jumps import JumpMethod
-from jaxgrad.methods.shared.levels import declared_steps
-from jaxgrad.methods.shared.moment import Moment
-from jaxgrad.methods.shared.swaps import Swaps
 
 
 class WD(JumpMethod):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad import dist
-from jaxgrad._optimisation.judge import Judge
+from jaxgrad._optimisation.selection import Judge
 from testbed.problems import PROBLEMS
 from tests.helpers import KEY, assert_near, one_input
 from tests.optimisation.test_safeguards import CLIFF, distance_from

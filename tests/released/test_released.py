@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -65,6 +67,12 @@ def test_pickled_methods_and_forms_open(release):
     methods = [jg.Auto(), jg.IPA(), jg.LR(), jg.FDC(0.1), jg.SPSA(), jg.SPA(), jg.WD()]
     assert stored(release)["methods"] == methods
     assert all(form is getattr(jg, form.__name__) for form in stored(release)["forms"])
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    former = b"cjaxgrad._bias.check\nCheck\n."
+    code = f"import pickle; assert pickle.loads({former}).__name__ == 'Check'"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="a model's fingerprint follows its JAX")

@@ -1,4 +1,4 @@
-"""What `Auto`, `LR` and `IPA` become on an event model.
+"""What `DPA`, `LR` and `IPA` become on an event model.
 
-They stand on `methods.shared`.
+They import from `methods.jumps`.
 """

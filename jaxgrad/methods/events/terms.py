@@ -14,20 +14,20 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._model.events.process import Process
+from jaxgrad._model.events.run import NOTHING, RUNNING, Ring, Run, picked
 from jaxgrad._model.problem import Inputs
-from jaxgrad._model.process import Process
-from jaxgrad._model.run import NOTHING, RUNNING, Ring, Run, picked
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
-from jaxgrad.methods.events.pairs import Fork, Side
-from jaxgrad.methods.events.scene import Scene
-from jaxgrad.methods.shared.found import Finder
-from jaxgrad.methods.shared.jumps import JumpMethod
-from jaxgrad.methods.shared.moment import Moment
-from jaxgrad.methods.shared.solver import with_slope
-from jaxgrad.methods.shared.swaps import Swaps as JumpSwaps
-from jaxgrad.methods.shared.swaps import listed
-from jaxgrad.methods.shared.thinning import put
+from jaxgrad.methods.events.context import Scene
+from jaxgrad.methods.events.coupling import Fork, Side
+from jaxgrad.methods.jumps.base import JumpMethod
+from jaxgrad.methods.jumps.context import Moment
+from jaxgrad.methods.jumps.finder import Finder
+from jaxgrad.methods.jumps.newton import with_slope
+from jaxgrad.methods.jumps.perturbations import Swaps as JumpSwaps
+from jaxgrad.methods.jumps.perturbations import listed
+from jaxgrad.methods.jumps.systematic_sampling import put
 
 
 class Still(NamedTuple):

@@ -15,18 +15,18 @@ from jax.lax import stop_gradient
 from jax.scipy.special import logit
 
 from jaxgrad._analysis.plan import NOWHERE, Plan, plan_for
-from jaxgrad._analysis.program import Site, outcome
-from jaxgrad._analysis.survey import survey
+from jaxgrad._analysis.sites import survey
 from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import Array, Layout, PyTree, select, with_leaves
+from jaxgrad._ir.program import Site, outcome
+from jaxgrad._model.events.run import Run, picked
 from jaxgrad._model.problem import Inputs
-from jaxgrad._model.run import Run, picked
 from jaxgrad.engine.streams import Counters
-from jaxgrad.methods.events.pairs import Fork, Side
-from jaxgrad.methods.events.reading import life_reads_state
-from jaxgrad.methods.events.scene import Scene
+from jaxgrad.methods.events.context import Scene
+from jaxgrad.methods.events.coupling import Fork, Side
+from jaxgrad.methods.events.structure import life_reads_state
 from jaxgrad.methods.events.terms import Overtakings, Still, Terms, entry
-from jaxgrad.methods.shared.outlook import as_draws
+from jaxgrad.methods.jumps.guard_evaluator import as_draws
 
 _OF_A_LIFE = 1 / 16  # the window for a tie, as a share of the lives and of their ancestors' spread
 _OF_THETA = 1 / 32  # that for a guard, as a share of its motion when a parameter doubles

@@ -1,4 +1,4 @@
-"""What the estimators have in common: their interface, and the mechanisms that several use.
+"""What all the estimators have in common: their interface, and a batch of paths.
 
 It imports none of them.
 """

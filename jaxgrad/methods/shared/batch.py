@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._analysis.lanes import lanewise
 from jaxgrad._analysis.traits import suits_lanewise
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._transforms.batching import lanewise
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.streams import Streams
 from jaxgrad.engine.summation import Step, sum_batches, sum_steps

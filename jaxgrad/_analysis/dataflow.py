@@ -1,0 +1,74 @@
+"""Which values of a step can affect which, through its loops and through later steps."""
+
+import collections
+from collections.abc import Iterable, Sequence
+
+from jaxgrad._analysis.step import Step
+from jaxgrad._ir.guards import FLAT
+from jaxgrad._ir.program import Node, Value
+
+
+class Flow:
+    """A graph of the values. An edge is a slope if a derivative passes along it."""
+
+    def __init__(self, step: Step) -> None:
+        self._slopes: dict[Value, list[Value]] = collections.defaultdict(list)
+        self._effects: dict[Value, list[Value]] = collections.defaultdict(list)
+        self._causes: dict[Value, list[Value]] = collections.defaultdict(list)
+        self.nodes = [
+            line
+            for program in (step.start, step.program)
+            for _, line in program.nested()
+            if isinstance(line, Node)
+        ]
+        for node in self.nodes:
+            self._add(node)
+        self._pair(step.start.outputs, step.state)
+        self._pair(step.following, step.state)
+
+    def moved_by(self, sources: Iterable[Value]) -> set[Value]:
+        """The values that have a derivative in any of the sources."""
+        return _reach(self._slopes, sources)
+
+    def affected_by(self, sources: Iterable[Value]) -> set[Value]:
+        return _reach(self._effects, sources)
+
+    def affecting(self, target: Value) -> set[Value]:
+        return _reach(self._causes, [target])
+
+    def _join(self, source: Value, target: Value, slope: bool = True) -> None:
+        self._effects[source].append(target)
+        self._causes[target].append(source)
+        if slope and source.is_real and target.is_real:
+            self._slopes[source].append(target)
+
+    def _pair(self, sources: Sequence[Value], targets: Sequence[Value]) -> None:
+        for source, target in zip(sources, targets, strict=False):
+            self._join(source, target)
+
+    def _add(self, node: Node) -> None:
+        if loop := node.loop:
+            self._pair(node.inputs, loop.body.inputs)
+            self._pair(loop.body.outputs[: loop.carries], loop.body.inputs[loop.consts :])
+            self._pair(loop.body.outputs, node.outputs)
+            if not loop.length:  # it may run no round at all, and its test decides how many
+                self._pair(node.inputs[loop.consts :], node.outputs)
+                for output in node.outputs:
+                    self._join(loop.body.outputs[-1], output)
+            return
+        stops = node.name in FLAT or node.name == "stop_gradient"
+        # A detour's further operands may set its derivative, but they do not move its value.
+        for source in node.inputs[:1] if node.name == "detour" else node.inputs:
+            slope = source in node.params["slopes"] if node.name == "draw" else not stops
+            for target in node.outputs:
+                self._join(source, target, slope)
+
+
+def _reach(edges: dict[Value, list[Value]], sources: Iterable[Value]) -> set[Value]:
+    reached = set(sources)
+    frontier = list(reached)
+    while frontier:
+        new = set(edges.get(frontier.pop(), ())) - reached
+        reached |= new
+        frontier.extend(new)
+    return reached

@@ -1,0 +1,130 @@
+"""Measures a method's bias, and decides whether the jumps that a search found cause one.
+
+For any unbiased method, the mean gradient over a window of theta equals the difference quotient
+across that window, whatever kinks or curvature lie inside. So the gradient at a random point of the
+window, minus the quotient under the same uniforms, has the window's average bias as its mean.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._diagnostics.jump_search import Search, Sighting
+from jaxgrad._model.problem import Problem
+from jaxgrad._running.machine import Job, Machine
+from jaxgrad._running.task import Task
+from jaxgrad.engine.chunks import Tally
+from jaxgrad.engine.sampling import Independent, Reseeded
+from jaxgrad.engine.streams import Purpose, Streams
+from jaxgrad.methods.shared.base import Coverage
+from jaxgrad.methods.shared.batch import simulate
+
+WINDOW = 0.05  # of a parameter's scale, on either side
+MOST_MEASURED = 16  # parameters
+_MOST_WORK = 2**26  # uniforms, for one parameter's bias
+
+
+class Bias(NamedTuple):
+    """The bias in one parameter, for each output."""
+
+    mean: np.ndarray
+    stderr: np.ndarray
+    typical: np.ndarray  # the mean absolute sample
+    rounding: np.ndarray
+
+    def exceeds(self, standard_errors: float) -> bool:
+        return bool((np.abs(self.mean) > standard_errors * self.stderr + self.rounding).any())
+
+    @property
+    def resolved(self) -> bool:
+        """Whether enough samples differ from zero for the standard error to mean something."""
+        return bool((self.stderr <= self.typical / 20 + self.rounding).all())
+
+    def __str__(self) -> str:
+        worst = np.argmax(np.abs(self.mean) / (self.stderr + self.rounding + 1e-300))
+        return f"{self.mean[worst]:.3g} +- {1.96 * self.stderr[worst]:.2g}"
+
+
+def _discrepancy(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:
+    method, theta, setting, parameter, below, above = arguments
+    chosen = (jnp.arange(len(theta)) == parameter)[:, None]
+
+    def at(value: Array) -> Array:
+        return jnp.where(chosen, value + jnp.zeros(streams.width), theta[:, None])
+
+    somewhere = below + (above - below) * streams.fork(Purpose.WINDOW).block(0, 1)
+    value, gradient = method._gradient(problem, at(somewhere), streams, setting)
+    change = simulate(problem, at(above), streams) - simulate(problem, at(below), streams)
+    error = gradient[parameter] - change / (above - below)
+    return error, jnp.abs(error), jnp.abs(value) / (above - below)
+
+
+@dataclasses.dataclass(frozen=True)
+class Audit:
+    """A look at one of a method's assumptions, near the theta of a task."""
+
+    task: Task
+    coverage: Coverage
+    window: np.ndarray
+
+    @property
+    def _scheme(self) -> Independent:
+        return Independent(self.task.scheme.key_data)
+
+    def search(self, lanes: int, seconds: float) -> Sighting:
+        search = Search(self.coverage, np.asarray(self.task.theta), self.window, self._scheme)
+        return search.run(lanes, seconds)
+
+    def bias(self, parameter: int, least: int, enough: int, most: int = 2**20) -> Bias:
+        """Sample `least` replications, then more until a bias shows or `enough` show none."""
+        problem, method = self.coverage.problem, self.coverage.method
+        job = Job(problem, _discrepancy, copies=2 * method._copies(problem))
+        scheme = Reseeded(self._scheme.key_data, np.uint32(Purpose.WINDOW))
+        most = max(least, 1024, min(most, _MOST_WORK // problem.work))
+        theta, (low, high) = np.asarray(self.task.theta), problem.box
+        for reach in self.window[parameter] / 8 ** np.arange(4, dtype=theta.dtype):
+            ends = np.clip(theta[parameter] + [-reach, reach], low[parameter], high[parameter])
+            arguments = method, theta, self.task.setting, parameter, *ends.astype(theta.dtype)
+            tally, done = None, 0
+            while tally is None or not tally.failures:  # else the window left the model's domain
+                stop = min(max(2 * done, least), most)
+                more = Machine(progress=False).run(job, arguments, scheme, done, stop, planned=512)
+                if more.count < stop - done:
+                    raise KeyboardInterrupt
+                tally, done = tally.merge(more) if tally else more, stop
+                error, size, magnitude = tally.moments
+                rounding = 4 * np.finfo(theta.dtype).eps * magnitude.mean
+                bias = Bias(error.mean, error.stderr, size.mean, rounding)
+                settled = bias.exceeds(6) or (bias.resolved and done >= enough) or done == most
+                if settled and not tally.failures:
+                    return bias
+        return bias
+
+    def confirm(self, sighting: Sighting, least: int) -> dict[int, Bias]:
+        """The bias in each parameter that a jump was traced to."""
+        enough = max(2048, 64 * sighting.lanes // max(sighting.jumps, 1))
+        return {p: self.bias(p, least, enough) for p in sighting.parameters[:MOST_MEASURED]}
+
+
+def is_harmful(bias: Bias) -> bool:
+    """A jump is cleared only by evidence: it may cancel, or a surrogate may make up for it."""
+    return bias.exceeds(3.5) or not bias.resolved
+
+
+def window_for(task: Task, tally: Tally | None) -> np.ndarray:
+    """A share of each parameter's magnitude, or of its distance of effect if that is larger.
+
+    A parameter near zero may be a small rate, or a location that happens to be there. The distance
+    over which it moves the output by the output's own spread tells which.
+    """
+    theta, (low, high) = np.abs(np.asarray(task.theta)), task.problem.box
+    effect: Array = 0.0
+    if tally is not None and (count := tally.count) > 1:
+        (_, grad, *_), (spread, noise, *_) = task.summary(tally)
+        slope = np.abs(grad) / np.sqrt(count) + noise
+        effect = np.divide(10 * spread, slope, np.full_like(slope, np.inf), where=slope > 0).min(-1)
+    scale = np.where(theta == 0, 1, np.clip(effect, theta, np.maximum(theta, 1)))
+    return (WINDOW * np.minimum(scale, high - low)).astype(theta.dtype)

@@ -1,0 +1,195 @@
+"""`check`: does a method give this model's derivative, and is there one?"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common import checks
+from jaxgrad._common.errors import NotApplicableError
+from jaxgrad._common.settings import lenient
+from jaxgrad._common.table import Row, Tabular
+from jaxgrad._common.trees import Array, PyTree, Record, entries, nest
+from jaxgrad._diagnostics import events, pipeline, static_check
+from jaxgrad._diagnostics.audit import MOST_MEASURED, WINDOW, Audit, Bias, is_harmful, window_for
+from jaxgrad._forms.base import Form, problem_of
+from jaxgrad._model.problem import Problem
+from jaxgrad._running.machine import Job, Machine
+from jaxgrad._running.result import t_interval, to_device
+from jaxgrad._running.task import Task, flat_theta
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Streams
+from jaxgrad.methods.auto import Auto
+from jaxgrad.methods.shared import stencil
+from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.batch import simulate
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Check(Record, Tabular):
+    """The verdict of `check`. It is true if it is `ok`.
+
+    Attributes:
+        findings: What is wrong, and the remedy, in words.
+        parameters: The names of the parameters concerned, such as `"theta['s']"`.
+        bias, bias_stderr: The method's mean minus the true gradient, shaped like the gradient and
+            averaged over about 5% of each parameter on either side. NaN where not measured.
+        method: What was checked.
+        sites: Each source line at which theta moves a decision, and how the method handles it.
+    """
+
+    findings: tuple[str, ...]
+    parameters: tuple[str, ...]
+    bias: PyTree
+    bias_stderr: PyTree
+    method: str
+    sites: tuple[str, ...] = ()
+    _static = ("findings", "parameters", "method", "sites")
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing was found."""
+        return not self.findings
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """`(low, high)` for the bias."""
+        return t_interval(self.bias, self.bias_stderr, 10**6, level)
+
+    def records(self) -> list[Row]:
+        """A row for each bias that was measured, with its 95% interval."""
+        rows = entries("bias", self.bias, self.bias_stderr, *self.interval())
+        columns = "quantity", "estimate", "stderr", "low", "high"
+        return [dict(zip(columns, row, strict=True)) for row in rows if not math.isnan(row[1])]
+
+    def _caption(self) -> str:
+        return f"Check of {self.method}: {'ok' if self.ok else 'FAILED'}"
+
+    def _notes(self) -> list[str]:
+        return [*self.sites, *self.findings]
+
+
+@lenient
+def check(
+    model: Form, theta: PyTree, *, key: Array, method: Method = Auto(), n: int = 16_384
+) -> Check:
+    """Look for jumps that `method` leaves out, measure its bias, and test both sides of theta.
+
+    It follows `n` sample paths near theta, and tells a jump from a kink or a steep slope by
+    bisection. It does not work under `jit`.
+
+    >>> from jaxgrad import IPA, models
+    >>> check(models.race(), 1.0, key=jax.random.key(0), method=IPA()).parameters
+    ('theta',)
+    """
+    n, problem = checks.whole_number("n", n, least=64), problem_of(model, theta)
+    scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
+    names = problem.parameters.names("theta")
+    findings: list[str] = []
+    blamed: set[int] = set()
+    measured: dict[int, Bias] = {}
+    sites: tuple[str, ...] = ()
+    try:
+        task = Task(problem, flat, scheme, method, 1, n, Machine())
+    except NotApplicableError as error:
+        findings.append(str(error))
+    else:
+        task.require_untraced("check")
+        sites = static_check.listing(problem, task.method)
+        tally = task.tally(0, min(n, 1024))
+        window = window_for(task, tally)
+        if problem.process and not task.method._takes_steps(1):
+            measured = events.measure(task, tally, n, n)
+            if harmful := events.harmful(task, measured):
+                findings.append(events.describe(task, harmful))
+                blamed |= {*harmful}
+        for coverage in task.method._coverage(problem):
+            audit = Audit(task, coverage, window)
+            measured, harmful, unexplained = _audit(audit, n)
+            if (harmful or unexplained) and (flaw := pipeline.declared_flaw(audit)):
+                findings.append(flaw)
+                blamed |= {*harmful, *unexplained}
+                continue
+            if harmful:
+                findings.append(pipeline.describe(problem, coverage, task.label, harmful))
+            findings += [
+                f"{task.label} has a bias of {bias} in {names[p]}, though no undeclared jump was "
+                "found. Look for a stop_gradient or a wrong custom derivative."
+                for p, bias in unexplained.items()
+            ]
+            blamed |= {*harmful, *unexplained}
+        if not findings and (
+            message := static_check.omissions(problem, task.method) or pipeline.blur(task, tally)
+        ):
+            findings.append(message)
+        for p, gap in _corners(task, window / WINDOW, min(n, max(4096 // len(flat), 256))).items():
+            blamed.add(p)
+            findings.append(
+                f"There is no derivative in {names[p]} here: the two sides differ, the right slope "
+                f"minus the left being {gap:.3g}. Move theta off the tie."
+            )
+    table = np.full((2, problem.outputs.size, len(flat)), np.nan)
+    for p, bias in measured.items():
+        table[:, :, p] = bias.mean, bias.stderr
+    bias, stderr = to_device([nest(part, problem.outputs, problem.parameters) for part in table])
+    return Check(
+        findings=tuple(findings),
+        parameters=tuple(names[p] for p in sorted(blamed)),
+        bias=bias,
+        bias_stderr=stderr,
+        method=method._label(problem),
+        sites=sites,
+    )
+
+
+def _audit(audit: Audit, n: int) -> tuple[dict[int, Bias], ...]:
+    """The biases measured, those that a jump causes, and those significant without one."""
+    sighting = audit.search(n, math.inf)
+    if static_check.is_settled(audit.coverage):  # its jumps have their terms
+        sighting = sighting._replace(parameters=[])
+    traced = audit.confirm(sighting, n)
+    others = [p for p in range(len(audit.window)) if p not in traced][: MOST_MEASURED - len(traced)]
+    rest = {p: audit.bias(p, n, n) for p in others}
+    harmful = {p: bias for p, bias in traced.items() if is_harmful(bias)}
+    # Samples rarely land on a steep slope, so there the bias's standard error is not to be trusted.
+    unexplained = {p: bias for p, bias in rest.items() if bias.exceeds(5) and not sighting.steep}
+    if not (harmful or unexplained or sighting.jumps):
+        harmful = pipeline.unseen_biases(audit, sighting.steep)
+    return traced | rest | harmful, harmful, unexplained
+
+
+def _slope_gaps(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:
+    """The right difference quotient minus the left, at a step and at an eighth of it."""
+    theta, step = arguments
+
+    def quotients(shift: Array) -> tuple[Array, Array]:
+        return stencil.differences(
+            lambda theta, streams: simulate(problem, theta, streams),
+            theta,
+            streams,
+            stencil.Stencil(theta + shift),
+        )
+
+    values, slopes = jax.vmap(quotients)(jnp.stack([step, -step, step / 8, -step / 8]))
+    return slopes[0] - slopes[1], slopes[2] - slopes[3], jnp.abs(values[0])
+
+
+def _corners(task: Task, scale: np.ndarray, n: int) -> dict[int, float]:
+    """The parameters in which the two sides' slopes differ however short the step."""
+    theta, (low, high) = task.theta, task.problem.box
+    eps = np.finfo(theta.dtype).eps
+    step = (scale * eps ** (1 / 3)).astype(theta.dtype)
+    roomy = (theta - step >= low) & (theta + step <= high)
+    job = Job(task.problem, _slope_gaps, copies=4 * min(len(theta) + 1, 32))
+    tally = task.machine.run(job, (theta, np.where(roomy, step, 0)), task.scheme, 0, n)
+    wide, narrow, size = tally.moments
+    with np.errstate(all="ignore"):  # NaN, where a side is out of bounds, compares as false
+        real = np.abs(narrow.mean) > 5 * narrow.stderr + 64 * eps * size.mean / step[:, None]
+        corner = real & (np.abs(narrow.mean) > 0.6 * np.abs(wide.mean))
+    return {
+        int(p): float(narrow.mean[p, corner[p].argmax()]) for p in np.flatnonzero(corner.any(1))
+    }

@@ -1,0 +1,113 @@
+"""Tells when an error bar cannot be trusted: too few replications carry its variance."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._analysis.abstract.domain import MONOTONE
+from jaxgrad._analysis.constancy import ignores
+from jaxgrad._analysis.plan import plan_for
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.problem import Problem
+from jaxgrad._running.machine import Job, Machine
+from jaxgrad._running.task import Task
+from jaxgrad.engine.chunks import Tally
+from jaxgrad.engine.sampling import Extreme
+from jaxgrad.engine.streams import Streams, Table
+from jaxgrad.methods.dpa import DPA
+from jaxgrad.methods.ipa import IPA
+from jaxgrad.methods.shared.base import sample
+
+ENOUGH = 30  # carriers, for a standard error to mean something
+_LEAST_JUDGED = 500  # replications, below which even a light tail may rest on one
+_LOOKS = 512  # into the tails
+_MOST_PROVED = 2**16  # uniforms of a replication
+
+
+def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each entry: its samples' deviation, or 0 if that is rounding; its mean; its carriers."""
+    moments = task.scheme.pooled(tally.moments[order])
+    deviation = np.sqrt(moments.squares / max(moments.count, 1))
+    rounding = np.finfo(task.theta.dtype).eps ** 0.5 * np.abs(moments.mean)
+    return np.where(deviation > rounding, deviation, 0), moments.mean, moments.carriers
+
+
+def unproved(task: Task, tally: Tally) -> np.ndarray:
+    """The entries that have not varied, though the model does not prove them constant."""
+    flat = _spread(task, tally)[0] == 0
+    if task.problem.process:  # its uniforms are a mere seed, so all that can be seen is a blank
+        return flat & ~_spread(task, tally, 0)[0].any() & flat.all()
+    key = _constant, jax.tree.structure(task.arguments)
+    return flat & ~task.problem.cache.get(key, lambda: _constant(task)) if flat.any() else flat
+
+
+def is_unsettled(task: Task, tally: Tally) -> bool:
+    """Whether some entry's standard error is no measure of its precision yet."""
+    deviation, _, carriers = _spread(task, tally)
+    return bool(((deviation > 0) & (carriers < ENOUGH)).any() or unproved(task, tally).any())
+
+
+def _constant(task: Task) -> np.ndarray:
+    problem, method = task.problem, task.method
+    if not 0 < problem.size <= _MOST_PROVED:
+        return np.array(problem.size == 0 and not method._takes_steps(1))
+    groups = plan_for(problem).groups if isinstance(method, DPA) else ()
+    solved = all(g.name and g.form != MONOTONE and not g.stepped.any() for g in groups)
+    if isinstance(method, DPA) and problem.size == 1 and solved and not problem.discrete:
+        method = IPA()  # the term of a level replaces the only draw that there is
+
+    def gradient(arguments: PyTree, u: Array) -> Array:
+        return sample(problem, 1, arguments, Table(u))[1][..., 0]
+
+    return ignores(gradient, (method, task.theta, task.setting), (problem.size, 1))
+
+
+def _departures(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array]:
+    """Whether each entry of a sample is far from the value that it has always had.
+
+    One between that and 0 does not count, for it moves the mean by no larger a share than its own
+    tiny probability. A search for a root gives such a sample when it starts far out and fails.
+    """
+    *arguments, usual = arguments
+    gradient, far = sample(problem, 1, tuple(arguments), streams)[1], 1.1 * usual[..., None]
+    departs = (gradient < jnp.minimum(far, 0)) | (gradient > jnp.maximum(far, 0))
+    return (departs.astype(gradient.dtype),)
+
+
+def _varies_in_the_tails(task: Task, tally: Tally) -> np.ndarray:
+    _, mean, _ = _spread(task, tally)
+    if task.problem.process:
+        return mean == 0
+    arguments = *task.arguments, mean.astype(task.theta.dtype)
+    job = Job(task.problem, _departures, copies=task.job.copies)
+    looks = min(_LOOKS, task.machine.lanes(job, _LOOKS))
+    seen = Machine(progress=False).run(job, arguments, Extreme(task.scheme.key_data), 0, looks)
+    return seen.moments[0].mean > 0
+
+
+def distrust(task: Task, tally: Tally) -> str | None:
+    """Why the intervals cannot be trusted, if that is so."""
+    n = int(tally.count) * task.scheme.copies
+    if n < _LEAST_JUDGED:
+        return None
+    names, unseen = task.problem.parameters.names("theta"), unproved(task, tally)
+    scales = np.asarray(task.setting.scale_of(task.theta))[:, None]
+    for order, titles, scale in [(1, names, scales), (0, ["the value"], 1)]:
+        deviation, _, carriers = map(np.atleast_2d, _spread(task, tally, order))
+        effect = deviation * scale  # among many parameters, some always have a rare and slight one
+        few = (effect > 0.1 * effect.max(0)) & (carriers < np.clip(n / 2000, 2.5, ENOUGH))
+        if few.any():
+            place = np.unravel_index(np.where(few, carriers, np.inf).argmin(), few.shape)
+            return (
+                f"The interval for {titles[place[0]]} cannot be trusted: about "
+                f"{carriers[place]:.0f} of {n:,} replications carry its variance, as with a rare "
+                "event or a heavy tail. Raise n. If that number does not grow, the variance may be "
+                "infinite."
+            )
+    if unseen.any() and (unseen := unseen & _varies_in_the_tails(task, tally)).any():
+        give = "may give" if task.problem.process else "give"
+        return (
+            f"The interval for {names[np.argwhere(unseen)[0, 0]]} cannot be trusted: all {n:,} "
+            f"replications gave the same, but rarer draws {give} something else. Raise n."
+        )
+    return None

@@ -1,0 +1,122 @@
+"""The form for systems that move from event to event in continuous time."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal
+
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
+from jaxgrad._forms.base import Adapter, Bounds, Exact, Form
+from jaxgrad._model.events.process import Process
+from jaxgrad._model.events.transitions import Clocks, Firing, Rules
+from jaxgrad._model.problem import Recursion
+from jaxgrad.engine.splitmix import SEED_UNIFORMS
+
+OfState = Callable[[PyTree, PyTree], PyTree] | None
+
+
+class Events(Form):
+    """A system whose state changes when a clock rings. Its output is the total of its costs.
+
+    The three kinds of cost add up, and dicts of them merge by key. Clocks that ring at the very
+    same time do so in the order declared, and before the end.
+
+    Args:
+        clocks: `clocks(theta, state)`, a dict from names to `Clock`s.
+        init: `init(theta)`, the state at time 0: any pytree of arrays.
+        fire: `fire(theta, state, event)`, which returns the next state, and this event's cost or
+            None. `event[name]` is a boolean shaped like that clock, true for the one that rang,
+            and `event.time` is now.
+        until: The end: a number, a function of theta, or infinity.
+        cost_rate: `cost_rate(theta, state)`, the cost for each unit of time.
+        final: `final(theta, state)`, the cost at the end.
+        inputs: `inputs(theta, state)`, a dict of laws. Each event draws them, as `event[name]`.
+        stop: `stop(theta, state)`, whether the run ends in this state, before `until`.
+        warmup: The time up to which no cost counts.
+        reduce: "sum", or "mean" to divide by the time counted.
+        max_events: A run that needs more is an error.
+        bounds, exact, theta: As for `Simulator`.
+
+    >>> from jaxgrad import Clock, estimate
+    >>> births = Events(lambda rate, n: {"birth": Clock(rate=rate)}, lambda rate: 0,
+    ...                 lambda rate, n, event: (n + 1, None), until=3.0, final=lambda rate, n: n)
+    >>> print(f"{estimate(births, 2.0, key=jax.random.key(0), n=100_000).grad:.1f}")
+    3.0
+    """
+
+    clocks: Callable[[PyTree, PyTree], Clocks]
+    init: Callable[[PyTree], PyTree]
+    fire: Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]]
+    until: Callable[[PyTree], Array] | float
+    cost_rate: OfState
+    final: OfState
+    inputs: OfState
+    stop: OfState
+    warmup: float
+    reduce: str
+    max_events: int
+
+    def __init__(
+        self,
+        clocks: Callable[[PyTree, PyTree], Clocks],
+        init: Callable[[PyTree], PyTree],
+        fire: Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]],
+        *,
+        until: Callable[[PyTree], Array] | float,
+        cost_rate: OfState = None,
+        final: OfState = None,
+        inputs: OfState = None,
+        stop: OfState = None,
+        warmup: float = 0.0,
+        reduce: Literal["sum", "mean"] = "sum",
+        max_events: int = 1_000_000,
+        bounds: Bounds = None,
+        exact: Exact = None,
+        theta: PyTree = None,
+    ) -> None:
+        optional = {"cost_rate": cost_rate, "final": final, "inputs": inputs, "stop": stop}
+        checks.function("clocks", clocks, "theta, state")
+        checks.function("init", init, "theta")
+        checks.function("fire", fire, "theta, state, event")
+        for name, function in optional.items():
+            checks.function(name, function, "theta, state", optional=True)
+        checks.one_of("reduce", reduce, ("sum", "mean"))
+        warmup = _time("warmup", warmup, 0.0, "a finite time of 0 or more", math.inf)
+        if callable(until):
+            checks.function("until", until, "theta")
+        else:
+            until = _time(
+                "until", until, warmup, "a function of theta, or a time after the warm-up"
+            )
+        super().__init__(
+            clocks=clocks,
+            init=init,
+            fire=fire,
+            until=until,
+            **optional,
+            warmup=warmup,
+            reduce=reduce,
+            max_events=checks.whole_number("max_events", max_events),
+            bounds=bounds,
+            exact=exact,
+            theta=theta,
+        )
+
+    def shape_at(self, theta: PyTree) -> tuple[int, ...]:
+        return (SEED_UNIFORMS,)
+
+    def _shape_without_theta(self) -> tuple[int, ...]:
+        return (SEED_UNIFORMS,)
+
+    def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion:
+        firing = Firing(Rules(*(adapt(getattr(self, n)) for n in Rules._fields)), Layout.of(theta))
+        process = Process(firing, adapt(self.until), self.warmup, self.reduce, self.max_events)
+        return process.recursion(self.bounds)
+
+
+def _time(name: str, value: Any, least: float, need: str, barred: float = math.nan) -> float:
+    number = value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
+    if not isinstance(number, numbers.Real) or not least <= float(number) != barred:
+        raise ValueError(f"{name} must be {need}, not {value!r}.")
+    return float(number)

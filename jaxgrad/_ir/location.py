@@ -1,0 +1,89 @@
+"""Where an operation came from: the user's line, and the library functions in between."""
+
+import functools
+import linecache
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from jaxgrad._ir.walker import Body, Equation
+
+_JAX, _OURS = Path(jax.__file__).parent, Path(__file__).parent.parent
+_NUMERICAL = ("nn", "numpy", "ops", "random", "scipy", "third_party", "dist", "lax.linalg")
+
+# Their comparisons only choose among formulas for one continuous function.
+_SMOOTH_MODULES = frozenset(
+    {"nn.functions", "ops.special", "scipy.special", "lax.linalg", "numpy.linalg", "scipy.linalg"}
+)
+_SMOOTH_FUNCTIONS = frozenset({"hypot", "sinc", "i0", "nan_to_num", "_quantile", "_interp"})
+_SMOOTH_LAWS = frozenset(
+    f"dist._{name}" for name in ("bounded", "implicit", "lifetimes", "student", "truncated")
+)
+
+
+class Origin(NamedTuple):
+    """The place of an operation in the source."""
+
+    file: str = ""
+    line: int = 0
+    within: tuple[tuple[str, str], ...] = ()  # JAX's numerical functions and our laws', by module
+    ours: bool = False  # whether an estimator put it there, as in a surrogate
+
+    def __str__(self) -> str:
+        return f"{os.path.basename(self.file)}:{self.line}" if self.file else "a library function"
+
+    def quoted(self) -> str:
+        """The place, and the source line if that can be found."""
+        text = linecache.getline(self.file, self.line).strip()
+        return f"{self} (`{text}`)" if text else str(self)
+
+    def is_in(self, *functions: str) -> bool:
+        return any(function in functions for _, function in self.within)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is part of a library function that is known to be continuous."""
+        return any(
+            module in _SMOOTH_MODULES
+            or function in _SMOOTH_FUNCTIONS
+            or (module in _SMOOTH_LAWS and function in ("cdf", "sf", "icdf", "_draw"))
+            for module, function in self.within
+        )
+
+
+@functools.cache
+def _module(file: str) -> tuple[str, str]:
+    """The library that a file belongs to, if any, and its module there."""
+    path = Path(file).with_suffix("")
+    for library, root in [("jax", _JAX / "_src"), ("jax", _JAX), ("jaxgrad", _OURS)]:
+        if path.is_relative_to(root) and not path.is_relative_to(_OURS / "models"):
+            return library, ".".join(path.relative_to(root).parts)
+    return "", ""
+
+
+def origin_of(equation: Equation, outer: Origin) -> Origin:
+    """`outer` is the origin of the call that the equation lies in.
+
+    JAX traces a jitted function once, so the frames beyond that trace may be another caller's.
+    """
+    within, traceback = outer.within, equation.source_info.traceback
+    inner: tuple[tuple[str, str], ...] = ()
+    for frame in traceback.frames if traceback else ():
+        library, module = _module(frame.file_name)
+        if not library:
+            return Origin(frame.file_name, frame.line_num, inner)
+        if module.startswith(_NUMERICAL):
+            inner += ((module, frame.function_name.rpartition(".")[2]),)
+        elif library == "jaxgrad" and not module.startswith("_common"):
+            return outer._replace(within=inner, ours=True)
+        elif frame.function_name.startswith("trace_to_jaxpr"):
+            break
+    return outer._replace(within=inner + within)
+
+
+def is_library_function(body: Body) -> bool:
+    """Whether a function with a custom derivative is one of JAX's numerical ones, or ours."""
+    library, module = _module(body.jaxpr.debug_info.func_filename or "")
+    return library == "jaxgrad" or module.startswith(_NUMERICAL)

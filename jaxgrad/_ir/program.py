@@ -1,0 +1,224 @@
+"""A model's operations as one flat list, with a guard for each decision, and how to run it."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad._common.trees import Array
+from jaxgrad._ir.location import Origin
+
+_SERIAL = itertools.count()
+_MAY_FAIL = frozenset({"mul", "div", "pow", "integer_pow", "sqrt", "rsqrt", "log", "log1p", "exp"})
+
+
+@dataclasses.dataclass(eq=False)
+class Value:
+    """An array in a program: an input, a constant, or the result of a node."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    constant: Array = None
+    node: "Node | None" = None
+    serial: int = dataclasses.field(default_factory=_SERIAL.__next__)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_real(self) -> bool:
+        return self.dtype is not None and jnp.issubdtype(self.dtype, jnp.inexact)
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """An operation, named after its primitive or its library function."""
+
+    name: str
+    apply: Callable[..., Sequence[Array]]
+    inputs: Sequence[Value]
+    params: dict[str, Any]
+    origin: Origin
+    outputs: Sequence[Value] = ()
+    loop: "Loop | None" = None
+
+
+class Loop(NamedTuple):
+    """The inside of a node that takes constants, then carries, then arrays that it scans."""
+
+    body: "Program"
+    consts: int
+    carries: int
+    length: int | None  # None for a `while`, whose decisions cannot be listed
+    reverse: bool = False
+    active: Value | None = None
+
+
+Kind = Literal["threshold", "tie", "steps", "pole", "draw", "unknown"]
+
+
+@dataclasses.dataclass(eq=False)
+class Site:
+    """An array of decisions, each of which changes only where its guard passes zero.
+
+    For the kinds "steps" and "draw", that is any whole number. A "tie" matters only where its guard
+    rests at zero, and a "pole" is a divisor. Of an "unknown" site, the guard is merely an operand.
+    """
+
+    kind: Kind
+    guard: Value
+    decision: Value  # the result that jumps
+    origin: Origin
+    active: Value | None = None  # whether the branch of `cond` that it lies in is taken
+    repeats: tuple[int, ...] = ()  # the lengths of the scans around it
+    in_while: bool = False
+    in_custom_rule: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.repeats + self.guard.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Reading(NamedTuple):
+    """A site's guards in one run, flat."""
+
+    guard: Array
+    active: Array
+
+
+def outcome(site: Site, reading: Reading) -> Array:
+    stepped = site.kind in ("steps", "draw")
+    decided = jnp.nan_to_num(jnp.ceil(reading.guard)) if stepped else reading.guard > 0
+    return jnp.where(reading.active, decided, jnp.zeros_like(decided))
+
+
+@dataclasses.dataclass(eq=False)
+class Program:
+    """Nodes and sites in the order of their running. Only loops are nested."""
+
+    inputs: Sequence[Value]
+    lines: list[Node | Site] = dataclasses.field(default_factory=list)
+    outputs: Sequence[Value] = ()
+
+    @functools.cached_property
+    def nodes(self) -> list[Node]:
+        return [line for line in self.lines if isinstance(line, Node)]
+
+    def nested(self) -> Iterator[tuple["Program", Node | Site]]:
+        """Every line at any depth, with the program that it is in."""
+        for line in self.lines:
+            yield self, line
+            if isinstance(line, Node) and line.loop:
+                yield from line.loop.body.nested()
+
+    @functools.cached_property
+    def sites(self) -> list[Site]:
+        return [line for _, line in self.nested() if isinstance(line, Site)]
+
+    def positions(self, sites: Collection[Site]) -> tuple[dict[Site, np.ndarray], int]:
+        """The place of each of these sites' decisions in the order of a run, and their number."""
+        places: dict[Site, np.ndarray] = {}
+        count = 0
+        for line in self.lines:
+            if isinstance(line, Site) and line in sites:
+                places[line], count = count + np.arange(line.guard.size), count + line.guard.size
+            elif isinstance(line, Node) and line.loop and line.loop.length:
+                inner, each = line.loop.body.positions(sites)
+                rounds = np.arange(line.loop.length)[:: -1 if line.loop.reverse else 1, None]
+                places |= {site: (count + each * rounds + p).ravel() for site, p in inner.items()}
+                count += each * line.loop.length
+        return places, count
+
+    def run(
+        self,
+        given: dict[Value, Array],
+        outputs: Sequence[Value],
+        sites: Sequence[Site],
+        careful: bool = False,
+    ) -> tuple[list[Array], list[Reading]]:
+        """Work out `outputs` and the guards of `sites` from the values `given`, and nothing else.
+
+        Derivatives pass through `stop_gradient`. With `careful`, a NaN in a branch of `where` that
+        is not taken stays out of reverse mode.
+        """
+        known, readings = dict(given), {}
+
+        def read(value: Value) -> Array:
+            return known.get(value, value.constant)
+
+        for line in self.needed(given, outputs, sites):
+            if isinstance(line, Site):
+                guard = jnp.ravel(read(line.guard))
+                active = True if line.active is None else read(line.active)
+                readings[line] = Reading(guard, jnp.broadcast_to(active, guard.shape))
+                continue
+            operands = list(map(read, line.inputs))
+            results: Sequence[Array]
+            if line.loop and line.loop.length:
+                inner = [site for site in sites if site in line.loop.body.sites]
+                results, found = _scan(line.loop, operands, inner, careful)
+                active = True if line.loop.active is None else read(line.loop.active)
+                for site, (guards, taken) in zip(inner, found, strict=True):
+                    readings[site] = Reading(guards.ravel(), taken.ravel() & active)
+            else:
+                results = line.apply(*operands)
+                if careful and line.name in _MAY_FAIL and line.outputs[0].is_real:
+                    results = line.apply(*_shielded(line.name, operands, results[0]))
+            known.update(zip(line.outputs, results, strict=True))
+        return list(map(read, outputs)), [readings[site] for site in sites]
+
+    def needed(
+        self, given: Collection[Value], outputs: Sequence[Value], sites: Sequence[Site]
+    ) -> list[Node | Site]:
+        """The lines that lead from the values `given` to these outputs and guards."""
+        values: set[Value | None] = set(outputs)
+        wanted, kept = set(sites), []
+        for line in reversed(self.lines):
+            if isinstance(line, Site):
+                if line in wanted:
+                    values |= {line.guard, line.active}
+                    kept.append(line)
+            elif any(v in values and v not in given for v in line.outputs) or (
+                line.loop and wanted.intersection(line.loop.body.sites)
+            ):
+                values |= {*line.inputs, line.loop and line.loop.active}
+                kept.append(line)  # type: ignore[arg-type]
+        return kept[::-1]  # type: ignore[return-value]
+
+
+def gated(x: Array, is_open: Array) -> Array:
+    """`x`, through which a derivative passes only where `is_open`."""
+    return jnp.where(is_open, x, lax.stop_gradient(x))
+
+
+def _shielded(name: str, operands: Sequence[Array], result: Array) -> list[Array]:
+    sound = jnp.isfinite(result)
+    if name in ("sqrt", "pow"):
+        sound &= operands[0] != 0
+    return [gated(x, sound) if jnp.issubdtype(x.dtype, jnp.inexact) else x for x in operands]
+
+
+def _scan(
+    loop: Loop, operands: list[Array], sites: list[Site], careful: bool
+) -> tuple[list[Array], list[Reading]]:
+    body, split = loop.body, loop.consts + loop.carries
+
+    def once(carry: list[Array], rows: list[Array]) -> tuple[list[Array], Any]:
+        given = dict(zip(body.inputs, [*operands[: loop.consts], *carry, *rows], strict=True))
+        results, readings = body.run(given, body.outputs, sites, careful)
+        return results[: loop.carries], (results[loop.carries :], readings)
+
+    start, rows = operands[loop.consts : split], operands[split:]
+    carry, (stacked, readings) = lax.scan(once, start, rows, loop.length, loop.reverse)
+    return [*carry, *stacked], readings

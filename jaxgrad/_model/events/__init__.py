@@ -1,0 +1,4 @@
+"""The simulator of event models, as generalised semi-Markov processes.
+
+It imports from `_model`.
+"""

@@ -1,0 +1,314 @@
+"""One replication of an event model, from event to event.
+
+Random numbers go by descent. A life's identity is a hash of its clock and of the event that set it,
+and its uniform comes from that. So two runs stay on common numbers however their events interleave.
+The memoryless clocks race as one, on a stream of their own.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.lax import stop_gradient
+
+from jaxgrad._common.trees import Array, PyTree, real_dtype, select
+from jaxgrad._model.events.clock import Life
+from jaxgrad._model.events.run import (
+    ENDED,
+    NOTHING,
+    RUNNING,
+    Faults,
+    Ring,
+    Run,
+    child,
+    picked,
+    spoilt,
+)
+from jaxgrad._model.events.transitions import Clocks, Firing
+from jaxgrad._model.problem import Inputs, Recursion
+from jaxgrad.dist import Uniform
+from jaxgrad.dist._special import unit_exponential
+from jaxgrad.engine import splitmix
+from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.splitmix import Word
+from jaxgrad.engine.summation import running_sums
+
+Held = Literal["none", "memoryless", "random"]  # the events whose times pass no derivative
+
+_MOST_AT_ONCE = 10_000  # events at one instant
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Process:
+    """Its functions act on one replication, and take theta as a tree.
+
+    Attributes:
+        payout: If given, the run pays this function of its whole cost, and nothing else.
+    """
+
+    firing: Firing
+    until: Callable[[PyTree], Array] | float
+    warmup: float
+    reduce: str
+    max_events: int
+    payout: Callable[[Array], Array] | None = None
+    pays_final: bool = True
+
+    def recursion(self, bounds: Any) -> Recursion:
+        """To the verbs, a whole run is one step, whose few uniforms are its seed."""
+
+        def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+            total = self.finish(theta, self.start(theta, x["u"]))[1]
+            return (), total if self.payout else self.firing.costs.unflatten(total)
+
+        inputs = {"u": Uniform().expand(splitmix.SEED_UNIFORMS)}
+        return Recursion(
+            lambda theta, _: inputs, lambda theta: (), step, bounds=bounds, bare=True, process=self
+        )
+
+    @property
+    def bell(self) -> int:
+        return self.firing.count
+
+    @functools.cached_property
+    def memoryless(self) -> np.ndarray:
+        """The numbers of the clocks that have a rate."""
+        numbers = (self.firing.numbers(name).ravel() for name in self.firing.named("rate"))
+        return np.concatenate([np.zeros(0, np.int32), *numbers])
+
+    def start(self, theta: PyTree, u: Array) -> Run:
+        firing, zero = self.firing, jnp.zeros(())
+        seed, state = splitmix.mix(splitmix.word(*splitmix.seed_words(u))), firing.start(theta)
+        clocks = firing.clocks(theta, state)
+        deferred = self.payout or (self.reduce == "mean" and firing.rules.stop)
+        run = Run(
+            zero,
+            state,
+            {name: Life.blank(clocks[name]) for name in firing.lives},
+            seed=splitmix.mix(seed),
+            used=zero if firing.lives and self.memoryless.size else None,
+            is_counting=jnp.bool_(False) if self.warmup else None,
+            status=jnp.int32(RUNNING),
+            events=jnp.int32(0),
+            at_once=jnp.int32(0) if firing.lives else None,
+            total=jnp.zeros(firing.costs.size) if deferred else None,
+        )
+        return self._reset(theta, run, NOTHING, seed, ())
+
+    def finish(self, theta: PyTree, run: Run) -> tuple[Run, Array]:
+        def once(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+            run, cost = self.step(theta, carry[0])[:2]
+            return run, carry[1] + cost
+
+        nothing = jnp.zeros_like(
+            self.payout(run.total) if self.payout else np.zeros(self.firing.costs.size)
+        )
+        run, total = lax.while_loop(lambda c: c[0].status == RUNNING, once, (run, nothing))
+        return run, spoilt(run) * total
+
+    def step(self, theta: PyTree, run: Run) -> tuple[Run, Array, Ring]:
+        run, ring = self.upcoming(theta, run)
+        return *self.follow(theta, run, ring), ring
+
+    def follow(
+        self, theta: PyTree, run: Run, ring: Ring, x: Inputs | None = None
+    ) -> tuple[Run, Array]:
+        run, accrued = self.wait(theta, run, ring.time)
+        run, cost = self.ring(theta, run, ring, x)
+        return run, accrued + cost
+
+    def rates(self, theta: PyTree, run: Run) -> Array:
+        clocks = self.firing.clocks(theta, run.state)
+        flows = [clocks[name]._flow().ravel() for name in self.firing.named("rate")]
+        return jnp.concatenate([jnp.zeros(0), *flows])
+
+    def end(self, theta: PyTree) -> Array:
+        return jnp.asarray(self.until(theta) if callable(self.until) else self.until, real_dtype())
+
+    def bell_time(self, theta: PyTree, run: Run) -> Array:
+        time = self.end(theta)
+        if self.warmup:
+            time = jnp.where(run.is_counting, time, self.warmup)
+        return jnp.where(self.firing.has_stopped(theta, run.state), run.time, time)
+
+    def scheduled(self, theta: PyTree, run: Run) -> Ring:
+        """The first of the lives and the bell. A tie goes to the clock that was declared first."""
+        first = Ring(self.bell_time(theta, run), jnp.int32(self.bell), run.seed)
+        for name in reversed(self.firing.lives):
+            life, numbers = run.lives[name], self.firing.numbers(name)
+            due, number = life.due, jnp.asarray(numbers)
+            if numbers.ndim:
+                soonest = stop_gradient(due).min()
+                number = jnp.where(due == soonest, numbers, self.bell).min()
+            own = Ring(*picked(numbers == number, (due, numbers, life.seed)))
+            first = select((own.time <= first.time) & (own.time < np.inf), own, first)
+        return first
+
+    def upcoming(self, theta: PyTree, run: Run, held: Held = "none") -> tuple[Run, Ring]:
+        """The next event, and the run with the randomness for it used up."""
+        ring = self.scheduled(theta, run)
+        if self.memoryless.size:
+            rates = self.rates(theta, run)
+            rates = rates if held == "none" else stop_gradient(rates)
+            seed, wait, mark, which = self.race(run.seed, rates, rates, run.used)
+            time = run.time + wait
+            sooner = time < ring.time
+            ring = select(
+                sooner, Ring(time if held == "none" else stop_gradient(time), which, mark), ring
+            )
+            if run.used is None:
+                run = run._replace(seed=seed)
+            else:
+                used = jnp.where(sooner, 0, run.used + rates.sum() * (ring.time - run.time))
+                run = run._replace(
+                    seed=select(sooner, seed, run.seed),
+                    used=used if held == "none" else stop_gradient(used),
+                )
+        return run, ring._replace(time=stop_gradient(ring.time)) if held == "random" else ring
+
+    def race(
+        self, seed: Word, widths: Array, rates: Array, used: Array = None
+    ) -> tuple[Word, Array, Word, Array]:
+        """The wait for a ring at the rates `widths`, and which clock it is for each row of `rates`.
+
+        Where a rate is below its width, the ring may be of none. It returns the next seed, the
+        wait, the event's identity, and the clocks.
+        """
+        first, mark = (splitmix.mix(splitmix.advance(seed, count)) for count in (1, 2))
+        life = unit_exponential(computed_once(splitmix.to_uniform(first)))
+        sums = running_sums(widths)
+        starts, total = jnp.append(0, sums[:-1]), sums[-1]
+        wait = jnp.where(total > 0, (life - (0 if used is None else used)) / total, np.inf)
+        place = computed_once(stop_gradient(splitmix.to_uniform(mark) * total))
+        claimed = (starts < place) & (place <= starts + rates)
+        winners = computed_once(jnp.where(claimed, self.memoryless, NOTHING).max(-1))
+        return splitmix.advance(seed, 2), jnp.where(wait < 0, 0, wait), mark, winners
+
+    def wait(self, theta: PyTree, run: Run, time: Array) -> tuple[Run, Array]:
+        """The run at a later time, with no event between."""
+        time = jnp.where(run.status == RUNNING, time, run.time)
+        if run.at_once is not None:
+            run = run._replace(at_once=jnp.where(time > run.time, 0, run.at_once))
+        accrued = self.firing.cost_rate(theta, run.state)
+        if self.firing.rules.cost_rate:
+            accrued = jnp.where(run.status == RUNNING, accrued * (time - run.time), 0)
+        return self._pay(theta, run._replace(time=time), self._counted(run, accrued), False)
+
+    def uniforms(self, seed: Word) -> Inputs:
+        """Those of an event's inputs."""
+        chain = self.firing.chain
+
+        def block(name: str, shape: tuple[int, ...]) -> Array:
+            if name not in self.firing.inputs:
+                return jnp.full(shape, 0.5)
+            places = chain.offsets[name] + np.arange(math.prod(shape)).reshape(shape)
+            return computed_once(splitmix.to_uniform(child(seed, self.bell + places)))
+
+        return {name: block(name, shape) for name, shape in chain.shapes.items()}
+
+    def ring(
+        self,
+        theta: PyTree,
+        run: Run,
+        ring: Ring,
+        x: Inputs | None = None,
+        heir: Word | None = None,
+    ) -> tuple[Run, Array]:
+        """The run just after an event, and its cost.
+
+        Args:
+            x: The event's inputs, if not those that its identity gives.
+            heir: The identity that new lives descend from, if not the event's.
+        """
+        firing, which = self.firing, jnp.where(run.status == RUNNING, ring.which, NOTHING)
+        laws = firing.chain.laws(theta, (run.state, ring.time, which))
+        x = firing.chain.draw(laws, self.uniforms(ring.seed)) if x is None else x
+        is_real, is_bell = (which > NOTHING) & (which < self.bell), which == self.bell
+        state, cost = firing.fire(theta, run.state, ring.time, which, x)
+        cost = self._counted(run, jnp.where(is_real, cost, 0))
+        ends = is_bell
+        if self.warmup:
+            ends &= run.is_counting | firing.has_stopped(theta, run.state)
+            run = run._replace(is_counting=run.is_counting | is_bell)
+        if firing.rules.final and self.pays_final:
+            cost += jnp.where(ends, firing.final(theta, run.state), 0)
+        run = run._replace(
+            state=select(is_real, state, run.state),
+            status=jnp.where(ends, ENDED, run.status),
+            events=run.events + is_real,
+            at_once=None if run.at_once is None else run.at_once + is_real,
+        )
+        faults = [
+            (f"The {r.name} of the input {name!r} is not {r.requirement}", is_real & ~r.holds.all())
+            for name in firing.inputs
+            for r in laws[name]._rules()
+        ]
+        run = self._reset(theta, run, which, ring.seed if heir is None else heir, faults)
+        return self._pay(theta, run, cost, ends)
+
+    @functools.cached_property
+    def faults(self) -> Faults:
+        return Faults()
+
+    def _reset(
+        self, theta: PyTree, run: Run, which: Array, heir: Word, faults: Sequence[tuple[str, Array]]
+    ) -> Run:
+        """Set and cancel the clocks as the state now asks, and see that all is well."""
+        firing, lives, faults = self.firing, {}, list(faults)
+        for name, clock in (clocks := firing.clocks(theta, run.state)).items():
+            fresh = None
+            if name in run.lives:
+                fresh = clock.active & (
+                    self._is_over(clocks, name, which) | ~run.lives[name].active
+                )
+                seed = child(heir, firing.numbers(name))
+                lives[name] = run.lives[name].renewed(clock, run.time, fresh, seed)
+            found = clock._faults(lives.get(name), fresh)
+            faults += [(f"The clock {name!r} is unsound: {what}", bad.any()) for what, bad in found]
+        status = self.faults.first(run.status, [*faults, *self._excesses(theta, run)])
+        return run._replace(lives=lives, status=status)
+
+    def _is_over(self, clocks: Clocks, name: str, which: Array) -> Array:
+        rung = (which == self.firing.numbers(other) for other in (name, *clocks[name].reset_by))
+        shape = clocks[name].shape
+        return functools.reduce(
+            jnp.logical_or, (r if r.shape == shape else r.any() for r in map(jnp.asarray, rung))
+        )
+
+    def _excesses(self, theta: PyTree, run: Run) -> Iterator[tuple[str, Array]]:
+        if callable(self.until):
+            yield "until is not a time after the warm-up", ~(self.end(theta) >= self.warmup)
+        if callable(self.until) or self.until == np.inf:
+            yield (
+                "No clock is running and there is no end in sight. Give until= a finite time, or "
+                "let stop= end the run in this state",
+                run.time == np.inf,
+            )
+        if run.at_once is not None:
+            yield (
+                f"There were over {_MOST_AT_ONCE:,} events at one instant. Look for a clock with a "
+                "life of 0 that stays active when it rings",
+                run.at_once > _MOST_AT_ONCE,
+            )
+        yield (
+            f"The run needs more than max_events = {self.max_events:,}. Raise that, or end the run "
+            "sooner with until= or stop=",
+            run.events > self.max_events,
+        )
+
+    def _counted(self, run: Run, cost: Array) -> Array:
+        return jnp.where(run.is_counting, cost, 0) if self.warmup else cost
+
+    def _pay(self, theta: PyTree, run: Run, cost: Array, ends: Array) -> tuple[Run, Array]:
+        if run.total is None:
+            return run, cost / (self.end(theta) - self.warmup) if self.reduce == "mean" else cost
+        total = whole = run.total + cost
+        if self.reduce == "mean":
+            whole /= jnp.where(run.time > self.warmup, run.time - self.warmup, np.nan)
+        paid = self.payout(whole) if self.payout else whole
+        return run._replace(total=total), jnp.where(ends, paid, 0)

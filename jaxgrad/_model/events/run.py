@@ -1,0 +1,74 @@
+"""Where a replication of an event model stands, and the faults that can stop it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.events.clock import Life
+from jaxgrad.engine import splitmix
+from jaxgrad.engine.splitmix import Word
+
+NOTHING = -1  # the number of no event. That of the bell, which ends the warm-up or the run, is last
+RUNNING, ENDED, FIRST_FAULT = range(3)
+
+
+class Run(NamedTuple):
+    """All that a replication's future depends on."""
+
+    time: Array
+    state: PyTree
+    lives: dict[str, Life]
+    seed: Word  # of the memoryless clocks' stream
+    used: Array  # of their present unit exponential, if other events can come first
+    is_counting: Array
+    status: Array
+    events: Array
+    at_once: Array  # events since time last moved, if there are lives
+    total: Array  # of the costs, if they are all paid at the end
+
+
+class Ring(NamedTuple):
+    """An event."""
+
+    time: Array
+    which: Array
+    seed: Word
+
+
+class Faults:
+    """Gives each complaint a status when it is first looked for, and puts a status into words."""
+
+    def __init__(self) -> None:
+        self._statuses: dict[str, int] = {}
+
+    def __getitem__(self, status: int) -> str:
+        return list(self._statuses)[status - FIRST_FAULT]
+
+    def first(self, status: Array, complaints: Sequence[tuple[str, Array]]) -> Array:
+        """The status of the first complaint that applies, unless there is a fault already."""
+        found = status
+        for words, applies in reversed(complaints):
+            own = self._statuses.setdefault(words, FIRST_FAULT + len(self._statuses))
+            found = jnp.where(applies & (status < FIRST_FAULT), own, found)
+        return found
+
+
+def spoilt(run: Run) -> Array:
+    """1, or NaN for a run that met a fault."""
+    return jnp.where(run.status >= FIRST_FAULT, jnp.nan, 1)
+
+
+def picked(mask: Array, tree: PyTree) -> PyTree:
+    """Of each array, the element at which `mask` is true. An array with no axes is itself."""
+    if not np.ndim(mask):
+        return tree
+    return jax.tree.map(lambda x: jnp.where(mask, x, 0).sum(dtype=x.dtype), tree)
+
+
+@jax.jit
+def child(seed: Word, place: np.ndarray) -> Word:
+    return splitmix.mix(splitmix.advance(seed, place + 1))

@@ -1,0 +1,177 @@
+"""What one event does: an event model's own functions, checked, with its clocks numbered."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common import checks
+from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._model.events.clock import Clock
+from jaxgrad._model.problem import Inputs, Problem, Recursion, checked_step
+from jaxgrad.dist import Bernoulli, Exponential
+
+Clocks = dict[str, Clock]
+
+_GAP, _NEXT = "(the time to the next event)", "(the next event)"
+
+
+class Rules(NamedTuple):
+    """The functions that an `Events` was given."""
+
+    clocks: Callable[[PyTree, PyTree], Clocks]
+    init: Callable[[PyTree], PyTree]
+    fire: Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]]
+    inputs: Callable[[PyTree, PyTree], Any] | None
+    cost_rate: Callable[[PyTree, PyTree], PyTree] | None
+    final: Callable[[PyTree, PyTree], PyTree] | None
+    stop: Callable[[PyTree, PyTree], Array] | None
+
+
+class Event(dict):
+    """What `fire` is told: for each clock whether it rang, each input's draw, and the `time`."""
+
+    time: Array
+
+    def __missing__(self, name: str) -> Array:
+        raise ValueError(f"fire reads event[{name!r}], but the clocks and inputs are {list(self)}.")
+
+
+class Firing:
+    """An event is named by the number of its clock, counted through the arrays as declared.
+
+    Attributes:
+        chain: The events as the steps of a chain, for `_analysis` to find their sites in. Its state
+            is the model's, the time and the event, of which the last two come from stand-in inputs.
+            Its cost is all that an event's outcome affects.
+        inputs: The names of the model's own inputs.
+        costs: The layout of the three kinds of cost, added up.
+    """
+
+    def __init__(self, rules: Rules, parameters: Layout) -> None:
+        self.rules = rules
+        recursion = Recursion(self._laws, self._init, self._step, horizon=2, finding="always")
+        self.chain = Problem(recursion, parameters)
+        self.inputs = tuple(name for name in self.chain.shapes if name not in (_GAP, _NEXT))
+        if not self.costs.size:
+            raise ValueError("The model has no cost. Return one from fire, cost_rate or final.")
+
+    def named(self, *kinds: str) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind in kinds]
+
+    @property
+    def lives(self) -> list[str]:
+        return self.named("random", "fixed")
+
+    def numbers(self, name: str) -> np.ndarray:
+        shape = self.shapes[name]
+        return self._offsets[name] + np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+    def title(self, number: int) -> str:
+        name = next((name for name in self.shapes if np.any(number == self.numbers(name))), None)
+        if name is None:
+            return "nothing"
+        index = np.argwhere(self.numbers(name) == number)[0].tolist()
+        return name + (str(index) if index else "")
+
+    def start(self, theta: PyTree) -> PyTree:
+        return self.chain.start(theta)[0]
+
+    def has_stopped(self, theta: PyTree, state: PyTree) -> Array:
+        stop = self.rules.stop
+        return checks.flag("stop", stop(theta, state)) if stop else np.False_
+
+    def clocks(self, theta: PyTree, state: PyTree) -> Clocks:
+        """None of them is active once the run has stopped."""
+        clocks = self.rules.clocks(theta, state)
+        kinds = set(map(type, clocks.values())) if isinstance(clocks, dict) else None
+        if kinds != {Clock}:
+            raise TypeError(
+                "clocks must return a dict from names to clocks, such as "
+                f"{{'arrival': jg.Clock(rate=1.0)}}, not {clocks!r}."
+            )
+        if self.rules.stop:
+            clocks = {name: copy.copy(clock) for name, clock in clocks.items()}
+            for clock in clocks.values():
+                clock.active &= ~self.has_stopped(theta, state)
+        return clocks
+
+    def fire(
+        self, theta: PyTree, state: PyTree, time: Array, which: Array, x: Inputs
+    ) -> tuple[PyTree, Array]:
+        following, cost = self._fire(theta, state, time, which, x)
+        following = jax.tree.map(lambda new, old: new.astype(old.dtype), following, state)
+        return following, self._flat(cost)
+
+    def cost_rate(self, theta: PyTree, state: PyTree) -> Array:
+        return self._flat(self.rules.cost_rate and self.rules.cost_rate(theta, state))
+
+    def final(self, theta: PyTree, state: PyTree) -> Array:
+        return self._flat(self.rules.final and self.rules.final(theta, state))
+
+    def _flat(self, cost: PyTree) -> Array:
+        zeros = self.costs.unflatten(np.zeros(self.costs.size, real_dtype()))
+        return jnp.asarray(self.costs.flatten(_added(zeros, cost)))
+
+    def _fire(self, theta: PyTree, state: PyTree, time: Array, which: Array, x: Inputs) -> PyTree:
+        event = Event({name: which == self.numbers(name) for name in self.shapes})
+        if both := set(event) & set(x):
+            raise ValueError(f"{both.pop()!r} names both a clock and an input. Rename one.")
+        event.update({name: x[name] for name in x if name not in (_GAP, _NEXT)})
+        event.time = time
+        return checked_step(self.rules.fire(theta, state, event), state, "fire")
+
+    def _init(self, theta: PyTree) -> PyTree:
+        return self.rules.init(theta), 0.0, np.int32(0)
+
+    def _laws(self, theta: PyTree, carried: PyTree) -> Any:
+        self._number(self.clocks(theta, carried[0]))
+        own = self.rules.inputs(theta, carried[0]) if self.rules.inputs else {}
+        # The times of memoryless events are held, so only lives make time move with theta.
+        pull = sum(leaf.sum() for leaf in jax.tree.leaves(theta)) if self.lives else 0.0
+        stand_ins = {_GAP: Exponential(mean=2 + jnp.tanh(pull)), _NEXT: Bernoulli(0.5)}
+        return own | stand_ins if isinstance(own, dict) else own
+
+    def _step(self, theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+        state, time, which = carried
+        state, cost = self._fire(theta, state, time, which, x)
+        others = (f(theta, state) for f in (self.rules.cost_rate, self.rules.final) if f)
+        costs = [cost, *others]
+        self.costs = Layout.of(functools.reduce(_added, costs))
+        settings = [
+            (c.active, c._pace, c._flow() if c.life is None else c._draw(jnp.full(c.shape, 0.5)))
+            for c in self.clocks(theta, state).values()
+        ]
+        following = state, time + x[_GAP], x[_NEXT].astype(jnp.int32)
+        return following, (costs, settings, self.has_stopped(theta, state))
+
+    def _number(self, clocks: Clocks) -> None:
+        self.kinds = {name: clock._kind for name, clock in clocks.items()}
+        self.shapes = {name: clock.shape for name, clock in clocks.items()}
+        *starts, self.count = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
+        self._offsets = dict(zip(clocks, starts, strict=True))
+        for name, clock in clocks.items():
+            if unknown := set(clock.reset_by) - set(clocks):
+                raise ValueError(
+                    f"The clock {name!r} is reset by {unknown.pop()!r}, but the clocks are "
+                    f"{list(clocks)}."
+                )
+
+
+def _added(first: PyTree, second: PyTree) -> PyTree:
+    """Dicts merge by key, and None or an empty dict is no cost."""
+    if not (jax.tree.leaves(first) and jax.tree.leaves(second)):
+        return first if jax.tree.leaves(first) else second
+    if isinstance(first, dict) and isinstance(second, dict):
+        return {key: _added(first.get(key), second.get(key)) for key in first | second}
+    if Layout.of(first) != Layout.of(second):
+        raise ValueError(
+            f"Costs of the shapes {Layout.of(first)} and {Layout.of(second)} do not add up. Let "
+            "fire, cost_rate and final return like shapes, or dicts with keys of their own."
+        )
+    return jax.tree.map(lambda a, b: jnp.asarray(a, real_dtype()) + b, first, second)

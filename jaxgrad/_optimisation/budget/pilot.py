@@ -1,0 +1,120 @@
+"""Picks an estimator for a budget, by its error for the replications that it takes."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgrad._analysis.pivots import DISTANT
+from jaxgrad._analysis.plan import plan_for
+from jaxgrad._analysis.sites import Verdict, survey
+from jaxgrad._common.errors import NonFiniteError
+from jaxgrad._common.trees import Array
+from jaxgrad._diagnostics.static_check import doubts
+from jaxgrad._model.problem import Problem
+from jaxgrad._optimisation.selection import Judge
+from jaxgrad._running.machine import Machine
+from jaxgrad._running.task import Task
+from jaxgrad.engine.sampling import Reseeded
+from jaxgrad.engine.streams import Purpose
+from jaxgrad.methods.auto import Auto
+from jaxgrad.methods.events.dpa import Perturbation
+from jaxgrad.methods.ipa import IPA
+from jaxgrad.methods.jumps.base import JumpMethod
+from jaxgrad.methods.lr import LR
+from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.pathwise import Pathwise
+from jaxgrad.methods.spsa import SPSA
+
+_MARGIN = 6.0  # by which another must beat Auto, for a short pilot is noisy
+_FEWEST_IF_RARE = 256  # runs, for a pilot to tell the variance of terms that seldom show
+_LEAST_BIAS = 0.3  # of IPA's gradient, taken to be its bias even if none shows
+
+
+class Choice(NamedTuple):
+    """The method to set out with, the one to arrive with, and what the pilot cost."""
+
+    first: Method | None
+    last: Method | None
+    runs: int = 0
+    side_paths: float = 0.0
+
+
+class _Trial(NamedTuple):
+    gradient: np.ndarray  # by parameter and output, in the units that the goal cares about
+    variance: np.ndarray  # of that mean
+    error: float  # for the runs that a step can draw on
+
+
+def has_steps(problem: Problem) -> bool:
+    """Whether the expectation may jump, or move in a way that no gradient shows."""
+    found = survey(problem.process.firing.chain if problem.process else problem)
+    sites = found.having(Verdict.STAIRCASE, Verdict.HIDDEN, Verdict.FIXED)
+    return any((found.verdicts[site], site.kind) != (Verdict.FIXED, "tie") for site in sites)
+
+
+def with_baseline(method: Method, problem: Problem, mean: Array) -> Method:
+    """A likelihood ratio that takes this mean output for its baseline, and no pilot of its own."""
+    if isinstance(getattr(method, "baseline", None), str):
+        baseline = problem.outputs.unflatten(np.asarray(mean, problem.abstract_theta.dtype))
+        return dataclasses.replace(method, baseline=baseline)  # type: ignore[type-var]
+    return method
+
+
+def choose(judge: Judge, theta: Array, mean: Array, each: int, horizon: int) -> Choice:
+    """Try each method for about `each` runs. A step is in effect the mean of `horizon` runs."""
+    problem, scheme = judge.problem, Reseeded(judge.key_data, np.uint32(Purpose.PILOT))
+    auto = with_baseline(Auto()._resolve(problem, 1), problem, mean)
+    if isinstance(auto, Pathwise) and not auto._omitted(problem):
+        return Choice(auto, auto)
+    weights = np.abs(judge.linearised(theta[None], mean[None])[1][0]).sum(0)
+    methods: dict[str, Method] = {}
+    trials: dict[str, _Trial] = {}
+    runs, side_paths = 0, 0.0
+    for name, method in {"Auto": auto, "IPA": IPA(), "LR": LR(), "SPSA": SPSA()}.items():
+        try:
+            methods[name] = method = with_baseline(method._resolve(problem, 1), problem, mean)
+            if name == "Auto" and each < _FEWEST_IF_RARE and _has_rare_terms(problem, method):
+                continue
+            if name == "LR" and not _is_sound(problem, method):
+                continue
+            cost = method._runs(problem)
+            task, count = (
+                Task(problem, theta, scheme, method, 1, 1, Machine(progress=False)),
+                each // cost,
+            )
+            runs, side_paths = runs + count * cost, side_paths + count * method._side_paths(problem)
+            (_, gradient), (_, stderr) = task.summary(task.tally(0, count, planned=each))
+        except (NonFiniteError, ValueError):  # it does not apply, or looks outside the model
+            continue
+        units = np.asarray(task.setting.scale_of(theta))[:, None] * weights
+        variance = (stderr * units) ** 2
+        # Side paths are outside the budget, but they are work too.
+        work = math.sqrt(cost * (cost + method._side_paths(problem)))
+        if gradient.any() or name == "Auto":
+            trials[name] = _Trial(
+                gradient * units, variance, variance.sum() * count * work / horizon
+            )
+    errors = {name: t.error * (1 if name == "Auto" else _MARGIN) for name, t in trials.items()}
+    sound = min(set(errors) - {"IPA"}, key=lambda name: (errors[name], name), default=None)
+    if sound and "IPA" in errors:
+        errors["IPA"] += _squared_bias(trials["IPA"], trials[sound])
+    first = min(errors, key=lambda name: errors[name], default=None)
+    return Choice(methods.get(first or ""), methods.get(sound or ""), runs, side_paths)
+
+
+def _has_rare_terms(problem: Problem, method: Method) -> bool:
+    """Those seen through a window, or at a root that is sought over a whole run."""
+    if problem.process:
+        return isinstance(method, Perturbation) and method.has_windows(problem)
+    return isinstance(method, JumpMethod) and bool(plan_for(problem).by(DISTANT))
+
+
+def _is_sound(problem: Problem, method: Method) -> bool:
+    return not (isinstance(method, Pathwise) or doubts(problem, method))
+
+
+def _squared_bias(pathwise: _Trial, sound: _Trial) -> float:
+    seen = ((pathwise.gradient - sound.gradient) ** 2 - pathwise.variance - sound.variance).sum()
+    return max(seen, _LEAST_BIAS**2 * (pathwise.gradient**2).sum())

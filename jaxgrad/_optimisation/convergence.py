@@ -1,0 +1,58 @@
+"""Whether a run has arrived, judged by values that did not steer it."""
+
+import numpy as np
+
+from jaxgrad._common.errors import Status
+from jaxgrad._common.trees import Array, Layout, in_float64
+from jaxgrad._optimisation import line_integral
+from jaxgrad._optimisation.selection import Judge
+from jaxgrad._running.result import Estimate, as_matrix
+from jaxgrad.methods.shared.base import Method
+
+_SURE = 4.0  # standard errors
+_PROBES = np.array([0.05, 0.25, -0.25])[:, None]  # of each parameter's scale
+_WORTH = 1e-3  # of what the run has gained
+
+
+def is_worse(judge: Judge, method: Method, end: Array, start: Array, count: int) -> bool:
+    scores = judge.compare(np.stack([end, start]), count)
+    gaps, stderrs = scores.gaps()
+    rounding = 64 * np.finfo(end.dtype).eps * np.abs(scores.objective[1]).mean()
+    looser = (scores.constraints[1].mean(0) > 0).any()
+    if looser or not gaps[1] < -_SURE * stderrs[1] - rounding:
+        return False
+    is_heard = line_integral.is_heard(method, judge.problem)
+    return not (
+        is_heard and line_integral.upholds(judge, method, end, start, judge.key_data, 8 * count)
+    )
+
+
+def is_unmet(constraint: Estimate | None, slack: Array) -> bool:
+    """`slack` is a change in theta too small to matter."""
+    if constraint is None:
+        return False
+    levels, stderrs = map(in_float64, (constraint.value, constraint.value_stderr))
+    reach = np.abs(as_matrix(constraint.grad, Layout.of(constraint.value))).T @ slack
+    return bool((levels > _SURE * stderrs + reach).any())
+
+
+def status(
+    judge: Judge, end: Array, start: Array, scale: Array, gradient: Array, count: int
+) -> Status:
+    """It tries steps down the gradient, both as it is and scaled coordinate by coordinate."""
+    downhill = np.nan_to_num(-judge.sign * gradient) if gradient.any() else np.ones_like(end)
+    scaled = scale**2 * downhill
+    ways = [way / (np.abs(way / scale).max() or 1) for way in (downhill, scaled)]
+    points = judge.project(np.vstack([end, start, *(end + _PROBES * way for way in ways)]))
+    scores = judge.compare(points, count)
+    gaps, stderrs = scores.gaps()
+    rounding = 64 * np.finfo(end.dtype).eps * np.abs(scores.objective[0]).mean()
+    better = gaps < -_SURE * stderrs - _WORTH * np.abs(gaps[1]) - rounding
+    if gradient.any():  # a gain that the gradient does not foresee may be a rare event's absence
+        better &= 4 * (points - end) @ downhill > -gaps
+    levels = scores.constraints
+    better &= (levels.mean(1) + _SURE * levels.std(1) / count**0.5 <= 0).all(1)
+    is_flat = not (gradient.any() or gaps.any() or scores.constraints.size)
+    if better[2:].any():
+        return Status.STALLED if np.array_equal(end, start) else Status.MOVING
+    return Status.STALLED if is_flat else Status.OK

@@ -1,0 +1,189 @@
+"""Replays a replication that was not finite, to say why."""
+
+import functools
+import reprlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad._common.errors import NonFiniteError
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.cache import jitted
+from jaxgrad._model.events.run import FIRST_FAULT, Run
+from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad.dist import Distribution
+from jaxgrad.engine import devices
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.methods.events.structure import process_of
+from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.batch import Batch
+from jaxgrad.methods.shared.scores import has_density, log_likelihood, scored_inputs
+
+
+def _first_trouble(
+    problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array
+) -> PyTree:
+    """The first step with a bad parameter or cost, whether there is one, and its laws' rules."""
+    batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
+
+    def look(theta: PyTree, state: PyTree, u: Inputs) -> PyTree:
+        laws = problem.laws(theta, state)
+        rules = {name: [(r.value, r.holds) for r in law._rules()] for name, law in laws.items()}
+        return *problem.transition(theta, state, u), rules
+
+    def step(carry: PyTree) -> PyTree:
+        t, state = carry[0] + 1, carry[1]
+        state, cost, rules = batch.each(look, state, batch.uniforms(jnp.uint32(t)))
+        bad = ~jnp.isfinite(cost[:, copy]).all() & (t >= problem.recursion.warmup)
+        for _, holds in (rule for listed in rules.values() for rule in listed):
+            bad |= ~holds[..., copy].all()
+        return t, state, bad, rules
+
+    first = step((jnp.int32(-1), batch.start()))
+    t, _, bad, rules = lax.while_loop(lambda c: ~c[2] & (c[0] + 1 < problem.steps), step, first)
+    return t, bad, jax.tree.map(lambda leaf: leaf[..., copy], rules)
+
+
+def _broken_laws(
+    problem: Problem,
+    held: tuple[str, ...],
+    theta: Array,
+    scheme: Independent,
+    unit: Array,
+    copy: Array,
+) -> tuple[Array, dict[str, Array]]:
+    """The first step at which a law makes sound parameters into a draw or a score that is not.
+
+    For each input: whether its draw is not finite, and whether a derivative of it or its score is.
+    """
+    batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
+
+    def is_finite(tree: PyTree) -> Array:
+        return jnp.array(
+            [jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if x.dtype != jax.dtypes.float0]
+        ).all()
+
+    def look(theta: PyTree, state: PyTree, u: Inputs) -> PyTree:
+        def drawn(theta: PyTree) -> PyTree:
+            laws = problem.laws(theta, state)
+            outcomes = problem.outcomes(laws, u, held)
+            x = problem.draw(laws, u, outcomes)
+            return {
+                n: (
+                    [getattr(law, p) for p in law.parameters],
+                    x[n],
+                    log_likelihood(laws, outcomes, (n,) * (n in held)),
+                )
+                for n, law in laws.items()
+            }
+
+        values, slopes = jax.jvp(drawn, (theta,), (jax.tree.map(jnp.ones_like, theta),))
+        flags = {
+            n: is_finite((state, values[n][0], slopes[n][0]))
+            & ~jnp.stack([is_finite(values[n][1]), is_finite(slopes[n])])
+            for n in values
+        }
+        return problem.transition(theta, state, u)[0], flags
+
+    def step(carry: PyTree) -> PyTree:
+        state, flags = batch.each(look, carry[1], batch.uniforms(jnp.uint32(carry[0] + 1)))
+        return carry[0] + 1, state, {name: flag[:, copy] for name, flag in flags.items()}
+
+    def goes_on(carry: PyTree) -> Array:
+        return ~jnp.array(list(carry[2].values())).any() & (carry[0] + 1 < problem.steps)
+
+    t, _, flags = lax.while_loop(goes_on, step, step((jnp.int32(-1), batch.start())))
+    return t, flags
+
+
+def _blame_on_a_law(problem: Problem, method: Method, *replication: Any) -> str | None:
+    held = next((coverage.held for coverage in method._coverage(problem)), ())
+    scored = tuple(n for n in scored_inputs(problem, held) if problem.inspect(n, has_density))
+    t, flags = jax.device_get(jitted(_broken_laws, problem, scored)(*replication))
+    when = f" at step {t}" * (problem.steps > 1)
+    for name, (in_draw, in_derivative) in flags.items():
+        if in_draw or in_derivative:
+            what = "a draw" if in_draw else "a score" if name in scored else "a derivative"
+            return (
+                f"The law of the input {name!r} gave {what} that is not finite{when}. Its "
+                "parameters are too extreme for this precision: rescale them, or turn on "
+                "jax_enable_x64."
+            )
+    return None
+
+
+def _last_state(
+    problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array
+) -> Run:
+    process = process_of(problem)
+    u = scheme.streams(jnp.uint32(unit)[None]).block(0, problem.size)[:, copy]
+    tree = problem.parameters.unflatten(theta)
+    return process.finish(tree, process.start(tree, u))[0]
+
+
+def fault_in_events(
+    problem: Problem, theta: Array, scheme: Independent, index: int
+) -> Exception | None:
+    """What stopped a replication of an event model short, if anything did."""
+    replay = problem.cache.get(
+        _last_state, lambda: devices.hastily(functools.partial(_last_state, problem))
+    )
+    run = replay(theta, scheme, *divmod(index, scheme.copies))
+    if (status := int(run.status)) < FIRST_FAULT:
+        return None
+    state = jax.tree.map(lambda leaf: leaf.tolist(), run.state)
+    look = f" See it with jg.history(model, theta, key=key, index={index})."
+    return ValueError(
+        f"{process_of(problem).faults[status]}. This was after {int(run.events):,} events of "
+        f"replication {index}, at time {float(run.time):g} in the state {reprlib.repr(state)}."
+        + look
+        * (scheme.replay_as == "random")
+    )
+
+
+def _wording(law: Distribution) -> list[str]:
+    return [
+        f"{type(law).__name__}: {rule.name} must be {rule.requirement}" for rule in law._rules()
+    ]
+
+
+def explain(
+    problem: Problem,
+    method: Method,
+    theta: Array,
+    scheme: Independent,
+    index: int,
+    count: int,
+    n: int,
+) -> Exception:
+    """The error to raise when `count` of `n` replications failed, the first being `index`."""
+    if problem.process and (error := fault_in_events(problem, theta, scheme, index)):
+        return error
+    found: Any = jitted(_first_trouble, problem)(theta, scheme, *divmod(index, scheme.copies))
+    t, bad, rules = jax.device_get(found)
+    when = f" at step {t}" if problem.steps > 1 else ""
+    for name, listed in rules.items():
+        for wording, (value, holds) in zip(problem.inspect(name, _wording), listed, strict=True):
+            if not holds.all():
+                culprit = np.broadcast_to(value, holds.shape)[~holds].flat[0]
+                return ValueError(
+                    f"Input {name!r} has a bad parameter{when} of replication {index}. {wording}, "
+                    f"but it is {culprit:g}. Correct theta, or the model's inputs."
+                )
+    cause = _blame_on_a_law(problem, method, theta, scheme, *divmod(index, scheme.copies)) or (
+        f"The model's output is not finite{when}."
+        if bad
+        else f"Its output is finite, but its derivative is not. {method._failure_hint}"
+    )
+    sampling = f", sampling={scheme.replay_as!r}" if scheme.replay_as != "random" else ""
+    u = f"jg.uniforms(model, theta, key=key, index={index}{sampling})"
+    replay = f" Replay it with model(theta, {u})." if scheme.replay_as else ""
+    return NonFiniteError(
+        f"{count:,} of {n:,} replications are NaN or infinite, and the first is number {index}. "
+        f"{cause}{replay}",
+        count,
+        index,
+    )

@@ -1,0 +1,121 @@
+"""Two runs that part at an instant, and go on side by side in simulated time.
+
+They are kept as one `Run` with a leading axis of two, which halves the code to compile.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._model.events.process import Process
+from jaxgrad._model.events.run import NOTHING, RUNNING, Ring, Run, spoilt
+from jaxgrad._model.problem import Inputs
+from jaxgrad.engine import splitmix
+from jaxgrad.engine.splitmix import Word
+from jaxgrad.methods.events.context import is_same
+from jaxgrad.methods.jumps.reservoir import Pairs
+
+
+class Side(NamedTuple):
+    """What happens on one side of a fork: up to two events, at one instant."""
+
+    state: PyTree
+    first: Ring
+    second: Ring
+    x: Inputs  # of the first, if the fork gives them
+
+
+class Fork(NamedTuple):
+    """Where two runs part."""
+
+    time: Array
+    plus: Side
+    minus: Side
+    gives_inputs: Array = False
+    spent: Array = np.int32(NOTHING)  # a clock whose life is taken to run out now
+    counts: Array = True
+
+
+def part(process: Process, theta: PyTree, run: Run, fork: Fork, seed: Word) -> tuple[Run, Array]:
+    """The two runs just after the fork, and the gap between their costs.
+
+    The lives that either event sets descend from one identity, so orders that commute agree.
+    """
+    firing, heir = process.firing, splitmix.mix(seed)
+    run = process.wait(theta, run, fork.time)[0]
+    lives = {n: x.spent(firing.numbers(n) == fork.spent, run.time) for n, x in run.lives.items()}
+    events = jnp.full_like(run.events, -process.max_events)  # so that the main path fails first
+    run = run._replace(lives=lives, seed=splitmix.mix(heir), events=events)
+
+    def take(side: Side) -> tuple[Run, Array]:
+        laws = firing.chain.laws(theta, (side.state, *side.first[:2]))
+        drawn = firing.chain.draw(laws, process.uniforms(side.first.seed))
+        x = {name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x}
+        after, cost = process.ring(theta, run._replace(state=side.state), side.first, x, heir)
+        if lives:  # else the only second event is the bell
+            which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
+            after, more = process.ring(theta, after, side.second._replace(which=which), None, heir)
+            cost += more
+        return after, cost * spoilt(after)
+
+    runs, costs = jax.vmap(take)(jax.tree.map(lambda *both: jnp.stack(both), fork.plus, fork.minus))
+    return runs, costs[0] - costs[1]
+
+
+def _can_follow(process: Process, run: Run, ring: Ring) -> Array:
+    """Not if the first event has cancelled or paused it. A fixed life also keeps its turn."""
+    barred, is_fixed, is_preceded = ring.which == process.bell, False, False
+    for name, life in run.lives.items():
+        numbers = process.firing.numbers(name)
+        own = numbers == ring.which
+        barred |= (own & ~(life.is_running & is_same(life, ring.seed))).any()
+        if process.firing.kinds[name] == "fixed":
+            is_fixed |= own.any()
+            is_preceded |= ((numbers < ring.which) & (life.due <= run.time)).any()
+    return ~(barred | (is_fixed & is_preceded))
+
+
+def advance(process: Process, theta: PyTree, runs: Run) -> tuple[Run, Array]:
+    """Both runs after the next event of either, and the gap between their costs.
+
+    A memoryless clock rings in both at the smaller of its rates, and in one at its excess
+    (Anderson, 2012, "An efficient finite difference method for parameter sensitivities").
+    """
+    running, own = (
+        runs.status == RUNNING,
+        jax.vmap(functools.partial(process.scheduled, theta))(runs),
+    )
+    due = jnp.where(running, own.time, np.inf)
+    time = jnp.minimum(*due)
+    rings = Ring(time, jnp.where(due == time, own.which, NOTHING), own.seed)
+    if process.memoryless.size:
+        rates = jnp.where(
+            running[:, None], jax.vmap(functools.partial(process.rates, theta))(runs), 0
+        )
+        seed, wait, mark, winners = process.race(_side(runs.seed, 0), jnp.maximum(*rates), rates)
+        then = jnp.maximum(*runs.time) + wait
+        rings = select(then < time, Ring(then, winners, mark), rings)
+        runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
+    runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, Ring(None, 0, 0)))(
+        runs, rings
+    )
+    costs *= spoilt(runs)[:, None]
+    return runs, costs[0] - costs[1]
+
+
+def unmerged(pairs: Pairs) -> Pairs:
+    """With the slots freed whose runs have the same future, or none. `plus` holds both runs."""
+    runs = pairs.plus
+    future = runs.state, runs.lives, runs.is_counting, runs.status, runs.total
+    plus, minus = (jax.tree.map(lambda leaf, i=i: leaf[:, i], future) for i in (0, 1))
+    priority = pairs._replace(plus=plus, minus=minus).unmerged().priority
+    goes_on = jnp.logical_or(*(runs.status == RUNNING).swapaxes(0, 1))
+    return pairs._replace(priority=jnp.where(goes_on, priority, 0))
+
+
+def _side(tree: PyTree, side: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[side], tree)

@@ -1,0 +1,235 @@
+"""The one mechanism behind DPA, SPA, APA, WD and RPA.
+
+Each adds to the pathwise derivative some terms `dw * (h(plus) - h(minus))`, where `plus` and
+`minus` replace one draw and leave all other uniforms alone. They differ only in their `Swaps`.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from jaxgrad._analysis.dependence import reweighted_discrete
+from jaxgrad._analysis.hazards import has_cusp, lasting_entries
+from jaxgrad._analysis.pivots import DISTANT
+from jaxgrad._analysis.plan import plan_for
+from jaxgrad._analysis.traits import stateless_inputs
+from jaxgrad._common import checks
+from jaxgrad._common.errors import NotApplicableError
+from jaxgrad._common.tangents import motion
+from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.problem import Problem
+from jaxgrad.dist._finite import Atomic, Steps
+from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Counters, Purpose, Streams
+from jaxgrad.methods.jumps.context import Moment
+from jaxgrad.methods.jumps.finder import Finder
+from jaxgrad.methods.jumps.levels import declared_steps
+from jaxgrad.methods.jumps.perturbations import (
+    Swaps,
+    branch,
+    branch_at_roots,
+    listed,
+    thinned,
+    weighted,
+)
+from jaxgrad.methods.jumps.reservoir import Pairs
+from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.batch import AT_ONCE, Batch
+from jaxgrad.methods.shared.modes import differentiate
+from jaxgrad.methods.shared.pathwise import Pathwise
+from jaxgrad.methods.shared.setting import Setting
+
+_MOST_SWAPS = 128  # of one input that a model of one step tries
+
+
+def jumping_inputs(problem: Problem) -> tuple[str, ...]:
+    """Those with declared levels, and the discrete ones whose probabilities move."""
+    return problem.declared + reweighted_discrete(problem)
+
+
+def has_jump_terms(problem: Problem) -> bool:
+    return bool(jumping_inputs(problem) or plan_for(problem).groups)
+
+
+@dataclasses.dataclass(frozen=True)
+class JumpMethod(Method):
+    """Pathwise, plus a term for each level, root and step of a discrete input's cdf."""
+
+    slots: int = dataclasses.field(default=4, kw_only=True)
+    _failure_hint = (
+        f"{Method._failure_hint} Or a parameter of exactly 0 cuts an input out of a condition: "
+        "move it off 0. Or something is rounded to steps too fine to sample: use FDC()."
+    )
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "slots", checks.whole_number("slots", self.slots, most=64))
+
+    def _child_names(self) -> tuple[str, ...]:
+        return ()
+
+    def _resolve(self, problem: Problem, order: int) -> Method:
+        if problem.process:
+            raise NotApplicableError(
+                f"{type(self).__name__} has no form for an event model. Use Auto() or LR()."
+            )
+        if problem.recursion.batch and plan_for(problem).by(DISTANT):
+            raise NotApplicableError(
+                "This model's jumps need roots that are sampled over a whole run, and one run "
+                "gives them no error bar. Use several runs or logs, or FDC()."
+            )
+        return self if has_jump_terms(problem) else Pathwise()
+
+    def _prepare(
+        self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
+    ) -> Setting:
+        if has_cusp(problem) or self._finder(problem).plan.is_crowded:
+            return setting._replace(straddle=np.ones((), theta.dtype))
+        return setting
+
+    def _held(self, problem: Problem) -> tuple[str, ...]:
+        """The inputs that pass no pathwise derivative."""
+        return problem.discrete
+
+    def _finder(self, problem: Problem) -> Finder:
+        return Finder(problem, self._held(problem), self.slots)
+
+    def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
+        return weighted(steps, 1 / steps.chance)
+
+    def _propose(self, problem: Problem, now: Moment) -> list[tuple[str, Swaps]]:
+        """One step's swaps, each with the name of its input."""
+        theta, state, laws, outcomes, x = now.theta, now.state, now.laws, now.outcomes, now.x
+        steps = [
+            (name, now.widened(declared_steps(laws[name], level, x[name], (theta, state))))
+            for name, level in problem.levels(theta, state, x).items()
+        ]
+        for name in reweighted_discrete(problem):
+            law = laws[name]
+            assert isinstance(law, Atomic)
+            steps.append((name, law._steps(outcomes[name])))
+        return [(name, self._swaps_at(found, x[name])) for name, found in steps]
+
+    def _derived(self, finder: Finder, now: Moment) -> list[tuple[str, Swaps]]:
+        """The same, at the levels that nobody declared."""
+        found = []
+        for name, (steps, pivot, element, of_uniform) in finder.levels(now):
+            place = {"in_uniform" if of_uniform else "element": element}
+            found.append((name, self._swaps_at(steps, pivot)._replace(**place)))
+        return found
+
+    def _main_step(
+        self, problem: Problem, straddle: Array, theta: PyTree, state: PyTree, *randomness: PyTree
+    ) -> PyTree:
+        """One lane's next state, cost and inputs, and the swaps and the roots that it offers."""
+        (u, v, later, lots), finder = randomness, self._finder(problem)
+        laws = problem.laws(theta, state)
+        outcomes = problem.outcomes(laws, u, finder.held)
+        x = problem.draw(laws, u, outcomes)
+        now = Moment(theta, state, laws, u, v, outcomes, x, later, lots, straddle)
+        proposed = self._propose(problem, now) + self._derived(finder, now)
+        most, count = (2 * self.slots, self.slots) if problem.steps > 1 else (_MOST_SWAPS,) * 2
+        swaps = []
+        for number, (name, found) in enumerate(proposed):
+            if len((found := listed(found, x[name])).plus) > most:
+                found = thinned(found, x[name], count, computed_once(lots.block(number, 1)[0, 0]))
+            swaps.append({name: found})
+        return *problem.advance(theta, state, x, laws), x, swaps, list(finder.roots(now))
+
+    def _gradient(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array]:
+        return differentiate(
+            problem,
+            lambda theta: self._with_terms(problem, theta, streams, setting),
+            theta,
+            streams.width,
+        )
+
+    def _with_terms(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> Array:
+        """The outputs, with the jump terms added to their derivative."""
+        batch, fixed = (Batch(problem, t, streams) for t in (theta, stop_gradient(theta)))
+        spare, lottery = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.POOL)
+        finder, chances = self._finder(problem), streams.fork(Purpose.FINDING)
+
+        main = functools.partial(self._main_step, problem, setting.straddle)
+
+        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+            state, pool, score = carry
+            u, *later = (batch.uniforms(t + lag) for lag in range(finder.plan.lag + 1))
+            randomness = u, batch.uniforms(t, spare), later, chances.fork(t)
+            following, cost, x, proposed, roots = batch.each(main, state, *randomness)
+            named = [item for one in proposed for item in one.items() if len(item[1].plus)]
+            state, x, terms = *stop_gradient((state, x)), jnp.zeros_like(cost)
+            if pool:
+                shared = {name: x[name] for name in stateless_inputs(problem)}
+                pool, terms = pool.step(lambda at: fixed.each(problem.transition, at, u, shared))
+            branches = [branch(fixed, state, u, x, name, swaps) for name, swaps in named]
+            branches += [branch_at_roots(fixed, state, crossings) for crossings in roots]
+            for number, (pairs, term) in enumerate(branches):
+                terms += term
+                if pool:
+                    count = len(pairs.priority)
+                    pool = pool.admit(
+                        pairs.unmerged(), lottery.fork(number).block(t * count, count)
+                    )
+            if scores := [swaps.score.sum(0) for _, swaps in named if swaps.score is not None]:
+                score += motion(sum(scores))
+                terms += score * stop_gradient(cost)
+            return (following, pool, score), cost + motion(terms)
+
+        def is_over(carry: PyTree) -> Array:
+            state, pool, _ = stop_gradient(carry)
+            over = fixed.have_stopped(state).all()
+            if pool:
+                plus, minus = map(jax.vmap(fixed.have_stopped), (pool.plus, pool.minus))
+                over &= ((plus & minus) | (pool.priority == 0)).all()
+            return over
+
+        state = batch.start()
+        pool = (
+            Pairs.empty(stop_gradient(state), self.slots, batch.width)
+            if problem.steps > 1
+            else None
+        )
+        outputs = batch.walk(step, (state, pool, jnp.zeros(batch.width)), is_over)[1]
+        for terms in finder.distant_terms(batch, theta):
+            outputs += motion(terms)
+        return outputs
+
+    def _coverage(self, problem: Problem) -> list[Coverage]:
+        return [Coverage(problem, self, self._held(problem), declared=True)]
+
+    def _caveat(self, problem: Problem) -> str:
+        if problem.steps > 4 * self.slots and (entries := lasting_entries(problem)):
+            return f"; pairs of paths never merge (kept apart by {', '.join(entries)})"
+        return ""
+
+    def _side_paths(self, problem: Problem) -> float:
+        plan = self._finder(problem).plan
+
+        def offers(flat: Array) -> list[Array]:
+            batch = Batch(problem, flat, Counters.from_key(np.zeros(2, np.uint32)))
+            u, main = batch.uniforms(0), functools.partial(self._main_step, problem, None)
+            *_, proposed, roots = batch.each(
+                main, batch.start(), u, u, [u] * plan.lag, batch.streams
+            )
+            return [s.priority for one in proposed for s in one.values()] + [r[-1] for r in roots]
+
+        sizes = problem.cache.get(
+            (type(self), self.slots), lambda: jax.eval_shape(offers, problem.abstract_theta)
+        )
+        pairs = sum(priorities.size for priorities in sizes) + len(plan.by(DISTANT))
+        return 2 * (pairs + self.slots * (problem.steps > 1))
+
+    def _copies(self, problem: Problem) -> int:
+        if problem.steps == 1:
+            return max(min(2 * problem.per_step, AT_ONCE), self._finder(problem).copies)
+        swaps = min(problem.per_step, 2 * self.slots)
+        return max(2 * (self.slots + swaps), self._finder(problem).copies)

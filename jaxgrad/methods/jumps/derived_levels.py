@@ -1,0 +1,259 @@
+"""Levels that nobody declared: each guard that is monotone in a pivot, solved for that pivot."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jax.scipy.special import logit
+
+from jaxgrad._analysis.abstract.domain import AFFINE, EXPONENTIAL, LOGARITHMIC, MONOTONE
+from jaxgrad._analysis.pivots import PRESUMED
+from jaxgrad._analysis.step import Draws
+from jaxgrad._common.tangents import motion
+from jaxgrad._common.trees import Array, Layout, select
+from jaxgrad.dist import Distribution, Uniform
+from jaxgrad.dist._finite import Steps
+from jaxgrad.engine.fusion import computed_once
+from jaxgrad.methods.jumps import levels, systematic_sampling
+from jaxgrad.methods.jumps.guard_evaluator import Outlook, View, straddle
+from jaxgrad.methods.jumps.newton import solve_monotone, with_slope
+from jaxgrad.methods.jumps.systematic_sampling import pick, put
+
+
+class Derived(NamedTuple):
+    """Levels of one input, along a leading axis."""
+
+    steps: Steps
+    x: Array  # the pivot, as it was drawn
+    element: Array
+    of_uniform: bool = False  # whether the levels are those of the input's uniforms
+
+
+def derived_levels(
+    outlook: Outlook, law: Distribution, draws: Draws, lots: Array, most: int
+) -> Derived:
+    """A level for each of a group's guards, or for some if there are over `most`.
+
+    `lots` are uniforms, one for each element of the input and one more.
+    """
+    group, by_uniform = outlook.group, outlook.group.name in outlook.step.by_uniform
+    own = Uniform().expand(law._uniforms) if by_uniform else law
+    chosen, factors = np.arange(group.size), None
+    if group.size > most:
+        chosen, factors = _thin(outlook.at_rest(), *stop_gradient((own, draws)), lots, most // 2)
+    found = systematic_sampling.for_each(lambda k: _Line(outlook, own, draws, k).level(), chosen)
+    steps = found.steps
+    if factors is not None:
+        real = steps.exists & (factors > 0)
+        steps = steps._replace(
+            cdf=steps.cdf * factors, priority=steps.priority * factors, exists=real
+        )
+    if by_uniform:
+        steps = steps._replace(below=_inside(steps.below), above=_inside(steps.above))
+    return found._replace(steps=steps, of_uniform=by_uniform)
+
+
+def _inside(u: Array) -> Array:
+    info = jnp.finfo(u.dtype)
+    return jnp.clip(u, info.eps**2, 1 - info.epsneg)
+
+
+def _thin(
+    outlook: Outlook, law: Distribution, draws: Draws, lots: Array, count: int
+) -> tuple[Array, Array]:
+    name = outlook.group.name
+    direction = law._spread() * (2 * lots[1:].reshape(law.shape) - 1)
+    view, moved = jax.jvp(lambda x: outlook.view(draws | {name: (x,)}), draws[name], (direction,))
+    nearness = systematic_sampling.nearness(view.guards, moved.guards, outlook.stepped)
+    return systematic_sampling.choose(nearness, jnp.ones_like(view.active), count, lots[0])
+
+
+class _Crossing(NamedTuple):
+    root: Array
+    real: Array  # whether there is one, and no earlier decision owns it
+    margin: Array
+    at: Array  # where the slope is read
+    slope: Array
+    cell: list[Array]  # of a staircase, where the guard is half a step less and more
+
+
+@dataclasses.dataclass(frozen=True)
+class _Line:
+    """One guard, as its pivot moves and all other inputs stay."""
+
+    outlook: Outlook
+    whole_law: Distribution
+    draws: Draws
+    index: Array
+
+    @functools.cached_property
+    def element(self) -> Array:
+        return pick(self.outlook.group.elements, self.index)
+
+    @functools.cached_property
+    def law(self) -> Distribution:
+        law = jax.tree.map(
+            lambda p: pick(jnp.broadcast_to(p, self.whole_law.shape), self.element), self.whole_law
+        )
+        return stop_gradient(law) if self.outlook.group.name in self.outlook.held else law
+
+    @functools.cached_property
+    def x(self) -> Array:
+        return stop_gradient(pick(self.draws[self.outlook.group.name][0], self.element))
+
+    def view(self, x: Array, watching: bool = False) -> View:
+        name = self.outlook.group.name
+        moved = put(self.draws[name][0], self.element, x)
+        return self.outlook.view(self.draws | {name: (moved,)}, watching)
+
+    def guard(self, x: Array) -> Array:
+        return pick(self.view(x).guards, self.index)
+
+    @functools.cached_property
+    def at_the_draw(self) -> tuple[Array, Array]:
+        return with_slope(self.guard, self.x)
+
+    def margin(self, x: Array) -> Array:
+        low, high = self.law.support
+        room = jnp.minimum(x - low, high - x)
+        # Near an end of the support, a guard such as log(u) is steep.
+        most = jnp.where(room > 0, room / 256 + 4 * jnp.finfo(x.dtype).eps * jnp.abs(x), np.inf)
+        return jnp.minimum(
+            levels.nudge(self.law, x, (self.outlook.theta, self.outlook.state)), most
+        )
+
+    def root(self, target: Array) -> Array:
+        """Where the guard reaches `target`, or NaN."""
+
+        def excess(x: Array) -> Array:
+            return self.guard(x) - target
+
+        form, x = self.outlook.group.form, self.x
+        if form == AFFINE:
+            value, slope = self.at_the_draw
+            return x - (value - target) / slope
+        if form == EXPONENTIAL:
+            return _by_curvature(excess, x, jnp.log1p)
+        extremes = _inside(jnp.array([0, 1], x.dtype))
+        if form == LOGARITHMIC:  # which may be NaN at the draw, but then not at both extremes
+            solved = functools.partial(_by_curvature, excess, undo=lambda z: -jnp.expm1(-z))
+            roots = jax.vmap(solved)(jnp.append(x, self.law.icdf(extremes)))
+            return functools.reduce(lambda a, b: jnp.where(jnp.isnan(a), b, a), roots)
+        if not isinstance(self.law, Uniform):
+            ends = self.law.icdf(extremes)
+            return solve_monotone(excess, x, ends, lambda x: self.margin(x) / 4)
+
+        def place(z: Array) -> Array:  # on the logit scale, most quantile functions are near a line
+            return self.law.icdf(jax.nn.sigmoid(z))
+
+        def tolerance(z: Array) -> Array:
+            return jnp.fmin(self.margin(place(z)) / 4 / with_slope(place, z)[1], 0.1)
+
+        start, ends = logit(_inside(self.law.cdf(x))), logit(extremes)
+        return place(solve_monotone(lambda z: excess(place(z)), start, ends, tolerance))
+
+    def is_cut_off(self) -> Array:
+        """Whether the guard has no slope in its pivot, though it has one in another input."""
+        outlook, layout = self.outlook, Layout.of(self.outlook.state)
+
+        def guard(shift: Array) -> Array:
+            leaves = zip(jax.tree.leaves(outlook.state), outlook.plan.random_state, strict=True)
+            state = layout.structure.unflatten([x + shift if moves else x for x, moves in leaves])
+            draws = {
+                n: d if n in outlook.step.discrete else (d[0] + shift,)
+                for n, d in self.draws.items()
+            }
+            view = dataclasses.replace(outlook, state=state).view(draws)
+            return pick(view.guards, self.index) * pick(view.active, self.index)
+
+        elsewhere = with_slope(guard, jnp.zeros_like(self.x))[1]
+        return (self.at_the_draw[1] == 0) & (jnp.abs(elsewhere) > 1e-20)
+
+    def crossing(self) -> _Crossing:
+        """The root for this draw. Of a staircase, that is the nearest step."""
+        outlook, x, stepped = self.outlook, self.x, self.outlook.stepped[0]
+        target = jnp.ceil(self.at_the_draw[0] - 0.5) if stepped else 0.0
+        offsets = np.array([0, -0.5, 0.5] if stepped else [0], x.dtype)
+        root, *cell = systematic_sampling.for_each(self.root, target + offsets)
+        real = levels.exists(self.law, root)
+        root = jnp.where(real, root, x)
+        margin = self.margin(root)
+        if stepped:
+            least = 2 * jnp.finfo(x.dtype).eps * jnp.abs(root)
+            margin = jnp.fmin(margin, jnp.maximum(jnp.abs(cell[1] - cell[0]) / 4096, least))
+
+        def first_to_flip(margin: Array) -> Array:
+            return outlook.first_to_flip(*(self.view(root + s * margin, True) for s in (-1, 1)))
+
+        position = pick(outlook.positions, self.index)
+        margin, real = straddle(first_to_flip, position, margin, real, outlook.is_cheap)
+        margin = computed_once(jnp.where(real, margin, 0))
+        at = root
+        if outlook.group.form == MONOTONE:  # the other side may be flat
+            at += jnp.where(self.guard(root + margin) > target, margin, -margin)
+        at = jnp.where(margin > 0, at, x)
+        slope = (self.at_the_draw if outlook.group.form == AFFINE else with_slope(self.guard, at))[
+            1
+        ]
+        return _Crossing(root, (margin > 0) & jnp.isfinite(slope), margin, at, slope, cell)
+
+    def within_cell(self, steps: Steps, crossing: _Crossing) -> Steps:
+        """A step is listed only if the draw falls between the guard's half-way points around it."""
+        (low, high), root = self.law.support, crossing.root
+        left, right = select(crossing.slope > 0, crossing.cell, crossing.cell[::-1])
+        half = 0.5 / jnp.abs(crossing.slope)
+        below = _mass(self.law, jnp.fmax(left, low), root, half)
+        above = _mass(self.law, root, jnp.fmin(right, high), half)
+        # Steps that are finer than rounding are crossed several at a time.
+        first, last = (jnp.ceil(self.guard(side)) for side in (steps.below, steps.above))
+        return steps._replace(
+            cdf=steps.cdf / jnp.fmax(jnp.abs(last - first), 1),
+            mass_below=below,
+            mass_above=above,
+            chance=below + above,
+            exists=steps.exists & (below + above > 0),
+        )
+
+    def level(self) -> Derived:
+        """The crossing, which is found at rest, and its motion with theta."""
+        rest = _Line(
+            self.outlook.at_rest(), *stop_gradient((self.whole_law, self.draws)), self.index
+        )
+        root, real, margin, at, slope, cell = crossing = rest.crossing()
+        moved = jnp.where(real, self.guard(at), 0) * jnp.where(real, -1 / slope, 0)
+        steps = levels.steps_at(self.law, root + motion(moved), self.x, real, margin)
+        if cell:
+            steps = rest.within_cell(steps, crossing)
+        if self.outlook.group.route == PRESUMED:  # if the presumption fails, so must the estimate
+            failed = rest.is_cut_off()
+            steps = steps._replace(
+                cdf=steps.cdf * jnp.where(failed, jnp.nan, 1), exists=steps.exists | failed
+            )
+        return Derived(steps, self.x, self.element)
+
+
+def _by_curvature(
+    guard: Callable[[Array], Array], x: Array, undo: Callable[[Array], Array]
+) -> Array:
+    """Newton's step, made exact for an exponential or a logarithm by the second derivative."""
+    (value, slope), (_, bend) = with_slope(functools.partial(with_slope, guard), x)
+    rate, newton = bend / slope, -value / slope
+    return x + jnp.where(rate == 0, newton, undo(newton * rate) / rate)
+
+
+def _mass(law: Distribution, a: Array, b: Array, apart: Array) -> Array:
+    """The probability between two points, from the density if a difference would cancel.
+
+    They are about `apart`, which serves if they are too close for rounding to tell.
+    """
+    width = jnp.where(apart < 256 * jnp.finfo(a.dtype).eps * jnp.abs(a), apart, b - a)
+    ends = jnp.stack([a, b])
+    lower, upper = law.cdf(ends), law.sf(ends)
+    mass = jnp.where(lower[0] > 0.5, upper[0] - upper[1], lower[1] - lower[0])
+    narrow = mass < 2e-3 * jnp.minimum(lower[0], upper[1])
+    return jnp.where(narrow, with_slope(law.cdf, ends.mean())[1] * width, mass)

@@ -1,0 +1,191 @@
+"""One replication's guards as a function of its draws, and who owns a root of one."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad._analysis.plan import NOWHERE, Group, Plan
+from jaxgrad._analysis.step import Draws, Step
+from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._ir.program import Node, Reading, Site, outcome
+from jaxgrad._model.problem import Inputs, Problem
+
+_WIDENING, _MOST_WIDENINGS = 8, 4
+
+
+class View(NamedTuple):
+    """A group's guards, and the outcomes of the decisions that may come before them."""
+
+    guards: Array
+    active: Array
+    outcomes: list[Array]
+
+
+def as_draws(step: Step, u: Inputs, x: Inputs, outcomes: Inputs) -> Draws:
+    draws: Draws = {name: (u[name] if name in step.by_uniform else x[name],) for name in x}
+    return draws | {name: (x[name], outcomes[name].astype(jnp.int32)) for name in step.discrete}
+
+
+@dataclasses.dataclass(frozen=True)
+class Outlook:
+    """The view from a state to the step at which a group's decisions are made.
+
+    Attributes:
+        later: The uniforms of the steps between.
+        held: The inputs that pass on no derivative.
+        careful: Whether it will be differentiated in reverse mode.
+    """
+
+    problem: Problem
+    plan: Plan
+    group: Group
+    theta: PyTree
+    state: PyTree
+    later: Sequence[Inputs]
+    held: tuple[str, ...]
+    careful: bool
+
+    @property
+    def step(self) -> Step:
+        assert self.plan.step
+        return self.plan.step
+
+    def at_rest(self, careful: bool = False) -> "Outlook":
+        """With derivatives in the draws, and none in theta."""
+        theta, state = lax.stop_gradient((self.theta, self.state))
+        return dataclasses.replace(self, theta=theta, state=state, held=(), careful=careful)
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a view takes only a few operations on a few numbers."""
+        sites = [*self.group.members, *self._watched(0)]
+        nodes = [
+            n for n in self.step.program.needed(self.step.given, [], sites) if isinstance(n, Node)
+        ]
+        work = sum(np.inf if node.loop else node.outputs[0].size for node in nodes)
+        return not self.group.lag and work <= 24
+
+    def draws(self, state: PyTree, u: Inputs) -> Draws:
+        laws = self.problem.laws(self.theta, state)
+        outcomes = self.problem.outcomes(laws, u, {*self.held, *self.problem.discrete})
+        return as_draws(self.step, u, self.problem.draw(laws, u, outcomes), outcomes)
+
+    def view(self, draws: Draws, watching: bool = False) -> View:
+        state, outcomes = self.state, []
+        for lag in range(self.group.lag + 1):
+            if lag:
+                draws = self.draws(state, self.later[lag - 1])
+            watched = self._watched(lag) if watching else []
+            state, seen = self._take(state, draws, watched)
+            outcomes += seen.outcomes
+        return seen._replace(outcomes=outcomes)
+
+    def view_of(self, u: Array, watching: bool = False) -> View:
+        """The same from this step's uniforms."""
+        return self.view(self.draws(self.state, self.problem.split(u)), watching)
+
+    @functools.cached_property
+    def stepped(self) -> np.ndarray:
+        return np.tile(self.group.stepped, len(self._deciding_steps))
+
+    @functools.cached_property
+    def positions(self) -> np.ndarray:
+        """Of the group's decisions."""
+        own = [self.plan.positions[site][k] for site, k in self.group.members.items()]
+        return self._moved_on(np.concatenate(own), self._deciding_steps)
+
+    @property
+    def _deciding_steps(self) -> np.ndarray:
+        return np.array([self.group.lag])
+
+    def first_to_flip(self, below: View, above: View) -> Array:
+        """The position of the first decision that differs between two views."""
+        pairs = zip(below.outcomes, above.outcomes, self._watched_positions(), strict=True)
+        firsts = (jnp.where(a != b, places, NOWHERE).min() for a, b, places in pairs)
+        return functools.reduce(jnp.minimum, firsts)
+
+    def _take(self, state: PyTree, draws: Draws, watched: list[Site]) -> tuple[PyTree, View]:
+        members = self.group.members
+        sites = list(dict.fromkeys([*members, *watched]))
+        state, readings = self.step.run(self.theta, state, draws, sites, self.careful)
+        own = [_some(readings[site], indices) for site, indices in members.items()]
+        guards, active = jax.tree.map(lambda *parts: jnp.concatenate(parts), *own)
+        return state, View(guards, active, [outcome(site, readings[site]) for site in watched])
+
+    def _watched(self, lag: int) -> list[Site]:
+        return [
+            site
+            for site, places in self.plan.positions.items()
+            if self._moved_on(places, lag).min() <= self.positions.max()
+        ]
+
+    def _watched_positions(self) -> Iterator[np.ndarray]:
+        for lag in range(self.group.lag + 1):
+            yield from (self._moved_on(self.plan.positions[s], lag) for s in self._watched(lag))
+
+    def _moved_on(self, places: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
+        later = np.minimum(places + np.reshape(steps, (-1, 1)) * self.plan.span, NOWHERE)
+        return later.ravel().astype(np.int32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Panorama(Outlook):
+    """The view over a whole run, from its first state. The group recurs at every step."""
+
+    steps: int
+
+    def view_of(self, u: Array, watching: bool = False) -> View:
+        watched = list(self.plan.positions) if watching else []
+
+        def step(state: PyTree, row: Array) -> tuple[PyTree, View]:
+            return self._take(state, self.draws(state, self.problem.split(row)), watched)
+
+        return jax.tree.map(jnp.ravel, lax.scan(step, self.state, u.reshape(self.steps, -1))[1])
+
+    @property
+    def _deciding_steps(self) -> np.ndarray:
+        return np.arange(self.steps)
+
+    def _watched_positions(self) -> Iterator[np.ndarray]:
+        return (self._moved_on(p, self._deciding_steps) for p in self.plan.positions.values())
+
+
+def _some(reading: Reading, indices: np.ndarray) -> Reading:
+    return (
+        reading if len(indices) == len(reading.guard) else Reading(*(a[indices] for a in reading))
+    )
+
+
+def straddle(
+    first_to_flip: Callable[[Array], Array],
+    position: Array,
+    margin: Array,
+    real: Array,
+    is_cheap: bool = False,
+) -> tuple[Array, Array]:
+    """A margin around a root across which a decision flips, and whether the first is at `position`.
+
+    Rounding may blur a guard over more than the margin given, which then has to grow. For a cheap
+    guard it is quicker to try a few margins at once than to loop.
+    """
+
+    def too_narrow(carry: tuple[Array, Array, Array]) -> Array:
+        count, _, first = carry
+        return real & (first > position) & (count <= _MOST_WIDENINGS)
+
+    def widen(carry: tuple[Array, Array, Array], by: int = _WIDENING) -> tuple[Array, Array, Array]:
+        return carry[0] + 1, carry[1] * by, first_to_flip(carry[1] * by)
+
+    if is_cheap:
+        carry = 0, margin, first_to_flip(margin)
+        for _ in range(_MOST_WIDENINGS // 2):
+            carry = select(too_narrow(carry), widen(carry, _WIDENING**2), carry)
+    else:
+        carry = lax.while_loop(too_narrow, widen, (0, margin / _WIDENING, np.int32(NOWHERE)))
+    return carry[1], real & (carry[2] == position)
