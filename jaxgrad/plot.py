@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgrad import Comparison, Estimate, History, Solution, Study
-from jaxgrad._common.static_leaves import without_fixtures
+from jaxgrad._common.static_leaves import without_static_leaves
 from jaxgrad._common.trees import Layout, PyTree, entries
 
 try:
@@ -134,7 +134,7 @@ def tornado(
 def trajectory(solution: Solution, ax: Axes | None = None, *, most: int = 10) -> Axes:
     """The first `most` parameters against the step, each with a dashed line at the solution."""
     _expect("trajectory", solution, Solution, "minimize")
-    theta = without_fixtures(solution.theta)[0]
+    theta = without_static_leaves(solution.theta)[0]
     leaves = Layout.of(theta).structure.flatten_up_to(solution.trajectory)
     path = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves])
     ax = _axes(ax)

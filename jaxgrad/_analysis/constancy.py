@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgrad._analysis.abstract import interpreter
 from jaxgrad._analysis.abstract.constants import Fact
-from jaxgrad._analysis.abstract.domain import AFFINE, MAYBE, Marks
+from jaxgrad._analysis.abstract.domain import AFFINE, MAYBE, AbstractValue
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._ir.builder import Builder, placeholder
 from jaxgrad._ir.program import Value
@@ -28,7 +28,7 @@ def ignores(
         *builder.program.inputs,
         decides=False,
     )
-    u = Marks.drawn(np.zeros(shape, int), AFFINE, older=False)
-    given = [u, *(Marks.fixed(np.full(array.shape, MAYBE)) for array in arrays)]
-    (result,), _ = interpreter.follow(builder.program, list(map(Fact, given)))
-    return result.marks.pivot < 0
+    u = AbstractValue.drawn(np.zeros(shape, int), AFFINE, older=False)
+    given = [u, *(AbstractValue.fixed(np.full(array.shape, MAYBE)) for array in arrays)]
+    (result,), _ = interpreter.analyse(builder.program, list(map(Fact, given)))
+    return result.abstract.pivot < 0

@@ -3,15 +3,15 @@
 import collections
 from collections.abc import Iterable, Sequence
 
-from jaxgrad._analysis.step import Step
+from jaxgrad._analysis.step import StepProgram
 from jaxgrad._ir.guards import FLAT
 from jaxgrad._ir.program import Node, Value
 
 
-class Flow:
+class Dataflow:
     """A graph of the values. An edge is a slope if a derivative passes along it."""
 
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: StepProgram) -> None:
         self._slopes: dict[Value, list[Value]] = collections.defaultdict(list)
         self._effects: dict[Value, list[Value]] = collections.defaultdict(list)
         self._causes: dict[Value, list[Value]] = collections.defaultdict(list)
@@ -58,7 +58,7 @@ class Flow:
             return
         stops = node.name in FLAT or node.name == "stop_gradient"
         # A detour's further operands may set its derivative, but they do not move its value.
-        for source in node.inputs[:1] if node.name == "detour" else node.inputs:
+        for source in node.inputs[:1] if node.name == "custom_derivative" else node.inputs:
             slope = source in node.params["slopes"] if node.name == "draw" else not stops
             for target in node.outputs:
                 self._join(source, target, slope)

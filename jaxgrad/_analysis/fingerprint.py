@@ -17,6 +17,7 @@ def fingerprint(problem: Problem) -> str:
     """Equal for the same model in any process that has the same JAX."""
     recursion = problem.recursion
     listing = re.sub(r"0x[0-9a-f]{6,}", "", str(problem.trace))  # free of memory addresses
+    listing = listing.replace("=tangent_only", "=motion")  # as in the estimates that users stored
     sizes = recursion.horizon, recursion.warmup, recursion.reduce
     digest = hashlib.sha256(f"{listing}{sizes}".encode())
     for constant in walker.constants(problem.trace):

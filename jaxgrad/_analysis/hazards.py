@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from jaxgrad._analysis.sites import GENERATORS, survey
+from jaxgrad._analysis.sites import GENERATORS, classify_sites
 from jaxgrad._ir import walker
-from jaxgrad._ir.location import Origin
+from jaxgrad._ir.location import Location
 from jaxgrad._ir.program import Node, Program, Value
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
@@ -14,33 +14,33 @@ _KEEPING = frozenset({"add", "sub", "mul", "div", "gate", "convert_element_type"
 
 
 @remembered
-def frozen_draws(problem: Problem) -> list[Origin]:
+def frozen_draws(problem: Problem) -> list[Location]:
     """Where it draws with a key of its own, which is then the same in every replication."""
     if not walker.uses(problem.trace, *GENERATORS):
         return []
-    reach = survey(problem).reach
-    draws = (node for node in reach.flow.nodes if node.name in GENERATORS)
-    return [n.origin for n in draws if n.outputs[0] in reach.live - reach.random]
+    reach = classify_sites(problem).reach
+    draws = (node for node in reach.dataflow.nodes if node.name in GENERATORS)
+    return [n.location for n in draws if n.outputs[0] in reach.live - reach.random]
 
 
 @remembered
 def has_cusp(problem: Problem) -> bool:
     """Whether a draw passes through a root of something that may reach zero."""
-    reach = survey(problem).reach
+    reach = classify_sites(problem).reach
 
     def is_root(node: Node) -> bool:
         power = node.inputs[1].constant if node.name == "pow" else None
         steep = not isinstance(power, np.ndarray) or ((power > 0) & (power < 1)).any()
         return node.name in ("sqrt", "cbrt") or (node.name == "pow" and bool(steep))
 
-    roots = filter(is_root, reach.flow.nodes)
+    roots = filter(is_root, reach.dataflow.nodes)
     return any(n.inputs[0] in reach.dense and n.outputs[0] in reach.live for n in roots)
 
 
 @remembered
 def lasting_entries(problem: Problem) -> list[str]:
     """The entries of the state that the draws add to and nothing resets, as a clock or a total."""
-    found = survey(problem)
+    found = classify_sites(problem)
     paths = [path for path, _ in jax.tree.leaves_with_path(problem.core.abstract_step[0])]
     return [
         f"state{jax.tree_util.keystr(path)}"

@@ -74,7 +74,9 @@ def _copies(node: Node) -> bool:
     source = node.inputs[0]
     if node.name == "convert_element_type":
         return node.outputs[0].is_real or source.dtype == bool
-    return node.name in ("gate", "detour") or (node.name == "broadcast_in_dim" and not source.shape)
+    return node.name in ("gate", "custom_derivative") or (
+        node.name == "broadcast_in_dim" and not source.shape
+    )
 
 
 def _is_understood(node: Node) -> bool:

@@ -8,8 +8,16 @@ import numpy as np
 
 from jaxgrad._analysis.abstract import interpreter, transfer
 from jaxgrad._analysis.abstract.constants import Fact
-from jaxgrad._analysis.abstract.domain import AFFINE, ANY, MAYBE, NEVER, UNLIKELY, Marks, widest
-from jaxgrad._analysis.step import Step
+from jaxgrad._analysis.abstract.domain import (
+    AFFINE,
+    ANY,
+    MAYBE,
+    NEVER,
+    UNLIKELY,
+    AbstractValue,
+    join_forms,
+)
+from jaxgrad._analysis.step import StepProgram
 from jaxgrad._ir.program import Node, Site
 
 IDLE, DERIVED, PRESUMED, LOCAL, DISTANT = range(5)
@@ -34,11 +42,13 @@ class Pivots(NamedTuple):
     gain: np.ndarray
 
 
-def continuous_inputs(step: Step) -> dict[str, tuple[int, ...]]:
+def continuous_inputs(step: StepProgram) -> dict[str, tuple[int, ...]]:
     return {n: node.outputs[0].shape for n, node in step.draws.items() if n not in step.discrete}
 
 
-def choose_pivots(step: Step, sites: Sequence[Site], unsure: frozenset[str]) -> dict[Site, Pivots]:
+def choose_pivots(
+    step: StepProgram, sites: Sequence[Site], unsure: frozenset[str]
+) -> dict[Site, Pivots]:
     """The best that any of several rankings proves. The inputs `unsure` may have atoms."""
     shapes = continuous_inputs(step)
     size = sum(map(math.prod, shapes.values()))
@@ -47,9 +57,9 @@ def choose_pivots(step: Step, sites: Sequence[Site], unsure: frozenset[str]) -> 
     presume = bool(step.state) or size > _SMALL
     best: dict[Site, Pivots] = {}
     for ranks in _rankings(shapes, size):
-        history = _follow_steps(step, shapes, ranks, unsure)
+        history = _analyse_steps(step, shapes, ranks, unsure)
         for site in sites:
-            new = _judge(site, history, ranks, presume)
+            new = _routes(site, history, ranks, presume)
             old = best.setdefault(site, new)
             better = _is_better(new, old)
             best[site] = Pivots(*(np.where(better, *pair) for pair in zip(new, old, strict=True)))
@@ -84,15 +94,15 @@ def _rankings(shapes: dict[str, tuple[int, ...]], size: int) -> Iterator[np.ndar
     yield np.zeros(size, int)
 
 
-def _follow_steps(
-    step: Step, shapes: dict[str, tuple[int, ...]], ranks: np.ndarray, unsure: frozenset[str]
-) -> list[interpreter.Guards] | None:
+def _analyse_steps(
+    step: StepProgram, shapes: dict[str, tuple[int, ...]], ranks: np.ndarray, unsure: frozenset[str]
+) -> list[interpreter.AbstractGuards] | None:
     """The guards' marks at each step until they repeat, or None if they never do."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     own = dict(zip(shapes, np.split(ranks, ends[:-1]), strict=False))
-    theta = [Fact(Marks.fixed(np.full(value.shape, UNLIKELY))) for value in step.theta]
-    state = [fact.marks for fact in interpreter.follow(step.start, theta)[0]]
-    history: list[interpreter.Guards] = []
+    theta = [Fact(AbstractValue.fixed(np.full(value.shape, UNLIKELY))) for value in step.theta]
+    state = [fact.abstract for fact in interpreter.analyse(step.start, theta)[0]]
+    history: list[interpreter.AbstractGuards] = []
 
     def draw(node: Node, parts: Sequence[Fact]) -> list[Fact]:
         name = node.params["name"]
@@ -101,12 +111,12 @@ def _follow_steps(
             moves = bool(node.params["slopes"])
             return [Fact(found[0] if moves else found[0].without_slope()), Fact(found[1])]
         rank = own[name].reshape(shapes[name]) + len(history) * len(ranks)
-        older = any(not part.is_known and part.marks.sloped.any() for part in parts)
+        older = any(not part.is_known and part.abstract.sloped.any() for part in parts)
         sizes = {
-            part: fact.marks.gain for part, fact in zip(node.params["parts"], parts, strict=True)
+            part: fact.abstract.gain for part, fact in zip(node.params["parts"], parts, strict=True)
         }
         spread = sizes.get("scale", np.maximum(sizes.get("low", 0), sizes.get("high", 1)))
-        drawn = Marks.drawn(rank, AFFINE, older, spread)
+        drawn = AbstractValue.drawn(rank, AFFINE, older, spread)
         return [
             Fact(
                 drawn.having(form=ANY, flat=MAYBE, leak=MAYBE * older) if name in unsure else drawn
@@ -114,9 +124,9 @@ def _follow_steps(
         ]
 
     while len(history) < interpreter.MOST_ROUNDS:
-        results, guards = interpreter.follow(step.program, [*theta, *map(Fact, state)], draw)
+        results, guards = interpreter.analyse(step.program, [*theta, *map(Fact, state)], draw)
         history.append(guards)
-        before, state = state, [fact.marks for fact in results[: len(state)]]
+        before, state = state, [fact.abstract for fact in results[: len(state)]]
         if all(
             interpreter.shifted(a, len(ranks)).matches(b)
             for a, b in zip(before, state, strict=True)
@@ -125,12 +135,12 @@ def _follow_steps(
     return None
 
 
-def _judge(
-    site: Site, history: list[interpreter.Guards] | None, ranks: np.ndarray, presume: bool
+def _routes(
+    site: Site, history: list[interpreter.AbstractGuards] | None, ranks: np.ndarray, presume: bool
 ) -> Pivots:
     if history is None:
         return Pivots(*np.broadcast_arrays(np.full(site.size, DISTANT), 0, 0, ANY, 1.0))
-    m = Marks(
+    m = AbstractValue(
         *(
             np.stack(f).reshape(len(history), -1)
             for f in zip(*(h[site] for h in history), strict=True)
@@ -139,7 +149,7 @@ def _judge(
     size, real = len(ranks), m.sloped & (m.pivot >= 0)
     back = np.arange(1, len(history) + 1)[:, None] * size - 1 - m.pivot  # from the newest rank
     offset, flat, leak = (np.where(real, f, 0).max(0) for f in (back, m.flat, m.leak))
-    form = widest(np.where(real, m.form, AFFINE))
+    form = join_forms(np.where(real, m.form, AFFINE))
     steady, timely = ((~real | (back // unit == offset // unit)).all(0) for unit in (1, size))
     monotone = steady & (form < ANY) & (ranks.max() == size - 1)
     route = np.select(

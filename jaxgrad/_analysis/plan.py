@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxgrad._analysis import pivots
 from jaxgrad._analysis.abstract.domain import ANY
-from jaxgrad._analysis.sites import Survey, survey
-from jaxgrad._analysis.step import Step
+from jaxgrad._analysis.sites import Classification, classify_sites
+from jaxgrad._analysis.step import StepProgram
 from jaxgrad._ir.program import Site
 from jaxgrad._model.problem import Problem
 
@@ -56,7 +56,7 @@ class Plan:
         random_state: For each array of the state, whether it may have a slope in earlier inputs.
     """
 
-    step: Step | None = None
+    step: StepProgram | None = None
     groups: tuple[Group, ...] = ()
     positions: dict[Site, np.ndarray] = dataclasses.field(default_factory=dict)
     span: int = 0
@@ -87,20 +87,23 @@ class Plan:
 
 def finds_jumps(problem: Problem, held: tuple[str, ...] = ()) -> bool:
     """Not if they are declared, or if the model's author may have added their terms already."""
-    return problem.recursion.finding != "never" and not survey(problem, held).detours
+    return (
+        problem.recursion.finding != "never"
+        and not classify_sites(problem, held).custom_derivatives
+    )
 
 
 def plan_for(problem: Problem, held: tuple[str, ...] = ()) -> Plan:
     if not finds_jumps(problem, held):
         return Plan()
-    found = survey(problem, held)
+    found = classify_sites(problem, held)
     return problem.core.cache.get(found, functools.partial(_plan, found))
 
 
-def _plan(found: Survey) -> Plan:
+def _plan(found: Classification) -> Plan:
     shapes = pivots.continuous_inputs(found.step)
     names, starts = list(shapes), np.cumsum([0, *map(math.prod, shapes.values())])
-    positions, span = found.step.program.positions([*found.pivots, *found.still])
+    positions, span = found.step.program.positions([*found.pivots, *found.unmoved])
     sorted_out = collections.defaultdict(dict)  # type: ignore[var-annotated]
     for site, (route, lag, place, form, _) in found.pivots.items():
         positions[site] = np.where(route == pivots.IDLE, NOWHERE, positions[site])

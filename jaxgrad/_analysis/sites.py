@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxgrad._analysis import pivots
 from jaxgrad._analysis.abstract.constants import entries_read
-from jaxgrad._analysis.dataflow import Flow
+from jaxgrad._analysis.dataflow import Dataflow
 from jaxgrad._analysis.kinks import Kinks
-from jaxgrad._analysis.step import Step, is_built_in, read_step
+from jaxgrad._analysis.step import StepProgram, is_built_in, read_step
 from jaxgrad._ir.builder import CALLBACKS
 from jaxgrad._ir.guards import RULES
-from jaxgrad._ir.location import Origin
+from jaxgrad._ir.location import Location
 from jaxgrad._ir.program import Node, Site, Value
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
@@ -27,7 +27,7 @@ _CONTINUOUS = frozenset(
     reduce_sum reduce_prod reduce_max reduce_min cumsum cumprod cummax cummin cumlogsumexp
     dot_general conv_general_dilated broadcast_in_dim reshape squeeze transpose rev pad tile
     concatenate stack split unstack slice dynamic_slice dynamic_update_slice select_n gather
-    scatter scatter-add stop_gradient scan while library draw gate detour random_gamma
+    scatter scatter-add stop_gradient scan while library draw gate custom_derivative random_gamma
     """.split()  # noqa: SIM905
 )
 GENERATORS = ("random_bits", "threefry2x32", "rng_bit_generator", "random_gamma", "random_poisson")
@@ -46,7 +46,7 @@ class Verdict(enum.Enum):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Survey:
+class Classification:
     """The sites of a problem, along a path on which the inputs `held` keep their outcomes.
 
     Attributes:
@@ -58,25 +58,25 @@ class Survey:
         doubtful: Whether the path may jump in a way that no site shows.
     """
 
-    step: Step
+    step: StepProgram
     reach: "Reach"
     verdicts: dict[Site, Verdict]
-    still: list[Site]
+    unmoved: list[Site]
     pivots: dict[Site, pivots.Pivots]
-    detours: list[Origin]
+    custom_derivatives: list[Location]
     doubtful: bool
 
     def having(self, *verdicts: Verdict) -> list[Site]:
         return [site for site, verdict in self.verdicts.items() if verdict in verdicts]
 
 
-def survey(problem: Problem, held: tuple[str, ...] = ()) -> Survey:
+def classify_sites(problem: Problem, held: tuple[str, ...] = ()) -> Classification:
     """A problem that only extends or resizes another shares its sites."""
-    return _survey(problem.core, tuple(name for name in held if name not in problem.discrete))
+    return _classify(problem.core, tuple(name for name in held if name not in problem.discrete))
 
 
 @remembered
-def _survey(problem: Problem, held: tuple[str, ...]) -> Survey:
+def _classify(problem: Problem, held: tuple[str, ...]) -> Classification:
     step = read_step(problem, held)
     reach = Reach(step, problem.recursion.finding == "always")
     verdicts = dict(reach.verdicts())
@@ -89,30 +89,33 @@ def _survey(problem: Problem, held: tuple[str, ...]) -> Survey:
             verdicts[site] = Verdict.HARMLESS if site.kind == "tie" else reach.without_density(site)
         elif (found.route >= pivots.LOCAL).any() and site.guard in reach.irreversible:
             verdicts[site] = Verdict.HIDDEN
-    still = [site for site in step.program.sites if site not in verdicts and reach.can_flip(site)]
+    unmoved = [site for site in step.program.sites if site not in verdicts and reach.can_flip(site)]
     chosen = {site: found for site, found in chosen.items() if verdicts[site] is Verdict.OPEN}
-    return Survey(
+    return Classification(
         step,
         reach,
         verdicts,
-        still,
+        unmoved,
         chosen,
-        reach.detours,
-        any(map(reach.is_doubtful, reach.flow.nodes)),
+        reach.custom_derivatives,
+        any(map(reach.is_doubtful, reach.dataflow.nodes)),
     )
 
 
 class Reach:
     """What theta and the inputs reach in a step, and what reaches its cost."""
 
-    def __init__(self, step: Step, trust_derivatives: bool) -> None:
-        self.step, self.flow, self._trust = step, Flow(step), trust_derivatives
+    def __init__(self, step: StepProgram, trust_derivatives: bool) -> None:
+        self.step, self.dataflow, self._trust = step, Dataflow(step), trust_derivatives
         draws = {name: node.outputs[0] for name, node in step.draws.items()}
         continuous = [draws[name] for name in pivots.continuous_inputs(step)]
-        self.moving, self.dense = self.flow.moved_by(step.theta), self.flow.moved_by(continuous)
+        self.moving, self.dense = (
+            self.dataflow.moved_by(step.theta),
+            self.dataflow.moved_by(continuous),
+        )
         self.random, self.live = (
-            self.flow.affected_by(draws.values()),
-            self.flow.affecting(step.cost),
+            self.dataflow.affected_by(draws.values()),
+            self.dataflow.affecting(step.cost),
         )
         self._kinks = functools.cache(Kinks)
         self._decisions: dict[Site, list[Value]] = collections.defaultdict(list)
@@ -120,21 +123,23 @@ class Reach:
     @functools.cached_property
     def irreversible(self) -> set[Value]:
         """The values whose slopes in all the inputs reverse mode cannot give."""
-        walls = (node for node in self.flow.nodes if node.name in {"while", *CALLBACKS})
-        return self.flow.moved_by(v for node in walls for v in node.outputs if v in self.dense)
+        walls = (node for node in self.dataflow.nodes if node.name in {"while", *CALLBACKS})
+        return self.dataflow.moved_by(v for node in walls for v in node.outputs if v in self.dense)
 
     @functools.cached_property
     def keyed(self) -> set[Value]:
         """The values that draws of `jax.random` reach."""
-        draws = (node for node in self.flow.nodes if node.name in GENERATORS)
-        return self.flow.affected_by(value for node in draws for value in node.outputs)
+        draws = (node for node in self.dataflow.nodes if node.name in GENERATORS)
+        return self.dataflow.affected_by(value for node in draws for value in node.outputs)
 
     @functools.cached_property
-    def detours(self) -> list[Origin]:
-        detours = (node for node in self.flow.nodes if node.name == "detour")
-        marked = [node for node in detours if not self.moving.isdisjoint(node.inputs)]
-        heard = [n for n in marked if self.step.cost in self.flow.moved_by(n.outputs)]
-        return [] if self._trust else [node.origin for node in heard]
+    def custom_derivatives(self) -> list[Location]:
+        custom_derivatives = (
+            node for node in self.dataflow.nodes if node.name == "custom_derivative"
+        )
+        marked = [node for node in custom_derivatives if not self.moving.isdisjoint(node.inputs)]
+        heard = [n for n in marked if self.step.cost in self.dataflow.moved_by(n.outputs)]
+        return [] if self._trust else [node.location for node in heard]
 
     def verdicts(self) -> Iterator[tuple[Site, Verdict]]:
         listed = [
@@ -171,10 +176,10 @@ class Reach:
         if divisor and divisor.name == "abs":  # x / |x|
             site.guard = divisor.inputs[0]
             return True
-        return site.guard in self.dense and bool(deciding & self.flow.moved_by([site.decision]))
+        return site.guard in self.dense and bool(deciding & self.dataflow.moved_by([site.decision]))
 
     def _verdict(self, site: Site) -> Verdict:
-        if site.in_custom_rule and self.detours:
+        if site.in_custom_rule and self.custom_derivatives:
             return Verdict.AUTHORED
         if site.kind == "unknown" and site.decision in self.random:  # by a key, perhaps
             return Verdict.HIDDEN
@@ -190,10 +195,12 @@ class Reach:
     def _may_rest(self, site: Site) -> bool:
         """Whether a tie made from keyed draws has a kink before it, as in `maximum(x, 0) == 0`."""
         kinks = (
-            n for n in self.flow.nodes if n.name in ("max", "min", "clamp", "select_n", "library")
+            n
+            for n in self.dataflow.nodes
+            if n.name in ("max", "min", "clamp", "select_n", "library")
         )
         moved = (n.outputs[0] for n in kinks if n.outputs[0] in self.moving)
-        return site.guard in self.keyed and site.guard in self.flow.moved_by(moved)
+        return site.guard in self.keyed and site.guard in self.dataflow.moved_by(moved)
 
     def can_flip(self, site: Site) -> bool:
         if site.kind in ("pole", "unknown") or site.in_while or site.guard in self.moving:
@@ -206,8 +213,8 @@ class Reach:
     def is_doubtful(self, node: Node) -> bool:
         if self.moving.isdisjoint(node.inputs) or self.live.isdisjoint(node.outputs):
             return False
-        if node.origin.is_smooth:
-            return node.origin.is_in("_interp")  # its table may have a step
+        if node.location.is_smooth:
+            return node.location.is_in("_interp")  # its table may have a step
         if node.name in _SINGULAR and not _is_positive_power(node):  # as in x / sqrt(x * x)
             operand = node.inputs[_SINGULAR[node.name]]
             kinked = operand.node and operand.node.name in ("abs", "max", "min", "sqrt")

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._ir.builder import Builder, placeholder
-from jaxgrad._ir.location import Origin
-from jaxgrad._ir.program import Node, Program, Reading, Site, Value
+from jaxgrad._ir.location import Location
+from jaxgrad._ir.program import GuardValues, Node, Program, Site, Value
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 
@@ -19,7 +19,7 @@ Draws = dict[str, tuple[Array, ...]]  # the outputs of each "draw" node
 
 
 @dataclasses.dataclass(frozen=True)
-class Step:
+class StepProgram:
     """The values through which a step's program meets the world.
 
     An input is drawn by a "draw" node, whose outputs must be given when the program is run. Only
@@ -46,14 +46,14 @@ class Step:
         }
 
     def run(
-        self, theta: PyTree, state: PyTree, draws: Draws, sites: Sequence[Site], careful: bool
-    ) -> tuple[PyTree, dict[Site, Reading]]:
+        self, theta: PyTree, state: PyTree, draws: Draws, sites: Sequence[Site], nan_safe: bool
+    ) -> tuple[PyTree, dict[Site, GuardValues]]:
         """The next state, and the guards of `sites`."""
         leaves, structure = jax.tree.leaves(state), Layout.of(state).structure
         given = dict(zip([*self.theta, *self.state], jax.tree.leaves(theta) + leaves, strict=True))
         for name, node in self.draws.items():
             given.update(zip(node.outputs, draws[name], strict=True))
-        following, readings = self.program.run(given, self.following, sites, careful)
+        following, readings = self.program.run(given, self.following, sites, nan_safe)
         following = list(map(jnp.asarray, following))
         return structure.unflatten(following), dict(zip(sites, readings, strict=True))
 
@@ -62,7 +62,7 @@ def is_built_in(law: Distribution) -> bool:
     return law._is_plain
 
 
-def read_step(problem: Problem, held: tuple[str, ...]) -> Step:
+def read_step(problem: Problem, held: tuple[str, ...]) -> StepProgram:
     """The step on a path along which the inputs `held` keep their outcomes as theta moves."""
     layout, (abstract_state, abstract_x) = problem.parameters, problem.abstract_step
     theta = [Value(shape, real_dtype()) for shape in layout.shapes]
@@ -87,10 +87,10 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> Step:
             "parts": list(parts),
             "slopes": [parts[p] for p in moving if p in parts],
         }
-        node = Node("draw", _never_run, list(parts.values()), params, Origin())
+        node = Node("draw", _never_run, list(parts.values()), params, Location())
         if name in problem.discrete:
             _, index = builder.add(node, [abstract_x[name], Value(problem.shapes[name], jnp.int32)])
-            builder.program.lines.append(Site("draw", index, node.outputs[0], Origin()))
+            builder.program.lines.append(Site("draw", index, node.outputs[0], Location()))
         else:
             builder.add(
                 node, [abstract_x[name] if parts else Value(problem.shapes[name], real_dtype())]
@@ -123,7 +123,9 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> Step:
 
     *following, cost = builder.program.outputs = builder.trace(advance, *theta, *state, *x)
     builder.program.outputs = [*following, cost, *values]
-    step = functools.partial(Step, start.program, builder.program, theta, state, following, cost)
+    step = functools.partial(
+        StepProgram, start.program, builder.program, theta, state, following, cost
+    )
     return step({n: draws[n] for n in problem.shapes}, frozenset(foreign), problem.discrete)
 
 

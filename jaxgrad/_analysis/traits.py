@@ -22,7 +22,7 @@ def footprint(problem: Problem) -> int:
 
 
 @remembered
-def suits_lanewise(problem: Problem) -> bool:
+def suits_vmap_last(problem: Problem) -> bool:
     """Whether it has arrays, and no operation that must know which of its operands are mapped."""
     aware = "custom_vjp_call", "pure_callback", "io_callback", "debug_callback", "unvmap_any"
     has_arrays = problem.process or footprint(problem) > len(problem.shapes)

@@ -14,10 +14,10 @@ _FORMER = {
     ),
     "_forms": {"Chain": "_forms.chain", "Model": "_forms.model", "Simulator": "_forms.simulator"},
     "_goal": {"Solution": "_optimisation.goal"},
-    "_minimize": {"_State": "_optimisation.driver:State"},
+    "_minimize": {"_State": "_optimisation.driver:DescentState"},
     "_result": {
         "Estimate": "_running.result",
-        "Origin": "_running.result",
+        "Origin": "_running.result:Provenance",
         "Recipe": "_running.result",
     },
     "_study": {"Study": "_studies.study"},
@@ -27,14 +27,15 @@ _FORMER = {
     "_model.events": {"Events": "_forms.events"},
     "_model.forms": {"Model": "_forms.model", "Simulator": "_forms.simulator"},
     "_optimisation.ledger": {
-        "Entry": "_optimisation.checkpoint",
-        "Ledger": "_optimisation.checkpoint",
+        "Entry": "_optimisation.checkpoint:Stage",
+        "Ledger": "_optimisation.checkpoint:Checkpoint",
     },
-    "_optimisation.legs": {"State": "_optimisation.driver"},
-    "_optimisation.relative": {"Pace": "_optimisation.relative_adam"},
+    "_optimisation.legs": {"State": "_optimisation.driver:DescentState"},
+    "_optimisation.relative": {"Pace": "_optimisation.relative_adam:StepAdaptation"},
+    "_running.result": {"Origin": "_running.result:Provenance"},
     "_wrapping.keyed": {"Keyed": "_forms.keyed"},
-    "methods.events.likelihood": {"Likelihood": "methods.events.lr"},
-    "methods.events.perturbation": {"Perturbation": "methods.events.dpa"},
+    "methods.events.likelihood": {"Likelihood": "methods.events.lr:EventLR"},
+    "methods.events.perturbation": {"Perturbation": "methods.events.dpa:EventDPA"},
 }
 
 

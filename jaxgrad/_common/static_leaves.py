@@ -10,7 +10,7 @@ import jax
 
 from jaxgrad._common.trees import PyTree, with_leaves
 
-Fixtures = tuple[tuple[int, Any], ...]  # each with its place among the leaves and the Nones
+StaticLeaves = tuple[tuple[int, Any], ...]  # each with its place among the leaves and the Nones
 
 
 def _is_none(node: Any) -> bool:
@@ -21,7 +21,7 @@ def _is_module(node: Any) -> bool:
     return isinstance(node, getattr(sys.modules.get("equinox"), "Module", ()))
 
 
-def _marks(part: Any) -> list[bool]:
+def _are_static(part: Any) -> list[bool]:
     """A module's whole numbers are parameters too, unless some of its leaves are settings."""
     leaves = jax.tree.leaves(part, _is_none)
     has_settings = _is_module(part) and any(
@@ -30,15 +30,15 @@ def _marks(part: Any) -> list[bool]:
     return [callable(x) or (has_settings and isinstance(x, str | int)) for x in leaves]
 
 
-def without_fixtures(theta: PyTree) -> tuple[PyTree, Fixtures]:
+def without_static_leaves(theta: PyTree) -> tuple[PyTree, StaticLeaves]:
     parts = jax.tree.leaves(theta, lambda node: _is_none(node) or _is_module(node))
-    marks = [mark for part in parts for mark in _marks(part)]
-    if not any(marks):
+    flags = [is_static for part in parts for is_static in _are_static(part)]
+    if not any(flags):
         return theta, ()
     leaves = jax.tree.leaves(theta, _is_none)
-    fixtures = {place: leaves[place] for place, mark in enumerate(marks) if mark}
-    return with_leaves(theta, dict.fromkeys(fixtures), _is_none), tuple(fixtures.items())
+    static_leaves = {place: leaves[place] for place, is_static in enumerate(flags) if is_static}
+    return with_leaves(theta, dict.fromkeys(static_leaves), _is_none), tuple(static_leaves.items())
 
 
-def with_fixtures(theta: PyTree, fixtures: Fixtures) -> PyTree:
-    return with_leaves(theta, dict(fixtures), _is_none) if fixtures else theta
+def with_static_leaves(theta: PyTree, static_leaves: StaticLeaves) -> PyTree:
+    return with_leaves(theta, dict(static_leaves), _is_none) if static_leaves else theta

@@ -21,12 +21,12 @@ def dot(vector: Array, array: Array) -> Array:
 
 
 @jax.custom_jvp
-def motion(x: Array) -> Array:
+def tangent_only(x: Array) -> Array:
     """Zero, with the derivative of `x`. Unlike `x - stop_gradient(x)`, it never evaluates `x`."""
     return jnp.where(False, x, 0)  # XLA folds this, but vmap batches it as it does the tangent
 
 
-motion.defjvps(lambda tangent, _, x: tangent)
+tangent_only.defjvps(lambda tangent, _, x: tangent)
 
 
 @jax.custom_jvp

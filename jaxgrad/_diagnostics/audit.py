@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._diagnostics.jump_search import Search, Sighting
+from jaxgrad._diagnostics.jump_search import JumpSearch, SearchResult
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.task import Task
@@ -74,8 +74,8 @@ class Audit:
     def _scheme(self) -> Independent:
         return Independent(self.task.scheme.key_data)
 
-    def search(self, lanes: int, seconds: float) -> Sighting:
-        search = Search(self.coverage, np.asarray(self.task.theta), self.window, self._scheme)
+    def search(self, lanes: int, seconds: float) -> SearchResult:
+        search = JumpSearch(self.coverage, np.asarray(self.task.theta), self.window, self._scheme)
         return search.run(lanes, seconds)
 
     def bias(self, parameter: int, least: int, enough: int, most: int = 2**20) -> Bias:
@@ -103,10 +103,10 @@ class Audit:
                     return bias
         return bias
 
-    def confirm(self, sighting: Sighting, least: int) -> dict[int, Bias]:
+    def confirm(self, searched: SearchResult, least: int) -> dict[int, Bias]:
         """The bias in each parameter that a jump was traced to."""
-        enough = max(2048, 64 * sighting.lanes // max(sighting.jumps, 1))
-        return {p: self.bias(p, least, enough) for p in sighting.parameters[:MOST_MEASURED]}
+        enough = max(2048, 64 * searched.lanes // max(searched.jumps, 1))
+        return {p: self.bias(p, least, enough) for p in searched.parameters[:MOST_MEASURED]}
 
 
 def is_harmful(bias: Bias) -> bool:

@@ -148,17 +148,17 @@ def check(
 
 def _audit(audit: Audit, n: int) -> tuple[dict[int, Bias], ...]:
     """The biases measured, those that a jump causes, and those significant without one."""
-    sighting = audit.search(n, math.inf)
+    searched = audit.search(n, math.inf)
     if static_check.is_settled(audit.coverage):  # its jumps have their terms
-        sighting = sighting._replace(parameters=[])
-    traced = audit.confirm(sighting, n)
+        searched = searched._replace(parameters=[])
+    traced = audit.confirm(searched, n)
     others = [p for p in range(len(audit.window)) if p not in traced][: MOST_MEASURED - len(traced)]
     rest = {p: audit.bias(p, n, n) for p in others}
     harmful = {p: bias for p, bias in traced.items() if is_harmful(bias)}
     # Samples rarely land on a steep slope, so there the bias's standard error is not to be trusted.
-    unexplained = {p: bias for p, bias in rest.items() if bias.exceeds(5) and not sighting.steep}
-    if not (harmful or unexplained or sighting.jumps):
-        harmful = pipeline.unseen_biases(audit, sighting.steep)
+    unexplained = {p: bias for p, bias in rest.items() if bias.exceeds(5) and not searched.steep}
+    if not (harmful or unexplained or searched.jumps):
+        harmful = pipeline.unseen_biases(audit, searched.steep)
     return traced | rest | harmful, harmful, unexplained
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxgrad._analysis.sites import Verdict, survey
+from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._diagnostics import static_check
 from jaxgrad._diagnostics.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
 from jaxgrad._running.task import Task
@@ -43,19 +43,19 @@ def suspect(task: Task, tally: Tally | None) -> str | None:
         enough = int(np.clip(tally.count if tally else 0, 4096, 2**16))
         if biases := harmful(task, measure(task, tally, 512, enough)):
             return describe(task, biases)
-        chain = process_of(task.problem).firing.chain
+        chain = process_of(task.problem).transitions.chain
         unmeasured = len(task.theta) > MOST_MEASURED and isinstance(task.method, Pathwise)
-        if unmeasured or survey(chain).having(Verdict.HIDDEN):
+        if unmeasured or classify_sites(chain).having(Verdict.HIDDEN):
             return doubt
     return None
 
 
 def too_wide(task: Task, tally: Tally | None) -> str | None:
     """Whether a window's bias, which grows as the square of its width, exceeds the error bar."""
-    if task.setting.straddle is None or not tally or tally.count < 1024:
+    if task.setting.bandwidth is None or not tally or tally.count < 1024:
         return None
     n, machine = int(tally.count), dataclasses.replace(task.machine, progress=False)
-    setting = task.setting._replace(straddle=np.asarray(_WIDENING, task.theta.dtype))
+    setting = task.setting._replace(bandwidth=np.asarray(_WIDENING, task.theta.dtype))
     arguments = task.method, task.theta, setting
     part = machine.run(task.job, arguments, task.scheme, 0, max(n // 32, 1024), n)
     ((_, near, *_), (_, noise, *_)), ((_, far, *_), (_, rough, *_)) = map(

@@ -30,7 +30,7 @@ _EVALUATIONS = 16  # that a lane takes, typically
 _MOST_LANES = 2048  # in one round
 
 
-class Sighting(NamedTuple):
+class SearchResult(NamedTuple):
     """What a search saw."""
 
     lanes: int
@@ -120,7 +120,7 @@ def _observe(
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class JumpSearch:
     """A search within `window` of each entry of `theta`."""
 
     coverage: Coverage
@@ -128,7 +128,7 @@ class Search:
     window: np.ndarray
     scheme: Independent
 
-    def run(self, lanes: int, seconds: float) -> Sighting:
+    def run(self, lanes: int, seconds: float) -> SearchResult:
         """Search up to `lanes` replications, and stop at a jump or after about `seconds`."""
         called = time.perf_counter()
         self._evaluate(np.zeros(0), 0.0)
@@ -137,7 +137,7 @@ class Search:
         pace = self._pace(self._width)
         if pace * 256 / _EVALUATIONS < seconds:  # so quick that it was mostly the cost of the call
             pace = min(pace, self._pace(256))
-        seen = Sighting(0, 0, False, [])
+        seen = SearchResult(0, 0, False, [])
         with np.errstate(all="ignore"):
             while seen.lanes < lanes and not seen.jumps:
                 affordable = (seconds - (time.perf_counter() - began)) / pace
@@ -148,7 +148,7 @@ class Search:
                 )
                 jumps, steep = self._bisect(seen.lanes + np.arange(count))
                 parameters = self._blame(jumps) if jumps else []
-                seen = Sighting(seen.lanes + count, len(jumps), seen.steep or steep, parameters)
+                seen = SearchResult(seen.lanes + count, len(jumps), seen.steep or steep, parameters)
                 pace = (time.perf_counter() - began) / seen.lanes
         return seen
 

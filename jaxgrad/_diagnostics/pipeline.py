@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxgrad._analysis.hazards import has_cusp
-from jaxgrad._analysis.sites import Verdict, survey
+from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NotApplicableError, log, warn
 from jaxgrad._diagnostics import events, second_opinion, static_check
 from jaxgrad._diagnostics.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
@@ -47,17 +47,17 @@ def _measure(task: Task, tally: Tally | None, coverage: Coverage) -> str | None:
     if (problem := coverage.problem).steps > _MOST_STEPS or problem.recursion.batch:
         coverage = coverage._replace(problem=problem.resized(min(problem.steps, _MOST_STEPS), 0))
     audit = Audit(task, coverage, window_for(task, tally))
-    sighting = audit.search(*_allowance(task, tally))
-    harmful = {p: bias for p, bias in audit.confirm(sighting, 512).items() if is_harmful(bias)}
-    if not harmful and not sighting.jumps:
-        harmful = unseen_biases(audit, sighting.steep)
+    searched = audit.search(*_allowance(task, tally))
+    harmful = {p: bias for p, bias in audit.confirm(searched, 512).items() if is_harmful(bias)}
+    if not harmful and not searched.jumps:
+        harmful = unseen_biases(audit, searched.steep)
         if harmful and (flaw := declared_flaw(audit)):
             raise NotApplicableError(flaw)
     if harmful:
         return describe(task.problem, coverage, task.label, harmful)
-    verdicts = survey(coverage.problem, coverage.held).verdicts
+    verdicts = classify_sites(coverage.problem, coverage.held).verdicts
     loose = [s for s in static_check.loose_sites(coverage) if verdicts[s] is not Verdict.STAIRCASE]
-    if loose and not sighting.jumps and not second_opinion.is_available(coverage):
+    if loose and not searched.jumps and not second_opinion.is_available(coverage):
         return static_check.doubts(task.problem, task.method)
     return None
 
@@ -91,13 +91,13 @@ def blur(task: Task, tally: Tally | None) -> str | None:
     """Whether the terms depend on how near to their levels the two sides are taken."""
     if task.problem.process:
         return events.too_wide(task, tally)
-    if task.setting.straddle is None or task.problem.recursion.batch:
+    if task.setting.bandwidth is None or task.problem.recursion.batch:
         return None
     planned = int(tally.count) if tally else 1024  # so that the same compiled code serves
     machine = dataclasses.replace(task.machine, progress=False)
 
-    def gradient(straddle: float) -> list[np.ndarray]:
-        setting = task.setting._replace(straddle=np.asarray(straddle, task.theta.dtype))
+    def gradient(bandwidth: float) -> list[np.ndarray]:
+        setting = task.setting._replace(bandwidth=np.asarray(bandwidth, task.theta.dtype))
         arguments = task.method, task.theta, setting
         part = machine.run(task.job, arguments, task.scheme, 0, min(planned, 1024), planned)
         return [side[1] for side in task.summary(part)]
@@ -124,7 +124,7 @@ def describe(problem: Problem, coverage: Coverage, label: str, biases: dict[int,
     elif sites:
         remedy = f"Look at {static_check.places(sites)}. {static_check.remedy(coverage, sites)}"
     elif coverage.declared and problem.declared:
-        decisions = survey(coverage.problem, coverage.held).having(Verdict.OPEN)
+        decisions = classify_sites(coverage.problem, coverage.held).having(Verdict.OPEN)
         where = f" The decisions are at {static_check.places(decisions)}." * bool(decisions)
         remedy = f"A jump is missing from jumps=, or its level is wrong.{where} Leave out jumps=."
     elif problem.recursion.finding == "never":

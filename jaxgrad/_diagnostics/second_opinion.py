@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxgrad._analysis.pivots import DISTANT
 from jaxgrad._analysis.plan import finds_jumps, plan_for
-from jaxgrad._analysis.sites import Verdict, survey
+from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._diagnostics.audit import Bias
 from jaxgrad._model.cache import jitted, remembered
@@ -39,7 +39,7 @@ def _finding(problem: Problem) -> Problem:
 def is_available(coverage: Coverage) -> bool:
     """Whether every jump can be found. Nobody who declared them to save time waits for roots."""
     problem = _finding(coverage.problem)
-    if not finds_jumps(problem) or survey(problem).having(Verdict.HIDDEN):
+    if not finds_jumps(problem) or classify_sites(problem).having(Verdict.HIDDEN):
         return False
     plan = plan_for(problem)
     return not (plan.sampled if coverage.declared else plan.by(DISTANT))
@@ -77,17 +77,24 @@ def _flaws(problem: Problem, name: str, theta: Array, scheme: Independent) -> Ar
     The rows: the level exists; it moves with its own draw; another draw is then on a level too.
     """
     batch = Batch(problem, theta, scheme.root.fork(Purpose.CHECK).replications(jnp.arange(_LANES)))
-    steps, lots = min(problem.steps, _PILOT_STEPS), batch.streams.fork(Purpose.WINDOW).block(0, 4)
+    steps, auxiliary = (
+        min(problem.steps, _PILOT_STEPS),
+        batch.streams.fork(Purpose.WINDOW).block(0, 4),
+    )
 
-    def look(t: Array, theta: PyTree, state: PyTree, u: Inputs, lots: Array, seen: Array) -> PyTree:
+    def look(
+        t: Array, theta: PyTree, state: PyTree, u: Inputs, auxiliary: Array, seen: Array
+    ) -> PyTree:
         laws = problem.laws(theta, state)
         x = problem.draw(laws, u)
         before = problem.levels(theta, state, x)[name]
-        when, row, element = (lots[:3] * np.array([steps, len(before), x[name].size])).astype(int)
+        when, row, element = (auxiliary[:3] * np.array([steps, len(before), x[name].size])).astype(
+            int
+        )
         level = pick(before[row], element)
         chosen = (t == when) & pick(levels.exists(laws[name], before[row]), element)
         own = put(jnp.zeros(x[name].shape, bool), element, chosen)
-        redrawn = jnp.where(own, laws[name].icdf(jnp.full(own.shape, lots[3])), x[name])
+        redrawn = jnp.where(own, laws[name].icdf(jnp.full(own.shape, auxiliary[3])), x[name])
         again = problem.levels(theta, state, x | {name: redrawn})[name]
         stays = jnp.abs(again - level) <= 4 * levels.nudge(laws[name], again, (theta, state))
         x = x | {name: jnp.where(own, level, x[name])}
@@ -100,7 +107,9 @@ def _flaws(problem: Problem, name: str, theta: Array, scheme: Independent) -> Ar
         return problem.advance(theta, state, x)[0], seen | now
 
     def step(t: Array, carry: PyTree) -> PyTree:
-        return batch.each(functools.partial(look, t), carry[0], batch.uniforms(t), lots, carry[1])
+        return batch.each(
+            functools.partial(look, t), carry[0], batch.uniforms(t), auxiliary, carry[1]
+        )
 
     return lax.fori_loop(0, steps, step, (batch.start(), jnp.zeros((3, _LANES), bool)))[1].sum(1)
 

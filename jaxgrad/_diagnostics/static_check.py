@@ -3,12 +3,12 @@
 from jaxgrad._analysis.hazards import frozen_draws
 from jaxgrad._analysis.pivots import DISTANT
 from jaxgrad._analysis.plan import finds_jumps, plan_for
-from jaxgrad._analysis.sites import Verdict, survey
+from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._ir.program import Site
 from jaxgrad._model.problem import Problem
 from jaxgrad.methods.dpa import DPA
-from jaxgrad.methods.events.dpa import Perturbation
-from jaxgrad.methods.events.lr import Likelihood
+from jaxgrad.methods.events.dpa import EventDPA
+from jaxgrad.methods.events.lr import EventLR
 from jaxgrad.methods.events.structure import process_of
 from jaxgrad.methods.shared.base import Coverage, Method
 from jaxgrad.methods.shared.pathwise import Pathwise
@@ -22,7 +22,7 @@ def _adds_found_terms(coverage: Coverage) -> bool:
 
 def is_settled(coverage: Coverage) -> bool:
     """Whether it is certain that the method accounts for every jump, which spares a search."""
-    found = survey(coverage.problem, coverage.held)
+    found = classify_sites(coverage.problem, coverage.held)
     fine = {Verdict.HARMLESS, *[Verdict.OPEN] * _adds_found_terms(coverage)}
     # Equality between numbers that no input reaches holds at single points, if not everywhere.
     left = [
@@ -40,25 +40,29 @@ def loose_sites(coverage: Coverage) -> list[Site]:
     if vouched or coverage.flaw != "jumps":
         return []
     ignored = [] if _adds_found_terms(coverage) else [Verdict.OPEN]
-    return survey(coverage.problem, coverage.held).having(
+    return classify_sites(coverage.problem, coverage.held).having(
         Verdict.HIDDEN, Verdict.STAIRCASE, *ignored
     )
 
 
 def places(sites: list[Site]) -> str:
-    named = list(dict.fromkeys(site.origin.quoted() for site in sites))
+    named = list(dict.fromkeys(site.location.quoted() for site in sites))
     more = f" and {len(named) - _MOST_NAMED} more lines" * (len(named) > _MOST_NAMED)
     return ", ".join(named[:_MOST_NAMED]) + more
 
 
 def remedy(coverage: Coverage, sites: list[Site]) -> str:
-    found = survey(coverage.problem, coverage.held)
+    found = classify_sites(coverage.problem, coverage.held)
     verdicts = {found.verdicts[site] for site in sites}
-    if Verdict.OPEN in verdicts and found.detours and coverage.problem.recursion.jumps is None:
+    if (
+        Verdict.OPEN in verdicts
+        and found.custom_derivatives
+        and coverage.problem.recursion.jumps is None
+    ):
         return (
-            f"The model sets a derivative of its own at {found.detours[0]}, so no jump term was "
-            "added. If that accounts for the jump, say so with jumps=False. If not, use Auto() "
-            "with jumps=True."
+            f"The model sets a derivative of its own at {found.custom_derivatives[0]}, so no "
+            "jump term was added. If that accounts for the jump, say so with jumps=False. If not, "
+            "use Auto() with jumps=True."
         )
     if Verdict.OPEN in verdicts:
         return "Use Auto(), which accounts for it. If nothing jumps there, say so with jumps=False."
@@ -110,40 +114,41 @@ def _doubt(coverage: Coverage, label: str) -> str | None:
 
 
 def _doubts_of_events(problem: Problem, method: Method) -> str | None:
-    if isinstance(method, Pathwise) and (terms := Perturbation(DPA()).titles(problem)):
+    if isinstance(method, Pathwise) and (terms := EventDPA(DPA()).titles(problem)):
         return (
             f"The gradient may be biased: IPA leaves out the terms for {', '.join(terms)}, which "
             "theta moves. Use Auto()."
         )
     if method._takes_steps(1):
         return None
-    chain = process_of(problem).firing.chain
-    held = tuple(chain.shapes) if isinstance(method, Likelihood) else ()
+    chain = process_of(problem).transitions.chain
+    held = tuple(chain.shapes) if isinstance(method, EventLR) else ()
     return _doubt(Coverage(chain, method, held, declared=True), method._label(problem))
 
 
 def listing(problem: Problem, method: Method) -> tuple[str, ...]:
     """Each line at which theta moves a decision, and what the method does about it."""
     if problem.process:
-        verdicts = survey(problem.process.firing.chain).verdicts
-        handled = {Verdict.OPEN: "it has a term"} if isinstance(method, Perturbation) else {}
-        said = (f"{site.origin}: {handled.get(v, v.value)}" for site, v in verdicts.items())
+        verdicts = classify_sites(problem.process.transitions.chain).verdicts
+        handled = {Verdict.OPEN: "it has a term"} if isinstance(method, EventDPA) else {}
+        said = (f"{site.location}: {handled.get(v, v.value)}" for site, v in verdicts.items())
         return tuple(dict.fromkeys(said))
     coverage = next(iter(method._coverage(problem)), None)
     rows = (
-        f"{site.origin}: {_handling(problem, coverage, site)}" for site in survey(problem).verdicts
+        f"{site.location}: {_handling(problem, coverage, site)}"
+        for site in classify_sites(problem).verdicts
     )
     return tuple(dict.fromkeys(rows))
 
 
 def _handling(problem: Problem, coverage: Coverage | None, site: Site) -> str:
-    verdict = survey(problem).verdicts[site]
+    verdict = classify_sites(problem).verdicts[site]
     if verdict in (Verdict.HARMLESS, Verdict.FIXED, Verdict.STAIRCASE):
         return verdict.value
     if coverage is None:
         return "the differences span it"
-    found = survey(problem, coverage.held)
-    twins = [s for s in found.verdicts if (s.origin, s.kind) == (site.origin, site.kind)]
+    found = classify_sites(problem, coverage.held)
+    twins = [s for s in found.verdicts if (s.location, s.kind) == (site.location, site.kind)]
     if not twins:
         return "it stays put while the inputs are held by value"
     if coverage.declared and problem.declared:

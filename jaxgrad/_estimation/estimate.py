@@ -17,7 +17,7 @@ from jaxgrad._diagnostics import intervals
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._running.machine import Machine
-from jaxgrad._running.result import Estimate, Origin, Recipe, t_interval
+from jaxgrad._running.result import Estimate, Provenance, Recipe, t_interval
 from jaxgrad._running.task import Task, flat_theta, sampling_scheme
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.methods.auto import Auto
@@ -112,7 +112,7 @@ def estimate(
     )
     options = jax.tree.leaves((method, problem.box if task.method._takes_steps(order) else None))
     ranges = ((start, start + result.n),)
-    return result._replace(_origin=Origin(key_data, fixed_theta, options, recipe, ranges))
+    return result._replace(_origin=Provenance(key_data, fixed_theta, options, recipe, ranges))
 
 
 def _unless_distrusted(result: Estimate, task: Task, tally: Tally) -> Estimate:

@@ -53,8 +53,8 @@ def _recorded(problem: Problem, length: int, flat: Array, u: Array) -> PyTree:
     process, theta = process_of(problem), problem.parameters.unflatten(flat)
 
     def step(run: Run, _: None) -> tuple[Run, PyTree]:
-        after, _, ring = process.step(theta, run)
-        return after, (after.time, ring.which, after.state, after.status)
+        after, _, event = process.step(theta, run)
+        return after, (after.time, event.which, after.state, after.status)
 
     first = process.start(theta, u)
     return (first.time, NOTHING, first.state, first.status), lax.scan(step, first, length=length)[1]
@@ -80,9 +80,9 @@ def history(
     time, which, state, status = jax.tree.map(lambda column: column[:count], rows)
 
     def title(number: int, status: int) -> str:
-        if number == process.bell:
+        if number == process.end_event:
             return "warm-up" if status == RUNNING else "end"
-        return process.firing.title(number)
+        return process.transitions.title(number)
 
     outcomes = {RUNNING: f"its first {most:,} events", ENDED: f"it ended at time {time[-1]:g}"}
     return History(

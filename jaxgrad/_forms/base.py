@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxgrad._common import checks
 from jaxgrad._common.settings import as_the_caller, callers_modes, lenient
-from jaxgrad._common.static_leaves import Fixtures, with_fixtures, without_fixtures
+from jaxgrad._common.static_leaves import StaticLeaves, with_static_leaves, without_static_leaves
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._forms.input_size import guess_per_step
 from jaxgrad._model.cache import jitted
@@ -93,11 +93,17 @@ class Form(abc.ABC):
 
     @lenient
     def _problem(self, theta: PyTree) -> Problem:
-        theta, fixtures = without_fixtures(theta)
+        theta, static_leaves = without_static_leaves(theta)
         layout = checks.parameter_layout(theta)
-        key = layout, fixtures, real_dtype(), jax.default_matmul_precision.value, callers_modes()
+        key = (
+            layout,
+            static_leaves,
+            real_dtype(),
+            jax.default_matmul_precision.value,
+            callers_modes(),
+        )
         if key not in self._problems:
-            self._problems[key] = _fit(self, theta, layout, fixtures)
+            self._problems[key] = _fit(self, theta, layout, static_leaves)
         return self._problems[key]
 
     @lenient
@@ -119,7 +125,7 @@ def finding_for(jumps: Any) -> Finding:
     return "unless hand-made" if jumps is None else "always" if jumps is True else "never"
 
 
-def _fit(model: Form, theta: PyTree, layout: Layout, fixtures: Fixtures) -> Problem:
+def _fit(model: Form, theta: PyTree, layout: Layout, static_leaves: StaticLeaves) -> Problem:
     """A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector."""
 
     def problem(shown: Callable[[PyTree], PyTree] | None) -> Problem:
@@ -129,11 +135,15 @@ def _fit(model: Form, theta: PyTree, layout: Layout, fixtures: Fixtures) -> Prob
             return lambda theta, *rest: called(shown(theta), *rest)
 
         return Problem(
-            dataclasses.replace(model._recursion(theta, adapt), fixtures=fixtures), layout
+            dataclasses.replace(model._recursion(theta, adapt), static_leaves=static_leaves), layout
         )
 
     try:
-        return problem(functools.partial(with_fixtures, fixtures=fixtures) if fixtures else None)
+        return problem(
+            functools.partial(with_static_leaves, static_leaves=static_leaves)
+            if static_leaves
+            else None
+        )
     except (TypeError, AttributeError, IndexError) as error:
         if not isinstance(theta, list | tuple) or layout.shapes != ((),) * len(theta):
             error.add_note(

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form
-from jaxgrad._model.events.process import Process
-from jaxgrad._model.events.transitions import Clocks, Firing, Rules
+from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.transitions import Clocks, EventFunctions, Transitions
 from jaxgrad._model.problem import Recursion
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
@@ -110,8 +110,13 @@ class Events(Form):
         return (SEED_UNIFORMS,)
 
     def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion:
-        firing = Firing(Rules(*(adapt(getattr(self, n)) for n in Rules._fields)), Layout.of(theta))
-        process = Process(firing, adapt(self.until), self.warmup, self.reduce, self.max_events)
+        transitions = Transitions(
+            EventFunctions(*(adapt(getattr(self, n)) for n in EventFunctions._fields)),
+            Layout.of(theta),
+        )
+        process = SemiMarkovProcess(
+            transitions, adapt(self.until), self.warmup, self.reduce, self.max_events
+        )
         return process.recursion(self.bounds)
 
 

@@ -14,7 +14,7 @@ from jax.extend.core import Literal
 from jaxgrad._common.trees import Array, is_traced
 from jaxgrad._ir import walker
 from jaxgrad._ir.guards import RULES, Guard, exact_difference, guards_of
-from jaxgrad._ir.location import Origin, is_library_function, origin_of
+from jaxgrad._ir.location import Location, is_library_function, location_of
 from jaxgrad._ir.program import Loop, Node, Program, Site, Value, gated
 from jaxgrad._ir.walker import Body, Equation
 
@@ -28,7 +28,7 @@ CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
 class _Scope:
     """What the calls around an operation mean for it."""
 
-    origin: Origin = Origin()  # noqa: RUF009
+    location: Location = Location()  # noqa: RUF009
     active: Value | None = None
     repeats: tuple[int, ...] = ()
     in_while: bool = False
@@ -41,7 +41,7 @@ def placeholder(aval: Any) -> Value:
 
 
 class Builder:
-    """Adds to one program. A "detour" node marks a derivative that the model's author has set."""
+    """Adds to one program. A "custom_derivative" node marks where the author has set a slope."""
 
     def __init__(self, inputs: Sequence[Value]) -> None:
         self.program = Program(inputs)
@@ -68,7 +68,7 @@ class Builder:
             return self._constant(variable.val, variable) if literal else values[variable]
 
         for equation in jaxpr.eqns:
-            here = dataclasses.replace(scope, origin=origin_of(equation, scope.origin))
+            here = dataclasses.replace(scope, location=location_of(equation, scope.location))
             results = self._equation(equation, list(map(read, equation.invars)), here)
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
@@ -81,18 +81,18 @@ class Builder:
         return self._made.setdefault(key, [value])[0]
 
     def _equation(self, equation: Equation, inputs: list[Value], scope: _Scope) -> Sequence[Value]:
-        name, inner, origin = equation.primitive.name, walker.bodies(equation), scope.origin
-        is_library = bool(origin.within) or origin.ours
+        name, inner, location = equation.primitive.name, walker.bodies(equation), scope.location
+        is_library = bool(location.within) or location.ours
         if name in _CALLS and not _is_search(inner[0]):
             return self.call(inner[0], inputs, scope)
         if name in _CUSTOM and not (is_library or is_library_function(inner[0])):
             results = self.call(inner[0], inputs, dataclasses.replace(scope, in_custom_rule=True))
-            return [self._detour(result, inputs, origin) for result in results]
+            return [self._custom_derivative(result, inputs, location) for result in results]
         if name == "stop_gradient" and not is_library:
-            return [self._detour(inputs[0], inputs, origin)]
+            return [self._custom_derivative(inputs[0], inputs, location)]
         if name == "cond":
             return self._branches(inner, inputs, scope)
-        if _changes_nothing(equation, origin):
+        if _changes_nothing(equation, location):
             return inputs[:1]
         key = (equation.primitive, *inputs, *equation.params.items(), scope.active, scope.decides)
         if key not in self._made:
@@ -101,7 +101,9 @@ class Builder:
 
     def _operation(self, equation: Equation, inputs: list[Value], scope: _Scope) -> Sequence[Value]:
         name, inner = equation.primitive.name, walker.bodies(equation)
-        node = Node(name, functools.partial(_bind, equation), inputs, equation.params, scope.origin)
+        node = Node(
+            name, functools.partial(_bind, equation), inputs, equation.params, scope.location
+        )
         if name in _CALLS | _CUSTOM:
             node.name = "searchsorted" if name in _CALLS else "library"
             function = inner[0].jaxpr.debug_info.func_name
@@ -121,14 +123,16 @@ class Builder:
         constants = (v.constant for v in node.inputs if isinstance(v.constant, np.ndarray))
         if any(c.size and np.isinf(c).all() for c in constants):
             return  # nothing crosses infinity
-        (value,) = self.trace(guard.function, *node.inputs, origin=scope.origin, decides=False)
+        (value,) = self.trace(guard.function, *node.inputs, location=scope.location, decides=False)
         where = scope.active, scope.repeats, scope.in_while, scope.in_custom_rule
         if value.size:
-            site = Site(guard.kind, value, node.outputs[guard.result], scope.origin, *where)
+            site = Site(guard.kind, value, node.outputs[guard.result], scope.location, *where)
             self.program.lines.append(site)
 
-    def _detour(self, value: Value, operands: Sequence[Value], origin: Origin) -> Value:
-        node = Node("detour", lambda x, *_: [x], [value, *operands], {}, origin)
+    def _custom_derivative(
+        self, value: Value, operands: Sequence[Value], location: Location
+    ) -> Value:
+        node = Node("custom_derivative", lambda x, *_: [x], [value, *operands], {}, location)
         return self.add(node, [value])[0] if value.is_real else value
 
     def _branches(self, inner: list[Body], inputs: list[Value], scope: _Scope) -> list[Value]:
@@ -143,7 +147,7 @@ class Builder:
         return [self.trace(lax.select_n, index, *cases)[0] for cases in zip(*results, strict=True)]
 
     def _gate(self, value: Value, taken: Value) -> Value:
-        node = Node("gate", lambda *both: [gated(*both)], [value, taken], {}, Origin())
+        node = Node("gate", lambda *both: [gated(*both)], [value, taken], {}, Location())
         return self.add(node, [value])[0]
 
 
@@ -169,13 +173,13 @@ def _keeps_its_axes(equation: Equation) -> bool:
     )
 
 
-def _changes_nothing(equation: Equation, origin: Origin) -> bool:
+def _changes_nothing(equation: Equation, location: Location) -> bool:
     name = equation.primitive.name
     if name == "convert_element_type":
         return equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype
     # A library stops a derivative that would cancel, or that its caller should not see. And it
     # moves a bound by one float, which has no derivative, to keep a draw off it.
-    within_library = name in ("stop_gradient", "nextafter") and bool(origin.within)
+    within_library = name in ("stop_gradient", "nextafter") and bool(location.within)
     return within_library or name in ("copy", "computed_once")
 
 

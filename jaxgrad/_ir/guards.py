@@ -111,7 +111,7 @@ RULES: dict[str, Callable[[Node], list[Guard]]] = {
     "round": _rows(Guard("steps", lambda x: x + 0.5)),
     "rem": _rows(Guard("steps", lambda a, b: -a / b)),
     "convert_element_type": _cast,
-    "bitcast_convert_type": lambda node: [_BELOW if node.origin.is_in("signbit") else UNKNOWN],
+    "bitcast_convert_type": lambda node: [_BELOW if node.location.is_in("signbit") else UNKNOWN],
     "argmax": _contest,
     "argmin": _contest,
     "sort": _sort,
@@ -129,7 +129,7 @@ _BUILT_ON_REM = ("remainder", "_float_divmod", "_float_divmod_impl", "floor_divi
 
 def guards_of(node: Node) -> list[Guard] | None:
     """None for an operation that has no row."""
-    if node.origin.is_smooth or (node.name != "rem" and node.origin.is_in(*_BUILT_ON_REM)):
+    if node.location.is_smooth or (node.name != "rem" and node.location.is_in(*_BUILT_ON_REM)):
         return []
     if node.name in ("eq", "ne") and node.inputs[0] is node.inputs[1]:  # a test for NaN
         return []

@@ -23,7 +23,7 @@ _SMOOTH_LAWS = frozenset(
 )
 
 
-class Origin(NamedTuple):
+class Location(NamedTuple):
     """The place of an operation in the source."""
 
     file: str = ""
@@ -63,7 +63,7 @@ def _module(file: str) -> tuple[str, str]:
     return "", ""
 
 
-def origin_of(equation: Equation, outer: Origin) -> Origin:
+def location_of(equation: Equation, outer: Location) -> Location:
     """`outer` is the origin of the call that the equation lies in.
 
     JAX traces a jitted function once, so the frames beyond that trace may be another caller's.
@@ -73,7 +73,7 @@ def origin_of(equation: Equation, outer: Origin) -> Origin:
     for frame in traceback.frames if traceback else ():
         library, module = _module(frame.file_name)
         if not library:
-            return Origin(frame.file_name, frame.line_num, inner)
+            return Location(frame.file_name, frame.line_num, inner)
         if module.startswith(_NUMERICAL):
             inner += ((module, frame.function_name.rpartition(".")[2]),)
         elif library == "jaxgrad" and not module.startswith("_common"):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.trees import Array
-from jaxgrad._ir.location import Origin
+from jaxgrad._ir.location import Location
 
 _SERIAL = itertools.count()
 _MAY_FAIL = frozenset({"mul", "div", "pow", "integer_pow", "sqrt", "rsqrt", "log", "log1p", "exp"})
@@ -45,7 +45,7 @@ class Node:
     apply: Callable[..., Sequence[Array]]
     inputs: Sequence[Value]
     params: dict[str, Any]
-    origin: Origin
+    location: Location
     outputs: Sequence[Value] = ()
     loop: "Loop | None" = None
 
@@ -75,7 +75,7 @@ class Site:
     kind: Kind
     guard: Value
     decision: Value  # the result that jumps
-    origin: Origin
+    location: Location
     active: Value | None = None  # whether the branch of `cond` that it lies in is taken
     repeats: tuple[int, ...] = ()  # the lengths of the scans around it
     in_while: bool = False
@@ -90,14 +90,14 @@ class Site:
         return math.prod(self.shape)
 
 
-class Reading(NamedTuple):
+class GuardValues(NamedTuple):
     """A site's guards in one run, flat."""
 
     guard: Array
     active: Array
 
 
-def outcome(site: Site, reading: Reading) -> Array:
+def outcome(site: Site, reading: GuardValues) -> Array:
     stepped = site.kind in ("steps", "draw")
     decided = jnp.nan_to_num(jnp.ceil(reading.guard)) if stepped else reading.guard > 0
     return jnp.where(reading.active, decided, jnp.zeros_like(decided))
@@ -145,11 +145,11 @@ class Program:
         given: dict[Value, Array],
         outputs: Sequence[Value],
         sites: Sequence[Site],
-        careful: bool = False,
-    ) -> tuple[list[Array], list[Reading]]:
+        nan_safe: bool = False,
+    ) -> tuple[list[Array], list[GuardValues]]:
         """Work out `outputs` and the guards of `sites` from the values `given`, and nothing else.
 
-        Derivatives pass through `stop_gradient`. With `careful`, a NaN in a branch of `where` that
+        Derivatives pass through `stop_gradient`. With `nan_safe`, a NaN in a branch of `where` that
         is not taken stays out of reverse mode.
         """
         known, readings = dict(given), {}
@@ -161,19 +161,19 @@ class Program:
             if isinstance(line, Site):
                 guard = jnp.ravel(read(line.guard))
                 active = True if line.active is None else read(line.active)
-                readings[line] = Reading(guard, jnp.broadcast_to(active, guard.shape))
+                readings[line] = GuardValues(guard, jnp.broadcast_to(active, guard.shape))
                 continue
             operands = list(map(read, line.inputs))
             results: Sequence[Array]
             if line.loop and line.loop.length:
                 inner = [site for site in sites if site in line.loop.body.sites]
-                results, found = _scan(line.loop, operands, inner, careful)
+                results, found = _scan(line.loop, operands, inner, nan_safe)
                 active = True if line.loop.active is None else read(line.loop.active)
                 for site, (guards, taken) in zip(inner, found, strict=True):
-                    readings[site] = Reading(guards.ravel(), taken.ravel() & active)
+                    readings[site] = GuardValues(guards.ravel(), taken.ravel() & active)
             else:
                 results = line.apply(*operands)
-                if careful and line.name in _MAY_FAIL and line.outputs[0].is_real:
+                if nan_safe and line.name in _MAY_FAIL and line.outputs[0].is_real:
                     results = line.apply(*_shielded(line.name, operands, results[0]))
             known.update(zip(line.outputs, results, strict=True))
         return list(map(read, outputs)), [readings[site] for site in sites]
@@ -210,13 +210,13 @@ def _shielded(name: str, operands: Sequence[Array], result: Array) -> list[Array
 
 
 def _scan(
-    loop: Loop, operands: list[Array], sites: list[Site], careful: bool
-) -> tuple[list[Array], list[Reading]]:
+    loop: Loop, operands: list[Array], sites: list[Site], nan_safe: bool
+) -> tuple[list[Array], list[GuardValues]]:
     body, split = loop.body, loop.consts + loop.carries
 
     def once(carry: list[Array], rows: list[Array]) -> tuple[list[Array], Any]:
         given = dict(zip(body.inputs, [*operands[: loop.consts], *carry, *rows], strict=True))
-        results, readings = body.run(given, body.outputs, sites, careful)
+        results, readings = body.run(given, body.outputs, sites, nan_safe)
         return results[: loop.carries], (results[loop.carries :], readings)
 
     start, rows = operands[loop.consts : split], operands[split:]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common import checks
-from jaxgrad._common.static_leaves import Fixtures, with_fixtures, without_fixtures
+from jaxgrad._common.static_leaves import StaticLeaves, with_static_leaves, without_static_leaves
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._model.cache import Cache, remembered
 from jaxgrad.dist import Distribution
@@ -45,7 +45,7 @@ class Recursion:
     finding: Finding = "never"  # of jumps that are not declared
     stop: Callable[[PyTree, PyTree], Array] | None = None  # whether no step will cost any more
     process: Any = None  # of an event model, whose one step is a whole run of that
-    fixtures: Fixtures = ()  # the leaves of the caller's theta that are not parameters
+    static_leaves: StaticLeaves = ()  # the leaves of the caller's theta that are not parameters
 
     def on_first(self) -> dict[str, Any]:
         """Its functions of the state, for a state that is a tuple which starts with its own."""
@@ -198,18 +198,19 @@ class Problem:
         changed = dataclasses.replace(self.process, **changes)
         recursion = changed.recursion(self.recursion.bounds)
         return Problem(
-            dataclasses.replace(recursion, fixtures=self.recursion.fixtures), self.parameters
+            dataclasses.replace(recursion, static_leaves=self.recursion.static_leaves),
+            self.parameters,
         )
 
     def flatten(self, theta: PyTree) -> Array:
         """The caller's theta as a vector."""
         return self.parameters.flatten(
-            without_fixtures(theta)[0] if self.recursion.fixtures else theta
+            without_static_leaves(theta)[0] if self.recursion.static_leaves else theta
         )
 
     def whole(self, theta: PyTree) -> PyTree:
         """Theta as the caller has it."""
-        return with_fixtures(theta, self.recursion.fixtures)
+        return with_static_leaves(theta, self.recursion.static_leaves)
 
     def core_state(self, state: PyTree) -> PyTree:
         return functools.reduce(lambda states, _: states[0], range(self._wrappers), state)

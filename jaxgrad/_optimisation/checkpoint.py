@@ -8,7 +8,7 @@ import numpy as np
 from jaxgrad._common.trees import Array, Record
 
 
-class Entry(NamedTuple):
+class Stage(NamedTuple):
     """A finished part of the work."""
 
     result: Any
@@ -19,11 +19,11 @@ class Entry(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Ledger(Record):
+class Checkpoint(Record):
     """A run so far. The key fixes every part, so to resume is to skip those that are done."""
 
     identity: tuple[Array, ...]
-    entries: list[Entry]
+    entries: list[Stage]
 
     @property
     def runs(self) -> int:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxgrad._common.errors import Status
 from jaxgrad._common.trees import Array, Layout, in_float64
 from jaxgrad._optimisation import line_integral
-from jaxgrad._optimisation.selection import Judge
+from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.result import Estimate, as_matrix
 from jaxgrad.methods.shared.base import Method
 
@@ -14,16 +14,17 @@ _PROBES = np.array([0.05, 0.25, -0.25])[:, None]  # of each parameter's scale
 _WORTH = 1e-3  # of what the run has gained
 
 
-def is_worse(judge: Judge, method: Method, end: Array, start: Array, count: int) -> bool:
-    scores = judge.compare(np.stack([end, start]), count)
+def is_worse(selector: Selector, method: Method, end: Array, start: Array, count: int) -> bool:
+    scores = selector.compare(np.stack([end, start]), count)
     gaps, stderrs = scores.gaps()
     rounding = 64 * np.finfo(end.dtype).eps * np.abs(scores.objective[1]).mean()
     looser = (scores.constraints[1].mean(0) > 0).any()
     if looser or not gaps[1] < -_SURE * stderrs[1] - rounding:
         return False
-    is_heard = line_integral.is_heard(method, judge.problem)
+    applies = line_integral.applies(method, selector.problem)
     return not (
-        is_heard and line_integral.upholds(judge, method, end, start, judge.key_data, 8 * count)
+        applies
+        and line_integral.favours(selector, method, end, start, selector.key_data, 8 * count)
     )
 
 
@@ -37,14 +38,14 @@ def is_unmet(constraint: Estimate | None, slack: Array) -> bool:
 
 
 def status(
-    judge: Judge, end: Array, start: Array, scale: Array, gradient: Array, count: int
+    selector: Selector, end: Array, start: Array, scale: Array, gradient: Array, count: int
 ) -> Status:
     """It tries steps down the gradient, both as it is and scaled coordinate by coordinate."""
-    downhill = np.nan_to_num(-judge.sign * gradient) if gradient.any() else np.ones_like(end)
+    downhill = np.nan_to_num(-selector.sign * gradient) if gradient.any() else np.ones_like(end)
     scaled = scale**2 * downhill
     ways = [way / (np.abs(way / scale).max() or 1) for way in (downhill, scaled)]
-    points = judge.project(np.vstack([end, start, *(end + _PROBES * way for way in ways)]))
-    scores = judge.compare(points, count)
+    points = selector.project(np.vstack([end, start, *(end + _PROBES * way for way in ways)]))
+    scores = selector.compare(points, count)
     gaps, stderrs = scores.gaps()
     rounding = 64 * np.finfo(end.dtype).eps * np.abs(scores.objective[0]).mean()
     better = gaps < -_SURE * stderrs - _WORTH * np.abs(gaps[1]) - rounding

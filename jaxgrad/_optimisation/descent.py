@@ -39,7 +39,11 @@ class Iterate(Record):
     violation: Array  # of each constraint at the step before
     norms: Array  # running squared norms of the gradients of the objective and each constraint
     failed: Array
-    pace: relative_adam.Pace | None = None  # of the default optimiser
+    adaptation: relative_adam.StepAdaptation | None = None  # of the default optimiser
+
+    def __setstate__(self, stored: dict[str, object]) -> None:
+        """A release has pickled `adaptation` under another name."""
+        vars(self).update({"adaptation" if k == "pace" else k: v for k, v in stored.items()})
 
 
 class Schedule(NamedTuple):
@@ -51,7 +55,7 @@ class Schedule(NamedTuple):
     sign: Array
     scale: Array  # of each parameter at the start
     gain: Array  # None for an optax optimiser
-    haste: Array = 1.0  # multiplies the default optimiser's steps
+    step_scale: Array = 1.0  # multiplies the default optimiser's steps
     inset: Array = 0.0  # the share of its scale by which an evaluation keeps off a bound
 
 
@@ -77,9 +81,13 @@ def first_iterate(problem: Problem, descent: Descent, theta: Array) -> Iterate:
         else relative_adam.first_moments(theta)
     )
     none = jnp.zeros(sum(layout.size for layout in descent.goal.layouts(problem)[1:]))
-    pace = relative_adam.Pace.first(feasible.coupled(problem, descent.projection, theta))
+    adaptation = relative_adam.StepAdaptation.first(
+        feasible.coupled(problem, descent.projection, theta)
+    )
     norms = jnp.zeros(len(none) + 1)
-    return Iterate(jnp.int32(0), theta, state, theta, none, none, norms, jnp.bool_(False), pace)
+    return Iterate(
+        jnp.int32(0), theta, state, theta, none, none, norms, jnp.bool_(False), adaptation
+    )
 
 
 def step_scheme(key_data: Array, step: Array) -> Reseeded:
@@ -128,13 +136,16 @@ def _step(
         gain = schedule.gain / (k + 1 + offset) ** method._gain_decay
         update, state = -gain * gradient, now.optimizer
     else:
-        assert now.pace
+        assert now.adaptation
         project = functools.partial(descent.project, problem)
-        update, state, pace = relative_adam.step(
-            project, theta, scale, gradient, now.optimizer, now.pace, schedule.haste
+        update, state, adaptation = relative_adam.step(
+            project, theta, scale, gradient, now.optimizer, now.adaptation, schedule.step_scale
         )
         # It goes at most half the way to an edge, where a model is often singular.
-        update, now = (project(theta + 2 * cooling * update) - theta) / 2, now._replace(pace=pace)
+        update, now = (
+            (project(theta + 2 * cooling * update) - theta) / 2,
+            now._replace(adaptation=adaptation),
+        )
 
     moved = descent.project(problem, theta + update)
     average = now.average + (moved - now.average) / jnp.maximum(k + 1 - schedule.average_from, 1)

@@ -27,7 +27,7 @@ _SECONDS_BETWEEN_LOOKS = 0.2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class State(Record):
+class DescentState(Record):
     """A descent so far."""
 
     iterate: Iterate
@@ -40,7 +40,7 @@ class State(Record):
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
+class Driver:
     """What every descent of one call has in common."""
 
     problem: Problem
@@ -58,22 +58,24 @@ class Course:
     def project(self, theta: Array) -> np.ndarray:
         return np.asarray(jitted(feasible.project, self.problem, self.projection)(theta))
 
-    def solution(self, state: State) -> np.ndarray:
+    def solution(self, state: DescentState) -> np.ndarray:
         return self.project(state.iterate.average)
 
-    def schedule(self, theta: Array, steps: int, average: float, haste: float = 1.0) -> Schedule:
-        numbers = steps, math.floor(steps * (1 - average)), self.sign, haste
+    def schedule(
+        self, theta: Array, steps: int, average: float, step_scale: float = 1.0
+    ) -> Schedule:
+        numbers = steps, math.floor(steps * (1 - average)), self.sign, step_scale
         count, average_from, sign, factor = (np.asarray(x, theta.dtype) for x in numbers)
         return Schedule(
             self.key_data, count, average_from, sign, self.scale_of(theta), self.gain, factor
         )
 
-    def begin(self, theta: Array, schedule: Schedule) -> State:
+    def begin(self, theta: Array, schedule: Schedule) -> DescentState:
         descent = Descent(self.goal, self.optimizer, self.projection, 0, 0, None)
         iterate = jax.device_get(jitted(first_iterate, self.problem, descent)(theta))
-        return State(iterate, schedule, (iterate.theta[None],))
+        return DescentState(iterate, schedule, (iterate.theta[None],))
 
-    def carry_on(self, method: Method, state: State, n: int, steps: int) -> State:
+    def advance_to(self, method: Method, state: DescentState, n: int, steps: int) -> DescentState:
         """Go on until the end, a failure or Ctrl-C, in stretches that do not affect the path."""
         problem, machine, size = self.problem, self.machine, self.problem.parameters.size
         width = machine.lanes(Job(problem, sample, copies=method._copies(problem)), n)
@@ -101,9 +103,14 @@ class Course:
                     now, path = advance(min(count, steps - done))
                     taken = int(now.step) - done
                     recorded = path[:taken][-(done + 1) % stride :: stride].copy()
-                    state, done = State(now, state.schedule, (*state.path, recorded)), done + taken
+                    state, done = (
+                        DescentState(now, state.schedule, (*state.path, recorded)),
+                        done + taken,
+                    )
                     bar.update(taken)
-                    pace = _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began)
+                    growth = _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began)
                     # A mesh's processes must all make the same calls, so there no clock may decide.
-                    count = int(np.clip(64 if machine.mesh else count * min(pace, 32), 1, capacity))
+                    count = int(
+                        np.clip(64 if machine.mesh else count * min(growth, 32), 1, capacity)
+                    )
         return state

@@ -45,10 +45,12 @@ def coupled(problem: Problem, projection: Projection, theta: Array) -> Array:
 
     def probe(seen: Array, trial: tuple[Array, Array]) -> tuple[Array, None]:
         key, reach = trial
-        *shifts, lots = jax.random.normal(key, (3, len(theta)))
+        *shifts, noise = jax.random.normal(key, (3, len(theta)))
         here, there = (theta + reach * (1 + jnp.abs(theta)) * shift for shift in shifts)
-        a, b = (_onto_set(problem, projection, x) for x in (here, jnp.where(lots > 0, here, there)))
-        return seen | ((lots > 0) & (jnp.abs(a - b) > 1e-4 * (jnp.abs(a) + jnp.abs(b)))), None
+        a, b = (
+            _onto_set(problem, projection, x) for x in (here, jnp.where(noise > 0, here, there))
+        )
+        return seen | ((noise > 0) & (jnp.abs(a - b) > 1e-4 * (jnp.abs(a) + jnp.abs(b)))), None
 
     trials = (
         jax.random.split(jax.random.key(0), _PROBES),

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status
-from jaxgrad._common.static_leaves import without_fixtures
+from jaxgrad._common.static_leaves import without_static_leaves
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, Layout, PyTree, Record, entries
 from jaxgrad._diagnostics.pipeline import warn_if_biased
@@ -75,7 +75,7 @@ class Solution(Record, Tabular):
         blank = dict.fromkeys(("stderr", "low", "high"))
         rows = [
             {"quantity": name, "estimate": x} | blank
-            for name, x in entries("theta", without_fixtures(self.theta)[0])
+            for name, x in entries("theta", without_static_leaves(self.theta)[0])
         ]
         for title, estimate in [("objective", self.objective), ("constraint", self.constraint)]:
             for row in estimate.records() if estimate else ():

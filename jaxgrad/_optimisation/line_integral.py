@@ -10,7 +10,7 @@ from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._diagnostics.static_check import doubts
 from jaxgrad._model.problem import Problem
-from jaxgrad._optimisation.selection import Judge
+from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Independent
@@ -20,7 +20,7 @@ from jaxgrad.methods.shared.base import Method
 _SURE = 2.0  # standard errors
 
 
-def is_heard(method: Method, problem: Problem) -> bool:
+def applies(method: Method, problem: Problem) -> bool:
     """Whether the method is unbiased, and has terms that values lack."""
     return bool(method._side_paths(problem)) and not doubts(problem, method)
 
@@ -32,15 +32,15 @@ def _along(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array
     return value, dot(move, gradient)
 
 
-def upholds(
-    judge: Judge, method: Method, ours: Array, rival: Array, key_data: Array, n: int
+def favours(
+    selector: Selector, method: Method, ours: Array, rival: Array, key_data: Array, n: int
 ) -> bool:
     """Whether the gradient shows that `ours` is the better, and no less feasible."""
-    problem, scheme = judge.problem, Independent(key_data)
+    problem, scheme = selector.problem, Independent(key_data)
     task = Task(problem, rival, scheme, method, 1, n, Machine(progress=False))
     job = Job(problem, _along, copies=method._copies(problem))
     value, change = task.machine.run(job, (*task.arguments, ours - rival), scheme, 0, n).moments
     means = value.mean + np.outer([0.5, -0.5], change.mean)
-    values, slopes = judge.linearised(np.stack([ours, rival]), means)
+    values, slopes = selector.linearised(np.stack([ours, rival]), means)
     gaps, noise = values[0] - values[1], _SURE * np.abs(slopes[0]) @ change.stderr
-    return bool(judge.sign * gaps[0] < -noise[0] and (gaps[1:] <= noise[1:]).all())
+    return bool(selector.sign * gaps[0] < -noise[0] and (gaps[1:] <= noise[1:]).all())

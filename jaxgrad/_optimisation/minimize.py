@@ -14,13 +14,13 @@ from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, in_float64
 from jaxgrad._forms.base import Bounds, Form, problem_of
 from jaxgrad._optimisation import convergence, relative_adam
-from jaxgrad._optimisation.budget.allocation import LEAST, Campaign
-from jaxgrad._optimisation.checkpoint import Ledger
+from jaxgrad._optimisation.budget.allocation import LEAST, BudgetedRun
+from jaxgrad._optimisation.checkpoint import Checkpoint
 from jaxgrad._optimisation.descent import step_scheme
-from jaxgrad._optimisation.driver import Course, State
+from jaxgrad._optimisation.driver import DescentState, Driver
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
-from jaxgrad._optimisation.preconditioning import warn_if_askew
-from jaxgrad._optimisation.selection import Judge
+from jaxgrad._optimisation.preconditioning import warn_if_preconditioned
+from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import to_device
 from jaxgrad._running.task import Task, flat_theta
@@ -31,8 +31,6 @@ from jaxgrad.methods.spsa import SPSA
 
 _STEPS, _N = 2000, 64
 _JUDGING = 128  # replications for each point that the verdict compares
-
-_State = State  # as pickles name it
 
 
 @lenient
@@ -116,19 +114,19 @@ def minimize(
     goal, sign = Goal(objective, constraint), -1 if maximize else 1
     goal.layouts(problem)
     gain = None if gain is None else checks.per_entry("gain", gain, problem.parameters)
-    course = Course(problem, goal, optimizer, gain, projection, sign, key_data, machine)
-    judge, start = Judge(problem, goal, projection, sign, key_data), course.project(theta)
-    warn_if_askew(course, start)
+    driver = Driver(problem, goal, optimizer, gain, projection, sign, key_data, machine)
+    selector, start = Selector(problem, goal, projection, sign, key_data), driver.project(theta)
+    warn_if_preconditioned(driver, start)
 
     if budget:
-        solution, best, steered = _on_a_budget(course, judge, task, start, budget, state)
+        solution, best, steered = _on_a_budget(driver, selector, task, start, budget, state)
         if steered is None or steered._takes_steps(1):  # the answer rests on values alone
             method, check = steered or SPSA(), False
     else:
-        solution, best = _in_steps(course, judge, task, steps, n, average, state)
+        solution, best = _in_steps(driver, selector, task, steps, n, average, state)
     try:
         if best is not None:
-            return _reported(course, judge, solution, best, start, method, final_n, check)
+            return _reported(driver, selector, solution, best, start, method, final_n, check)
     except KeyboardInterrupt:
         pass
     except (NonFiniteError, ValueError) as error:
@@ -143,10 +141,10 @@ def minimize(
     return solution._replace(status=Status.INTERRUPTED)
 
 
-def _unreported(course: Course, path: Array, theta: Array, steps: int, **fields: Any) -> Solution:
-    layout = course.problem.parameters
+def _unreported(driver: Driver, path: Array, theta: Array, steps: int, **fields: Any) -> Solution:
+    layout = driver.problem.parameters
     return Solution(
-        theta=course.problem.whole(to_device(layout.unflatten(np.asarray(theta)))),
+        theta=driver.problem.whole(to_device(layout.unflatten(np.asarray(theta)))),
         objective=None,
         constraint=None,
         trajectory=to_device(layout.unflatten(path, axis=1)),
@@ -156,53 +154,59 @@ def _unreported(course: Course, path: Array, theta: Array, steps: int, **fields:
 
 
 def _in_steps(
-    course: Course, judge: Judge, task: Task, steps: int, n: int, average: float, state: object
+    driver: Driver,
+    selector: Selector,
+    task: Task,
+    steps: int,
+    n: int,
+    average: float,
+    state: object,
 ) -> tuple[Solution, Array]:
     """The run, and its answer unless it was interrupted."""
-    schedule = course.schedule(task.theta, steps, average)
-    first = course.begin(task.theta, schedule)
-    state = course.carry_on(
+    schedule = driver.schedule(task.theta, steps, average)
+    first = driver.begin(task.theta, schedule)
+    state = driver.advance_to(
         task.method, first if state is None else _resumable(state, first), n, steps
     )
     iterate, path = state.iterate, state.trajectory
-    solution = _unreported(course, path, iterate.theta, int(iterate.step), state=state)
+    solution = _unreported(driver, path, iterate.theta, int(iterate.step), state=state)
     if iterate.failed:
         raise _failure(task, n, solution._replace(status=Status.NON_FINITE), state)
     with contextlib.suppress(KeyboardInterrupt):
         if solution.steps == steps:
-            best = course.solution(state)
-            if not convergence.is_worse(judge, task.method, best, path[0], _JUDGING):
+            best = driver.solution(state)
+            if not convergence.is_worse(selector, task.method, best, path[0], _JUDGING):
                 return solution, best
-            best = judge.race(path[0], path[0], path, 4 * _JUDGING)
+            best = selector.select_best(path[0], path[0], path, 4 * _JUDGING)
             return solution._replace(status=Status.STALLED), best
     return solution, None
 
 
 def _on_a_budget(
-    course: Course, judge: Judge, task: Task, start: Array, budget: int, state: object
+    driver: Driver, selector: Selector, task: Task, start: Array, budget: int, state: object
 ) -> tuple[Solution, Array, Method | None]:
     """The same, and the method that it ended with."""
-    identity = {"key": course.key_data, "budget": budget, "maximize": course.sign, "theta0": start}
-    ledger = Ledger(tuple(identity.values()), [])
+    identity = {"key": driver.key_data, "budget": budget, "maximize": driver.sign, "theta0": start}
+    checkpoint = Checkpoint(tuple(identity.values()), [])
     if state is not None:
         _require_same(
             state,
-            Ledger,
-            zip(identity, getattr(state, "identity", ()), ledger.identity, strict=False),
+            Checkpoint,
+            zip(identity, getattr(state, "identity", ()), checkpoint.identity, strict=False),
         )
-        ledger.entries.extend(state.entries)  # type: ignore[attr-defined]
-    campaign, best = Campaign(course, judge, ledger, budget), None
+        checkpoint.entries.extend(state.entries)  # type: ignore[attr-defined]
+    run, best = BudgetedRun(driver, selector, checkpoint, budget), None
     with contextlib.suppress(KeyboardInterrupt):
-        best = campaign.run(start, task.asked)
-    path, spent = ledger.trajectory(start)
-    work = {"replications": ledger.runs, "side_paths": ledger.side_paths, "spent": spent}
-    solution = _unreported(course, path, path[-1], len(path) - 1, state=ledger, **work)
-    return solution, best, campaign.steered
+        best = run.run(start, task.asked)
+    path, spent = checkpoint.trajectory(start)
+    work = {"replications": checkpoint.runs, "side_paths": checkpoint.side_paths, "spent": spent}
+    solution = _unreported(driver, path, path[-1], len(path) - 1, state=checkpoint, **work)
+    return solution, best, run.steered
 
 
 def _reported(
-    course: Course,
-    judge: Judge,
+    driver: Driver,
+    selector: Selector,
     solution: Solution,
     best: Array,
     start: Array,
@@ -210,14 +214,14 @@ def _reported(
     n: int,
     check: bool,
 ) -> Solution:
-    problem = course.problem
-    fresh = course.goal.report(problem, best, course.key_data, method, n, course.machine, check)
+    problem = driver.problem
+    fresh = driver.goal.report(problem, best, driver.key_data, method, n, driver.machine, check)
     assert fresh["objective"]
-    scale = relative_adam.scale_at(problem, best, course.scale_of(start))
+    scale = relative_adam.scale_at(problem, best, driver.scale_of(start))
     if convergence.is_unmet(fresh["constraint"], 1e-3 * scale):
         solution = solution._replace(status=Status.MOVING)
     status = solution.status or convergence.status(
-        judge, best, start, scale, in_float64(fresh["objective"].grad), _JUDGING
+        selector, best, start, scale, in_float64(fresh["objective"].grad), _JUDGING
     )
     return solution._replace(
         theta=problem.whole(to_device(problem.parameters.unflatten(best))), status=status, **fresh
@@ -250,16 +254,22 @@ def _require_same(state: object, kind: type, named: Iterable[tuple[str, Array, A
             )
 
 
-def _resumable(state: Any, first: State) -> State:
+def _resumable(state: Any, first: DescentState) -> DescentState:
     names = "key", "steps", "average", "maximize", "theta0", "gain"
     _require_same(
-        state, State, zip(names, getattr(state, "schedule", ()), first.schedule, strict=False)
+        state,
+        DescentState,
+        zip(names, getattr(state, "schedule", ()), first.schedule, strict=False),
     )
-    pace = state.iterate.pace or first.iterate.pace  # which the first release did not keep
-    return State(state.iterate._replace(failed=np.False_, pace=pace), first.schedule, state.path)
+    adaptation = (
+        state.iterate.adaptation or first.iterate.adaptation
+    )  # which the first release did not keep
+    return DescentState(
+        state.iterate._replace(failed=np.False_, adaptation=adaptation), first.schedule, state.path
+    )
 
 
-def _failure(task: Task, n: int, solution: Solution, state: State) -> NonFiniteError:
+def _failure(task: Task, n: int, solution: Solution, state: DescentState) -> NonFiniteError:
     scheme = step_scheme(state.schedule.key_data, np.int32(solution.steps))
     cause = "The objective, its gradient or the update is NaN or infinite."
     try:

@@ -9,17 +9,17 @@ from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._optimisation import feasible
 from jaxgrad._optimisation.descent import update_by
-from jaxgrad._optimisation.driver import Course
+from jaxgrad._optimisation.driver import Driver
 
 
-def warn_if_askew(course: Course, theta: Array) -> None:
+def warn_if_preconditioned(driver: Driver, theta: Array) -> None:
     """Whether the caller's own steps turn the gradient, where a projection couples coordinates."""
-    if not course.projection or (course.optimizer is None and course.gain is None):
+    if not driver.projection or (driver.optimizer is None and driver.gain is None):
         return
-    layout = course.problem.parameters
-    coupled = np.asarray(jitted(feasible.coupled, course.problem, course.projection)(theta))
-    gains = course.gain
-    if course.optimizer:
+    layout = driver.problem.parameters
+    coupled = np.asarray(jitted(feasible.coupled, driver.problem, driver.projection)(theta))
+    gains = driver.gain
+    if driver.optimizer:
         slope = np.linspace(1e4, 3e4, len(theta), dtype=theta.dtype)
         grad, tree = (layout.unflatten(jnp.asarray(flat)) for flat in (slope, theta))
 
@@ -27,7 +27,7 @@ def warn_if_askew(course: Course, theta: Array) -> None:
             return dot(slope, layout.flatten(trial) - theta)
 
         extras = {"value": 0.0, "grad": grad, "value_fn": plane, "grad_fn": lambda *_: grad}
-        change = update_by(course.optimizer, grad, course.optimizer.init(tree), tree, extras)[0]
+        change = update_by(driver.optimizer, grad, driver.optimizer.init(tree), tree, extras)[0]
         gains = np.abs(layout.flatten(change) / slope)
     if coupled.any() and np.ptp(gains[coupled]) > 1e-2 * gains[coupled].max():
         warn(

@@ -20,16 +20,16 @@ _MEAN, _SQUARE = 0.8, 0.98  # a short memory forgets the huge gradients of a far
 _GROWTH, _RELAXATION = 0.3, 0.95  # of the log of the boost
 _TINY = 1e-18
 
-Moments: TypeAlias = optax.ScaleByAdamState
+AdamMoments: TypeAlias = optax.ScaleByAdamState
 
 
-class Pace(NamedTuple):
+class StepAdaptation(NamedTuple):
     coupled: Array
     heading: Array  # the running mean of the part of the gradient that can be followed
     log_boost: Array
 
     @classmethod
-    def first(cls, coupled: Array) -> "Pace":
+    def first(cls, coupled: Array) -> "StepAdaptation":
         return cls(coupled, jnp.zeros(len(coupled)), jnp.zeros(len(coupled)))
 
     def shared(self, x: Array) -> Array:
@@ -38,7 +38,7 @@ class Pace(NamedTuple):
         return jnp.where(self.coupled, mean, x)
 
 
-def first_moments(theta: Array) -> Moments:
+def first_moments(theta: Array) -> AdamMoments:
     return optax.scale_by_adam().init(theta)
 
 
@@ -53,12 +53,12 @@ def step(
     theta: Array,
     scale: Array,
     gradient: Array,
-    moments: Moments,
-    pace: Pace,
-    haste: Array,
-) -> tuple[Array, Moments, Pace]:
+    moments: AdamMoments,
+    adaptation: StepAdaptation,
+    step_scale: Array,
+) -> tuple[Array, AdamMoments, StepAdaptation]:
     """The change in theta, before it is projected."""
-    scale, count = jnp.sqrt(pace.shared(scale**2)), moments.count + 1
+    scale, count = jnp.sqrt(adaptation.shared(scale**2)), moments.count + 1
     slope = gradient * scale
 
     def unbiased(running: Array, memory: float, count: Array) -> Array:
@@ -66,19 +66,26 @@ def step(
 
     # What a projection takes out of a step must not count towards its length.
     usual = jnp.where(
-        moments.nu > 0, unbiased(moments.nu, _SQUARE, moments.count), pace.shared(slope**2)
+        moments.nu > 0, unbiased(moments.nu, _SQUARE, moments.count), adaptation.shared(slope**2)
     )
     stride = _RATE * scale / (jnp.sqrt(usual) + _TINY)
     felt = (theta - project(theta - jnp.clip(stride * slope, -1e3 * scale, 1e3 * scale))) / stride
-    squares = jnp.where(pace.coupled, pace.shared(felt**2 + 1e-4 * slope**2), slope**2)
+    squares = jnp.where(adaptation.coupled, adaptation.shared(felt**2 + 1e-4 * slope**2), slope**2)
     mean, heading = (
-        _MEAN * old + (1 - _MEAN) * new for old, new in [(moments.mu, slope), (pace.heading, felt)]
+        _MEAN * old + (1 - _MEAN) * new
+        for old, new in [(moments.mu, slope), (adaptation.heading, felt)]
     )
     square = _SQUARE * moments.nu + (1 - _SQUARE) * squares
     size = jnp.sqrt(unbiased(square, _SQUARE, count)) + _TINY
 
-    agreement = pace.shared((felt / size) * (unbiased(pace.heading, _MEAN, moments.count) / size))
-    log_boost = _RELAXATION * pace.log_boost + _GROWTH * jnp.clip(agreement, -1, 1)
-    log_boost = jnp.minimum(log_boost, jnp.log(_MOST_RATE / (_RATE * haste)))
-    change = -_RATE * haste * jnp.exp(log_boost) * scale * unbiased(mean, _MEAN, count) / size
-    return change, Moments(count, mean, square), Pace(pace.coupled, heading, log_boost)
+    agreement = adaptation.shared(
+        (felt / size) * (unbiased(adaptation.heading, _MEAN, moments.count) / size)
+    )
+    log_boost = _RELAXATION * adaptation.log_boost + _GROWTH * jnp.clip(agreement, -1, 1)
+    log_boost = jnp.minimum(log_boost, jnp.log(_MOST_RATE / (_RATE * step_scale)))
+    change = -_RATE * step_scale * jnp.exp(log_boost) * scale * unbiased(mean, _MEAN, count) / size
+    return (
+        change,
+        AdamMoments(count, mean, square),
+        StepAdaptation(adaptation.coupled, heading, log_boost),
+    )

@@ -84,7 +84,7 @@ def _in_batches(function: Callable[..., Sequence[Array]], size: int, *arrays: Ar
 
 
 @dataclasses.dataclass
-class Judge:
+class Selector:
     """Each comparison takes replications that no other has had."""
 
     problem: Problem
@@ -131,7 +131,7 @@ class Judge:
     def compare(self, points: np.ndarray, count: int) -> Scores:
         return self.score(points, self.outputs(points, count))
 
-    def race(self, favourite: Array, start: Array, others: Array, runs: int) -> np.ndarray:
+    def select_best(self, favourite: Array, start: Array, others: Array, runs: int) -> np.ndarray:
         """The best point, by at most `runs` runs. Twice, most of the others drop out.
 
         The favourite is kept unless the start is ahead of it, or another point clearly so.

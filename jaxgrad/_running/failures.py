@@ -129,7 +129,8 @@ def fault_in_events(
 ) -> Exception | None:
     """What stopped a replication of an event model short, if anything did."""
     replay = problem.cache.get(
-        _last_state, lambda: devices.hastily(functools.partial(_last_state, problem))
+        _last_state,
+        lambda: devices.compiled_without_optimising(functools.partial(_last_state, problem)),
     )
     run = replay(theta, scheme, *divmod(index, scheme.copies))
     if (status := int(run.status)) < FIRST_FAULT:

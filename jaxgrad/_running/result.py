@@ -43,7 +43,7 @@ class Recipe(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Origin(Record):
+class Provenance(Record):
     """Which replications of which experiment an estimate holds."""
 
     key: Array
@@ -89,7 +89,7 @@ class Estimate(Record, Tabular):
     ess: Array = None
     carriers: PyTree = None
     _dof: int
-    _origin: Origin | None = None
+    _origin: Provenance | None = None
     _static = ("n", "method", "_dof")
 
     def interval(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.cache import remembered
-from jaxgrad._model.events.run import Run, spoilt
+from jaxgrad._model.events.run import Run, nan_if_faulty
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 from jaxgrad.methods.events.structure import process_of
@@ -24,7 +24,7 @@ def event_by_event(problem: Problem) -> Problem:
     def step(theta: PyTree, run: Run, x: Inputs) -> tuple[Run, tuple[Array, Array]]:
         run = select(run.events == 0, process.start(theta, x["u"]), run)
         after, cost, _ = process.step(theta, run)
-        return after, (cost, (after.time - run.time) * spoilt(after))
+        return after, (cost, (after.time - run.time) * nan_if_faulty(after))
 
     def init(theta: PyTree) -> Run:
         return process.start(theta, np.zeros(SEED_UNIFORMS))

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Job
@@ -54,7 +54,7 @@ def _cycle_sums(
         t, state, score, started, ended, sums = carry
         state, cost, new, fresh = batch.each(scored, state, batch.uniforms(t))
         started, ended = started | fresh, ended | (fresh & (t >= problem.steps))
-        score = jnp.where(fresh, 0, score) + motion(new)
+        score = jnp.where(fresh, 0, score) + tangent_only(new)
         terms = jnp.concatenate([cost - centre[:, None], jnp.ones((1, batch.width))])
         sums += jnp.where(started & ~ended, terms * (1 + score + score**2 / 2), 0)
         return t + 1, state, score, started, ended, sums

@@ -42,27 +42,27 @@ _FOLDS = 8  # stretches of it, which are first laid over one another
 _MANY_COPIES = 3
 
 
-class _Value(NamedTuple):
+class _Batched(NamedTuple):
     array: Array
     has_lanes: bool = False
 
 
-def lanewise(function: Callable[..., PyTree], shared: PyTree, own: PyTree, width: int) -> PyTree:
+def vmap_last(function: Callable[..., PyTree], shared: PyTree, own: PyTree, width: int) -> PyTree:
     """`function(shared, own)` in every lane, where each array of `own` has the lanes last."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), own)
     trace, shapes = jax.make_jaxpr(functools.partial(function, shared), return_shape=True)(one)
-    lanes, operands = _Lanes(width), [_Value(leaf, True) for leaf in jax.tree.leaves(own)]
+    lanes, operands = _Batcher(width), [_Batched(leaf, True) for leaf in jax.tree.leaves(own)]
     results = lanes.call(walker.opened(trace), operands)
     return jax.tree.unflatten(jax.tree.structure(shapes), map(lanes.spread, results))
 
 
-class _Lanes(NamedTuple):
+class _Batcher(NamedTuple):
     width: int
 
-    def call(self, body: Body, operands: Sequence[_Value]) -> list[_Value]:
-        return walker.interpret(body, operands, self._equation, _Value)
+    def call(self, body: Body, operands: Sequence[_Batched]) -> list[_Batched]:
+        return walker.interpret(body, operands, self._equation, _Batched)
 
-    def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
+    def spread(self, value: _Batched, shape: tuple[int, ...] | None = None) -> Array:
         """The array with lanes, broadcast to the shape for one lane."""
         array = value.array
         shape = np.shape(array)[: np.ndim(array) - value.has_lanes] if shape is None else shape
@@ -75,33 +75,33 @@ class _Lanes(NamedTuple):
         is_copied = math.prod(shape) * self.width >= _MANY_COPIES * array.size
         return computed_once(array) if is_copied else array
 
-    def _equation(self, equation: Equation, inputs: list[_Value]) -> list[_Value]:
+    def _equation(self, equation: Equation, inputs: list[_Batched]) -> list[_Batched]:
         name = equation.primitive.name
         if not any(value.has_lanes for value in inputs):
-            return list(map(_Value, walker.bind(equation, *(value.array for value in inputs))))
+            return list(map(_Batched, walker.bind(equation, *(value.array for value in inputs))))
         if name in walker.CALLS:
             return self.call(walker.bodies(equation)[0], inputs)
-        rule = _Lanes._elementwise if name in _ELEMENTWISE else _RULES.get(name, _Lanes._any)
-        return [_Value(array, True) for array in rule(self, equation, inputs)]
+        rule = _Batcher._elementwise if name in _ELEMENTWISE else _RULES.get(name, _Batcher._any)
+        return [_Batched(array, True) for array in rule(self, equation, inputs)]
 
-    def _any(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _any(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         arrays, axes = [v.array for v in inputs], [-1 if v.has_lanes else None for v in inputs]
         return jax.vmap(functools.partial(walker.bind, equation), tuple(axes), -1)(*arrays)
 
-    def _elementwise(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _elementwise(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         shape = equation.outvars[0].aval.shape
         arrays = (self.spread(v, shape) if np.ndim(v.array) else v.array for v in inputs)
         if equation.primitive.name in ("select_n", "add_any", "clamp"):  # which do not broadcast
             arrays = (self.spread(v, shape) for v in inputs)
         return walker.bind(equation, *arrays)
 
-    def _custom(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _custom(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         """Both the function and its derivative rule."""
         flags = [value.has_lanes for value in inputs]
 
         @jax.custom_jvp
         def function(*arrays: Array) -> list[Array]:
-            results = self.call(walker.bodies(equation)[0], list(map(_Value, arrays, flags)))
+            results = self.call(walker.bodies(equation)[0], list(map(_Batched, arrays, flags)))
             return list(map(self.spread, results))
 
         def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
@@ -121,14 +121,14 @@ class _Lanes(NamedTuple):
             shared, own = (
                 {k: x for k, x in every.items() if flags[k[0]] == f} for f in (False, True)
             )
-            return lanewise(slopes, shared, own, self.width)
+            return vmap_last(slopes, shared, own, self.width)
 
         function.defjvp(rule, symbolic_zeros=True)
         if not all(jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.outvars):
             return self._any(equation, inputs)
         return function(*(value.array for value in inputs))
 
-    def _reduce(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _reduce(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         """A short reduction is written out, for XLA's own is slow unless it is over the lanes."""
         shape, axes = equation.invars[0].aval.shape, equation.params["axes"]
         if not 0 < math.prod(shape[axis] for axis in axes) <= _UNROLLED:
@@ -141,25 +141,25 @@ class _Lanes(NamedTuple):
         parts = [*folded, *rows[whole:]]
         return [computed_once(combine(parts)) if len(parts) >= _MANY_COPIES else combine(parts)]
 
-    def _broadcast(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _broadcast(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
         array = self._ready(inputs[0].array, shape)
         return [lax.broadcast_in_dim(array, (*shape, self.width), (*axes, len(shape)))]
 
-    def _reshape(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _reshape(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         if equation.params.get("dimensions") is not None:
             return self._any(equation, inputs)
         return [inputs[0].array.reshape(*equation.outvars[0].aval.shape, self.width)]
 
-    def _same_axes(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _same_axes(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         """For an operation whose parameters name only the axes that it acts on."""
         return walker.bind(equation, *map(self.spread, inputs))
 
-    def _transpose(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _transpose(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         order = equation.params["permutation"]
         return [lax.transpose(inputs[0].array, (*order, len(order)))]
 
-    def _indexed(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _indexed(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         """`vmap` would transpose the whole array to reach one entry, at every turn of a loop."""
         places = batched_indexing.places(equation)
         if not (places and (inputs[0].has_lanes or batched_indexing.writes(equation))):
@@ -171,7 +171,7 @@ class _Lanes(NamedTuple):
         ]
         return batched_indexing.in_every_lane(equation, arrays, are_own)
 
-    def _cond(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _cond(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         choice, *operands = inputs
         if choice.has_lanes or equation.params.get("branches_platforms"):
             return self._any(equation, inputs)
@@ -182,20 +182,20 @@ class _Lanes(NamedTuple):
         branches = [functools.partial(run, branch) for branch in walker.bodies(equation)]
         return lax.switch(choice.array, branches)
 
-    def _scan(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _scan(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         (body,), (consts, carries) = walker.bodies(equation), walker.scan_counts(equation)
         carry, rows = _Carry(self, inputs[consts : consts + carries]), inputs[consts + carries :]
         options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
 
         def once(arrays: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-            entries = map(_Value, row, (value.has_lanes for value in rows))
+            entries = map(_Batched, row, (value.has_lanes for value in rows))
             results = self.call(body, [*inputs[:consts], *carry.values(arrays), *entries])
             return carry.arrays(results[:carries]), list(map(self.spread, results[carries:]))
 
         last, stacked = carry.run(lambda at: lax.scan(once, at, [v.array for v in rows], **options))
         return [*map(self.spread, carry.values(last)), *stacked]
 
-    def _while(self, equation: Equation, inputs: list[_Value]) -> Sequence[Array]:
+    def _while(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         params, split = equation.params, len(inputs) - len(equation.outvars)
         test, body = (walker.opened(params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
         consts, carry = params["cond_nconsts"], _Carry(self, inputs[split:])
@@ -228,16 +228,16 @@ class _Carry:
     A counter that is the same in every lane must stay so, or indexing by it would gather.
     """
 
-    def __init__(self, lanes: _Lanes, first: list[_Value]) -> None:
+    def __init__(self, lanes: _Batcher, first: list[_Batched]) -> None:
         self._lanes, self._first = lanes, first
         self._varies = [
             v.has_lanes or jnp.issubdtype(jax.typeof(v.array).dtype, jnp.floating) for v in first
         ]
 
-    def values(self, arrays: Sequence[Array]) -> list[_Value]:
-        return list(map(_Value, arrays, self._varies))
+    def values(self, arrays: Sequence[Array]) -> list[_Batched]:
+        return list(map(_Batched, arrays, self._varies))
 
-    def arrays(self, values: Sequence[_Value]) -> list[Array]:
+    def arrays(self, values: Sequence[_Batched]) -> list[Array]:
         self.widen([value.has_lanes for value in values])
         pairs = zip(values, self._varies, strict=True)
         return [self._lanes.spread(value) if own else value.array for value, own in pairs]
@@ -258,14 +258,14 @@ class _Widened(Exception):
     """A loop's carry has turned out to differ from lane to lane."""
 
 
-_RULES: dict[str, Callable[[_Lanes, Equation, list[_Value]], Sequence[Any]]] = {
-    "broadcast_in_dim": _Lanes._broadcast,
-    "reshape": _Lanes._reshape,
-    "transpose": _Lanes._transpose,
-    **dict.fromkeys(_REDUCTIONS, _Lanes._reduce),
-    **dict.fromkeys(batched_indexing.PRIMITIVES, _Lanes._indexed),
-    "custom_jvp_call": _Lanes._custom,
-    "cond": _Lanes._cond,
-    "scan": _Lanes._scan,
-    "while": _Lanes._while,
-} | dict.fromkeys(["concatenate", "stack", "squeeze", "split", "unstack"], _Lanes._same_axes)
+_RULES: dict[str, Callable[[_Batcher, Equation, list[_Batched]], Sequence[Any]]] = {
+    "broadcast_in_dim": _Batcher._broadcast,
+    "reshape": _Batcher._reshape,
+    "transpose": _Batcher._transpose,
+    **dict.fromkeys(_REDUCTIONS, _Batcher._reduce),
+    **dict.fromkeys(batched_indexing.PRIMITIVES, _Batcher._indexed),
+    "custom_jvp_call": _Batcher._custom,
+    "cond": _Batcher._cond,
+    "scan": _Batcher._scan,
+    "while": _Batcher._while,
+} | dict.fromkeys(["concatenate", "stack", "squeeze", "split", "unstack"], _Batcher._same_axes)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, Record, is_traced, real_dtype
 from jaxgrad.dist._special import bisect, real
 
@@ -106,7 +106,7 @@ class Distribution(Record):
         u = stop_gradient(bisect(lambda u: stop_gradient(self.icdf(u)), x, edge, 1 - edge))
         at, slope = jax.jvp(self.icdf, (u,), (jnp.ones_like(u),))
         inside = (u > 2 * edge) & (u < 1 - 2 * edge) & (slope > 0)
-        return u + motion(x - at) * stop_gradient(jnp.where(inside, 1 / slope, 0))
+        return u + tangent_only(x - at) * stop_gradient(jnp.where(inside, 1 / slope, 0))
 
     def sf(self, x: Array) -> Array:
         """`P(X > x)`."""

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 from jax.scipy import special
 from scipy.special import zeta
 
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, is_traced, real_dtype
 from jaxgrad.dist._base import (
     Continuous,
@@ -78,7 +78,7 @@ class _FromHazard(Continuous, abc.ABC):
 
     def cdf(self, x: Array) -> Array:
         # JAX's derivative of expm1 cancels to zero in the tail, where that of sf does not.
-        return stop_gradient(-jnp.expm1(-self._cumulative_hazard(x))) - motion(self.sf(x))
+        return stop_gradient(-jnp.expm1(-self._cumulative_hazard(x))) - tangent_only(self.sf(x))
 
     def sf(self, x: Array) -> Array:
         return jnp.exp(-self._cumulative_hazard(x))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Distribution, Rule
 from jaxgrad.dist._finite import Atomic, Categorical
@@ -87,7 +87,7 @@ class Mixture(Composite):
         density = stop_gradient(
             jax.jvp(lambda x: excess(still, x, level), (x,), (jnp.ones_like(x),))[1]
         )
-        return x - motion(excess(self, x, u)) * jnp.where(density > 0, 1 / density, 0)
+        return x - tangent_only(excess(self, x, u)) * jnp.where(density > 0, 1 / density, 0)
 
     def cdf(self, x: Array) -> Array:
         return self._mixed(lambda law: law.cdf(x))

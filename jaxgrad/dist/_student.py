@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Rule, WeakDerivative, by_precision
 from jaxgrad.dist._implicit import solve_beta
@@ -78,7 +78,7 @@ class StudentT(LocationScale):
     def _cdf(self, z: Array) -> Array:
         at = stop_gradient(real(z))  # the slope in z comes from the density, which is smooth at 0
         tail, density = _beyond(self.df, at), stop_gradient(jnp.exp(self._log_density(at)))
-        return jnp.where(at < 0, tail, 1 - tail) + motion(z) * density
+        return jnp.where(at < 0, tail, 1 - tail) + tangent_only(z) * density
 
     def _log_density(self, z: Array) -> Array:
         return _log_density(self.df, z)

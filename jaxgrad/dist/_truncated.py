@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, is_traced
 from jaxgrad.dist._base import Continuous, Distribution, Rule, WeakDerivative, by_precision
 from jaxgrad.dist._finite import Atomic
@@ -91,7 +91,7 @@ class Truncated(Continuous):
 
     def _inside(self, x: Array) -> Array:
         """Only its value is cut off: beyond an end by rounding alone, it keeps its derivative."""
-        return jax.lax.stop_gradient(jnp.clip(x, self.low, self.high)) + motion(x)
+        return jax.lax.stop_gradient(jnp.clip(x, self.low, self.high)) + tangent_only(x)
 
     def _between(self, u: Array, rest: Array) -> Array:
         (below, above, _, _), mass = self._outside, self._mass

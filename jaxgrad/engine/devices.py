@@ -90,7 +90,7 @@ class Outermost:
         return result
 
 
-def hastily(function: Callable[..., Any]) -> Outermost:
+def compiled_without_optimising(function: Callable[..., Any]) -> Outermost:
     """For code that runs too briefly to repay the code generator's optimisations."""
     return Outermost(function, lambda _: {"xla_backend_optimization_level": 0})
 

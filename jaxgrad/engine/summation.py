@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxgrad._common.trees import Array, PyTree
 
-Step = Callable[[PyTree, Array], tuple[PyTree, Array]]
+StepFunction = Callable[[PyTree, Array], tuple[PyTree, Array]]
 
 _LONGEST_BLOCK = 1024
 
@@ -24,7 +24,7 @@ def _block_length(steps: int, checkpoint: bool) -> int:
 
 
 def sum_steps(
-    step: Step, carry: PyTree, zero: Array, steps: int, skip: int, checkpoint: bool
+    step: StepFunction, carry: PyTree, zero: Array, steps: int, skip: int, checkpoint: bool
 ) -> tuple[PyTree, Array]:
     """Run `step(carry, t)` for each `t` below `steps`, and add up its terms from `t = skip` on.
 
@@ -62,7 +62,13 @@ def sum_steps(
 
 
 def sum_batches(
-    step: Step, carry: PyTree, zero: Array, steps: int, skip: int, checkpoint: bool, length: int
+    step: StepFunction,
+    carry: PyTree,
+    zero: Array,
+    steps: int,
+    skip: int,
+    checkpoint: bool,
+    length: int,
 ) -> tuple[PyTree, Array]:
     """As `sum_steps`, with a sum for each stretch of `length` steps. The last may be short."""
     if skip:

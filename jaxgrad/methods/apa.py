@@ -6,7 +6,7 @@ from jax.lax import stop_gradient
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._finite import Steps
 from jaxgrad.methods.jumps.base import JumpMethod
-from jaxgrad.methods.jumps.perturbations import NEGLIGIBLE, Swaps, weighted
+from jaxgrad.methods.jumps.perturbations import NEGLIGIBLE, Perturbations, weighted
 
 
 class APA(JumpMethod):
@@ -21,14 +21,14 @@ class APA(JumpMethod):
 
     _run_length_power = 1 / 3
 
-    def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
+    def _perturbations_at(self, steps: Steps, x: Array) -> Perturbations:
         # With H the main path's result, P = (P - H) + H and -M = (H - M) - H: a swap and a score.
         usable = jnp.minimum(steps.mass_below, steps.mass_above) > NEGLIGIBLE * steps.chance
         mass = jnp.where(steps.is_below, steps.mass_below, steps.mass_above)
-        swaps = weighted(steps, 1 / jnp.where(usable, mass, steps.chance))
+        perturbations = weighted(steps, 1 / jnp.where(usable, mass, steps.chance))
         x = stop_gradient(x)
-        return swaps._replace(
+        return perturbations._replace(
             plus=jnp.where(usable & ~steps.is_below, x, steps.below),
             minus=jnp.where(usable & steps.is_below, x, steps.above),
-            score=swaps.weight * usable * jnp.where(steps.is_below, 1, -1),
+            score=perturbations.weight * usable * jnp.where(steps.is_below, 1, -1),
         )

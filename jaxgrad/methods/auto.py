@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.plan import finds_jumps, plan_for
-from jaxgrad._analysis.sites import Verdict, survey
+from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._analysis.step import is_built_in
 from jaxgrad._ir.program import Site
 from jaxgrad._model.cache import remembered
@@ -46,7 +46,7 @@ def _without_levels(problem: Problem) -> list[Site]:
     if not finds_jumps(problem):
         return []
     sampled = [site for group in plan_for(problem).sampled for site in group.members]
-    return sampled + survey(problem).having(Verdict.HIDDEN)
+    return sampled + classify_sites(problem).having(Verdict.HIDDEN)
 
 
 def _is_scorable(law: Distribution) -> bool:
@@ -66,7 +66,7 @@ def _scores_instead(problem: Problem) -> LR | None:
         if "support" not in parts[name] and problem.inspect(name, _is_scorable)
     )
     supports_move = any("support" in dependence(problem, held).parts[name] for name in held)
-    left = survey(problem, held).having(Verdict.OPEN, Verdict.HIDDEN, Verdict.AUTHORED)
+    left = classify_sites(problem, held).having(Verdict.OPEN, Verdict.HIDDEN, Verdict.AUTHORED)
     if left or supports_move or not scores.scored_inputs(problem, held):
         return None
     return LR(inputs=None if len(held) == len(parts) else held)
@@ -76,7 +76,7 @@ def _scores_instead(problem: Problem) -> LR | None:
 def _route(problem: Problem) -> str:
     """What `Auto` does on a problem, in words."""
     plan = plan_for(problem)
-    places = ", ".join(dict.fromkeys(str(site.origin) for site in _without_levels(problem)))
+    places = ", ".join(dict.fromkeys(str(site.location) for site in _without_levels(problem)))
     if method := _scores_instead(problem):
         return f"Auto: {method._label(problem)}, as no level can be derived at {places}"
     parts = [

@@ -1,7 +1,7 @@
 """Discontinuous perturbation analysis."""
 
 from jaxgrad._model.problem import Problem
-from jaxgrad.methods.events.dpa import Perturbation
+from jaxgrad.methods.events.dpa import EventDPA
 from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.shared.base import Method
 
@@ -22,8 +22,8 @@ class DPA(JumpMethod):
 
     def _resolve(self, problem: Problem, order: int) -> Method:
         if problem.process:
-            return Perturbation(self)._resolve(problem, order)
+            return EventDPA(self)._resolve(problem, order)
         return super()._resolve(problem, order)
 
     def _label(self, problem: Problem) -> str:
-        return Perturbation(self)._label(problem) if problem.process else "DPA"
+        return EventDPA(self)._label(problem) if problem.process else "DPA"

@@ -12,12 +12,12 @@ from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.traits import footprint
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
-from jaxgrad.methods.events.lr import Likelihood
+from jaxgrad.methods.events.lr import EventLR
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Coverage, Method
@@ -80,7 +80,7 @@ class LR(Method):
         return self if scores.scored_inputs(problem, self._held(problem)) else IPA()
 
     def _for(self, problem: Problem) -> Method:
-        return Likelihood(self.baseline) if problem.process else self
+        return EventLR(self.baseline) if problem.process else self
 
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
@@ -101,12 +101,12 @@ class LR(Method):
 
         def reweight(cost: Array, baseline: Array, score: Array) -> Array:
             if order == 1:
-                return cost + motion(stop_gradient(cost - baseline) * score)
+                return cost + tangent_only(stop_gradient(cost - baseline) * score)
             return cost + (cost - baseline) * (score + score**2 / 2)
 
         def scored(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
             state, cost, log_likelihood = scores.scored_step(problem, held, theta, state, u)
-            return state, cost, motion(log_likelihood)
+            return state, cost, tangent_only(log_likelihood)
 
         def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
             state, score, recent = carry

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.tangents import dot, motion
+from jaxgrad._common.tangents import dot, tangent_only
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Inputs, Problem
@@ -119,7 +119,7 @@ def _derivative_process(problem: Problem) -> Problem:
                 moved(both[0], both[1], shift),
             )
             laws = problem.laws(there, state)
-            drawn = {name: x[name] + motion(laws[name].icdf(u[name])) for name in u}
+            drawn = {name: x[name] + tangent_only(laws[name].icdf(u[name])) for name in u}
             following, cost = problem.advance(there, state, x | drawn)
             return floats(following), cost
 

@@ -9,7 +9,7 @@ from jaxgrad._common.trees import Array
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Steps
 from jaxgrad.methods.jumps.base import JumpMethod
-from jaxgrad.methods.jumps.perturbations import NEGLIGIBLE, Swaps, weighted
+from jaxgrad.methods.jumps.perturbations import NEGLIGIBLE, Perturbations, weighted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,7 @@ class SPA(JumpMethod):
         super().__post_init__()
         checks.one_of("side", self.side, ("left", "right"))
 
-    def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
+    def _perturbations_at(self, steps: Steps, x: Array) -> Perturbations:
         left = self.side == "left"
         mass = steps.mass_below if left else steps.mass_above
         one_sided = (steps.is_below == left) / mass

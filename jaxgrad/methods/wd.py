@@ -13,9 +13,9 @@ from jaxgrad.dist._base import Decomposition
 from jaxgrad.dist._joint import Composite
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.jumps.base import JumpMethod
-from jaxgrad.methods.jumps.context import Moment
+from jaxgrad.methods.jumps.context import StepContext
 from jaxgrad.methods.jumps.levels import declared_steps
-from jaxgrad.methods.jumps.perturbations import Swaps
+from jaxgrad.methods.jumps.perturbations import Perturbations
 from jaxgrad.methods.shared.base import Method
 
 
@@ -66,10 +66,10 @@ class WD(JumpMethod):
             return DPA(slots=self.slots)._resolve(problem, order)
         return self
 
-    def _propose(self, problem: Problem, now: Moment) -> list[tuple[str, Swaps]]:
+    def _propose(self, problem: Problem, now: StepContext) -> list[tuple[str, Perturbations]]:
         theta, state, x = now.theta, now.state, now.x
         proposed = [
-            (name, self._swaps_for(now, name, part))
+            (name, self._perturbations_for(now, name, part))
             for name in now.laws
             for part in self._moving(problem, name)
         ]
@@ -78,15 +78,17 @@ class WD(JumpMethod):
         for name, level in problem.levels(theta, state, x).items():
             if name in dependence(problem, self._held(problem)).levels:
                 steps = declared_steps(still[name], level, x[name], (theta, state))
-                proposed.append((name, self._swaps_at(now.widened(steps), x[name])))
+                proposed.append((name, self._perturbations_at(now.widened(steps), x[name])))
         return proposed
 
-    def _swaps_for(self, now: Moment, name: str, part: str) -> Swaps:
+    def _perturbations_for(self, now: StepContext, name: str, part: str) -> Perturbations:
         law, u, v = now.laws[name], now.u[name], now.v[name]
         if isinstance(law, Categorical | Discrete):  # every exchange of mass, and not just one
-            return self._swaps_at(law._steps(now.outcomes[name]), now.x[name])
+            return self._perturbations_at(law._steps(now.outcomes[name]), now.x[name])
         c, plus, minus = stop_gradient(law).weak_derivatives(self._decomposition)[part]
-        return Swaps(plus(u, v), minus(u, v), c * getattr(law, part), jnp.where(c == 0, 0.0, 1.0))
+        return Perturbations(
+            plus(u, v), minus(u, v), c * getattr(law, part), jnp.where(c == 0, 0.0, 1.0)
+        )
 
 
 def _is_joint(law: Distribution) -> bool:

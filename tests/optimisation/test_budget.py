@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad import dist
-from jaxgrad._optimisation.selection import Judge
+from jaxgrad._optimisation.selection import Selector
 from testbed.problems import PROBLEMS
 from tests.helpers import KEY, assert_near, one_input
 from tests.optimisation.test_safeguards import CLIFF, distance_from
@@ -69,7 +69,7 @@ def test_an_interrupted_run_resumes_to_the_same_answer(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Judge, "race", interrupt)
+        patch.setattr(Selector, "select_best", interrupt)
         part = solve()
     assert part.status == jg.Status.INTERRUPTED
     assert 100 < part.replications < 300

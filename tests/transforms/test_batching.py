@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxgrad._ir import walker
-from jaxgrad._transforms.batching import lanewise
+from jaxgrad._transforms.batching import vmap_last
 
 
 @pytest.mark.parametrize("shape", [(2,), (16,), (17,), (5, 7), (128,), (129,)])
@@ -16,7 +16,7 @@ def test_a_reduction_of_any_length_takes_each_term_once(shape):
         return x.sum(), x.max(), x.min(0), (x > 0).all(), (x > 2.5).any(-1)
 
     x = np.random.default_rng(0).normal(1.5, size=(*shape, 4)).astype(np.float32)
-    ours = jax.jit(lambda x: lanewise(reductions, None, x, 4))(x)
+    ours = jax.jit(lambda x: vmap_last(reductions, None, x, 4))(x)
     for got, wanted in zip(ours, jax.vmap(reductions, (None, -1), -1)(None, x), strict=True):
         np.testing.assert_allclose(jnp.float32(got), jnp.float32(wanted), rtol=1e-5)
 
@@ -45,8 +45,8 @@ def test_indexing_agrees_with_vmap_and_leaves_the_array_where_it_is(name, shared
 
     def ours(x, i):
         if shared:
-            return lanewise(lambda i, x: read(x, i), i, x, 6)
-        return lanewise(lambda _, own: read(*own), None, (x, i), 6)
+            return vmap_last(lambda i, x: read(x, i), i, x, 6)
+        return vmap_last(lambda _, own: read(*own), None, (x, i), 6)
 
     @functools.partial(jax.jit, static_argnums=0)
     def with_slope(function):
@@ -102,7 +102,7 @@ def test_loops_and_branches_agree_with_vmap(name):
     x, function = np.random.default_rng(0).normal(size=(5, 6)).astype(np.float32), CONTROL[name]
 
     def ours(x):
-        return lanewise(lambda _, x: function(x), None, x, 6)
+        return vmap_last(lambda _, x: function(x), None, x, 6)
 
     got, wanted = (jax.tree.leaves(jax.jit(f)(x)) for f in (ours, jax.vmap(function, -1, -1)))
     for mine, theirs in zip(got, wanted, strict=True):

@@ -7,14 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgrad._analysis.abstract.domain import ALWAYS, MAYBE, NEVER, UNLIKELY, Marks
+from jaxgrad._analysis.abstract.domain import ALWAYS, MAYBE, NEVER, UNLIKELY, AbstractValue
 from jaxgrad._ir.program import Node, Program, Value
 
 
 class Fact:
     """What is known of a value: its marks, and its number if no theta or draw can change that."""
 
-    def __init__(self, found: Callable[[], Marks] | Marks, number: Any = None) -> None:
+    def __init__(
+        self, found: Callable[[], AbstractValue] | AbstractValue, number: Any = None
+    ) -> None:
         self._found, self._number = found, number
 
     @classmethod
@@ -22,9 +24,9 @@ class Fact:
         """Working a number out may compile, so that waits until it is needed."""
         number = functools.cache(number)
 
-        def found() -> Marks:
+        def found() -> AbstractValue:
             size = np.clip(np.nan_to_num(np.abs(number()).astype(float)), 1e-30, 1e30)
-            return Marks.fixed(np.where(number() == 0, ALWAYS, NEVER), size)
+            return AbstractValue.fixed(np.where(number() == 0, ALWAYS, NEVER), size)
 
         return cls(found, number)
 
@@ -32,7 +34,9 @@ class Fact:
     def of_constant(cls, value: Value) -> "Fact":
         if isinstance(value.constant, np.ndarray):
             return cls.known(lambda: value.constant)
-        return cls(Marks.fixed(np.full(value.shape, UNLIKELY if value.size == 1 else MAYBE)))
+        return cls(
+            AbstractValue.fixed(np.full(value.shape, UNLIKELY if value.size == 1 else MAYBE))
+        )
 
     @property
     def is_known(self) -> bool:
@@ -43,8 +47,8 @@ class Fact:
         return self._number()
 
     @functools.cached_property
-    def marks(self) -> Marks:
-        return self._found if isinstance(self._found, Marks) else self._found()
+    def abstract(self) -> AbstractValue:
+        return self._found if isinstance(self._found, AbstractValue) else self._found()
 
 
 def evaluate(node: Node, *operands: np.ndarray) -> list[np.ndarray]:

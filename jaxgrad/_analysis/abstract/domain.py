@@ -26,7 +26,7 @@ Combination = Literal["sum", "product", "choice", "extreme", "smooth", "unknown"
 _SERIAL = itertools.count(0, 2**32)
 
 
-class Marks(NamedTuple):
+class AbstractValue(NamedTuple):
     """Arrays of one shape. A slope is a derivative in an input that is not zero."""
 
     pivot: Array  # a rank, or -1 for none
@@ -40,13 +40,13 @@ class Marks(NamedTuple):
     channel: Array  # names the one number through which all inputs reach it
 
     @classmethod
-    def fixed(cls, zero: Array, size: Array = 1.0) -> "Marks":
+    def fixed(cls, zero: Array, size: Array = 1.0) -> "AbstractValue":
         """Of values that depend on no continuous input."""
         fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, size, -1)
         return cls(*(np.broadcast_to(field, np.shape(zero)) for field in fields))
 
     @classmethod
-    def drawn(cls, ranks: Array, form: int, older: bool, spread: Array = 1.0) -> "Marks":
+    def drawn(cls, ranks: Array, form: int, older: bool, spread: Array = 1.0) -> "AbstractValue":
         fields = (ranks, form, True, older, NEVER, NEVER, NEVER, spread, _channels(ranks.shape))
         return cls(*(np.broadcast_to(field, ranks.shape) for field in fields))
 
@@ -58,27 +58,27 @@ class Marks(NamedTuple):
     def is_random(self) -> bool:
         return bool((self.pivot >= 0).any())
 
-    def map(self, function: Callable[[Array], Array]) -> "Marks":
-        return Marks(*map(function, self))
+    def map(self, function: Callable[[Array], Array]) -> "AbstractValue":
+        return AbstractValue(*map(function, self))
 
-    def at(self, index: Array) -> "Marks":
+    def at(self, index: Array) -> "AbstractValue":
         return self.map(lambda field: field[index])
 
-    def filling(self, shape: tuple[int, ...]) -> "Marks":
+    def filling(self, shape: tuple[int, ...]) -> "AbstractValue":
         return self.map(lambda field: np.broadcast_to(field, shape))
 
-    def having(self, **fields: Array | int) -> "Marks":
+    def having(self, **fields: Array | int) -> "AbstractValue":
         return self._replace(**{k: np.broadcast_to(v, self.shape) for k, v in fields.items()})
 
-    def without_slope(self) -> "Marks":
+    def without_slope(self) -> "AbstractValue":
         """Of a decision made from these values."""
         form = np.where(self.pivot >= 0, ANY, AFFINE)
         return self.having(form=form, sloped=False, older=False, flat=MAYBE, leak=NEVER, zero=MAYBE)
 
-    def bent(self, form: int) -> "Marks":
+    def bent(self, form: int) -> "AbstractValue":
         return self.having(form=np.where(self.pivot >= 0, self.form | form, AFFINE))
 
-    def matches(self, other: "Marks") -> bool:
+    def matches(self, other: "AbstractValue") -> bool:
         return all(map(np.array_equal, self[:-2], other[:-2]))
 
 
@@ -86,24 +86,24 @@ def _channels(shape: tuple[int, ...]) -> Array:
     return next(_SERIAL) + np.arange(int(np.prod(shape))).reshape(shape)
 
 
-def widest(forms: Array) -> Array:
+def join_forms(forms: Array) -> Array:
     return np.bitwise_or.reduce(forms, axis=0)
 
 
-def joined(parts: Sequence[Marks], join: Callable[..., Array]) -> Marks:
-    return Marks(*(join(fields) for fields in zip(*parts, strict=True)))
+def assembled(parts: Sequence[AbstractValue], join: Callable[..., Array]) -> AbstractValue:
+    return AbstractValue(*(join(fields) for fields in zip(*parts, strict=True)))
 
 
-def where(mask: Array, chosen: Marks, other: Marks) -> Marks:
-    return joined([chosen, other], lambda fields: np.where(mask, *fields))
+def where(mask: Array, chosen: AbstractValue, other: AbstractValue) -> AbstractValue:
+    return assembled([chosen, other], lambda fields: np.where(mask, *fields))
 
 
-def combine(parts: Sequence[Marks], how: Combination) -> Marks:
+def combine(parts: Sequence[AbstractValue], how: Combination) -> AbstractValue:
     """The marks of an operation on these operands, entry by entry."""
-    return reduce(joined(parts, lambda fields: np.stack(np.broadcast_arrays(*fields))), how)
+    return reduce(assembled(parts, lambda fields: np.stack(np.broadcast_arrays(*fields))), how)
 
 
-def reduce(m: Marks, how: Combination) -> Marks:
+def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
     """The marks of an operation on all the entries along the first axis."""
     pivot = m.pivot.max(0, initial=-1)
     reads = (m.pivot == pivot) & (pivot >= 0)
@@ -113,7 +113,11 @@ def reduce(m: Marks, how: Combination) -> Marks:
     def worst(field: Array, among: Array = carries) -> Array:
         return np.where(among, field, 0).max(0, initial=0)
 
-    form, leak, older = widest(np.where(reads, m.form, AFFINE)), worst(m.leak), worst(m.older) > 0
+    form, leak, older = (
+        join_forms(np.where(reads, m.form, AFFINE)),
+        worst(m.leak),
+        worst(m.older) > 0,
+    )
     flat = np.where(carries.any(0), worst(m.flat), MAYBE)
     channel, zero = worst(m.channel), m.zero.max(0, initial=NEVER)
     gain = np.where(pivot >= 0, worst(m.gain), 1.0)
@@ -141,7 +145,7 @@ def reduce(m: Marks, how: Combination) -> Marks:
         stays_affine = (how == "sum") & (form == AFFINE)
         form = np.where((several & ~stays_affine) | (how in ("smooth", "unknown")), ANY, form)
 
-    mixed = Marks(
+    mixed = AbstractValue(
         pivot,
         np.where(pivot >= 0, form, AFFINE),
         m.sloped.any(0),
@@ -153,16 +157,18 @@ def reduce(m: Marks, how: Combination) -> Marks:
         np.where(beside | apart, _channels(pivot.shape), channel),
     )
     if how == "product":
-        return where((m.zero == ALWAYS).any(0), Marks.fixed(np.full(pivot.shape, ALWAYS)), mixed)
+        return where(
+            (m.zero == ALWAYS).any(0), AbstractValue.fixed(np.full(pivot.shape, ALWAYS)), mixed
+        )
     if how in ("sum", "choice"):
         return mixed.having(zero=np.where((m.zero == ALWAYS).all(0), ALWAYS, mixed.zero))
     return mixed
 
 
-def cumulate(m: Marks, how: Combination) -> Marks:
+def cumulate(m: AbstractValue, how: Combination) -> AbstractValue:
     """As `reduce`, for every leading stretch of the first axis, by doubling."""
     reach = 1
     while reach < len(m.pivot):
         head, early, late = map(m.at, (slice(reach), slice(-reach), slice(reach, None)))
-        m, reach = joined([head, combine([early, late], how)], np.concatenate), 2 * reach
+        m, reach = assembled([head, combine([early, late], how)], np.concatenate), 2 * reach
     return m

@@ -10,19 +10,19 @@ import numpy as np
 
 from jaxgrad._analysis.abstract import domain, transfer
 from jaxgrad._analysis.abstract.constants import Fact
-from jaxgrad._analysis.abstract.domain import Marks
+from jaxgrad._analysis.abstract.domain import AbstractValue
 from jaxgrad._ir.program import Loop, Node, Program, Site, Value
 
-Guards = dict[Site, Marks]
-Draw = Callable[[Node, Sequence[Fact]], list[Fact]]
+AbstractGuards = dict[Site, AbstractValue]
+DrawRule = Callable[[Node, Sequence[Fact]], list[Fact]]
 
 MOST_ROUNDS = 24  # to wait for the marks to repeat
 _MOST_UNROLLED = 2000  # operations
 
 
-def follow(
-    program: Program, given: Sequence[Fact], draw: Draw | None = None
-) -> tuple[list[Fact], Guards]:
+def analyse(
+    program: Program, given: Sequence[Fact], draw: DrawRule | None = None
+) -> tuple[list[Fact], AbstractGuards]:
     """The facts about a program's outputs, and the marks of its guards."""
     facts, guards = dict(zip(program.inputs, given, strict=True)), {}
 
@@ -31,7 +31,7 @@ def follow(
 
     for line in program.lines:
         if isinstance(line, Site):
-            guards[line] = read(line.guard).marks
+            guards[line] = read(line.guard).abstract
             continue
         operands = list(map(read, line.inputs))
         if line.loop and line.loop.length:
@@ -45,69 +45,77 @@ def follow(
     return list(map(read, program.outputs)), guards
 
 
-def shifted(m: Marks, by: np.ndarray | int, low: int = 0, high: float = np.inf) -> Marks:
+def shifted(
+    m: AbstractValue, by: np.ndarray | int, low: int = 0, high: float = np.inf
+) -> AbstractValue:
     """With `by` added to the ranks from `low` to `high`. An array adds a leading axis."""
     by = np.reshape(by, np.shape(by) + (1,) * len(m.shape))
     pivot = m.pivot + by * ((m.pivot >= low) & (m.pivot <= high))
-    return Marks(pivot, *(np.broadcast_to(field, pivot.shape) for field in m[1:]))
+    return AbstractValue(pivot, *(np.broadcast_to(field, pivot.shape) for field in m[1:]))
 
 
 def _row(fact: Fact, index: int) -> Fact:
     if fact.is_known:
         return Fact.known(lambda: fact.number[index])
-    return Fact(fact.marks.at(index))
+    return Fact(fact.abstract.at(index))
 
 
-def _scan(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], Guards]:
+def _scan(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], AbstractGuards]:
     assert loop.length
     split, way = loop.consts + loop.carries, -1 if loop.reverse else 1
     consts, carry, rows = operands[: loop.consts], operands[loop.consts : split], operands[split:]
     order = range(loop.length)[::way]
     shift = None
     if loop.length > MOST_ROUNDS and loop.length * len(loop.body.lines) > _MOST_UNROLLED:
-        rows = [Fact(_alike(row.marks)) for row in rows]
-        if (shift := _shift([row.marks.map(lambda f: f[::way]) for row in rows], consts)) is None:
+        rows = [Fact(_alike(row.abstract)) for row in rows]
+        if (
+            shift := _shift([row.abstract.map(lambda f: f[::way]) for row in rows], consts)
+        ) is None:
             return _give_up(node, loop, operands)
 
-    history: list[list[Marks]] = []  # of each round: its scanned results, and then its guards
+    history: list[
+        list[AbstractValue]
+    ] = []  # of each round: its scanned results, and then its guards
     for done, index in enumerate(order, 1):
-        results, guards = follow(loop.body, [*consts, *carry, *(_row(row, index) for row in rows)])
-        history.append([*(fact.marks for fact in results[loop.carries :]), *guards.values()])
+        results, guards = analyse(loop.body, [*consts, *carry, *(_row(row, index) for row in rows)])
+        history.append([*(fact.abstract for fact in results[loop.carries :]), *guards.values()])
         before, carry = carry, results[: loop.carries]
         if shift is None:
             for fact in carry:  # now, or working it out later would recurse through every round
-                fact.marks  # noqa: B018
+                fact.abstract  # noqa: B018
             continue
-        carry, (stride, *span) = [Fact(fact.marks) for fact in carry], shift
+        carry, (stride, *span) = [Fact(fact.abstract) for fact in carry], shift
         pairs = zip(before, carry, strict=True)
-        if done > 1 and all(shifted(a.marks, stride, *span).matches(b.marks) for a, b in pairs):
-            carry = [Fact(shifted(f.marks, stride * (loop.length - done), *span)) for f in carry]
+        if done > 1 and all(
+            shifted(a.abstract, stride, *span).matches(b.abstract) for a, b in pairs
+        ):
+            carry = [Fact(shifted(f.abstract, stride * (loop.length - done), *span)) for f in carry]
             break
         if done == MOST_ROUNDS:
             return _give_up(node, loop, operands)
 
-    def stacked(rounds: Sequence[Marks]) -> Marks:
-        parts = [domain.joined(rounds, np.stack)]
+    def stacked(rounds: Sequence[AbstractValue]) -> AbstractValue:
+        parts = [domain.assembled(rounds, np.stack)]
         if shift:
             ahead = np.arange(1, len(order) - len(rounds) + 1)
             rest = shifted(rounds[-1], shift[0] * ahead, *shift[1:])
-            parts.append(rest.having(channel=Marks.drawn(rest.pivot, 0, False).channel))
-        return domain.joined(parts, np.concatenate).map(lambda field: field[::way])
+            parts.append(rest.having(channel=AbstractValue.drawn(rest.pivot, 0, False).channel))
+        return domain.assembled(parts, np.concatenate).map(lambda field: field[::way])
 
     whole = [stacked(rounds) for rounds in zip(*history, strict=True)]
     scanned = len(node.outputs) - loop.carries
     return [*carry, *map(Fact, whole[:scanned])], dict(zip(guards, whole[scanned:], strict=True))
 
 
-def _alike(m: Marks) -> Marks:
+def _alike(m: AbstractValue) -> AbstractValue:
     """Every row as the worst one, but for its ranks."""
     worst = {name: getattr(m, name).max(0) for name in ("sloped", "older", "flat", "leak")}
     return m.having(
-        **worst, form=domain.widest(m.form), zero=np.minimum(m.zero.max(0), domain.MAYBE)
+        **worst, form=domain.join_forms(m.form), zero=np.minimum(m.zero.max(0), domain.MAYBE)
     )
 
 
-def _shift(rows: Sequence[Marks], consts: Sequence[Fact]) -> tuple[int, int, int] | None:
+def _shift(rows: Sequence[AbstractValue], consts: Sequence[Fact]) -> tuple[int, int, int] | None:
     """What each round adds to the rows' ranks, and their span, if nothing else changes."""
     ranks = np.hstack(
         [np.zeros((1, 0), int)] * (not rows) + [m.pivot.reshape(len(m.pivot), -1) for m in rows]
@@ -116,14 +124,14 @@ def _shift(rows: Sequence[Marks], consts: Sequence[Fact]) -> tuple[int, int, int
     if not ranks.size:
         return 0, 0, 0
     strides, low, high = np.unique(np.diff(ranks, axis=0)), ranks.min(), ranks.max()
-    fixed = (fact.marks.pivot for fact in consts if not fact.is_known)
+    fixed = (fact.abstract.pivot for fact in consts if not fact.is_known)
     if len(strides) > 1 or low < 0 or any(((p >= low) & (p <= high)).any() for p in fixed):
         return None
     return strides[0], low, high
 
 
-def _give_up(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], Guards]:
-    whole = transfer.everything([fact.marks for fact in operands], "unknown")
+def _give_up(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], AbstractGuards]:
+    whole = transfer.everything([fact.abstract for fact in operands], "unknown")
     sites = [site for site in loop.body.sites if not site.in_while]
     guards = {site: whole.filling(_shape_inside(loop, site)) for site in sites}
     return list(map(Fact, transfer.unknown(node, operands))), guards

@@ -22,14 +22,14 @@ from jaxgrad._model.events.run import (
     ENDED,
     NOTHING,
     RUNNING,
+    Event,
     Faults,
-    Ring,
     Run,
     child,
+    nan_if_faulty,
     picked,
-    spoilt,
 )
-from jaxgrad._model.events.transitions import Clocks, Firing
+from jaxgrad._model.events.transitions import Clocks, Transitions
 from jaxgrad._model.problem import Inputs, Recursion
 from jaxgrad.dist import Uniform
 from jaxgrad.dist._special import unit_exponential
@@ -44,14 +44,14 @@ _MOST_AT_ONCE = 10_000  # events at one instant
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Process:
+class SemiMarkovProcess:
     """Its functions act on one replication, and take theta as a tree.
 
     Attributes:
         payout: If given, the run pays this function of its whole cost, and nothing else.
     """
 
-    firing: Firing
+    transitions: Transitions
     until: Callable[[PyTree], Array] | float
     warmup: float
     reduce: str
@@ -64,7 +64,7 @@ class Process:
 
         def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
             total = self.finish(theta, self.start(theta, x["u"]))[1]
-            return (), total if self.payout else self.firing.costs.unflatten(total)
+            return (), total if self.payout else self.transitions.costs.unflatten(total)
 
         inputs = {"u": Uniform().expand(splitmix.SEED_UNIFORMS)}
         return Recursion(
@@ -72,31 +72,33 @@ class Process:
         )
 
     @property
-    def bell(self) -> int:
-        return self.firing.count
+    def end_event(self) -> int:
+        return self.transitions.count
 
     @functools.cached_property
     def memoryless(self) -> np.ndarray:
         """The numbers of the clocks that have a rate."""
-        numbers = (self.firing.numbers(name).ravel() for name in self.firing.named("rate"))
+        numbers = (
+            self.transitions.numbers(name).ravel() for name in self.transitions.named("rate")
+        )
         return np.concatenate([np.zeros(0, np.int32), *numbers])
 
     def start(self, theta: PyTree, u: Array) -> Run:
-        firing, zero = self.firing, jnp.zeros(())
-        seed, state = splitmix.mix(splitmix.word(*splitmix.seed_words(u))), firing.start(theta)
-        clocks = firing.clocks(theta, state)
-        deferred = self.payout or (self.reduce == "mean" and firing.rules.stop)
+        transitions, zero = self.transitions, jnp.zeros(())
+        seed, state = splitmix.mix(splitmix.word(*splitmix.seed_words(u))), transitions.start(theta)
+        clocks = transitions.clocks(theta, state)
+        deferred = self.payout or (self.reduce == "mean" and transitions.functions.stop)
         run = Run(
             zero,
             state,
-            {name: Life.blank(clocks[name]) for name in firing.lives},
+            {name: Life.blank(clocks[name]) for name in transitions.lives},
             seed=splitmix.mix(seed),
-            used=zero if firing.lives and self.memoryless.size else None,
+            used=zero if transitions.lives and self.memoryless.size else None,
             is_counting=jnp.bool_(False) if self.warmup else None,
             status=jnp.int32(RUNNING),
             events=jnp.int32(0),
-            at_once=jnp.int32(0) if firing.lives else None,
-            total=jnp.zeros(firing.costs.size) if deferred else None,
+            at_once=jnp.int32(0) if transitions.lives else None,
+            total=jnp.zeros(transitions.costs.size) if deferred else None,
         )
         return self._reset(theta, run, NOTHING, seed, ())
 
@@ -106,70 +108,70 @@ class Process:
             return run, carry[1] + cost
 
         nothing = jnp.zeros_like(
-            self.payout(run.total) if self.payout else np.zeros(self.firing.costs.size)
+            self.payout(run.total) if self.payout else np.zeros(self.transitions.costs.size)
         )
         run, total = lax.while_loop(lambda c: c[0].status == RUNNING, once, (run, nothing))
-        return run, spoilt(run) * total
+        return run, nan_if_faulty(run) * total
 
-    def step(self, theta: PyTree, run: Run) -> tuple[Run, Array, Ring]:
-        run, ring = self.upcoming(theta, run)
-        return *self.follow(theta, run, ring), ring
+    def step(self, theta: PyTree, run: Run) -> tuple[Run, Array, Event]:
+        run, event = self.upcoming(theta, run)
+        return *self.follow(theta, run, event), event
 
     def follow(
-        self, theta: PyTree, run: Run, ring: Ring, x: Inputs | None = None
+        self, theta: PyTree, run: Run, event: Event, x: Inputs | None = None
     ) -> tuple[Run, Array]:
-        run, accrued = self.wait(theta, run, ring.time)
-        run, cost = self.ring(theta, run, ring, x)
+        run, accrued = self.wait(theta, run, event.time)
+        run, cost = self.fire(theta, run, event, x)
         return run, accrued + cost
 
     def rates(self, theta: PyTree, run: Run) -> Array:
-        clocks = self.firing.clocks(theta, run.state)
-        flows = [clocks[name]._flow().ravel() for name in self.firing.named("rate")]
+        clocks = self.transitions.clocks(theta, run.state)
+        flows = [clocks[name]._flow().ravel() for name in self.transitions.named("rate")]
         return jnp.concatenate([jnp.zeros(0), *flows])
 
     def end(self, theta: PyTree) -> Array:
         return jnp.asarray(self.until(theta) if callable(self.until) else self.until, real_dtype())
 
-    def bell_time(self, theta: PyTree, run: Run) -> Array:
+    def end_time(self, theta: PyTree, run: Run) -> Array:
         time = self.end(theta)
         if self.warmup:
             time = jnp.where(run.is_counting, time, self.warmup)
-        return jnp.where(self.firing.has_stopped(theta, run.state), run.time, time)
+        return jnp.where(self.transitions.has_stopped(theta, run.state), run.time, time)
 
-    def scheduled(self, theta: PyTree, run: Run) -> Ring:
+    def scheduled(self, theta: PyTree, run: Run) -> Event:
         """The first of the lives and the bell. A tie goes to the clock that was declared first."""
-        first = Ring(self.bell_time(theta, run), jnp.int32(self.bell), run.seed)
-        for name in reversed(self.firing.lives):
-            life, numbers = run.lives[name], self.firing.numbers(name)
+        first = Event(self.end_time(theta, run), jnp.int32(self.end_event), run.seed)
+        for name in reversed(self.transitions.lives):
+            life, numbers = run.lives[name], self.transitions.numbers(name)
             due, number = life.due, jnp.asarray(numbers)
             if numbers.ndim:
                 soonest = stop_gradient(due).min()
-                number = jnp.where(due == soonest, numbers, self.bell).min()
-            own = Ring(*picked(numbers == number, (due, numbers, life.seed)))
+                number = jnp.where(due == soonest, numbers, self.end_event).min()
+            own = Event(*picked(numbers == number, (due, numbers, life.seed)))
             first = select((own.time <= first.time) & (own.time < np.inf), own, first)
         return first
 
-    def upcoming(self, theta: PyTree, run: Run, held: Held = "none") -> tuple[Run, Ring]:
+    def upcoming(self, theta: PyTree, run: Run, held: Held = "none") -> tuple[Run, Event]:
         """The next event, and the run with the randomness for it used up."""
-        ring = self.scheduled(theta, run)
+        event = self.scheduled(theta, run)
         if self.memoryless.size:
             rates = self.rates(theta, run)
             rates = rates if held == "none" else stop_gradient(rates)
             seed, wait, mark, which = self.race(run.seed, rates, rates, run.used)
             time = run.time + wait
-            sooner = time < ring.time
-            ring = select(
-                sooner, Ring(time if held == "none" else stop_gradient(time), which, mark), ring
+            sooner = time < event.time
+            event = select(
+                sooner, Event(time if held == "none" else stop_gradient(time), which, mark), event
             )
             if run.used is None:
                 run = run._replace(seed=seed)
             else:
-                used = jnp.where(sooner, 0, run.used + rates.sum() * (ring.time - run.time))
+                used = jnp.where(sooner, 0, run.used + rates.sum() * (event.time - run.time))
                 run = run._replace(
                     seed=select(sooner, seed, run.seed),
                     used=used if held == "none" else stop_gradient(used),
                 )
-        return run, ring._replace(time=stop_gradient(ring.time)) if held == "random" else ring
+        return run, event._replace(time=stop_gradient(event.time)) if held == "random" else event
 
     def race(
         self, seed: Word, widths: Array, rates: Array, used: Array = None
@@ -194,30 +196,30 @@ class Process:
         time = jnp.where(run.status == RUNNING, time, run.time)
         if run.at_once is not None:
             run = run._replace(at_once=jnp.where(time > run.time, 0, run.at_once))
-        accrued = self.firing.cost_rate(theta, run.state)
-        if self.firing.rules.cost_rate:
+        accrued = self.transitions.cost_rate(theta, run.state)
+        if self.transitions.functions.cost_rate:
             accrued = jnp.where(run.status == RUNNING, accrued * (time - run.time), 0)
         return self._pay(theta, run._replace(time=time), self._counted(run, accrued), False)
 
     def uniforms(self, seed: Word) -> Inputs:
         """Those of an event's inputs."""
-        chain = self.firing.chain
+        chain = self.transitions.chain
 
         def block(name: str, shape: tuple[int, ...]) -> Array:
-            if name not in self.firing.inputs:
+            if name not in self.transitions.inputs:
                 return jnp.full(shape, 0.5)
             places = chain.offsets[name] + np.arange(math.prod(shape)).reshape(shape)
-            return computed_once(splitmix.to_uniform(child(seed, self.bell + places)))
+            return computed_once(splitmix.to_uniform(child(seed, self.end_event + places)))
 
         return {name: block(name, shape) for name, shape in chain.shapes.items()}
 
-    def ring(
+    def fire(
         self,
         theta: PyTree,
         run: Run,
-        ring: Ring,
+        event: Event,
         x: Inputs | None = None,
-        heir: Word | None = None,
+        parent: Word | None = None,
     ) -> tuple[Run, Array]:
         """The run just after an event, and its cost.
 
@@ -225,18 +227,21 @@ class Process:
             x: The event's inputs, if not those that its identity gives.
             heir: The identity that new lives descend from, if not the event's.
         """
-        firing, which = self.firing, jnp.where(run.status == RUNNING, ring.which, NOTHING)
-        laws = firing.chain.laws(theta, (run.state, ring.time, which))
-        x = firing.chain.draw(laws, self.uniforms(ring.seed)) if x is None else x
-        is_real, is_bell = (which > NOTHING) & (which < self.bell), which == self.bell
-        state, cost = firing.fire(theta, run.state, ring.time, which, x)
+        transitions, which = (
+            self.transitions,
+            jnp.where(run.status == RUNNING, event.which, NOTHING),
+        )
+        laws = transitions.chain.laws(theta, (run.state, event.time, which))
+        x = transitions.chain.draw(laws, self.uniforms(event.seed)) if x is None else x
+        is_real, is_end = (which > NOTHING) & (which < self.end_event), which == self.end_event
+        state, cost = transitions.fire(theta, run.state, event.time, which, x)
         cost = self._counted(run, jnp.where(is_real, cost, 0))
-        ends = is_bell
+        ends = is_end
         if self.warmup:
-            ends &= run.is_counting | firing.has_stopped(theta, run.state)
-            run = run._replace(is_counting=run.is_counting | is_bell)
-        if firing.rules.final and self.pays_final:
-            cost += jnp.where(ends, firing.final(theta, run.state), 0)
+            ends &= run.is_counting | transitions.has_stopped(theta, run.state)
+            run = run._replace(is_counting=run.is_counting | is_end)
+        if transitions.functions.final and self.pays_final:
+            cost += jnp.where(ends, transitions.final(theta, run.state), 0)
         run = run._replace(
             state=select(is_real, state, run.state),
             status=jnp.where(ends, ENDED, run.status),
@@ -245,10 +250,10 @@ class Process:
         )
         faults = [
             (f"The {r.name} of the input {name!r} is not {r.requirement}", is_real & ~r.holds.all())
-            for name in firing.inputs
+            for name in transitions.inputs
             for r in laws[name]._rules()
         ]
-        run = self._reset(theta, run, which, ring.seed if heir is None else heir, faults)
+        run = self._reset(theta, run, which, event.seed if parent is None else parent, faults)
         return self._pay(theta, run, cost, ends)
 
     @functools.cached_property
@@ -256,17 +261,22 @@ class Process:
         return Faults()
 
     def _reset(
-        self, theta: PyTree, run: Run, which: Array, heir: Word, faults: Sequence[tuple[str, Array]]
+        self,
+        theta: PyTree,
+        run: Run,
+        which: Array,
+        parent: Word,
+        faults: Sequence[tuple[str, Array]],
     ) -> Run:
         """Set and cancel the clocks as the state now asks, and see that all is well."""
-        firing, lives, faults = self.firing, {}, list(faults)
-        for name, clock in (clocks := firing.clocks(theta, run.state)).items():
+        transitions, lives, faults = self.transitions, {}, list(faults)
+        for name, clock in (clocks := transitions.clocks(theta, run.state)).items():
             fresh = None
             if name in run.lives:
                 fresh = clock.active & (
                     self._is_over(clocks, name, which) | ~run.lives[name].active
                 )
-                seed = child(heir, firing.numbers(name))
+                seed = child(parent, transitions.numbers(name))
                 lives[name] = run.lives[name].renewed(clock, run.time, fresh, seed)
             found = clock._faults(lives.get(name), fresh)
             faults += [(f"The clock {name!r} is unsound: {what}", bad.any()) for what, bad in found]
@@ -274,7 +284,9 @@ class Process:
         return run._replace(lives=lives, status=status)
 
     def _is_over(self, clocks: Clocks, name: str, which: Array) -> Array:
-        rung = (which == self.firing.numbers(other) for other in (name, *clocks[name].reset_by))
+        rung = (
+            which == self.transitions.numbers(other) for other in (name, *clocks[name].reset_by)
+        )
         shape = clocks[name].shape
         return functools.reduce(
             jnp.logical_or, (r if r.shape == shape else r.any() for r in map(jnp.asarray, rung))

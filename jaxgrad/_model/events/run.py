@@ -31,7 +31,7 @@ class Run(NamedTuple):
     total: Array  # of the costs, if they are all paid at the end
 
 
-class Ring(NamedTuple):
+class Event(NamedTuple):
     """An event."""
 
     time: Array
@@ -57,7 +57,7 @@ class Faults:
         return found
 
 
-def spoilt(run: Run) -> Array:
+def nan_if_faulty(run: Run) -> Array:
     """1, or NaN for a run that met a fault."""
     return jnp.where(run.status >= FIRST_FAULT, jnp.nan, 1)
 

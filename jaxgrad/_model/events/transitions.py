@@ -21,7 +21,7 @@ Clocks = dict[str, Clock]
 _GAP, _NEXT = "(the time to the next event)", "(the next event)"
 
 
-class Rules(NamedTuple):
+class EventFunctions(NamedTuple):
     """The functions that an `Events` was given."""
 
     clocks: Callable[[PyTree, PyTree], Clocks]
@@ -33,7 +33,7 @@ class Rules(NamedTuple):
     stop: Callable[[PyTree, PyTree], Array] | None
 
 
-class Event(dict):
+class FiredEvent(dict):
     """What `fire` is told: for each clock whether it rang, each input's draw, and the `time`."""
 
     time: Array
@@ -42,7 +42,7 @@ class Event(dict):
         raise ValueError(f"fire reads event[{name!r}], but the clocks and inputs are {list(self)}.")
 
 
-class Firing:
+class Transitions:
     """An event is named by the number of its clock, counted through the arrays as declared.
 
     Attributes:
@@ -53,8 +53,8 @@ class Firing:
         costs: The layout of the three kinds of cost, added up.
     """
 
-    def __init__(self, rules: Rules, parameters: Layout) -> None:
-        self.rules = rules
+    def __init__(self, functions: EventFunctions, parameters: Layout) -> None:
+        self.functions = functions
         recursion = Recursion(self._laws, self._init, self._step, horizon=2, finding="always")
         self.chain = Problem(recursion, parameters)
         self.inputs = tuple(name for name in self.chain.shapes if name not in (_GAP, _NEXT))
@@ -83,19 +83,19 @@ class Firing:
         return self.chain.start(theta)[0]
 
     def has_stopped(self, theta: PyTree, state: PyTree) -> Array:
-        stop = self.rules.stop
+        stop = self.functions.stop
         return checks.flag("stop", stop(theta, state)) if stop else np.False_
 
     def clocks(self, theta: PyTree, state: PyTree) -> Clocks:
         """None of them is active once the run has stopped."""
-        clocks = self.rules.clocks(theta, state)
+        clocks = self.functions.clocks(theta, state)
         kinds = set(map(type, clocks.values())) if isinstance(clocks, dict) else None
         if kinds != {Clock}:
             raise TypeError(
                 "clocks must return a dict from names to clocks, such as "
                 f"{{'arrival': jg.Clock(rate=1.0)}}, not {clocks!r}."
             )
-        if self.rules.stop:
+        if self.functions.stop:
             clocks = {name: copy.copy(clock) for name, clock in clocks.items()}
             for clock in clocks.values():
                 clock.active &= ~self.has_stopped(theta, state)
@@ -109,29 +109,29 @@ class Firing:
         return following, self._flat(cost)
 
     def cost_rate(self, theta: PyTree, state: PyTree) -> Array:
-        return self._flat(self.rules.cost_rate and self.rules.cost_rate(theta, state))
+        return self._flat(self.functions.cost_rate and self.functions.cost_rate(theta, state))
 
     def final(self, theta: PyTree, state: PyTree) -> Array:
-        return self._flat(self.rules.final and self.rules.final(theta, state))
+        return self._flat(self.functions.final and self.functions.final(theta, state))
 
     def _flat(self, cost: PyTree) -> Array:
         zeros = self.costs.unflatten(np.zeros(self.costs.size, real_dtype()))
         return jnp.asarray(self.costs.flatten(_added(zeros, cost)))
 
     def _fire(self, theta: PyTree, state: PyTree, time: Array, which: Array, x: Inputs) -> PyTree:
-        event = Event({name: which == self.numbers(name) for name in self.shapes})
+        event = FiredEvent({name: which == self.numbers(name) for name in self.shapes})
         if both := set(event) & set(x):
             raise ValueError(f"{both.pop()!r} names both a clock and an input. Rename one.")
         event.update({name: x[name] for name in x if name not in (_GAP, _NEXT)})
         event.time = time
-        return checked_step(self.rules.fire(theta, state, event), state, "fire")
+        return checked_step(self.functions.fire(theta, state, event), state, "fire")
 
     def _init(self, theta: PyTree) -> PyTree:
-        return self.rules.init(theta), 0.0, np.int32(0)
+        return self.functions.init(theta), 0.0, np.int32(0)
 
     def _laws(self, theta: PyTree, carried: PyTree) -> Any:
         self._number(self.clocks(theta, carried[0]))
-        own = self.rules.inputs(theta, carried[0]) if self.rules.inputs else {}
+        own = self.functions.inputs(theta, carried[0]) if self.functions.inputs else {}
         # The times of memoryless events are held, so only lives make time move with theta.
         pull = sum(leaf.sum() for leaf in jax.tree.leaves(theta)) if self.lives else 0.0
         stand_ins = {_GAP: Exponential(mean=2 + jnp.tanh(pull)), _NEXT: Bernoulli(0.5)}
@@ -140,7 +140,7 @@ class Firing:
     def _step(self, theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
         state, time, which = carried
         state, cost = self._fire(theta, state, time, which, x)
-        others = (f(theta, state) for f in (self.rules.cost_rate, self.rules.final) if f)
+        others = (f(theta, state) for f in (self.functions.cost_rate, self.functions.final) if f)
         costs = [cost, *others]
         self.costs = Layout.of(functools.reduce(_added, costs))
         settings = [

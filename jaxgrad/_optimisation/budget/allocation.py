@@ -13,9 +13,9 @@ from jaxgrad._common.trees import Array
 from jaxgrad._optimisation import line_integral, relative_adam
 from jaxgrad._optimisation.budget import pattern_search, pilot
 from jaxgrad._optimisation.budget.restoration import restored
-from jaxgrad._optimisation.checkpoint import Entry, Ledger
-from jaxgrad._optimisation.driver import Course, State
-from jaxgrad._optimisation.selection import Judge
+from jaxgrad._optimisation.checkpoint import Checkpoint, Stage
+from jaxgrad._optimisation.driver import DescentState, Driver
+from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.auto import Auto
@@ -24,119 +24,133 @@ from jaxgrad.methods.shared.base import Method
 T = TypeVar("T")
 
 LEAST = 100  # replications
-_PILOT, _FIRST_LEG, _FIRST_RACE, _LAST_RACE = 0.02, 0.33, 0.08, 0.1  # shares; the pilot's for each
+_PILOT, _FIRST_DESCENT, _FIRST_SELECTION, _LAST_SELECTION = (
+    0.02,
+    0.33,
+    0.08,
+    0.1,
+)  # shares; the pilot's for each
 _MEAN = 0.005  # the share for a mean output, as a baseline
 _BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)  # a leg's share of iterates to average, and its haste
 _RESTORING = {-1.0: 0.06, 1.0: 0.16}  # for each step back inside the constraints: margin, share
 _STEPS = 3.5  # times the root of a leg's samples
-_CHECKPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a leg, whose early steps are the longest
+_WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a leg, whose early steps are the longest
 _INSET = np.float32(1e-4)  # on a bound itself a model may be degenerate
 _MOST_FAILURES = 8
 
 
-class Campaign:
+class BudgetedRun:
     """One call's work.
 
     Attributes:
         steered: The method of the last leg, or None if that was the search by values.
     """
 
-    def __init__(self, course: Course, judge: Judge, ledger: Ledger, budget: int) -> None:
-        self.course, self.judge, self.ledger, self.budget = course, judge, ledger, budget
+    def __init__(
+        self, driver: Driver, selector: Selector, checkpoint: Checkpoint, budget: int
+    ) -> None:
+        self.driver, self.selector, self.checkpoint, self.budget = (
+            driver,
+            selector,
+            checkpoint,
+            budget,
+        )
         self.steered: Method | None = None
         self._done, self._runs = 0, 0
 
     def run(self, start: Array, method: Method) -> Array:
         """The solution."""
-        problem, is_free = self.course.problem, isinstance(method, Auto)
+        problem, is_free = self.driver.problem, isinstance(method, Auto)
         mean = self._mean(start)
         first = last = method._resolve(problem, 1)
         if is_free:
             first, last = self._part(lambda: self._choose(start, mean))
-        best, leg = self._set_out(first, start, mean)
+        best, descent = self._set_out(first, start, mean)
         batches = {margin: self._share(share) for margin, share in _RESTORING.items()}
-        batches = batches if self.course.goal.constraint and last else {}
+        batches = batches if self.driver.goal.constraint and last else {}
         # A first leg by another method than the last was allowed to be wrong.
-        disagrees = leg is None and type(first) is type(last)
+        disagrees = descent is None and type(first) is type(last)
         # With few parameters, the search makes better use of values than differences do.
         differs = last and last._takes_steps(1) and len(start) <= pattern_search.MOST_DIRECTIONS
         if not (is_free and (disagrees or differs or pilot.has_steps(problem))):
             self.steered = last
-        best, leg = self._arrive(best, start, leg, self.budget - sum(batches.values()))
+        best, descent = self._arrive(best, start, descent, self.budget - sum(batches.values()))
         for margin, runs in batches.items():
-            binding = leg.iterate.multipliers > 0 if leg else False
+            binding = descent.iterate.multipliers > 0 if descent else False
             work = functools.partial(self._restore, last, best, start, mean, runs, binding, margin)
             best = self._part(work)
         return best
 
     def _set_out(
         self, method: Method | None, start: Array, mean: Array
-    ) -> tuple[Array, State | None]:
+    ) -> tuple[Array, DescentState | None]:
         """The best point of a first leg, and that leg if the values bear it out."""
         if not method:
             return start, None
-        leg = self._leg(method, start, mean, self._share(_FIRST_LEG), None)
-        end = self.course.solution(leg)
-        best = self._race(method, end, start, _checkpoints(leg), self._share(_FIRST_RACE))
-        failed = leg.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
-        return best, None if failed else leg
+        descent = self._descend(method, start, mean, self._share(_FIRST_DESCENT), None)
+        end = self.driver.solution(descent)
+        best = self._select(method, end, start, _waypoints(descent), self._share(_FIRST_SELECTION))
+        failed = descent.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
+        return best, None if failed else descent
 
     def _arrive(
-        self, best: Array, start: Array, leg: State | None, until: int
-    ) -> tuple[Array, State | None]:
+        self, best: Array, start: Array, descent: DescentState | None, until: int
+    ) -> tuple[Array, DescentState | None]:
         """The best point of a second leg or a search, which takes the runs up to `until`."""
-        runs = until - self._runs - self._share(_LAST_RACE)
+        runs = until - self._runs - self._share(_LAST_SELECTION)
         if self.steered:
-            leg = self._leg(self.steered, best, self._mean(best), runs - self._share(_MEAN), leg)
-            end, trail = self.course.solution(leg), _checkpoints(leg)
+            descent = self._descend(
+                self.steered, best, self._mean(best), runs - self._share(_MEAN), descent
+            )
+            end, trail = self.driver.solution(descent), _waypoints(descent)
         else:
-            trail = self._part(lambda: self._search(best, self.course.scale_of(start), runs))
+            trail = self._part(lambda: self._search(best, self.driver.scale_of(start), runs))
             end = trail[-1] if len(trail) else best
-            start = best if leg else start  # a search must beat a descent that held good
+            start = best if descent else start  # a search must beat a descent that held good
         others = np.vstack([best, trail])
-        return self._race(self.steered, end, start, others, until - self._runs), leg
+        return self._select(self.steered, end, start, others, until - self._runs), descent
 
     def _share(self, share: float) -> int:
         return max(int(share * self.budget), 1)
 
     def _part(self, work: Callable[[], tuple[T, int, float, Array]]) -> T:
         """`work` gives its result, its runs beside the judge's, its side paths and its points."""
-        entries, judged = self.ledger.entries, self.judge.spent
+        entries, judged = self.checkpoint.entries, self.selector.spent
         if self._done == len(entries):
             result, runs, side_paths, points = work()
-            points = np.reshape(points, (-1, self.course.problem.parameters.size))
-            runs += self.judge.spent - judged
-            entries.append(Entry(result, runs, side_paths, self.judge.drawn, points))
+            points = np.reshape(points, (-1, self.driver.problem.parameters.size))
+            runs += self.selector.spent - judged
+            entries.append(Stage(result, runs, side_paths, self.selector.drawn, points))
         entry, self._done = entries[self._done], self._done + 1
-        self.judge.drawn, self._runs = entry.drawn, self._runs + entry.runs
+        self.selector.drawn, self._runs = entry.drawn, self._runs + entry.runs
         return entry.result
 
     def _mean(self, theta: Array) -> Array:
         count = self._share(_MEAN)
-        return self._part(lambda: (self.judge.outputs(theta[None], count)[0].mean(0), 0, 0, []))
+        return self._part(lambda: (self.selector.outputs(theta[None], count)[0].mean(0), 0, 0, []))
 
     def _choose(self, theta: Array, mean: Array) -> Any:
         theta = self._inside(theta)
         each = min(max(self._share(_PILOT), 6), 1024)
         first, last, *work = pilot.choose(
-            self.judge, theta, mean, each, self._share(_FIRST_LEG / 4)
+            self.selector, theta, mean, each, self._share(_FIRST_DESCENT / 4)
         )
         return (first, last), *work, []
 
-    def _race(
+    def _select(
         self, method: Method | None, end: Array, start: Array, others: Array, runs: int
     ) -> Array:
         """`method` is the one that led to the end, and may appeal for it."""
-        problem = self.course.problem
-        n = runs // 3 if method and line_integral.is_heard(method, problem) else 0
+        problem = self.driver.problem
+        n = runs // 3 if method and line_integral.applies(method, problem) else 0
 
         def work() -> Any:
-            best = self.judge.race(end, start, others, runs - n)
+            best = self.selector.select_best(end, start, others, runs - n)
             if not (method and n > 1) or np.array_equal(best, end):
                 return best, 0, 0, best
             best = (
                 end
-                if line_integral.upholds(self.judge, method, end, best, self._own_key, n)
+                if line_integral.favours(self.selector, method, end, best, self._own_key, n)
                 else best
             )
             return best, n, n * method._side_paths(problem), best
@@ -153,39 +167,39 @@ class Campaign:
         binding: Array,
         margin: float,
     ) -> Any:
-        course, problem = self.course, self.course.problem
+        driver, problem = self.driver, self.driver.problem
         method, scheme = pilot.with_baseline(method, problem, mean), Independent(self._own_key)
         n, scale = (
             runs // method._runs(problem),
-            relative_adam.scale_at(problem, theta, course.scale_of(start)),
+            relative_adam.scale_at(problem, theta, driver.scale_of(start)),
         )
         with contextlib.suppress(NonFiniteError):  # the report will show what is left
-            task = Task(problem, self._inside(theta), scheme, method, 1, n, course.machine)
-            theta = restored(self.judge, task, n, scale, binding, margin) if n > 1 else theta
+            task = Task(problem, self._inside(theta), scheme, method, 1, n, driver.machine)
+            theta = restored(self.selector, task, n, scale, binding, margin) if n > 1 else theta
         return theta, n * method._runs(problem), n * method._side_paths(problem), theta
 
     @property
     def _own_key(self) -> Array:
         """For the part that is under way."""
-        return np.append(self.course.key_data, np.uint32(self._done))
+        return np.append(self.driver.key_data, np.uint32(self._done))
 
     def _inside(self, theta: Array) -> Array:
-        (low, high), inset = self.course.problem.box, _INSET * self.course.scale_of(theta)
+        (low, high), inset = self.driver.problem.box, _INSET * self.driver.scale_of(theta)
         return np.clip(theta, low + inset, high - inset)
 
     def _search(self, theta: Array, scale: Array, runs: int) -> Any:
         points = np.reshape(
-            list(pattern_search.search(self.judge, theta, scale, runs)), (-1, len(theta))
+            list(pattern_search.search(self.selector, theta, scale, runs)), (-1, len(theta))
         )
         return points.astype(theta.dtype), 0, 0, points
 
-    def _leg(
-        self, method: Method, theta: Array, mean: Array, runs: int, after: State | None
-    ) -> State:
+    def _descend(
+        self, method: Method, theta: Array, mean: Array, runs: int, after: DescentState | None
+    ) -> DescentState:
         """A descent of at most `runs` runs. It is gentler if it carries on from an earlier one."""
-        problem = self.course.problem
+        problem = self.driver.problem
         method = pilot.with_baseline(method, problem, mean)
-        cost, usual = method._runs(problem), self._share(_FIRST_LEG)
+        cost, usual = method._runs(problem), self._share(_FIRST_DESCENT)
         if runs < cost:
             raise ValueError(
                 f"One sample of {method._label(problem)} takes {cost:,} replications, too many "
@@ -194,14 +208,16 @@ class Campaign:
         n = math.ceil(math.sqrt(usual / cost) / _STEPS)
 
         def work() -> Any:
-            course, steps = self.course, runs // (n * cost)
-            schedule = course.schedule(theta, steps, *(_GENTLE if after else _BOLD))
-            state = course.begin(theta, schedule._replace(key_data=self._own_key, inset=_INSET))
+            driver, steps = self.driver, runs // (n * cost)
+            schedule = driver.schedule(theta, steps, *(_GENTLE if after else _BOLD))
+            state = driver.begin(theta, schedule._replace(key_data=self._own_key, inset=_INSET))
             if after:
                 kept = state.iterate._replace(multipliers=after.iterate.multipliers)
-                state = State(kept, state.schedule._replace(scale=after.schedule.scale), state.path)
+                state = DescentState(
+                    kept, state.schedule._replace(scale=after.schedule.scale), state.path
+                )
             for _ in range(_MOST_FAILURES):  # a step that fails is passed over
-                state = course.carry_on(method, state, n, steps)
+                state = driver.advance_to(method, state, n, steps)
                 if not state.iterate.failed or state.iterate.step + 1 >= steps:
                     break
                 state = state._replace(
@@ -222,6 +238,6 @@ class Campaign:
         return self._part(work)
 
 
-def _checkpoints(leg: State) -> np.ndarray:
-    path = leg.trajectory
-    return path[np.unique(np.ceil(_CHECKPOINTS * (len(path) - 1)).astype(int))]
+def _waypoints(descent: DescentState) -> np.ndarray:
+    path = descent.trajectory
+    return path[np.unique(np.ceil(_WAYPOINTS * (len(path) - 1)).astype(int))]

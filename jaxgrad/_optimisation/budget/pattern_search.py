@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgrad._common.trees import Array
 from jaxgrad._optimisation import relative_adam
-from jaxgrad._optimisation.selection import Judge, Scores, mean_and_stderr
+from jaxgrad._optimisation.selection import Scores, Selector, mean_and_stderr
 
 _WIDEST_AT_FIRST = 0.4  # of each parameter's scale
 MOST_DIRECTIONS = 12
@@ -15,21 +15,23 @@ _LENGTHS = np.array([0.5, 1, 2, 4])
 _TRIED = len(_LENGTHS) + 4
 
 
-def search(judge: Judge, theta: Array, first_scale: Array, runs: int) -> Iterator[Array]:
+def search(selector: Selector, theta: Array, first_scale: Array, runs: int) -> Iterator[Array]:
     """The point after each round, for as long as the runs last."""
-    last, recent = judge.spent + runs, [theta, theta]
-    size, lots = len(theta), np.random.default_rng(np.asarray(judge.key_data))
+    last, recent = selector.spent + runs, [theta, theta]
+    size, generator = len(theta), np.random.default_rng(np.asarray(selector.key_data))
     directions = int(np.clip((runs // 8 - _TRIED) // 2, 1, min(size, MOST_DIRECTIONS)))
     cost, radii = 2 * directions + 1 + _TRIED, np.full(size, _WIDEST_AT_FIRST)
     usual = count = max(runs // (_ROUNDS * cost), 2)
-    while judge.spent + cost * count <= last and radii.max() > 8 * np.finfo(theta.dtype).eps:
-        axes = np.eye(size) if directions == size else _orthogonal(lots, directions, size)
+    while selector.spent + cost * count <= last and radii.max() > 8 * np.finfo(theta.dtype).eps:
+        axes = np.eye(size) if directions == size else _orthogonal(generator, directions, size)
         least = 10 * np.minimum(radii, 0.5) * first_scale
-        axes = axes * radii * relative_adam.scale_at(judge.problem, theta, least)
-        stencil = judge.compare(judge.project(theta + np.vstack([0 * theta, axes, -axes])), count)
+        axes = axes * radii * relative_adam.scale_at(selector.problem, theta, least)
+        stencil = selector.compare(
+            selector.project(theta + np.vstack([0 * theta, axes, -axes])), count
+        )
         moves = np.vstack([_moves(stencil) @ axes, theta - recent[0]])
-        points = judge.project(theta + np.vstack([0 * theta, moves]))
-        winner = judge.compare(points, count).ranking(0.5)[0]
+        points = selector.project(theta + np.vstack([0 * theta, moves]))
+        winner = selector.compare(points, count).ranking(0.5)[0]
         recent, theta = [recent[1], theta], points[winner]
         gaps, noise = (figures[1:].reshape(2, -1) for figures in stencil.gaps())
         factors = np.where((np.abs(gaps) > 2 * noise).any(0), _narrowing(winner), 1.5)
@@ -46,8 +48,8 @@ def _narrowing(winner: int) -> float:
     return {0: 0.5, len(_LENGTHS): 1.5}.get(winner, 0.85)
 
 
-def _orthogonal(lots: np.random.Generator, count: int, size: int) -> np.ndarray:
-    return np.linalg.qr(lots.normal(size=(size, count)))[0].T * np.sqrt(size / count)
+def _orthogonal(generator: np.random.Generator, count: int, size: int) -> np.ndarray:
+    return np.linalg.qr(generator.normal(size=(size, count)))[0].T * np.sqrt(size / count)
 
 
 def _moves(stencil: Scores) -> np.ndarray:

@@ -8,18 +8,18 @@ import numpy as np
 
 from jaxgrad._analysis.pivots import DISTANT
 from jaxgrad._analysis.plan import plan_for
-from jaxgrad._analysis.sites import Verdict, survey
+from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NonFiniteError
 from jaxgrad._common.trees import Array
 from jaxgrad._diagnostics.static_check import doubts
 from jaxgrad._model.problem import Problem
-from jaxgrad._optimisation.selection import Judge
+from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.auto import Auto
-from jaxgrad.methods.events.dpa import Perturbation
+from jaxgrad.methods.events.dpa import EventDPA
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.lr import LR
@@ -49,7 +49,7 @@ class _Trial(NamedTuple):
 
 def has_steps(problem: Problem) -> bool:
     """Whether the expectation may jump, or move in a way that no gradient shows."""
-    found = survey(problem.process.firing.chain if problem.process else problem)
+    found = classify_sites(problem.process.transitions.chain if problem.process else problem)
     sites = found.having(Verdict.STAIRCASE, Verdict.HIDDEN, Verdict.FIXED)
     return any((found.verdicts[site], site.kind) != (Verdict.FIXED, "tie") for site in sites)
 
@@ -62,13 +62,13 @@ def with_baseline(method: Method, problem: Problem, mean: Array) -> Method:
     return method
 
 
-def choose(judge: Judge, theta: Array, mean: Array, each: int, horizon: int) -> Choice:
+def choose(selector: Selector, theta: Array, mean: Array, each: int, horizon: int) -> Choice:
     """Try each method for about `each` runs. A step is in effect the mean of `horizon` runs."""
-    problem, scheme = judge.problem, Reseeded(judge.key_data, np.uint32(Purpose.PILOT))
+    problem, scheme = selector.problem, Reseeded(selector.key_data, np.uint32(Purpose.PILOT))
     auto = with_baseline(Auto()._resolve(problem, 1), problem, mean)
     if isinstance(auto, Pathwise) and not auto._omitted(problem):
         return Choice(auto, auto)
-    weights = np.abs(judge.linearised(theta[None], mean[None])[1][0]).sum(0)
+    weights = np.abs(selector.linearised(theta[None], mean[None])[1][0]).sum(0)
     methods: dict[str, Method] = {}
     trials: dict[str, _Trial] = {}
     runs, side_paths = 0, 0.0
@@ -107,7 +107,7 @@ def choose(judge: Judge, theta: Array, mean: Array, each: int, horizon: int) -> 
 def _has_rare_terms(problem: Problem, method: Method) -> bool:
     """Those seen through a window, or at a root that is sought over a whole run."""
     if problem.process:
-        return isinstance(method, Perturbation) and method.has_windows(problem)
+        return isinstance(method, EventDPA) and method.has_windows(problem)
     return isinstance(method, JumpMethod) and bool(plan_for(problem).by(DISTANT))
 
 

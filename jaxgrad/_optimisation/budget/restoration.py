@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxgrad._common.trees import Array
-from jaxgrad._optimisation.selection import Judge
+from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.task import Task
 
 _MOST_SLACK = 2.0  # standard errors, that a binding constraint may keep
@@ -12,7 +12,7 @@ _SWEEPS = 32
 
 
 def restored(
-    judge: Judge, task: Task, n: int, scale: Array, binding: Array, margin: float
+    selector: Selector, task: Task, n: int, scale: Array, binding: Array, margin: float
 ) -> np.ndarray:
     """By projecting in turn on each linearised constraint, and on the feasible set.
 
@@ -23,15 +23,15 @@ def restored(
         raise KeyboardInterrupt
     (mean, slope), (stderr, _) = task.summary(tally)
     theta = point = task.theta
-    through_mean = judge.linearised(theta[None], mean[None])[1][0, 1:]
-    values, gradients = map(np.asarray, judge.goal.at(judge.problem, theta, mean, slope))
+    through_mean = selector.linearised(theta[None], mean[None])[1][0, 1:]
+    values, gradients = map(np.asarray, selector.goal.at(selector.problem, theta, mean, slope))
     noise = np.abs(through_mean) @ stderr
     allowed = np.stack([np.where(binding, -_MOST_SLACK * noise, -np.inf), -margin * noise], 1)
     for _ in range(_SWEEPS):
         for level, normal, limits in zip(values[1:], gradients.T[1:], allowed, strict=True):
             way, foreseen = scale**2 * normal, level + normal @ (point - theta)
             point = point - way * (foreseen - np.clip(foreseen, *limits)) / (normal @ way or np.inf)
-        point = judge.project(
+        point = selector.project(
             theta + np.clip(point - theta, -_FARTHEST * scale, _FARTHEST * scale)[None]
         )[0]
     return point

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.events.clock import Life
-from jaxgrad._model.events.process import Held, Process
-from jaxgrad._model.events.run import RUNNING, Ring, Run
-from jaxgrad._model.events.transitions import Firing
+from jaxgrad._model.events.process import Held, SemiMarkovProcess
+from jaxgrad._model.events.run import RUNNING, Event, Run
+from jaxgrad._model.events.transitions import Transitions
 from jaxgrad._model.problem import Inputs, Laws
 from jaxgrad.methods.events.structure import life_reads_state
 
@@ -24,10 +24,10 @@ class Path(NamedTuple):
     laws: Laws
 
 
-class Scene(NamedTuple):
+class EventContext(NamedTuple):
     theta: PyTree
     before: Run  # just after the previous event
-    ring: Ring
+    event: Event
     after: Run
     clock_laws: Laws
     laws: Laws  # of the event's inputs
@@ -38,18 +38,18 @@ class Scene(NamedTuple):
     @property
     def carried(self) -> PyTree:
         """The state of the firing's chain."""
-        return self.before.state, self.ring.time, self.ring.which
+        return self.before.state, self.event.time, self.event.which
 
-    def is_real(self, process: Process) -> Array:
+    def is_real(self, process: SemiMarkovProcess) -> Array:
         """Whether a clock rang."""
-        return (self.before.status == RUNNING) & (self.ring.which < process.bell)
+        return (self.before.status == RUNNING) & (self.event.which < process.end_event)
 
     def age(self, name: str) -> Array:
         """That of a life as the event comes, which rounding must not take past its length."""
         life = self.before.lives[name]
-        age = life.age(self.ring.time)
+        age = life.age(self.event.time)
         most = life.length * (1 - jnp.finfo(age.dtype).eps)
-        return stop_gradient(jnp.minimum(age, most)) + motion(age)
+        return stop_gradient(jnp.minimum(age, most)) + tangent_only(age)
 
     def is_renewed(self, name: str) -> Array:
         """Whether a life began or ended with the event."""
@@ -62,33 +62,33 @@ def is_same(life: Life, seed: PyTree) -> Array:
     )
 
 
-def _kept_laws(firing: Firing, theta: PyTree, run: Run) -> Laws:
-    clocks = firing.clocks(theta, run.state)
-    names = (name for name in firing.named("random") if life_reads_state(firing, name))
+def _kept_laws(transitions: Transitions, theta: PyTree, run: Run) -> Laws:
+    clocks = transitions.clocks(theta, run.state)
+    names = (name for name in transitions.named("random") if life_reads_state(transitions, name))
     return {name: clocks[name].life._expand(clocks[name].shape) for name in names}
 
 
-def first_path(process: Process, theta: PyTree, u: Array) -> Path:
+def first_path(process: SemiMarkovProcess, theta: PyTree, u: Array) -> Path:
     run = process.start(theta, u)
-    return Path(run, _kept_laws(process.firing, theta, run))
+    return Path(run, _kept_laws(process.transitions, theta, run))
 
 
-def play(
-    process: Process, theta: PyTree, path: Path, held: Held, held_inputs: tuple[str, ...]
-) -> tuple[Path, Array, Scene]:
+def next_event(
+    process: SemiMarkovProcess, theta: PyTree, path: Path, held: Held, held_inputs: tuple[str, ...]
+) -> tuple[Path, Array, EventContext]:
     """The path after its next event, the cost on the way, and the event."""
-    firing, chain = process.firing, process.firing.chain
-    before, ring = process.upcoming(theta, path.run, held)
-    ring = ring._replace(time=jnp.where(before.status == RUNNING, ring.time, before.time))
-    laws, u = chain.laws(theta, (before.state, *ring[:2])), process.uniforms(ring.seed)
+    transitions, chain = process.transitions, process.transitions.chain
+    before, event = process.upcoming(theta, path.run, held)
+    event = event._replace(time=jnp.where(before.status == RUNNING, event.time, before.time))
+    laws, u = chain.laws(theta, (before.state, *event[:2])), process.uniforms(event.seed)
     outcomes = chain.outcomes(laws, u, held_inputs)
     x = chain.draw(laws, u, outcomes)
-    after, cost = process.follow(theta, before, ring, x)
-    clocks = firing.clocks(theta, before.state)
-    clock_laws = {name: clocks[name].life for name in firing.named("random")} | path.laws
-    scene = Scene(theta, before, ring, after, clock_laws, laws, u, outcomes, x)
+    after, cost = process.follow(theta, before, event, x)
+    clocks = transitions.clocks(theta, before.state)
+    clock_laws = {name: clocks[name].life for name in transitions.named("random")} | path.laws
+    context = EventContext(theta, before, event, after, clock_laws, laws, u, outcomes, x)
     kept = {
-        name: select(scene.is_renewed(name), law, path.laws[name])
-        for name, law in _kept_laws(firing, theta, after).items()
+        name: select(context.is_renewed(name), law, path.laws[name])
+        for name, law in _kept_laws(transitions, theta, after).items()
     }
-    return Path(after, kept), cost, scene
+    return Path(after, kept), cost, context

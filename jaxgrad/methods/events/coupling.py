@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, PyTree, select
-from jaxgrad._model.events.process import Process
-from jaxgrad._model.events.run import NOTHING, RUNNING, Ring, Run, spoilt
+from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, nan_if_faulty
 from jaxgrad._model.problem import Inputs
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.events.context import is_same
-from jaxgrad.methods.jumps.reservoir import Pairs
+from jaxgrad.methods.jumps.reservoir import CoupledPaths
 
 
 class Side(NamedTuple):
     """What happens on one side of a fork: up to two events, at one instant."""
 
     state: PyTree
-    first: Ring
-    second: Ring
+    first: Event
+    second: Event
     x: Inputs  # of the first, if the fork gives them
 
 
@@ -40,46 +40,52 @@ class Fork(NamedTuple):
     counts: Array = True
 
 
-def part(process: Process, theta: PyTree, run: Run, fork: Fork, seed: Word) -> tuple[Run, Array]:
+def part(
+    process: SemiMarkovProcess, theta: PyTree, run: Run, fork: Fork, seed: Word
+) -> tuple[Run, Array]:
     """The two runs just after the fork, and the gap between their costs.
 
     The lives that either event sets descend from one identity, so orders that commute agree.
     """
-    firing, heir = process.firing, splitmix.mix(seed)
+    transitions, parent = process.transitions, splitmix.mix(seed)
     run = process.wait(theta, run, fork.time)[0]
-    lives = {n: x.spent(firing.numbers(n) == fork.spent, run.time) for n, x in run.lives.items()}
+    lives = {
+        n: x.spent(transitions.numbers(n) == fork.spent, run.time) for n, x in run.lives.items()
+    }
     events = jnp.full_like(run.events, -process.max_events)  # so that the main path fails first
-    run = run._replace(lives=lives, seed=splitmix.mix(heir), events=events)
+    run = run._replace(lives=lives, seed=splitmix.mix(parent), events=events)
 
     def take(side: Side) -> tuple[Run, Array]:
-        laws = firing.chain.laws(theta, (side.state, *side.first[:2]))
-        drawn = firing.chain.draw(laws, process.uniforms(side.first.seed))
+        laws = transitions.chain.laws(theta, (side.state, *side.first[:2]))
+        drawn = transitions.chain.draw(laws, process.uniforms(side.first.seed))
         x = {name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x}
-        after, cost = process.ring(theta, run._replace(state=side.state), side.first, x, heir)
+        after, cost = process.fire(theta, run._replace(state=side.state), side.first, x, parent)
         if lives:  # else the only second event is the bell
             which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
-            after, more = process.ring(theta, after, side.second._replace(which=which), None, heir)
+            after, more = process.fire(
+                theta, after, side.second._replace(which=which), None, parent
+            )
             cost += more
-        return after, cost * spoilt(after)
+        return after, cost * nan_if_faulty(after)
 
     runs, costs = jax.vmap(take)(jax.tree.map(lambda *both: jnp.stack(both), fork.plus, fork.minus))
     return runs, costs[0] - costs[1]
 
 
-def _can_follow(process: Process, run: Run, ring: Ring) -> Array:
+def _can_follow(process: SemiMarkovProcess, run: Run, event: Event) -> Array:
     """Not if the first event has cancelled or paused it. A fixed life also keeps its turn."""
-    barred, is_fixed, is_preceded = ring.which == process.bell, False, False
+    barred, is_fixed, is_preceded = event.which == process.end_event, False, False
     for name, life in run.lives.items():
-        numbers = process.firing.numbers(name)
-        own = numbers == ring.which
-        barred |= (own & ~(life.is_running & is_same(life, ring.seed))).any()
-        if process.firing.kinds[name] == "fixed":
+        numbers = process.transitions.numbers(name)
+        own = numbers == event.which
+        barred |= (own & ~(life.is_running & is_same(life, event.seed))).any()
+        if process.transitions.kinds[name] == "fixed":
             is_fixed |= own.any()
-            is_preceded |= ((numbers < ring.which) & (life.due <= run.time)).any()
+            is_preceded |= ((numbers < event.which) & (life.due <= run.time)).any()
     return ~(barred | (is_fixed & is_preceded))
 
 
-def advance(process: Process, theta: PyTree, runs: Run) -> tuple[Run, Array]:
+def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, Array]:
     """Both runs after the next event of either, and the gap between their costs.
 
     A memoryless clock rings in both at the smaller of its rates, and in one at its excess
@@ -91,23 +97,23 @@ def advance(process: Process, theta: PyTree, runs: Run) -> tuple[Run, Array]:
     )
     due = jnp.where(running, own.time, np.inf)
     time = jnp.minimum(*due)
-    rings = Ring(time, jnp.where(due == time, own.which, NOTHING), own.seed)
+    rings = Event(time, jnp.where(due == time, own.which, NOTHING), own.seed)
     if process.memoryless.size:
         rates = jnp.where(
             running[:, None], jax.vmap(functools.partial(process.rates, theta))(runs), 0
         )
         seed, wait, mark, winners = process.race(_side(runs.seed, 0), jnp.maximum(*rates), rates)
         then = jnp.maximum(*runs.time) + wait
-        rings = select(then < time, Ring(then, winners, mark), rings)
+        rings = select(then < time, Event(then, winners, mark), rings)
         runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
-    runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, Ring(None, 0, 0)))(
+    runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, Event(None, 0, 0)))(
         runs, rings
     )
-    costs *= spoilt(runs)[:, None]
+    costs *= nan_if_faulty(runs)[:, None]
     return runs, costs[0] - costs[1]
 
 
-def unmerged(pairs: Pairs) -> Pairs:
+def unmerged(pairs: CoupledPaths) -> CoupledPaths:
     """With the slots freed whose runs have the same future, or none. `plus` holds both runs."""
     runs = pairs.plus
     future = runs.state, runs.lives, runs.is_counting, runs.status, runs.total

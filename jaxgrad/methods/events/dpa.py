@@ -12,8 +12,8 @@ from jax import lax
 from jaxgrad._analysis.dependence import moving_leaves, reweighted_discrete
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._common.trees import Array, PyTree, select, with_leaves
-from jaxgrad._model.events.process import Process
-from jaxgrad._model.events.run import RUNNING, Run, child, spoilt
+from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.run import RUNNING, Run, child, nan_if_faulty
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
@@ -21,9 +21,9 @@ from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters, Purpose, Streams
 from jaxgrad.engine.summation import running_sums, sum_rows
 from jaxgrad.methods.events import coupling, structure, terms, windows
-from jaxgrad.methods.events.context import Path, first_path, play
+from jaxgrad.methods.events.context import Path, first_path, next_event
 from jaxgrad.methods.jumps.base import JumpMethod
-from jaxgrad.methods.jumps.reservoir import Pairs
+from jaxgrad.methods.jumps.reservoir import CoupledPaths
 from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import forward
@@ -32,16 +32,16 @@ from jaxgrad.methods.shared.setting import Setting
 
 _TITLES = {
     terms.Rates: "rates",
-    terms.Passings: "the order of events",
-    terms.Swaps: "the order of events",
-    terms.Levels: "inputs",
+    terms.MemorylessOrderChanges: "the order of events",
+    terms.RandomOrderChanges: "the order of events",
+    terms.InputJumps: "inputs",
     windows.Ties: "ties of fixed lives (by a window)",
     windows.Thresholds: "thresholds (by a window)",
 }
 
 
 @dataclasses.dataclass(frozen=True)
-class Perturbation(Method):
+class EventDPA(Method):
     """Each event offers the pool one of its terms, drawn in proportion to their weights."""
 
     jumps: JumpMethod
@@ -52,24 +52,24 @@ class Perturbation(Method):
     )
 
     def _terms(
-        self, problem: Problem, scale: Array = None, widening: Array = None
+        self, problem: Problem, scale: Array = None, bandwidth: Array = None
     ) -> list[terms.Terms]:
         process = structure.process_of(problem)
-        firing, chain = process.firing, process.firing.chain
-        random, fixed = (tuple(firing.named(kind)) for kind in ("random", "fixed"))
-        moving = set(structure.movers(firing, list(firing.kinds), structure.timing))
-        shifts = structure.end_moves(problem) or not moving.isdisjoint(firing.lives)
-        decides, derives = bool(plan_for(chain).groups), structure.has_derived_levels(firing)
+        transitions, chain = process.transitions, process.transitions.chain
+        random, fixed = (tuple(transitions.named(kind)) for kind in ("random", "fixed"))
+        moving = set(structure.movers(transitions, list(transitions.kinds), structure.timing))
+        shifts = structure.end_moves(problem) or not moving.isdisjoint(transitions.lives)
+        decides, derives = bool(plan_for(chain).groups), structure.has_derived_levels(transitions)
         wanted = [
-            (terms.Rates(process), not moving.isdisjoint(firing.named("rate"))),
-            (terms.Passings(process), shifts and process.memoryless.size),
-            (terms.Swaps(process, random), shifts and random),
-            (windows.Ties(process, fixed, widening), shifts and fixed),
+            (terms.Rates(process), not moving.isdisjoint(transitions.named("rate"))),
+            (terms.MemorylessOrderChanges(process), shifts and process.memoryless.size),
+            (terms.RandomOrderChanges(process, random), shifts and random),
+            (windows.Ties(process, fixed, bandwidth), shifts and fixed),
             (
-                terms.Levels(process, self.jumps, derives),
+                terms.InputJumps(process, self.jumps, derives),
                 reweighted_discrete(chain) or (decides and derives),
             ),
-            (windows.Thresholds(process, scale, widening), not derives),
+            (windows.Thresholds(process, scale, bandwidth), not derives),
         ]
         return [kind for kind, applies in wanted if applies]
 
@@ -83,21 +83,21 @@ class Perturbation(Method):
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
         if self.has_windows(problem):
-            return setting._replace(straddle=np.ones((), theta.dtype))
+            return setting._replace(bandwidth=np.ones((), theta.dtype))
         return setting
 
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
         scale = setting.scale_of(theta if theta.ndim == 1 else theta[:, 0])
-        kinds = self._terms(problem, scale, setting.straddle)
+        kinds = self._terms(problem, scale, setting.bandwidth)
         return _Walk(problem, theta, streams, kinds).finish(self.jumps.slots)
 
     def _copies(self, problem: Problem) -> int:
         return 2 * self.jumps.slots + 2
 
     def _side_paths(self, problem: Problem) -> float:
-        retaken = 4 if structure.process_of(problem).firing.lives else 2
+        retaken = 4 if structure.process_of(problem).transitions.lives else 2
         return 2 * self.jumps.slots + retaken
 
     def has_windows(self, problem: Problem) -> bool:
@@ -120,7 +120,7 @@ class _Progress(NamedTuple):
     slopes: list[Array]  # of the leaves of the path that move
     memories: list[PyTree]
     usual: Array  # for each parameter, the sum of the sizes of its weights so far
-    pool: Pairs
+    reservoir: CoupledPaths
     value: Array
     gradient: Array
 
@@ -132,14 +132,14 @@ class _Walk:
         self, problem: Problem, theta: Array, streams: Streams, kinds: list[terms.Terms]
     ) -> None:
         self.problem, self.theta, self.streams, self.kinds = problem, theta, streams, kinds
-        self.process: Process = structure.process_of(problem)
+        self.process: SemiMarkovProcess = structure.process_of(problem)
         self.batch = Batch(problem, theta, streams)
         self.moving = moving_leaves(self._start, self._path_after, theta)
 
     def finish(self, slots: int) -> tuple[Array, Array]:
         path, width = self._start(self.theta), self.batch.width
         size, outputs = len(self.theta), self.problem.outputs.size
-        pool = Pairs.empty(
+        reservoir = CoupledPaths.empty(
             jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), path.run), slots, width
         )
         first = _Progress(
@@ -148,16 +148,16 @@ class _Walk:
             forward(lambda theta: self._moving(self._start(theta)), self.theta)[1],
             [self.batch.each(kind.remember, path.run) for kind in self.kinds],
             jnp.zeros((size, width)),
-            pool._replace(minus=None, direction=jnp.zeros((slots, size, width))),
+            reservoir._replace(minus=None, direction=jnp.zeros((slots, size, width))),
             jnp.zeros((outputs, width)),
             jnp.zeros((size, outputs, width)),
         )
 
         def goes_on(now: _Progress) -> Array:
-            return ((now.path.run.status == RUNNING) | (now.pool.priority > 0)).any()
+            return ((now.path.run.status == RUNNING) | (now.reservoir.priority > 0)).any()
 
         last = lax.while_loop(goes_on, self._round, first)
-        return last.value * spoilt(last.path.run), last.gradient
+        return last.value * nan_if_faulty(last.path.run), last.gradient
 
     def _start(self, theta: Array) -> Path:
         batch = Batch(self.problem, theta, self.streams)
@@ -167,26 +167,32 @@ class _Walk:
         leaves = jax.tree.leaves(path)
         return [leaves[place] for place in self.moving]
 
-    def _play(self, theta: PyTree, path: Path) -> PyTree:
-        return play(self.process, theta, path, "memoryless", self.process.firing.chain.discrete)
+    def _next_event(self, theta: PyTree, path: Path) -> PyTree:
+        return next_event(
+            self.process, theta, path, "memoryless", self.process.transitions.chain.discrete
+        )
 
     def _path_after(self, theta: Array, path: Path) -> Path:
-        return Batch(self.problem, theta, self.streams).each(lambda *a: self._play(*a)[0], path)
+        return Batch(self.problem, theta, self.streams).each(
+            lambda *a: self._next_event(*a)[0], path
+        )
 
-    def _event(self, now: _Progress, lots: Counters) -> tuple[PyTree, PyTree]:
+    def _event(self, now: _Progress, auxiliary: Counters) -> tuple[PyTree, PyTree]:
         """The main path's next event, and the derivatives of its path, cost and measures."""
 
-        def lane(theta: PyTree, path: Path, memories: list[PyTree], lots: Counters) -> PyTree:
-            path, cost, scene = self._play(theta, path)
-            found = [k.measure(scene, m, lots) for k, m in zip(self.kinds, memories, strict=True)]
-            x = {name: scene.x[name] for name in self.process.firing.inputs}
-            seen = path, cost, (scene.before, scene.ring, x), [details for _, details in found]
+        def lane(theta: PyTree, path: Path, memories: list[PyTree], auxiliary: Counters) -> PyTree:
+            path, cost, context = self._next_event(theta, path)
+            found = [
+                k.measure(context, m, auxiliary) for k, m in zip(self.kinds, memories, strict=True)
+            ]
+            x = {name: context.x[name] for name in self.process.transitions.inputs}
+            seen = path, cost, (context.before, context.event, x), [details for _, details in found]
             return (self._moving(path), cost, [values for values, _ in found]), seen
 
         def chunk(theta: Array, moving: list[Array]) -> PyTree:
             path = with_leaves(now.path, dict(zip(self.moving, moving, strict=True)))
             batch = Batch(self.problem, theta, self.streams)
-            return batch.each(lane, path, now.memories, lots)
+            return batch.each(lane, path, now.memories, auxiliary)
 
         def along(direction: Array, slopes: list[Array]) -> PyTree:
             tangents = jnp.broadcast_to(direction, self.theta.T.shape).T, slopes
@@ -196,7 +202,7 @@ class _Walk:
 
     def _round(self, now: _Progress) -> _Progress:
         spare = self.streams.fork(Purpose.FINDING).fork(now.round)
-        (slopes, cost_slopes, measures), (path, cost, event, details) = self._event(now, spare)
+        (slopes, cost_slopes, measures), (path, cost, taken, details) = self._event(now, spare)
         now = now._replace(path=path, slopes=slopes, value=now.value + cost)
         now = now._replace(round=now.round + 1, gradient=now.gradient + cost_slopes)
         weighed = [
@@ -205,38 +211,38 @@ class _Walk:
         ]
         weights = [w for w, _ in weighed]
         usual = computed_once(now.usual + sum(sum_rows(jnp.abs(w).swapaxes(0, 1)) for w in weights))
-        lots = self.streams.fork(Purpose.POOL).block(3 * now.round, 3)
-        index, direction, priority = _choose(weights, usual / now.round, lots[0])
+        auxiliary = self.streams.fork(Purpose.POOL).block(3 * now.round, 3)
+        index, direction, priority = _choose(weights, usual / now.round, auxiliary[0])
         fork = functools.partial(self._fork, [w.shape[1] for w in weights])
-        runs, gap, counts = self.batch.each(fork, event, details, index, lots[1], spare.state)
-        new = Pairs(runs, None, direction, jnp.where(counts, priority, 0))
+        runs, gap, counts = self.batch.each(fork, taken, details, index, auxiliary[1], spare.state)
+        new = CoupledPaths(runs, None, direction, jnp.where(counts, priority, 0))
         new, gap = jax.tree.map(lambda leaf: leaf[None], (new, gap))
 
         advance = functools.partial(
             self.batch.each, functools.partial(coupling.advance, self.process)
         )
-        runs, gaps = jax.vmap(advance)(now.pool.plus)
-        pool = coupling.unmerged(now.pool._replace(plus=runs))
+        runs, gaps = jax.vmap(advance)(now.reservoir.plus)
+        reservoir = coupling.unmerged(now.reservoir._replace(plus=runs))
         return now._replace(
             memories=[memory for _, memory in weighed],
             usual=usual,
-            pool=pool.admit(coupling.unmerged(new), lots[2:]),
-            gradient=now.gradient + _term(new, gap) + _term(now.pool, gaps),
+            reservoir=reservoir.admit(coupling.unmerged(new), auxiliary[2:]),
+            gradient=now.gradient + _term(new, gap) + _term(now.reservoir, gaps),
         )
 
     def _fork(
         self,
         counts: list[int],
         theta: PyTree,
-        event: PyTree,
+        taken: PyTree,
         details: list[PyTree],
         index: Array,
-        lot: Array,
+        uniform: Array,
         seed: Word,
     ) -> tuple[Run, Array, Array]:
-        before, ring, x = event
+        before, event, x = taken
         first, second = (child(seed, np.array(place)) for place in (2**30, 2**30 + 1))
-        now, fork = terms.Still(theta, before, ring, x, lot, first), None
+        now, fork = terms.ForkContext(theta, before, event, x, uniform, first), None
         for kind, found, count in zip(self.kinds, details, counts, strict=True):
             own = kind.fork(now, found, index)
             fork, index = select(index >= 0, own, fork) if fork else own, index - count
@@ -246,7 +252,7 @@ class _Walk:
         )
 
 
-def _choose(weights: list[Array], usual: Array, lot: Array) -> tuple[Array, Array, Array]:
+def _choose(weights: list[Array], usual: Array, uniform: Array) -> tuple[Array, Array, Array]:
     """One term's index, and the direction and priority whose product is its unbiased weight.
 
     Sizes count against those that are usual for their parameter, so that each gets its share.
@@ -254,7 +260,7 @@ def _choose(weights: list[Array], usual: Array, lot: Array) -> tuple[Array, Arra
     every = jnp.concatenate(weights, axis=1)
     sizes = computed_once(sum_rows(jnp.abs(every) * jnp.where(usual > 0, 1 / usual, 0)[:, None]))
     ends = running_sums(sizes)
-    index = computed_once(sum_rows((ends < lot * ends[-1]).astype(jnp.int32)).astype(jnp.int32))
+    index = computed_once(sum_rows((ends < uniform * ends[-1]).astype(jnp.int32)).astype(jnp.int32))
     chosen = np.arange(len(sizes))[:, None] == index
     size = sum_rows(jnp.where(chosen, sizes, 0))
     direction = sum_rows(jnp.where(chosen, every, 0).swapaxes(0, 1)) * jnp.where(
@@ -263,9 +269,10 @@ def _choose(weights: list[Array], usual: Array, lot: Array) -> tuple[Array, Arra
     return index, computed_once(direction), ends[-1]
 
 
-def _term(pool: Pairs, gaps: Array) -> Array:
-    priority = pool.priority[:, None]
+def _term(reservoir: CoupledPaths, gaps: Array) -> Array:
+    priority = reservoir.priority[:, None]
     stakes = computed_once(jnp.where(priority == 0, 0, priority * gaps))
     return sum(
-        direction[:, None] * stake for direction, stake in zip(pool.direction, stakes, strict=True)
+        direction[:, None] * stake
+        for direction, stake in zip(reservoir.direction, stakes, strict=True)
     )

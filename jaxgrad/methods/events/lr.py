@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._analysis.sites import Verdict, survey
+from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.tangents import motion, must_rest
+from jaxgrad._common.tangents import must_rest, tangent_only
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.events.process import Process
-from jaxgrad._model.events.run import RUNNING, spoilt
+from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.run import RUNNING, nan_if_faulty
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events import structure
-from jaxgrad.methods.events.context import Path, Scene, first_path, play
+from jaxgrad.methods.events.context import EventContext, Path, first_path, next_event
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.batch import Batch
@@ -26,7 +26,7 @@ from jaxgrad.methods.shared.setting import Setting
 
 
 @dataclasses.dataclass(frozen=True)
-class Likelihood(Method):
+class EventLR(Method):
     """`dh + (h - b) * dlog p`, with the baseline of `LR`."""
 
     baseline: PyTree
@@ -42,7 +42,7 @@ class Likelihood(Method):
     def _resolve(self, problem: Problem, order: int) -> Method:
         process = structure.process_of(problem)
         structure.require_followable(problem)
-        scores.require_scores(process.firing.chain, tuple(process.firing.chain.shapes))
+        scores.require_scores(process.transitions.chain, tuple(process.transitions.chain.shapes))
         if what := _unscored(problem):
             raise NotApplicableError(f"theta moves {what}, which no score can see. Use Auto().")
         return self
@@ -58,11 +58,13 @@ class Likelihood(Method):
         process = structure.process_of(problem)
 
         def scored(theta: PyTree, path: Path) -> tuple[Path, Array, Array]:
-            path, cost, scene = play(
-                process, theta, path, "random", tuple(process.firing.chain.shapes)
+            path, cost, context = next_event(
+                process, theta, path, "random", tuple(process.transitions.chain.shapes)
             )
-            score = jnp.where(scene.before.status == RUNNING, _log_likelihood(process, scene), 0)
-            return path, cost, motion(score)
+            score = jnp.where(
+                context.before.status == RUNNING, _log_likelihood(process, context), 0
+            )
+            return path, cost, tangent_only(score)
 
         def weighted(theta: Array) -> Array:
             batch = Batch(problem, theta, streams)
@@ -77,7 +79,7 @@ class Likelihood(Method):
                 lambda carry: (carry[0].run.status == RUNNING).any(), step, (start, *zeros)
             )
             excess = lax.stop_gradient(total - setting.baseline[:, None])
-            return spoilt(path.run) * total + motion(excess * score)
+            return nan_if_faulty(path.run) * total + tangent_only(excess * score)
 
         return forward(weighted, theta)
 
@@ -87,33 +89,33 @@ class Likelihood(Method):
 
 def _unscored(problem: Problem) -> str | None:
     process = structure.process_of(problem)
-    firing, held = process.firing, tuple(process.firing.chain.shapes)
+    transitions, held = process.transitions, tuple(process.transitions.chain.shapes)
     if structure.end_moves(problem):
         return "the end"
-    for name in structure.movers(firing, firing.named("fixed"), structure.timing, held):
+    for name in structure.movers(transitions, transitions.named("fixed"), structure.timing, held):
         return f"the fixed life of {name!r}"
-    for name in structure.movers(firing, firing.named("random"), structure.support, held):
+    for name in structure.movers(transitions, transitions.named("random"), structure.support, held):
         return f"the support of {name!r}"
-    sites = survey(firing.chain, held).having(Verdict.OPEN, Verdict.HIDDEN)
-    return f"a decision at {sites[0].origin.quoted()}" if sites else None
+    sites = classify_sites(transitions.chain, held).having(Verdict.OPEN, Verdict.HIDDEN)
+    return f"a decision at {sites[0].location.quoted()}" if sites else None
 
 
-def _log_likelihood(process: Process, scene: Scene) -> Array:
+def _log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
     """Of the wait for the event, of its inputs, and of the lives that end with it."""
-    firing, ring = process.firing, scene.ring
-    rates = process.rates(scene.theta, scene.before)
-    total = jnp.log(jnp.where(process.memoryless == ring.which, rates, 1)).sum()
+    transitions, event = process.transitions, context.event
+    rates = process.rates(context.theta, context.before)
+    total = jnp.log(jnp.where(process.memoryless == event.which, rates, 1)).sum()
     total += (
-        jnp.where(rates == 0, must_rest(rates), -rates) * (ring.time - scene.before.time)
+        jnp.where(rates == 0, must_rest(rates), -rates) * (event.time - context.before.time)
     ).sum()
-    for name, law in scene.clock_laws.items():
-        life, age = scene.before.lives[name], scene.age(name)
-        rang = law.log_prob(lax.stop_gradient(life.length) + motion(age)) + jnp.log(life.pace)
-        ends = life.active & (scene.is_renewed(name) | (scene.after.status != RUNNING))
+    for name, law in context.clock_laws.items():
+        life, age = context.before.lives[name], context.age(name)
+        rang = law.log_prob(lax.stop_gradient(life.length) + tangent_only(age)) + jnp.log(life.pace)
+        ends = life.active & (context.is_renewed(name) | (context.after.status != RUNNING))
         lasted = jnp.where(ends, -law._cumulative_hazard(age), 0)
-        total += jnp.where(firing.numbers(name) == ring.which, rang, lasted).sum()
-    names = scores.scored_inputs(firing.chain, tuple(firing.chain.shapes))
-    names = tuple(name for name in names if name in firing.inputs)
-    drawn = scores.log_likelihood(scene.laws, scene.outcomes, names)
-    hidden = jax.tree.leaves([scene.laws[name]._hidden_mass() for name in names])
-    return total + jnp.where(scene.is_real(process), sum(map(must_rest, hidden), drawn), 0)
+        total += jnp.where(transitions.numbers(name) == event.which, rang, lasted).sum()
+    names = scores.scored_inputs(transitions.chain, tuple(transitions.chain.shapes))
+    names = tuple(name for name in names if name in transitions.inputs)
+    drawn = scores.log_likelihood(context.laws, context.outcomes, names)
+    hidden = jax.tree.leaves([context.laws[name]._hidden_mass() for name in names])
+    return total + jnp.where(context.is_real(process), sum(map(must_rest, hidden), drawn), 0)

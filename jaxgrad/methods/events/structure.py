@@ -13,27 +13,27 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.clock import Clock
-from jaxgrad._model.events.process import Process
-from jaxgrad._model.events.transitions import Firing
+from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.transitions import Transitions
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 
 Aspect = Callable[[Clock], PyTree]
 
 
-def process_of(problem: Problem) -> Process:
+def process_of(problem: Problem) -> SemiMarkovProcess:
     assert problem.process
     return problem.process
 
 
 def movers(
-    firing: Firing, names: list[str], aspect: Aspect, held: tuple[str, ...] = ()
+    transitions: Transitions, names: list[str], aspect: Aspect, held: tuple[str, ...] = ()
 ) -> list[str]:
     """Those of some clocks whose aspect depends on theta, while the inputs `held` stay."""
-    chain = firing.chain
+    chain = transitions.chain
 
     def aspects(theta: PyTree, state: PyTree) -> list[list[Array]]:
-        clocks = firing.clocks(theta, state)
+        clocks = transitions.clocks(theta, state)
         return [[jnp.asarray(x, float) for x in jax.tree.leaves(aspect(clocks[n]))] for n in names]
 
     def start(flat: Array) -> PyTree:
@@ -81,20 +81,20 @@ def chances(clock: Clock) -> PyTree:
     return {name: part for name, part in parts.items() if name != "values"}
 
 
-def life_reads_state(firing: Firing, name: str, reals_only: bool = False) -> bool:
+def life_reads_state(transitions: Transitions, name: str, reals_only: bool = False) -> bool:
     """Whether a clock's life, or its law, depends on the state."""
-    chain = firing.chain
+    chain = transitions.chain
 
     def is_read(leaf: Array) -> bool:
         return not reals_only or jnp.issubdtype(leaf.dtype, jnp.floating)
 
     def ask(flat: Array) -> None:
         theta = chain.parameters.unflatten(flat)
-        first = firing.start(theta)
+        first = transitions.start(theta)
 
         def life(_: Array, varied: PyTree) -> PyTree:
             state = jax.tree.map(lambda a, b: b if is_read(a) else a, first, varied)
-            clock = firing.clocks(theta, state)[name]
+            clock = transitions.clocks(theta, state)[name]
             return clock._draw(jnp.full(clock.shape, 0.5))
 
         # vmap objects to returning as one value what depends on the mapped state.
@@ -110,32 +110,32 @@ def life_reads_state(firing: Firing, name: str, reals_only: bool = False) -> boo
     return chain.cache.get((life_reads_state, name, reals_only), reads)
 
 
-def has_derived_levels(firing: Firing) -> bool:
+def has_derived_levels(transitions: Transitions) -> bool:
     """Whether every decision that moves can be solved for one of its own event's inputs."""
-    groups = plan_for(firing.chain).groups
-    return all(g.route == DERIVED and not g.lag and g.name in firing.inputs for g in groups)
+    groups = plan_for(transitions.chain).groups
+    return all(g.route == DERIVED and not g.lag and g.name in transitions.inputs for g in groups)
 
 
 @remembered
 def require_followable(problem: Problem) -> None:
     """Refuse the lives whose laws a run cannot keep track of."""
-    firing = process_of(problem).firing
+    transitions = process_of(problem).transitions
 
     def look(flat: Array) -> None:
-        theta = firing.chain.parameters.unflatten(flat)
-        for name, clock in firing.clocks(theta, firing.start(theta)).items():
+        theta = transitions.chain.parameters.unflatten(flat)
+        for name, clock in transitions.clocks(theta, transitions.start(theta)).items():
             if clock._kind == "random" and not clock.life.parameters:
                 unstored.append(name)
 
     unstored: list[str] = []
-    jax.eval_shape(look, firing.chain.abstract_theta)
+    jax.eval_shape(look, transitions.chain.abstract_theta)
     for name in unstored:
-        if life_reads_state(firing, name):
+        if life_reads_state(transitions, name):
             raise NotApplicableError(
                 f"The law of the clock {name!r} depends on the state, and does not list its "
                 "`parameters`. Use a law from jaxgrad.dist, or use FDC()."
             )
-    for name in movers(firing, firing.named("fixed"), chances):
+    for name in movers(transitions, transitions.named("fixed"), chances):
         raise NotApplicableError(
             f"theta moves the probabilities of the discrete life of {name!r}. Draw it as one of "
             "the inputs, keep it in the state, and give the Clock that. Or use FDC()."

@@ -14,53 +14,54 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array, PyTree, select
-from jaxgrad._model.events.process import Process
-from jaxgrad._model.events.run import NOTHING, RUNNING, Ring, Run, picked
+from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, picked
 from jaxgrad._model.problem import Inputs
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
-from jaxgrad.methods.events.context import Scene
+from jaxgrad.methods.events.context import EventContext
 from jaxgrad.methods.events.coupling import Fork, Side
 from jaxgrad.methods.jumps.base import JumpMethod
-from jaxgrad.methods.jumps.context import Moment
-from jaxgrad.methods.jumps.finder import Finder
-from jaxgrad.methods.jumps.newton import with_slope
-from jaxgrad.methods.jumps.perturbations import Swaps as JumpSwaps
-from jaxgrad.methods.jumps.perturbations import listed
+from jaxgrad.methods.jumps.context import StepContext
+from jaxgrad.methods.jumps.finder import JumpFinder
+from jaxgrad.methods.jumps.newton import value_and_slope
+from jaxgrad.methods.jumps.perturbations import Perturbations, listed
 from jaxgrad.methods.jumps.systematic_sampling import put
 
 
-class Still(NamedTuple):
+class ForkContext(NamedTuple):
     """An event once its derivatives are taken, and spare randomness for a fork."""
 
     theta: PyTree
     before: Run
-    ring: Ring
+    event: Event
     x: Inputs
-    lot: Array
+    uniform: Array
     seed: Word
 
-    def side(self, first: Ring | None = None, second: Ring | None = None) -> Side:
-        nothing = self.ring._replace(which=jnp.int32(NOTHING))
+    def side(self, first: Event | None = None, second: Event | None = None) -> Side:
+        nothing = self.event._replace(which=jnp.int32(NOTHING))
         return Side(self.before.state, first or nothing, second or nothing, self.x)
 
-    def fresh(self, time: Array, which: Array, happens: Array = True) -> Ring:
+    def fresh(self, time: Array, which: Array, happens: Array = True) -> Event:
         """The ring of a memoryless clock."""
-        return Ring(time, jnp.where(happens, which, NOTHING), self.seed)
+        return Event(time, jnp.where(happens, which, NOTHING), self.seed)
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms(abc.ABC):
     """A kind of term, of which each event has a vector. It may keep a memory between events."""
 
-    process: Process
+    process: SemiMarkovProcess
 
     def remember(self, theta: PyTree, run: Run) -> PyTree:
         """The first memory."""
         return None
 
     @abc.abstractmethod
-    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
+    def measure(
+        self, context: EventContext, memory: PyTree, auxiliary: Counters
+    ) -> tuple[Array, PyTree]:
         """A vector whose derivatives give the weights, and details for the other methods."""
 
     def weigh(self, slopes: Array, details: PyTree, memory: PyTree) -> tuple[Array, PyTree]:
@@ -68,7 +69,7 @@ class Terms(abc.ABC):
         return slopes, memory
 
     @abc.abstractmethod
-    def fork(self, now: Still, details: PyTree, index: Array) -> Fork: ...
+    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork: ...
 
 
 def entry(array: Array, index: Array) -> Array:
@@ -83,35 +84,39 @@ class Rates(Terms):
     reaction networks using tau-leap simulations", call this the integral path method.
     """
 
-    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
-        held_for = stop_gradient(scene.ring.time - scene.before.time)
-        return self.process.rates(scene.theta, scene.before) * held_for, None
+    def measure(
+        self, context: EventContext, memory: PyTree, auxiliary: Counters
+    ) -> tuple[Array, PyTree]:
+        held_for = stop_gradient(context.event.time - context.before.time)
+        return self.process.rates(context.theta, context.before) * held_for, None
 
-    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
-        time = now.before.time + now.lot * (now.ring.time - now.before.time)
+    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+        time = now.before.time + now.uniform * (now.event.time - now.before.time)
         extra = now.fresh(time, entry(self.process.memoryless, index))
         return Fork(time, now.side(extra), now.side())
 
 
-class Passings(Terms):
+class MemorylessOrderChanges(Terms):
     """An event that comes later leaves a memoryless clock more time before it, and less after."""
 
-    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
+    def measure(
+        self, context: EventContext, memory: PyTree, auxiliary: Counters
+    ) -> tuple[Array, PyTree]:
         before, after = (
-            jnp.where(run.status == RUNNING, self.process.rates(scene.theta, run), 0)
-            for run in (scene.before, scene.after)
+            jnp.where(run.status == RUNNING, self.process.rates(context.theta, run), 0)
+            for run in (context.before, context.after)
         )
-        return scene.ring.time * stop_gradient(jnp.maximum(before, after)), (before, after)
+        return context.event.time * stop_gradient(jnp.maximum(before, after)), (before, after)
 
-    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
-        time, which = now.ring.time, entry(self.process.memoryless, index)
+    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+        time, which = now.event.time, entry(self.process.memoryless, index)
         rates = [entry(side, index) for side in details]
-        early, late = (now.fresh(time, which, now.lot * jnp.maximum(*rates) < r) for r in rates)
-        return Fork(time, now.side(early, now.ring), now.side(now.ring, late))
+        early, late = (now.fresh(time, which, now.uniform * jnp.maximum(*rates) < r) for r in rates)
+        return Fork(time, now.side(early, now.event), now.side(now.event, late))
 
 
 @dataclasses.dataclass(frozen=True)
-class Overtakings(Terms):
+class OrderChanges(Terms):
     """A life that is running changes places with the event. The subclass gives the density."""
 
     names: tuple[str, ...]
@@ -121,92 +126,105 @@ class Overtakings(Terms):
 
     @property
     def numbers(self) -> np.ndarray:
-        return np.concatenate([self.process.firing.numbers(n).ravel() for n in self.names])
+        return np.concatenate([self.process.transitions.numbers(n).ravel() for n in self.names])
 
-    def is_scheduled(self, scene: Scene) -> Array:
+    def is_scheduled(self, context: EventContext) -> Array:
         """Whether the event is the end of a life, or the bell."""
-        is_memoryless = (scene.ring.which == self.process.memoryless).any()
-        return (scene.before.status == RUNNING) & (scene.ring.which > NOTHING) & ~is_memoryless
+        is_memoryless = (context.event.which == self.process.memoryless).any()
+        return (context.before.status == RUNNING) & (context.event.which > NOTHING) & ~is_memoryless
 
-    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
+    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
         seeds = jax.tree.map(
             lambda *s: self.flat(s), *(now.before.lives[n].seed for n in self.names)
         )
-        other = Ring(now.ring.time, *jax.tree.map(lambda x: entry(x, index), (self.numbers, seeds)))
-        sides = now.side(now.ring, other), now.side(other, now.ring)
-        return Fork(now.ring.time, *sides, spent=other.which)
+        other = Event(
+            now.event.time, *jax.tree.map(lambda x: entry(x, index), (self.numbers, seeds))
+        )
+        sides = now.side(now.event, other), now.side(other, now.event)
+        return Fork(now.event.time, *sides, spent=other.which)
 
 
-class Swaps(Overtakings):
+class RandomOrderChanges(OrderChanges):
     """For a random life j, with cumulative hazard H: the weight is `-dH h / (h + h_j)`.
 
     The hazard h of the event's own life is infinite if that is fixed. The harmonic share divides
     a swap between its two ways of coming about, and stays bounded where one hazard is not.
     """
 
-    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
-        lives = [scene.before.lives[name] for name in self.names]
+    def measure(
+        self, context: EventContext, memory: PyTree, auxiliary: Counters
+    ) -> tuple[Array, PyTree]:
+        lives = [context.before.lives[name] for name in self.names]
         found = [
-            with_slope(scene.clock_laws[n]._cumulative_hazard, scene.age(n)) for n in self.names
+            value_and_slope(context.clock_laws[n]._cumulative_hazard, context.age(n))
+            for n in self.names
         ]
         totals = self.flat(total for total, _ in found)
         hazards = self.flat(h * life.pace for (_, h), life in zip(found, lives, strict=True))
-        own = self.numbers == scene.ring.which
+        own = self.numbers == context.event.which
         ratios = jnp.where(own.any(), hazards / picked(own, hazards), 0)
         share = stop_gradient(jnp.nan_to_num(1 / (1 + ratios), nan=0.5))
-        real = self.flat(life.is_running for life in lives) & ~own & self.is_scheduled(scene)
+        real = self.flat(life.is_running for life in lives) & ~own & self.is_scheduled(context)
         return jnp.where(real & jnp.isfinite(totals), -share * totals, 0), None
 
 
 @dataclasses.dataclass(frozen=True)
-class Levels(Terms):
+class InputJumps(Terms):
     """The jumps of an event in its own inputs, as in one step of a chain."""
 
     method: JumpMethod
     derives: bool  # the levels of continuous inputs, besides the steps of discrete ones
 
-    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
-        chain, method = self.process.firing.chain, self.method
-        now = Moment(
-            scene.theta,
-            scene.carried,
-            scene.laws,
-            scene.u,
+    def measure(
+        self, context: EventContext, memory: PyTree, auxiliary: Counters
+    ) -> tuple[Array, PyTree]:
+        chain, method = self.process.transitions.chain, self.method
+        now = StepContext(
+            context.theta,
+            context.carried,
+            context.laws,
+            context.u,
             {},
-            scene.outcomes,
-            scene.x,
+            context.outcomes,
+            context.x,
             [],
-            lots,
+            auxiliary,
             None,
         )
         proposed = method._propose(chain, now)
         if self.derives:
-            proposed += method._derived(Finder(chain, chain.discrete, method.slots), now)
-        swaps = [{name: listed(found, scene.x[name])} for name, found in proposed]
-        weights = jnp.concatenate([s.weight for one in swaps for s in one.values()])
-        return jnp.where(scene.is_real(self.process), weights, 0), swaps
+            proposed += method._derived(JumpFinder(chain, chain.discrete, method.slots), now)
+        perturbations = [{name: listed(found, context.x[name])} for name, found in proposed]
+        weights = jnp.concatenate([s.weight for one in perturbations for s in one.values()])
+        return jnp.where(context.is_real(self.process), weights, 0), perturbations
 
-    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
-        chain, sides = self.process.firing.chain, [now.x, now.x]
+    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+        chain, sides = self.process.transitions.chain, [now.x, now.x]
         laws, u = (
-            chain.laws(now.theta, (now.before.state, *now.ring[:2])),
-            self.process.uniforms(now.ring.seed),
+            chain.laws(now.theta, (now.before.state, *now.event[:2])),
+            self.process.uniforms(now.event.seed),
         )
 
-        def swapped(name: str, swaps: JumpSwaps, index: Array, value: Array) -> Array:
-            if swaps.in_uniform is not None:
-                return laws[name]._draw(put(u[name], entry(swaps.in_uniform, index), value))
+        def swapped(name: str, perturbations: Perturbations, index: Array, value: Array) -> Array:
+            if perturbations.in_uniform is not None:
+                return laws[name]._draw(put(u[name], entry(perturbations.in_uniform, index), value))
             x = now.x[name]
             return put(
-                x, index % x.size if swaps.element is None else entry(swaps.element, index), value
+                x,
+                index % x.size
+                if perturbations.element is None
+                else entry(perturbations.element, index),
+                value,
             )
 
-        for name, swaps in (item for one in details for item in one.items()):
+        for name, perturbations in (item for one in details for item in one.items()):
             replaced = [
-                side | {name: swapped(name, swaps, index, entry(values, index))}
-                for side, values in zip(sides, (swaps.plus, swaps.minus), strict=True)
+                side | {name: swapped(name, perturbations, index, entry(values, index))}
+                for side, values in zip(
+                    sides, (perturbations.plus, perturbations.minus), strict=True
+                )
             ]
-            count = len(swaps.plus)
+            count = len(perturbations.plus)
             sides, index = select((index >= 0) & (index < count), replaced, sides), index - count
-        plus, minus = (now.side(now.ring)._replace(x=x) for x in sides)
-        return Fork(now.ring.time, plus, minus, gives_inputs=True)
+        plus, minus = (now.side(now.event)._replace(x=x) for x in sides)
+        return Fork(now.event.time, plus, minus, gives_inputs=True)

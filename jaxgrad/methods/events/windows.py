@@ -15,17 +15,17 @@ from jax.lax import stop_gradient
 from jax.scipy.special import logit
 
 from jaxgrad._analysis.plan import NOWHERE, Plan, plan_for
-from jaxgrad._analysis.sites import survey
+from jaxgrad._analysis.sites import classify_sites
 from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import Array, Layout, PyTree, select, with_leaves
 from jaxgrad._ir.program import Site, outcome
 from jaxgrad._model.events.run import Run, picked
 from jaxgrad._model.problem import Inputs
 from jaxgrad.engine.streams import Counters
-from jaxgrad.methods.events.context import Scene
+from jaxgrad.methods.events.context import EventContext
 from jaxgrad.methods.events.coupling import Fork, Side
 from jaxgrad.methods.events.structure import life_reads_state
-from jaxgrad.methods.events.terms import Overtakings, Still, Terms, entry
+from jaxgrad.methods.events.terms import ForkContext, OrderChanges, Terms, entry
 from jaxgrad.methods.jumps.guard_evaluator import as_draws
 
 _OF_A_LIFE = 1 / 16  # the window for a tie, as a share of the lives and of their ancestors' spread
@@ -36,7 +36,7 @@ def kernel(gap: Array, width: Array) -> Array:
     return jnp.where((gap > 0) & (gap < width), (4 - 6 * gap / width) / width, 0)
 
 
-class Descent(NamedTuple):
+class Ancestry(NamedTuple):
     """Of a fixed life: its nearest ancestor with a random time. The start of the run has zeros."""
 
     root: Array  # that time
@@ -44,63 +44,66 @@ class Descent(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Ties(Overtakings):
+class Ties(OrderChanges):
     """Two fixed lives of different descent change places. The end of the run is one too.
 
     Only a clock that was declared before the event's is looked at. Later ties then go its way in
     both runs, so that the terms of a series of ties add up to that of the whole.
     """
 
-    widening: Array
+    bandwidth: Array
 
-    def remember(self, theta: PyTree, run: Run) -> Descent:
-        return Descent(*jnp.zeros((2, len(self.numbers))))
+    def remember(self, theta: PyTree, run: Run) -> Ancestry:
+        return Ancestry(*jnp.zeros((2, len(self.numbers))))
 
-    def measure(self, scene: Scene, memory: Descent, lots: Counters) -> tuple[Array, PyTree]:
-        ring, lives = scene.ring, [scene.before.lives[name] for name in self.names]
-        gaps, own = self.flat(life.due for life in lives) - ring.time, self.numbers == ring.which
+    def measure(
+        self, context: EventContext, memory: Ancestry, auxiliary: Counters
+    ) -> tuple[Array, PyTree]:
+        event, lives = context.event, [context.before.lives[name] for name in self.names]
+        gaps, own = self.flat(life.due for life in lives) - event.time, self.numbers == event.which
         lengths = self.flat(jnp.where(x.length > 0, x.length / x.pace, np.inf) for x in lives)
-        is_fixed, ours = own.any() | (ring.which == self.process.bell), picked(own, memory)
+        is_fixed, ours = own.any() | (event.which == self.process.end_event), picked(own, memory)
         shortest = jnp.minimum(lengths, jnp.where(own, lengths, np.inf).min())
         width = _OF_A_LIFE * jnp.minimum(shortest, jnp.maximum(memory.spread, ours.spread))
-        density = stop_gradient(kernel(gaps, width * self.widening))
-        real = is_fixed & (self.numbers < ring.which) & (memory.root != ours.root) & (density != 0)
-        ours = select(is_fixed, ours, Descent(ring.time, self._spread(scene)))
-        weights = jnp.where(real & self.is_scheduled(scene), density * gaps, 0)
-        return weights, self._inherited(scene, memory, ours)
+        density = stop_gradient(kernel(gaps, width * self.bandwidth))
+        real = is_fixed & (self.numbers < event.which) & (memory.root != ours.root) & (density != 0)
+        ours = select(is_fixed, ours, Ancestry(event.time, self._spread(context)))
+        weights = jnp.where(real & self.is_scheduled(context), density * gaps, 0)
+        return weights, self._inherited(context, memory, ours)
 
     def weigh(self, slopes: Array, details: PyTree, memory: PyTree) -> tuple[Array, PyTree]:
         return slopes, details
 
-    def _spread(self, scene: Scene) -> Array:
+    def _spread(self, context: EventContext) -> Array:
         """Of the event's time, if that is random."""
-        firing, which = self.process.firing, scene.ring.which
-        rates = self.process.rates(scene.theta, scene.before)
+        transitions, which = self.process.transitions, context.event.which
+        rates = self.process.rates(context.theta, context.before)
         spread = jnp.where(self.process.memoryless == which, 1 / rates, 0).sum()
-        for name, law in scene.clock_laws.items():
-            own = law._spread() / scene.before.lives[name].pace
-            spread += jnp.where(firing.numbers(name) == which, own, 0).sum()
+        for name, law in context.clock_laws.items():
+            own = law._spread() / context.before.lives[name].pace
+            spread += jnp.where(transitions.numbers(name) == which, own, 0).sum()
         return spread
 
-    def _inherited(self, scene: Scene, memory: Descent, event: Descent) -> Descent:
-        firing = self.process.firing
-        before, after = ([r.lives[n] for n in self.names] for r in (scene.before, scene.after))
+    def _inherited(self, context: EventContext, memory: Ancestry, event: Ancestry) -> Ancestry:
+        transitions = self.process.transitions
+        before, after = ([r.lives[n] for n in self.names] for r in (context.before, context.after))
         # An event that changes a life's speed becomes one more of its ancestors.
         nudged = self.flat(
             jnp.broadcast_to(a.pace != b.pace, a.active.shape)
             for a, b in zip(before, after, strict=True)
         )
-        joint = Descent(memory.root + event.root, jnp.maximum(memory.spread, event.spread))
+        joint = Ancestry(memory.root + event.root, jnp.maximum(memory.spread, event.spread))
         # A life that is read from the state's real numbers may be as random as any.
         loose = self.flat(
-            np.full(firing.shapes[n], life_reads_state(firing, n, True)) for n in self.names
+            np.full(transitions.shapes[n], life_reads_state(transitions, n, True))
+            for n in self.names
         )
         lengths = self.flat(life.length for life in after)
         new = select(
-            loose, Descent(event.root + lengths, jnp.maximum(event.spread, lengths)), event
+            loose, Ancestry(event.root + lengths, jnp.maximum(event.spread, lengths)), event
         )
         return select(
-            self.flat(map(scene.is_renewed, self.names)), new, select(nudged, joint, memory)
+            self.flat(map(context.is_renewed, self.names)), new, select(nudged, joint, memory)
         )
 
 
@@ -114,15 +117,15 @@ class Thresholds(Terms):
     """
 
     scale: Array  # of each parameter
-    widening: Array
+    bandwidth: Array
 
     @functools.cached_property
     def _plan(self) -> Plan:
-        return plan_for(self.process.firing.chain)
+        return plan_for(self.process.transitions.chain)
 
     @functools.cached_property
     def _sites(self) -> list[Site]:
-        return list(survey(self.process.firing.chain).pivots)
+        return list(classify_sites(self.process.transitions.chain).pivots)
 
     @functools.cached_property
     def _positions(self) -> np.ndarray:
@@ -131,28 +134,30 @@ class Thresholds(Terms):
     def remember(self, theta: PyTree, run: Run) -> Array:
         return jnp.full(len(self._positions), np.nan)
 
-    def measure(self, scene: Scene, memory: PyTree, lots: Counters) -> tuple[Array, PyTree]:
-        guards, active, _ = self._view(scene.theta, scene.carried, scene.u, self._sites)
+    def measure(
+        self, context: EventContext, memory: PyTree, auxiliary: Counters
+    ) -> tuple[Array, PyTree]:
+        guards, active, _ = self._view(context.theta, context.carried, context.u, self._sites)
         stepped = np.concatenate([np.full(s.size, s.kind == "steps") for s in self._sites])
         steps = jnp.where(stepped, jnp.round(guards), 0)
-        real = active & scene.is_real(self.process) & (self._positions != NOWHERE)
+        real = active & context.is_real(self.process) & (self._positions != NOWHERE)
         gaps = jnp.where(real & jnp.isfinite(guards), guards - steps, 0)
         return gaps, (gaps, steps, jnp.where(stepped, 0.25, np.inf))
 
     def weigh(self, slopes: Array, details: PyTree, memory: Array) -> tuple[Array, PyTree]:
         (gaps, _, most), motions = details, jnp.nan_to_num(slopes) * self.scale[:, None]
-        width = jnp.minimum(_OF_THETA * self.widening * jnp.abs(motions).max(0), most)
+        width = jnp.minimum(_OF_THETA * self.bandwidth * jnp.abs(motions).max(0), most)
         roots = gaps / dot(np.sqrt(np.arange(2.0, len(slopes) + 2)), motions)
         repeats = (jnp.abs(roots[:, None] - memory) <= 1e-3 * jnp.abs(memory)).any(1)
         density = jnp.where(repeats, 0, kernel(gaps, width))
         near = (gaps != 0) & (jnp.abs(gaps) < width)
         return jnp.where(density != 0, density * slopes, 0), jnp.where(near, roots, memory)
 
-    def fork(self, now: Still, details: PyTree, index: Array) -> Fork:
-        carried, u = (now.before.state, *now.ring[:2]), self.process.uniforms(now.ring.seed)
+    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+        carried, u = (now.before.state, *now.event[:2]), self.process.uniforms(now.event.seed)
         leaves = jax.tree.leaves(carried)
         free = [i for i, is_random in enumerate(self._plan.random_state) if is_random]
-        start = [leaves[i] for i in free], {n: logit(u[n]) for n in self.process.firing.inputs}
+        start = [leaves[i] for i in free], {n: logit(u[n]) for n in self.process.transitions.inputs}
         layout, (gap, step, _) = Layout.of(start), (entry(d, index) for d in details)
 
         def placed(z: Array) -> tuple[PyTree, Inputs]:
@@ -175,24 +180,26 @@ class Thresholds(Terms):
         places = np.concatenate(list(self._plan.positions.values()))
         owner = jnp.where(first != second, places, NOWHERE).min()
         plus, minus = self._side(now, *above), self._side(now, *below)
-        return Fork(now.ring.time, plus, minus, True, counts=owner == entry(self._positions, index))
+        return Fork(
+            now.event.time, plus, minus, True, counts=owner == entry(self._positions, index)
+        )
 
-    def _side(self, now: Still, carried: PyTree, u: Inputs) -> Side:
-        chain = self.process.firing.chain
+    def _side(self, now: ForkContext, carried: PyTree, u: Inputs) -> Side:
+        chain = self.process.transitions.chain
         x = chain.draw(chain.laws(now.theta, carried), u)
-        side = now.side(now.ring._replace(time=carried[1]))
+        side = now.side(now.event._replace(time=carried[1]))
         return side._replace(state=carried[0], x={name: x[name] for name in now.x})
 
     def _view(
         self, theta: PyTree, carried: PyTree, u: Inputs, sites: list[Site]
     ) -> tuple[Array, Array, Array]:
         """The guards of some sites, whether each is reached, and its outcome."""
-        chain, step = self.process.firing.chain, self._plan.step
+        chain, step = self.process.transitions.chain, self._plan.step
         assert step
         laws = chain.laws(theta, carried)
         outcomes = chain.outcomes(laws, u, chain.discrete)
         draws = as_draws(step, u, chain.draw(laws, u, outcomes), outcomes)
-        readings = step.run(theta, carried, draws, sites, careful=True)[1]
+        readings = step.run(theta, carried, draws, sites, nan_safe=True)[1]
         rows = [(*reading, outcome(site, reading)) for site, reading in readings.items()]
         guards, active, decided = map(jnp.concatenate, zip(*rows, strict=True))
         return guards, active, decided

@@ -1,7 +1,8 @@
 """The one mechanism behind DPA, SPA, APA, WD and RPA.
 
 Each adds to the pathwise derivative some terms `dw * (h(plus) - h(minus))`, where `plus` and
-`minus` replace one draw and leave all other uniforms alone. They differ only in their `Swaps`.
+`minus` replace one draw and leave all other uniforms alone. They differ only in their
+`Perturbations`.
 """
 
 import dataclasses
@@ -19,32 +20,32 @@ from jaxgrad._analysis.plan import plan_for
 from jaxgrad._analysis.traits import stateless_inputs
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Atomic, Steps
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Purpose, Streams
-from jaxgrad.methods.jumps.context import Moment
-from jaxgrad.methods.jumps.finder import Finder
+from jaxgrad.methods.jumps.context import StepContext
+from jaxgrad.methods.jumps.finder import JumpFinder
 from jaxgrad.methods.jumps.levels import declared_steps
 from jaxgrad.methods.jumps.perturbations import (
-    Swaps,
+    Perturbations,
     branch,
     branch_at_roots,
     listed,
     thinned,
     weighted,
 )
-from jaxgrad.methods.jumps.reservoir import Pairs
+from jaxgrad.methods.jumps.reservoir import CoupledPaths
 from jaxgrad.methods.shared.base import Coverage, Method
 from jaxgrad.methods.shared.batch import AT_ONCE, Batch
 from jaxgrad.methods.shared.modes import differentiate
 from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.shared.setting import Setting
 
-_MOST_SWAPS = 128  # of one input that a model of one step tries
+_MOST_PERTURBATIONS = 128  # of one input that a model of one step tries
 
 
 def jumping_inputs(problem: Problem) -> tuple[str, ...]:
@@ -88,20 +89,20 @@ class JumpMethod(Method):
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
         if has_cusp(problem) or self._finder(problem).plan.is_crowded:
-            return setting._replace(straddle=np.ones((), theta.dtype))
+            return setting._replace(bandwidth=np.ones((), theta.dtype))
         return setting
 
     def _held(self, problem: Problem) -> tuple[str, ...]:
         """The inputs that pass no pathwise derivative."""
         return problem.discrete
 
-    def _finder(self, problem: Problem) -> Finder:
-        return Finder(problem, self._held(problem), self.slots)
+    def _finder(self, problem: Problem) -> JumpFinder:
+        return JumpFinder(problem, self._held(problem), self.slots)
 
-    def _swaps_at(self, steps: Steps, x: Array) -> Swaps:
+    def _perturbations_at(self, steps: Steps, x: Array) -> Perturbations:
         return weighted(steps, 1 / steps.chance)
 
-    def _propose(self, problem: Problem, now: Moment) -> list[tuple[str, Swaps]]:
+    def _propose(self, problem: Problem, now: StepContext) -> list[tuple[str, Perturbations]]:
         """One step's swaps, each with the name of its input."""
         theta, state, laws, outcomes, x = now.theta, now.state, now.laws, now.outcomes, now.x
         steps = [
@@ -112,33 +113,37 @@ class JumpMethod(Method):
             law = laws[name]
             assert isinstance(law, Atomic)
             steps.append((name, law._steps(outcomes[name])))
-        return [(name, self._swaps_at(found, x[name])) for name, found in steps]
+        return [(name, self._perturbations_at(found, x[name])) for name, found in steps]
 
-    def _derived(self, finder: Finder, now: Moment) -> list[tuple[str, Swaps]]:
+    def _derived(self, finder: JumpFinder, now: StepContext) -> list[tuple[str, Perturbations]]:
         """The same, at the levels that nobody declared."""
         found = []
         for name, (steps, pivot, element, of_uniform) in finder.levels(now):
             place = {"in_uniform" if of_uniform else "element": element}
-            found.append((name, self._swaps_at(steps, pivot)._replace(**place)))
+            found.append((name, self._perturbations_at(steps, pivot)._replace(**place)))
         return found
 
     def _main_step(
-        self, problem: Problem, straddle: Array, theta: PyTree, state: PyTree, *randomness: PyTree
+        self, problem: Problem, bandwidth: Array, theta: PyTree, state: PyTree, *randomness: PyTree
     ) -> PyTree:
         """One lane's next state, cost and inputs, and the swaps and the roots that it offers."""
-        (u, v, later, lots), finder = randomness, self._finder(problem)
+        (u, v, later, auxiliary), finder = randomness, self._finder(problem)
         laws = problem.laws(theta, state)
         outcomes = problem.outcomes(laws, u, finder.held)
         x = problem.draw(laws, u, outcomes)
-        now = Moment(theta, state, laws, u, v, outcomes, x, later, lots, straddle)
+        now = StepContext(theta, state, laws, u, v, outcomes, x, later, auxiliary, bandwidth)
         proposed = self._propose(problem, now) + self._derived(finder, now)
-        most, count = (2 * self.slots, self.slots) if problem.steps > 1 else (_MOST_SWAPS,) * 2
-        swaps = []
+        most, count = (
+            (2 * self.slots, self.slots) if problem.steps > 1 else (_MOST_PERTURBATIONS,) * 2
+        )
+        perturbations = []
         for number, (name, found) in enumerate(proposed):
             if len((found := listed(found, x[name])).plus) > most:
-                found = thinned(found, x[name], count, computed_once(lots.block(number, 1)[0, 0]))
-            swaps.append({name: found})
-        return *problem.advance(theta, state, x, laws), x, swaps, list(finder.roots(now))
+                found = thinned(
+                    found, x[name], count, computed_once(auxiliary.block(number, 1)[0, 0])
+                )
+            perturbations.append({name: found})
+        return *problem.advance(theta, state, x, laws), x, perturbations, list(finder.roots(now))
 
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
@@ -155,52 +160,60 @@ class JumpMethod(Method):
     ) -> Array:
         """The outputs, with the jump terms added to their derivative."""
         batch, fixed = (Batch(problem, t, streams) for t in (theta, stop_gradient(theta)))
-        spare, lottery = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.POOL)
+        spare, contests = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.POOL)
         finder, chances = self._finder(problem), streams.fork(Purpose.FINDING)
 
-        main = functools.partial(self._main_step, problem, setting.straddle)
+        main = functools.partial(self._main_step, problem, setting.bandwidth)
 
         def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
-            state, pool, score = carry
+            state, reservoir, score = carry
             u, *later = (batch.uniforms(t + lag) for lag in range(finder.plan.lag + 1))
             randomness = u, batch.uniforms(t, spare), later, chances.fork(t)
             following, cost, x, proposed, roots = batch.each(main, state, *randomness)
             named = [item for one in proposed for item in one.items() if len(item[1].plus)]
             state, x, terms = *stop_gradient((state, x)), jnp.zeros_like(cost)
-            if pool:
+            if reservoir:
                 shared = {name: x[name] for name in stateless_inputs(problem)}
-                pool, terms = pool.step(lambda at: fixed.each(problem.transition, at, u, shared))
-            branches = [branch(fixed, state, u, x, name, swaps) for name, swaps in named]
+                reservoir, terms = reservoir.step(
+                    lambda at: fixed.each(problem.transition, at, u, shared)
+                )
+            branches = [
+                branch(fixed, state, u, x, name, perturbations) for name, perturbations in named
+            ]
             branches += [branch_at_roots(fixed, state, crossings) for crossings in roots]
             for number, (pairs, term) in enumerate(branches):
                 terms += term
-                if pool:
+                if reservoir:
                     count = len(pairs.priority)
-                    pool = pool.admit(
-                        pairs.unmerged(), lottery.fork(number).block(t * count, count)
+                    reservoir = reservoir.admit(
+                        pairs.unmerged(), contests.fork(number).block(t * count, count)
                     )
-            if scores := [swaps.score.sum(0) for _, swaps in named if swaps.score is not None]:
-                score += motion(sum(scores))
+            if scores := [
+                perturbations.score.sum(0)
+                for _, perturbations in named
+                if perturbations.score is not None
+            ]:
+                score += tangent_only(sum(scores))
                 terms += score * stop_gradient(cost)
-            return (following, pool, score), cost + motion(terms)
+            return (following, reservoir, score), cost + tangent_only(terms)
 
         def is_over(carry: PyTree) -> Array:
-            state, pool, _ = stop_gradient(carry)
+            state, reservoir, _ = stop_gradient(carry)
             over = fixed.have_stopped(state).all()
-            if pool:
-                plus, minus = map(jax.vmap(fixed.have_stopped), (pool.plus, pool.minus))
-                over &= ((plus & minus) | (pool.priority == 0)).all()
+            if reservoir:
+                plus, minus = map(jax.vmap(fixed.have_stopped), (reservoir.plus, reservoir.minus))
+                over &= ((plus & minus) | (reservoir.priority == 0)).all()
             return over
 
         state = batch.start()
-        pool = (
-            Pairs.empty(stop_gradient(state), self.slots, batch.width)
+        reservoir = (
+            CoupledPaths.empty(stop_gradient(state), self.slots, batch.width)
             if problem.steps > 1
             else None
         )
-        outputs = batch.walk(step, (state, pool, jnp.zeros(batch.width)), is_over)[1]
+        outputs = batch.walk(step, (state, reservoir, jnp.zeros(batch.width)), is_over)[1]
         for terms in finder.distant_terms(batch, theta):
-            outputs += motion(terms)
+            outputs += tangent_only(terms)
         return outputs
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
@@ -231,5 +244,5 @@ class JumpMethod(Method):
     def _copies(self, problem: Problem) -> int:
         if problem.steps == 1:
             return max(min(2 * problem.per_step, AT_ONCE), self._finder(problem).copies)
-        swaps = min(problem.per_step, 2 * self.slots)
-        return max(2 * (self.slots + swaps), self._finder(problem).copies)
+        perturbations = min(problem.per_step, 2 * self.slots)
+        return max(2 * (self.slots + perturbations), self._finder(problem).copies)

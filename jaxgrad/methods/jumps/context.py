@@ -11,7 +11,7 @@ from jaxgrad.methods.jumps.sampled_roots import Crossings
 Sides = TypeVar("Sides", Steps, Crossings)
 
 
-class Moment(NamedTuple):
+class StepContext(NamedTuple):
     """The main path at one step, once its inputs are drawn."""
 
     theta: PyTree
@@ -22,11 +22,11 @@ class Moment(NamedTuple):
     outcomes: Inputs  # of the held inputs
     x: Inputs
     later: list[Inputs]  # the uniforms of the next steps
-    lots: Counters  # spare randomness
-    straddle: Array  # multiplies the distance between a level's sides, unless it is None
+    auxiliary: Counters  # spare randomness
+    bandwidth: Array  # multiplies the distance between a level's sides, unless it is None
 
     def widened(self, sides: Sides) -> Sides:
-        if self.straddle is None:
+        if self.bandwidth is None:
             return sides
-        more = (self.straddle - 1) * (sides.above - sides.below) / 2
+        more = (self.bandwidth - 1) * (sides.above - sides.below) / 2
         return sides._replace(below=sides.below - more, above=sides.above + more)

@@ -14,18 +14,18 @@ from jax.scipy.special import logit
 from jaxgrad._analysis.abstract.domain import AFFINE, EXPONENTIAL, LOGARITHMIC, MONOTONE
 from jaxgrad._analysis.pivots import PRESUMED
 from jaxgrad._analysis.step import Draws
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, Layout, select
 from jaxgrad.dist import Distribution, Uniform
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.methods.jumps import levels, systematic_sampling
-from jaxgrad.methods.jumps.guard_evaluator import Outlook, View, straddle
-from jaxgrad.methods.jumps.newton import solve_monotone, with_slope
+from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, View, bracket_root
+from jaxgrad.methods.jumps.newton import solve_monotone, value_and_slope
 from jaxgrad.methods.jumps.systematic_sampling import pick, put
 
 
-class Derived(NamedTuple):
+class DerivedLevels(NamedTuple):
     """Levels of one input, along a leading axis."""
 
     steps: Steps
@@ -35,18 +35,20 @@ class Derived(NamedTuple):
 
 
 def derived_levels(
-    outlook: Outlook, law: Distribution, draws: Draws, lots: Array, most: int
-) -> Derived:
+    evaluator: GuardEvaluator, law: Distribution, draws: Draws, auxiliary: Array, most: int
+) -> DerivedLevels:
     """A level for each of a group's guards, or for some if there are over `most`.
 
-    `lots` are uniforms, one for each element of the input and one more.
+    `auxiliary` are uniforms, one for each element of the input and one more.
     """
-    group, by_uniform = outlook.group, outlook.group.name in outlook.step.by_uniform
+    group, by_uniform = evaluator.group, evaluator.group.name in evaluator.step.by_uniform
     own = Uniform().expand(law._uniforms) if by_uniform else law
     chosen, factors = np.arange(group.size), None
     if group.size > most:
-        chosen, factors = _thin(outlook.at_rest(), *stop_gradient((own, draws)), lots, most // 2)
-    found = systematic_sampling.for_each(lambda k: _Line(outlook, own, draws, k).level(), chosen)
+        chosen, factors = _thin(
+            evaluator.at_rest(), *stop_gradient((own, draws)), auxiliary, most // 2
+        )
+    found = systematic_sampling.for_each(lambda k: _Line(evaluator, own, draws, k).level(), chosen)
     steps = found.steps
     if factors is not None:
         real = steps.exists & (factors > 0)
@@ -64,16 +66,16 @@ def _inside(u: Array) -> Array:
 
 
 def _thin(
-    outlook: Outlook, law: Distribution, draws: Draws, lots: Array, count: int
+    evaluator: GuardEvaluator, law: Distribution, draws: Draws, auxiliary: Array, count: int
 ) -> tuple[Array, Array]:
-    name = outlook.group.name
-    direction = law._spread() * (2 * lots[1:].reshape(law.shape) - 1)
-    view, moved = jax.jvp(lambda x: outlook.view(draws | {name: (x,)}), draws[name], (direction,))
-    nearness = systematic_sampling.nearness(view.guards, moved.guards, outlook.stepped)
-    return systematic_sampling.choose(nearness, jnp.ones_like(view.active), count, lots[0])
+    name = evaluator.group.name
+    direction = law._spread() * (2 * auxiliary[1:].reshape(law.shape) - 1)
+    view, moved = jax.jvp(lambda x: evaluator.view(draws | {name: (x,)}), draws[name], (direction,))
+    nearness = systematic_sampling.nearness(view.guards, moved.guards, evaluator.stepped)
+    return systematic_sampling.choose(nearness, jnp.ones_like(view.active), count, auxiliary[0])
 
 
-class _Crossing(NamedTuple):
+class _Root(NamedTuple):
     root: Array
     real: Array  # whether there is one, and no earlier decision owns it
     margin: Array
@@ -86,37 +88,37 @@ class _Crossing(NamedTuple):
 class _Line:
     """One guard, as its pivot moves and all other inputs stay."""
 
-    outlook: Outlook
+    evaluator: GuardEvaluator
     whole_law: Distribution
     draws: Draws
     index: Array
 
     @functools.cached_property
     def element(self) -> Array:
-        return pick(self.outlook.group.elements, self.index)
+        return pick(self.evaluator.group.elements, self.index)
 
     @functools.cached_property
     def law(self) -> Distribution:
         law = jax.tree.map(
             lambda p: pick(jnp.broadcast_to(p, self.whole_law.shape), self.element), self.whole_law
         )
-        return stop_gradient(law) if self.outlook.group.name in self.outlook.held else law
+        return stop_gradient(law) if self.evaluator.group.name in self.evaluator.held else law
 
     @functools.cached_property
     def x(self) -> Array:
-        return stop_gradient(pick(self.draws[self.outlook.group.name][0], self.element))
+        return stop_gradient(pick(self.draws[self.evaluator.group.name][0], self.element))
 
     def view(self, x: Array, watching: bool = False) -> View:
-        name = self.outlook.group.name
+        name = self.evaluator.group.name
         moved = put(self.draws[name][0], self.element, x)
-        return self.outlook.view(self.draws | {name: (moved,)}, watching)
+        return self.evaluator.view(self.draws | {name: (moved,)}, watching)
 
     def guard(self, x: Array) -> Array:
         return pick(self.view(x).guards, self.index)
 
     @functools.cached_property
     def at_the_draw(self) -> tuple[Array, Array]:
-        return with_slope(self.guard, self.x)
+        return value_and_slope(self.guard, self.x)
 
     def margin(self, x: Array) -> Array:
         low, high = self.law.support
@@ -124,7 +126,7 @@ class _Line:
         # Near an end of the support, a guard such as log(u) is steep.
         most = jnp.where(room > 0, room / 256 + 4 * jnp.finfo(x.dtype).eps * jnp.abs(x), np.inf)
         return jnp.minimum(
-            levels.nudge(self.law, x, (self.outlook.theta, self.outlook.state)), most
+            levels.nudge(self.law, x, (self.evaluator.theta, self.evaluator.state)), most
         )
 
     def root(self, target: Array) -> Array:
@@ -133,7 +135,7 @@ class _Line:
         def excess(x: Array) -> Array:
             return self.guard(x) - target
 
-        form, x = self.outlook.group.form, self.x
+        form, x = self.evaluator.group.form, self.x
         if form == AFFINE:
             value, slope = self.at_the_draw
             return x - (value - target) / slope
@@ -152,31 +154,31 @@ class _Line:
             return self.law.icdf(jax.nn.sigmoid(z))
 
         def tolerance(z: Array) -> Array:
-            return jnp.fmin(self.margin(place(z)) / 4 / with_slope(place, z)[1], 0.1)
+            return jnp.fmin(self.margin(place(z)) / 4 / value_and_slope(place, z)[1], 0.1)
 
         start, ends = logit(_inside(self.law.cdf(x))), logit(extremes)
         return place(solve_monotone(lambda z: excess(place(z)), start, ends, tolerance))
 
     def is_cut_off(self) -> Array:
         """Whether the guard has no slope in its pivot, though it has one in another input."""
-        outlook, layout = self.outlook, Layout.of(self.outlook.state)
+        evaluator, layout = self.evaluator, Layout.of(self.evaluator.state)
 
         def guard(shift: Array) -> Array:
-            leaves = zip(jax.tree.leaves(outlook.state), outlook.plan.random_state, strict=True)
+            leaves = zip(jax.tree.leaves(evaluator.state), evaluator.plan.random_state, strict=True)
             state = layout.structure.unflatten([x + shift if moves else x for x, moves in leaves])
             draws = {
-                n: d if n in outlook.step.discrete else (d[0] + shift,)
+                n: d if n in evaluator.step.discrete else (d[0] + shift,)
                 for n, d in self.draws.items()
             }
-            view = dataclasses.replace(outlook, state=state).view(draws)
+            view = dataclasses.replace(evaluator, state=state).view(draws)
             return pick(view.guards, self.index) * pick(view.active, self.index)
 
-        elsewhere = with_slope(guard, jnp.zeros_like(self.x))[1]
+        elsewhere = value_and_slope(guard, jnp.zeros_like(self.x))[1]
         return (self.at_the_draw[1] == 0) & (jnp.abs(elsewhere) > 1e-20)
 
-    def crossing(self) -> _Crossing:
+    def crossing(self) -> _Root:
         """The root for this draw. Of a staircase, that is the nearest step."""
-        outlook, x, stepped = self.outlook, self.x, self.outlook.stepped[0]
+        evaluator, x, stepped = self.evaluator, self.x, self.evaluator.stepped[0]
         target = jnp.ceil(self.at_the_draw[0] - 0.5) if stepped else 0.0
         offsets = np.array([0, -0.5, 0.5] if stepped else [0], x.dtype)
         root, *cell = systematic_sampling.for_each(self.root, target + offsets)
@@ -188,21 +190,21 @@ class _Line:
             margin = jnp.fmin(margin, jnp.maximum(jnp.abs(cell[1] - cell[0]) / 4096, least))
 
         def first_to_flip(margin: Array) -> Array:
-            return outlook.first_to_flip(*(self.view(root + s * margin, True) for s in (-1, 1)))
+            return evaluator.first_to_flip(*(self.view(root + s * margin, True) for s in (-1, 1)))
 
-        position = pick(outlook.positions, self.index)
-        margin, real = straddle(first_to_flip, position, margin, real, outlook.is_cheap)
+        position = pick(evaluator.positions, self.index)
+        margin, real = bracket_root(first_to_flip, position, margin, real, evaluator.is_cheap)
         margin = computed_once(jnp.where(real, margin, 0))
         at = root
-        if outlook.group.form == MONOTONE:  # the other side may be flat
+        if evaluator.group.form == MONOTONE:  # the other side may be flat
             at += jnp.where(self.guard(root + margin) > target, margin, -margin)
         at = jnp.where(margin > 0, at, x)
-        slope = (self.at_the_draw if outlook.group.form == AFFINE else with_slope(self.guard, at))[
-            1
-        ]
-        return _Crossing(root, (margin > 0) & jnp.isfinite(slope), margin, at, slope, cell)
+        slope = (
+            self.at_the_draw if evaluator.group.form == AFFINE else value_and_slope(self.guard, at)
+        )[1]
+        return _Root(root, (margin > 0) & jnp.isfinite(slope), margin, at, slope, cell)
 
-    def within_cell(self, steps: Steps, crossing: _Crossing) -> Steps:
+    def within_cell(self, steps: Steps, crossing: _Root) -> Steps:
         """A step is listed only if the draw falls between the guard's half-way points around it."""
         (low, high), root = self.law.support, crossing.root
         left, right = select(crossing.slope > 0, crossing.cell, crossing.cell[::-1])
@@ -219,29 +221,29 @@ class _Line:
             exists=steps.exists & (below + above > 0),
         )
 
-    def level(self) -> Derived:
+    def level(self) -> DerivedLevels:
         """The crossing, which is found at rest, and its motion with theta."""
         rest = _Line(
-            self.outlook.at_rest(), *stop_gradient((self.whole_law, self.draws)), self.index
+            self.evaluator.at_rest(), *stop_gradient((self.whole_law, self.draws)), self.index
         )
         root, real, margin, at, slope, cell = crossing = rest.crossing()
         moved = jnp.where(real, self.guard(at), 0) * jnp.where(real, -1 / slope, 0)
-        steps = levels.steps_at(self.law, root + motion(moved), self.x, real, margin)
+        steps = levels.steps_at(self.law, root + tangent_only(moved), self.x, real, margin)
         if cell:
             steps = rest.within_cell(steps, crossing)
-        if self.outlook.group.route == PRESUMED:  # if the presumption fails, so must the estimate
+        if self.evaluator.group.route == PRESUMED:  # if the presumption fails, so must the estimate
             failed = rest.is_cut_off()
             steps = steps._replace(
                 cdf=steps.cdf * jnp.where(failed, jnp.nan, 1), exists=steps.exists | failed
             )
-        return Derived(steps, self.x, self.element)
+        return DerivedLevels(steps, self.x, self.element)
 
 
 def _by_curvature(
     guard: Callable[[Array], Array], x: Array, undo: Callable[[Array], Array]
 ) -> Array:
     """Newton's step, made exact for an exponential or a logarithm by the second derivative."""
-    (value, slope), (_, bend) = with_slope(functools.partial(with_slope, guard), x)
+    (value, slope), (_, bend) = value_and_slope(functools.partial(value_and_slope, guard), x)
     rate, newton = bend / slope, -value / slope
     return x + jnp.where(rate == 0, newton, undo(newton * rate) / rate)
 
@@ -256,4 +258,4 @@ def _mass(law: Distribution, a: Array, b: Array, apart: Array) -> Array:
     lower, upper = law.cdf(ends), law.sf(ends)
     mass = jnp.where(lower[0] > 0.5, upper[0] - upper[1], lower[1] - lower[0])
     narrow = mass < 2e-3 * jnp.minimum(lower[0], upper[1])
-    return jnp.where(narrow, with_slope(law.cdf, ends.mean())[1] * width, mass)
+    return jnp.where(narrow, value_and_slope(law.cdf, ends.mean())[1] * width, mass)

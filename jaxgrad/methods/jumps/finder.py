@@ -14,9 +14,9 @@ from jaxgrad._analysis.traits import footprint
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.streams import Counters, Purpose, Table
-from jaxgrad.methods.jumps.context import Moment
-from jaxgrad.methods.jumps.derived_levels import Derived, derived_levels
-from jaxgrad.methods.jumps.guard_evaluator import Outlook, Panorama, as_draws
+from jaxgrad.methods.jumps.context import StepContext
+from jaxgrad.methods.jumps.derived_levels import DerivedLevels, derived_levels
+from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, WholeRunEvaluator, as_draws
 from jaxgrad.methods.jumps.perturbations import paired
 from jaxgrad.methods.jumps.sampled_roots import Crossings, sampled_roots
 from jaxgrad.methods.shared.batch import AT_ONCE, Batch, simulate
@@ -24,7 +24,7 @@ from jaxgrad.methods.shared.modes import prefers_forward
 
 
 @dataclasses.dataclass(frozen=True)
-class Finder:
+class JumpFinder:
     """For a method that holds the inputs `held`, and has a pool of `slots` pairs."""
 
     problem: Problem
@@ -35,38 +35,42 @@ class Finder:
     def plan(self) -> Plan:
         return plan_for(self.problem, self.held)
 
-    def levels(self, now: Moment) -> Iterator[tuple[str, Derived]]:
+    def levels(self, now: StepContext) -> Iterator[tuple[str, DerivedLevels]]:
         """One step's derived levels, each with the name of its input."""
         for group in self.plan.derived:
-            outlook, name = self._outlook(group, now), group.name
-            draws = as_draws(outlook.step, now.u, now.x, now.outcomes)
-            lots = self._lots(group, now).block(0, 1 + now.u[name].size)[:, 0]
-            found = derived_levels(outlook, now.laws[name], draws, lots, self._most_levels(group))
+            evaluator, name = self._evaluator(group, now), group.name
+            draws = as_draws(evaluator.step, now.u, now.x, now.outcomes)
+            auxiliary = self._auxiliary(group, now).block(0, 1 + now.u[name].size)[:, 0]
+            found = derived_levels(
+                evaluator, now.laws[name], draws, auxiliary, self._most_levels(group)
+            )
             yield name, found._replace(steps=now.widened(found.steps))
 
-    def roots(self, now: Moment) -> Iterator[Crossings]:
+    def roots(self, now: StepContext) -> Iterator[Crossings]:
         """One step's sampled roots."""
         for group in self.plan.by(LOCAL):
             row = jnp.concatenate([now.u[name].ravel() for name in self.problem.shapes])
-            yield now.widened(sampled_roots(self._outlook(group, now), row, self._lots(group, now)))
+            yield now.widened(
+                sampled_roots(self._evaluator(group, now), row, self._auxiliary(group, now))
+            )
 
     def distant_terms(self, batch: Batch, theta: Array) -> Iterator[Array]:
         """The terms of roots whose pivot may lie at any step, by running the whole chain again."""
         problem, core = self.problem, self.problem.core
 
-        def find(theta: PyTree, u: Array, lots: Counters) -> Crossings:
+        def find(theta: PyTree, u: Array, auxiliary: Counters) -> Crossings:
             start, (group,) = core.start(theta), self.plan.by(DISTANT)
-            whole = Panorama(
-                core, self.plan, group, theta, start, (), self.held, self._careful, problem.steps
+            whole = WholeRunEvaluator(
+                core, self.plan, group, theta, start, (), self.held, self._nan_safe, problem.steps
             )
-            return sampled_roots(whole, u, lots)
+            return sampled_roots(whole, u, auxiliary)
 
         def rerun(u: Array) -> tuple[PyTree, Array]:
             return (), simulate(problem, stop_gradient(theta), Table(u))
 
         if self.plan.by(DISTANT):
-            u, lots = batch.streams.block(0, problem.size), batch.streams.fork(Purpose.ROOTS)
-            yield paired(rerun, *batch.each(find, u, lots))[1]
+            u, auxiliary = batch.streams.block(0, problem.size), batch.streams.fork(Purpose.ROOTS)
+            yield paired(rerun, *batch.each(find, u, auxiliary))[1]
 
     @property
     def copies(self) -> int:
@@ -75,17 +79,17 @@ class Finder:
         return max(whole, 1024 // footprint(self.problem)) if self.plan.sampled else 0
 
     @property
-    def _careful(self) -> bool:
+    def _nan_safe(self) -> bool:
         return not prefers_forward(self.problem)
 
-    def _outlook(self, group: Group, now: Moment) -> Outlook:
+    def _evaluator(self, group: Group, now: StepContext) -> GuardEvaluator:
         core, state = self.problem.core, self.problem.core_state(now.state)
-        return Outlook(
-            core, self.plan, group, now.theta, state, now.later, self.held, self._careful
+        return GuardEvaluator(
+            core, self.plan, group, now.theta, state, now.later, self.held, self._nan_safe
         )
 
-    def _lots(self, group: Group, now: Moment) -> Counters:
-        return now.lots.fork(self.plan.groups.index(group))
+    def _auxiliary(self, group: Group, now: StepContext) -> Counters:
+        return now.auxiliary.fork(self.plan.groups.index(group))
 
     def _most_levels(self, group: Group) -> int:
         """In a chain, as many as the pool has use for. Otherwise it is a matter of their cost."""

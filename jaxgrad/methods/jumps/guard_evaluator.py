@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._analysis.plan import NOWHERE, Group, Plan
-from jaxgrad._analysis.step import Draws, Step
+from jaxgrad._analysis.step import Draws, StepProgram
 from jaxgrad._common.trees import Array, PyTree, select
-from jaxgrad._ir.program import Node, Reading, Site, outcome
+from jaxgrad._ir.program import GuardValues, Node, Site, outcome
 from jaxgrad._model.problem import Inputs, Problem
 
 _WIDENING, _MOST_WIDENINGS = 8, 4
@@ -27,13 +27,13 @@ class View(NamedTuple):
     outcomes: list[Array]
 
 
-def as_draws(step: Step, u: Inputs, x: Inputs, outcomes: Inputs) -> Draws:
+def as_draws(step: StepProgram, u: Inputs, x: Inputs, outcomes: Inputs) -> Draws:
     draws: Draws = {name: (u[name] if name in step.by_uniform else x[name],) for name in x}
     return draws | {name: (x[name], outcomes[name].astype(jnp.int32)) for name in step.discrete}
 
 
 @dataclasses.dataclass(frozen=True)
-class Outlook:
+class GuardEvaluator:
     """The view from a state to the step at which a group's decisions are made.
 
     Attributes:
@@ -49,17 +49,17 @@ class Outlook:
     state: PyTree
     later: Sequence[Inputs]
     held: tuple[str, ...]
-    careful: bool
+    nan_safe: bool
 
     @property
-    def step(self) -> Step:
+    def step(self) -> StepProgram:
         assert self.plan.step
         return self.plan.step
 
-    def at_rest(self, careful: bool = False) -> "Outlook":
+    def at_rest(self, nan_safe: bool = False) -> "GuardEvaluator":
         """With derivatives in the draws, and none in theta."""
         theta, state = lax.stop_gradient((self.theta, self.state))
-        return dataclasses.replace(self, theta=theta, state=state, held=(), careful=careful)
+        return dataclasses.replace(self, theta=theta, state=state, held=(), nan_safe=nan_safe)
 
     @property
     def is_cheap(self) -> bool:
@@ -113,7 +113,7 @@ class Outlook:
     def _take(self, state: PyTree, draws: Draws, watched: list[Site]) -> tuple[PyTree, View]:
         members = self.group.members
         sites = list(dict.fromkeys([*members, *watched]))
-        state, readings = self.step.run(self.theta, state, draws, sites, self.careful)
+        state, readings = self.step.run(self.theta, state, draws, sites, self.nan_safe)
         own = [_some(readings[site], indices) for site, indices in members.items()]
         guards, active = jax.tree.map(lambda *parts: jnp.concatenate(parts), *own)
         return state, View(guards, active, [outcome(site, readings[site]) for site in watched])
@@ -135,7 +135,7 @@ class Outlook:
 
 
 @dataclasses.dataclass(frozen=True)
-class Panorama(Outlook):
+class WholeRunEvaluator(GuardEvaluator):
     """The view over a whole run, from its first state. The group recurs at every step."""
 
     steps: int
@@ -156,13 +156,15 @@ class Panorama(Outlook):
         return (self._moved_on(p, self._deciding_steps) for p in self.plan.positions.values())
 
 
-def _some(reading: Reading, indices: np.ndarray) -> Reading:
+def _some(reading: GuardValues, indices: np.ndarray) -> GuardValues:
     return (
-        reading if len(indices) == len(reading.guard) else Reading(*(a[indices] for a in reading))
+        reading
+        if len(indices) == len(reading.guard)
+        else GuardValues(*(a[indices] for a in reading))
     )
 
 
-def straddle(
+def bracket_root(
     first_to_flip: Callable[[Array], Array],
     position: Array,
     margin: Array,

@@ -14,11 +14,11 @@ _MOST_STEPS = 160
 _LEAP = 3.0
 
 
-def with_slope(guard: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def value_and_slope(guard: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     return jax.jvp(guard, (x,), (jnp.ones_like(x),))
 
 
-class Search(NamedTuple):
+class NewtonState(NamedTuple):
     """The point to try next or, once it is `found`, the root. It is NaN if there is no way on."""
 
     x: Array
@@ -31,7 +31,7 @@ class Search(NamedTuple):
     def width(self) -> Array:
         return jnp.abs(self.positive - self.other)
 
-    def advance(self, value: Array, slope: Array, tolerance: Array) -> "Search":
+    def advance(self, value: Array, slope: Array, tolerance: Array) -> "NewtonState":
         """From the guard at `x`. Its leaps before it has a bracket suit the logit of a uniform."""
         x, count, step = self.x, self.count + 1, -value / slope
         positive = jnp.where(value > 0, x, self.positive)
@@ -44,7 +44,7 @@ class Search(NamedTuple):
         inside = jnp.where(trusted & ((ahead - positive) * (ahead - other) < 0), ahead, middle)
         leap = jnp.where(jnp.isfinite(step), jnp.clip(ahead, x - _LEAP, x + _LEAP), jnp.nan)
         following = jnp.where(arrived, x + step, jnp.where(jnp.isnan(middle), leap, inside))
-        return Search(following, positive, other, count, arrived | cornered)
+        return NewtonState(following, positive, other, count, arrived | cornered)
 
 
 def solve_monotone(
@@ -63,7 +63,7 @@ def solve_monotone(
     at_low, at_high = jnp.where(jnp.isnan(values), beyond, values) > 0
     last = lax.while_loop(
         lambda search: (at_low != at_high) & ~search.found & (search.count < _MOST_STEPS),
-        lambda search: search.advance(*with_slope(defined, search.x), tolerance(search.x)),
-        Search(start, *jnp.where(at_low, ends, ends[::-1])),
+        lambda search: search.advance(*value_and_slope(defined, search.x), tolerance(search.x)),
+        NewtonState(start, *jnp.where(at_low, ends, ends[::-1])),
     )
     return jnp.where(last.found, last.x, jnp.nan)

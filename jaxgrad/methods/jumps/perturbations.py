@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.methods.jumps import systematic_sampling
-from jaxgrad.methods.jumps.reservoir import Pairs
+from jaxgrad.methods.jumps.reservoir import CoupledPaths
 from jaxgrad.methods.jumps.sampled_roots import Crossings
 from jaxgrad.methods.shared.batch import Batch, map_variants
 
 NEGLIGIBLE = 1e-6  # a side of a level with less probability is never relied on to be sampled
 
 
-class Swaps(NamedTuple):
+class Perturbations(NamedTuple):
     """Replacements for an input's elements, one at a time, with alternatives on a leading axis."""
 
     plus: Array
@@ -33,63 +33,67 @@ class Swaps(NamedTuple):
     in_uniform: Array = None  # in place of `element`, if they replace one of its uniforms
 
 
-def weighted(steps: Steps, factor: Array) -> Swaps:
+def weighted(steps: Steps, factor: Array) -> Perturbations:
     """The terms `dp * factor * (P - M)`."""
     factor = stop_gradient(jnp.where(steps.exists, factor, 0))
     weight, priority = steps.cdf * factor, steps.priority * factor
-    return Swaps(steps.below, steps.above, weight, priority)
+    return Perturbations(steps.below, steps.above, weight, priority)
 
 
-def listed(swaps: Swaps, x: Array) -> Swaps:
+def listed(perturbations: Perturbations, x: Array) -> Perturbations:
     """Swaps with one entry for each candidate, element after element."""
-    least = (1, *x.shape) if swaps.element is None and swaps.in_uniform is None else ()
-    shape = jnp.broadcast_shapes(least, *map(jnp.shape, jax.tree.leaves(swaps)))
-    flat = jax.tree.map(lambda field: jnp.broadcast_to(field, shape).ravel(), swaps)
+    least = (
+        (1, *x.shape) if perturbations.element is None and perturbations.in_uniform is None else ()
+    )
+    shape = jnp.broadcast_shapes(least, *map(jnp.shape, jax.tree.leaves(perturbations)))
+    flat = jax.tree.map(lambda field: jnp.broadcast_to(field, shape).ravel(), perturbations)
     plus, minus, priority = stop_gradient((flat.plus, flat.minus, flat.priority))
-    dtype = x.dtype if swaps.in_uniform is None else plus.dtype
+    dtype = x.dtype if perturbations.in_uniform is None else plus.dtype
     return flat._replace(
         plus=plus.astype(dtype),
         minus=minus.astype(dtype),
-        weight=motion(flat.weight),
+        weight=tangent_only(flat.weight),
         priority=priority.astype(flat.weight.dtype),
     )
 
 
-def thinned(swaps: Swaps, x: Array, count: int, lot: Array) -> Swaps:
+def thinned(perturbations: Perturbations, x: Array, count: int, uniform: Array) -> Perturbations:
     """`count` of the listed swaps, drawn by their priorities and weighted to stay unbiased."""
-    chosen, factors = systematic_sampling.choose(swaps.priority, swaps.priority > 0, count, lot)
-    some = jax.tree.map(lambda field: field[chosen], swaps._replace(score=None))
+    chosen, factors = systematic_sampling.choose(
+        perturbations.priority, perturbations.priority > 0, count, uniform
+    )
+    some = jax.tree.map(lambda field: field[chosen], perturbations._replace(score=None))
     return some._replace(
         weight=some.weight * factors,
         priority=some.priority * factors,
-        score=swaps.score,
-        element=chosen % x.size if swaps.element is None else some.element,
+        score=perturbations.score,
+        element=chosen % x.size if perturbations.element is None else some.element,
     )
 
 
 def branch(
-    batch: Batch, state: PyTree, u: Inputs, x: Inputs, name: str, swaps: Swaps
-) -> tuple[Pairs, Array]:
+    batch: Batch, state: PyTree, u: Inputs, x: Inputs, name: str, perturbations: Perturbations
+) -> tuple[CoupledPaths, Array]:
     """Take this step again with each swap, for the pairs that it starts and their first term."""
-    problem, elements = batch.problem, swaps.element
+    problem, elements = batch.problem, perturbations.element
     take: Callable[..., PyTree]
     given, take = x, problem.advance
-    if swaps.in_uniform is not None:
-        given, take, elements = u, problem.transition, swaps.in_uniform
+    if perturbations.in_uniform is not None:
+        given, take, elements = u, problem.transition, perturbations.in_uniform
     shape = given[name].shape[:-1]
     places = jnp.arange(math.prod(shape)).reshape(*shape, 1)
     if elements is None or places.size == 1:
-        elements = jnp.arange(len(swaps.plus)) % places.size
+        elements = jnp.arange(len(perturbations.plus)) % places.size
 
     def retake(variant: tuple[Array, Array]) -> PyTree:
         replaced = jnp.where(places == variant[0], variant[1], given[name])
         return batch.each(take, state, given | {name: replaced})
 
-    sides = (elements, swaps.plus), (elements, swaps.minus)
-    return paired(retake, *sides, swaps.weight, swaps.priority)
+    sides = (elements, perturbations.plus), (elements, perturbations.minus)
+    return paired(retake, *sides, perturbations.weight, perturbations.priority)
 
 
-def branch_at_roots(batch: Batch, state: PyTree, roots: Crossings) -> tuple[Pairs, Array]:
+def branch_at_roots(batch: Batch, state: PyTree, roots: Crossings) -> tuple[CoupledPaths, Array]:
     """As `branch`, with all of the step's uniforms replaced."""
     problem = batch.problem
 
@@ -103,10 +107,10 @@ def branch_at_roots(batch: Batch, state: PyTree, roots: Crossings) -> tuple[Pair
 
 def paired(
     retake: Callable[[PyTree], PyTree], plus: PyTree, minus: PyTree, weight: Array, priority: Array
-) -> tuple[Pairs, Array]:
+) -> tuple[CoupledPaths, Array]:
     """The pairs of states that `retake` makes of two sides, and the term from their costs."""
     retake_all = jax.jit(lambda variants: map_variants(retake, variants))
     (plus, plus_cost), (minus, minus_cost) = retake_all(plus), retake_all(minus)
     direction = weight * (1 / jnp.where(priority > 0, priority, jnp.inf))
-    pairs = Pairs(plus, minus, computed_once(direction), priority)
+    pairs = CoupledPaths(plus, minus, computed_once(direction), priority)
     return pairs, pairs.term(plus_cost, minus_cost)

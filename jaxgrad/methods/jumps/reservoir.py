@@ -25,7 +25,7 @@ def _per_pair(mask: Array, leaf: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Pairs(Record):
+class CoupledPaths(Record):
     """Pairs of states along a leading axis. Each adds its weight times the gap between their costs.
 
     The weight is `priority * direction`. A direction is zero, and only its derivative matters, so
@@ -39,7 +39,7 @@ class Pairs(Record):
     priority: Array
 
     @classmethod
-    def empty(cls, state: PyTree, slots: int, width: int) -> "Pairs":
+    def empty(cls, state: PyTree, slots: int, width: int) -> "CoupledPaths":
         states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), state)
         return cls(states, states, jnp.zeros((slots, width)), jnp.zeros((slots, width)))
 
@@ -50,28 +50,32 @@ class Pairs(Record):
         stakes = computed_once(self.priority[:, None] * (plus - minus))
         return sum_rows(self.direction[:, None] * stakes)
 
-    def unmerged(self) -> "Pairs":
+    def unmerged(self) -> "CoupledPaths":
         """Equality must be exact: states that are merely close may part again at a threshold."""
         differs = jax.tree.leaves(jax.tree.map(jnp.not_equal, self.plus, self.minus))
         per_leaf = (leaf.any(range(1, leaf.ndim - 1)) for leaf in differs)
         apart = functools.reduce(jnp.logical_or, per_leaf, jnp.bool_(False))
         return self._replace(priority=jnp.where(apart, self.priority, 0))
 
-    def step(self, transition: Callable[[PyTree], tuple[PyTree, Array]]) -> tuple["Pairs", Array]:
+    def step(
+        self, transition: Callable[[PyTree], tuple[PyTree, Array]]
+    ) -> tuple["CoupledPaths", Array]:
         advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation
         (plus, plus_cost), (minus, minus_cost) = advance(self.plus), advance(self.minus)
         return self._replace(plus=plus, minus=minus).unmerged(), self.term(plus_cost, minus_cost)
 
-    def admit(self, newcomers: "Pairs", lots: Array) -> "Pairs":
-        """Offer each newcomer in turn a slot. `lots` has a uniform for each."""
-        offers = newcomers._replace(priority=computed_once(newcomers.priority)), lots
-        if len(lots) == 1:
+    def admit(self, newcomers: "CoupledPaths", auxiliary: Array) -> "CoupledPaths":
+        """Offer each newcomer in turn a slot. `auxiliary` has a uniform for each."""
+        offers = newcomers._replace(priority=computed_once(newcomers.priority)), auxiliary
+        if len(auxiliary) == 1:
             return self._admit_one(*jax.tree.map(lambda leaf: leaf[0], offers))
-        return jax.lax.scan(lambda pool, offer: (pool._admit_one(*offer), None), self, offers)[0]
+        return jax.lax.scan(
+            lambda reservoir, offer: (reservoir._admit_one(*offer), None), self, offers
+        )[0]
 
-    def _admit_one(self, new: "Pairs", lot: Array) -> "Pairs":
+    def _admit_one(self, new: "CoupledPaths", uniform: Array) -> "CoupledPaths":
         numbers = jnp.arange(1.0, len(self.priority) + 1)[:, None]
-        verdict = _contest(self.priority, new.priority, lot)
+        verdict = _contest(self.priority, new.priority, uniform)
 
         def seat(old: Array, newcomer: Array) -> Array:
             return jnp.where(_per_pair(verdict == numbers, old), newcomer, old)
@@ -80,16 +84,16 @@ class Pairs(Record):
         plus, minus, direction = jax.tree.map(
             seat, (self.plus, self.minus, self.direction), (new.plus, new.minus, new.direction)
         )
-        return Pairs(
+        return CoupledPaths(
             plus, minus, direction, self.priority + (jnp.abs(verdict) == numbers) * new.priority
         )
 
 
 @jax.jit
-def _contest(priorities: Array, challenger: Array, lot: Array) -> Array:
+def _contest(priorities: Array, challenger: Array, uniform: Array) -> Array:
     """The slot of least priority, counted from 1, and negated if the challenger loses it."""
-    least, slot = priorities[0], jnp.ones_like(lot)
+    least, slot = priorities[0], jnp.ones_like(uniform)
     for number in range(1, len(priorities)):  # unrolled, for argmin does not vectorise
         slot = jnp.where(priorities[number] < least, number + 1, slot)
         least = jnp.minimum(priorities[number], least)
-    return computed_once(jnp.where(lot * (least + challenger) < challenger, slot, -slot))
+    return computed_once(jnp.where(uniform * (least + challenger) < challenger, slot, -slot))

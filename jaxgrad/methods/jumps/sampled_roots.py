@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import expit, logit
 
-from jaxgrad._common.tangents import motion
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, select
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.jumps import systematic_sampling
-from jaxgrad.methods.jumps.guard_evaluator import Outlook, View, straddle
-from jaxgrad.methods.jumps.newton import Search
+from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, View, bracket_root
+from jaxgrad.methods.jumps.newton import NewtonState
 from jaxgrad.methods.jumps.systematic_sampling import pick, put
 
 AT_ONCE = 4  # guards that a replication tries
@@ -39,17 +39,17 @@ class Crossings(NamedTuple):
     priority: Array  # zero for no term
 
 
-def sampled_roots(outlook: Outlook, u: Array, lots: Counters) -> Crossings:
-    """`u` is the vector of uniforms from which pivots may come, and `lots` a single lane."""
-    view = jax.jit(outlook.at_rest(careful=True).view_of, static_argnums=1)
-    size = len(outlook.positions)
+def sampled_roots(evaluator: GuardEvaluator, u: Array, auxiliary: Counters) -> Crossings:
+    """`u` is the vector of uniforms from which pivots may come, and `auxiliary` a single lane."""
+    view = jax.jit(evaluator.at_rest(nan_safe=True).view_of, static_argnums=1)
+    size = len(evaluator.positions)
     chosen, factors = np.arange(size), np.ones(size, u.dtype)
     if size > AT_ONCE:
-        spare = lots.block(0, 1 + len(u))[:, 0]
+        spare = auxiliary.block(0, 1 + len(u))[:, 0]
         seen, moved = jax.jvp(view, (u,), (u * (1 - u) * (2 * spare[1:] - 1),))
-        nearness = systematic_sampling.nearness(seen.guards, moved.guards, outlook.stepped)
+        nearness = systematic_sampling.nearness(seen.guards, moved.guards, evaluator.stepped)
         chosen, factors = systematic_sampling.choose(nearness, moved.guards != 0, AT_ONCE, spare[0])
-    cross = functools.partial(_cross, outlook, view, u, lots)
+    cross = functools.partial(_cross, evaluator, view, u, auxiliary)
     found = systematic_sampling.for_each(cross, chosen)
     return found._replace(weight=found.weight * factors, priority=found.priority * factors)
 
@@ -65,10 +65,10 @@ def _margin(v: Array) -> Array:
     return 4 * v * (eps ** (2 / 3) * (1 - v) + eps)
 
 
-class _Hunt(NamedTuple):
+class _Tries(NamedTuple):
     """Tries at a root, one after another. A lane never waits for another to finish a try."""
 
-    search: Search  # on the logit scale, where most quantile functions are near a line
+    search: NewtonState  # on the logit scale, where most quantile functions are near a line
     pivot: Array
     target: Array
     root: Array  # of the last try
@@ -77,7 +77,7 @@ class _Hunt(NamedTuple):
     blind: Array  # whether a slope was NaN
 
 
-def _hunt(
+def _try_until(
     guard: Callable[[Array], Array],
     u: Array,
     stepped: Array,
@@ -85,19 +85,19 @@ def _hunt(
     starts: Callable[[Array], Array],
     is_last: Callable[[Array, Array], Array],
     wanted: Array = True,
-) -> _Hunt:
+) -> _Tries:
     """Solve from `starts(tries)` until `is_last(root, tries)`. A try that fails has a root of NaN.
 
     A try fails unless its start has the given pivot. With -1 it takes the one that it has.
     """
 
-    def advance(hunt: _Hunt) -> _Hunt:
-        search, fresh = hunt.search, hunt.search.count == 0
-        at = jnp.where(hunt.pivot < 0, u, put(u, hunt.pivot, expit(search.x)))
+    def advance(attempt: _Tries) -> _Tries:
+        search, fresh = attempt.search, attempt.search.count == 0
+        at = jnp.where(attempt.pivot < 0, u, put(u, attempt.pivot, expit(search.x)))
         value, slopes = map(computed_once, jax.value_and_grad(guard)(at))
         here = _pivot(slopes, at)
-        pivot = jnp.where(hunt.pivot < 0, here, hunt.pivot)
-        target = jnp.where(fresh & stepped, jnp.ceil(value - 0.5), hunt.target)
+        pivot = jnp.where(attempt.pivot < 0, here, attempt.pivot)
+        target = jnp.where(fresh & stepped, jnp.ceil(value - 0.5), attempt.target)
         v = pick(at, pivot)
         slope, tolerance = pick(slopes, pivot) * v * (1 - v), _margin(v) / (4 * v * (1 - v))
         # Once a step has overshot, perhaps to where the guard is flat, let the next fall short.
@@ -110,27 +110,31 @@ def _hunt(
         ended = search.found | astray | jnp.isnan(search.x) | (search.count >= patience)
         root, tries = (
             jnp.where(search.found & ~astray, expit(search.x), jnp.nan),
-            hunt.tries + ended,
+            attempt.tries + ended,
         )
         over = ended & is_last(root, tries)
-        search = select(ended, Search(logit(starts(hunt.tries + 1))), search)
+        search = select(ended, NewtonState(logit(starts(attempt.tries + 1))), search)
         # A try may run off to 0 or 1, where a draw is infinite and has no slope.
         blind = (v > 0) & (v < 1) & jnp.isfinite(value) & jnp.isnan(slopes).any()
-        return _Hunt(search, pivot, target, root, tries, over, blind)
+        return _Tries(search, pivot, target, root, tries, over, blind)
 
-    first = _Hunt(Search(logit(starts(0))), pivot, 0.0, 0.0, 0, ~jnp.asarray(wanted), False)
-    return lax.while_loop(lambda hunt: ~hunt.over, advance, first)
+    first = _Tries(NewtonState(logit(starts(0))), pivot, 0.0, 0.0, 0, ~jnp.asarray(wanted), False)
+    return lax.while_loop(lambda attempt: ~attempt.over, advance, first)
 
 
 def _cross(
-    outlook: Outlook, view: Callable[..., View], u: Array, lots: Counters, index: Array
+    evaluator: GuardEvaluator,
+    view: Callable[..., View],
+    u: Array,
+    auxiliary: Counters,
+    index: Array,
 ) -> Crossings:
     def guard(u: Array) -> Array:
         return pick(view(u).guards, index)
 
-    stepped = pick(outlook.stepped, index)
-    hunt = functools.partial(_hunt, guard, u, stepped)
-    _, pivot, target, root, _, _, blind = hunt(-1, lambda _: u[0], lambda *_: True)
+    stepped = pick(evaluator.stepped, index)
+    attempt = functools.partial(_try_until, guard, u, stepped)
+    _, pivot, target, root, _, _, blind = attempt(-1, lambda _: u[0], lambda *_: True)
     real = (root > 0) & (root < 1)
     root = jnp.where(real, root, pick(u, pivot))
 
@@ -141,9 +145,11 @@ def _cross(
 
     def first_to_flip(margin: Array) -> Array:
         both = jax.vmap(lambda u: view(u, True))(sides(margin))
-        return outlook.first_to_flip(*(jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1)))
+        return evaluator.first_to_flip(*(jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1)))
 
-    margin, real = straddle(first_to_flip, pick(outlook.positions, index), _margin(root), real)
+    margin, real = bracket_root(
+        first_to_flip, pick(evaluator.positions, index), _margin(root), real
+    )
     below, above = sides(margin)
     at = jnp.where(real, jnp.where(guard(above) > target, above, below), u)  # the other may be flat
     slopes = jax.grad(guard)(at)
@@ -151,7 +157,7 @@ def _cross(
     too_fine = real & stepped & (jnp.abs(pick(slopes, pivot)) * margin > 1 / 64)
     real, blind = real & ~too_fine, blind | too_fine
 
-    own = lots.fork(index)
+    own = auxiliary.fork(index)
 
     def afresh(tries: Array) -> Array:
         return computed_once(own.block(tries, 1)[0, 0])
@@ -159,9 +165,9 @@ def _cross(
     def is_back(again: Array, tries: Array) -> Array:
         return (jnp.abs(again - root) <= 2 * margin) | (tries >= _MOST_TRIES)
 
-    tries = hunt(pivot, afresh, is_back, real).tries.astype(u.dtype)
-    moved = jnp.where(real, pick(outlook.view_of(at).guards, index), 0)
+    tries = attempt(pivot, afresh, is_back, real).tries.astype(u.dtype)
+    moved = jnp.where(real, pick(evaluator.view_of(at).guards, index), 0)
     speed = jnp.where(real, -tries / pick(slopes, pivot), 0)
     # A slope of NaN, or steps too fine to tell apart, must not pass for having no root.
-    weight = motion(moved * speed) * jnp.where(blind, jnp.nan, 1)
+    weight = tangent_only(moved * speed) * jnp.where(blind, jnp.nan, 1)
     return Crossings(below, above, weight, tries + blind)

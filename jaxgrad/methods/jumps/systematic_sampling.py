@@ -15,7 +15,7 @@ def nearness(guards: Array, motions: Array, stepped: np.ndarray) -> Array:
     return jnp.nan_to_num(1 / (distance + 0.1))
 
 
-def choose(nearness: Array, possible: Array, count: int, lot: Array) -> tuple[Array, Array]:
+def choose(nearness: Array, possible: Array, count: int, uniform: Array) -> tuple[Array, Array]:
     """`count` indices by systematic sampling, and the factor for each that keeps a sum unbiased.
 
     Half of the chance is shared equally, so a poor measure can at most double the variance.
@@ -23,7 +23,7 @@ def choose(nearness: Array, possible: Array, count: int, lot: Array) -> tuple[Ar
     nearness = jnp.where(possible, nearness, 0) + 1e-20 * possible
     shares = nearness / nearness.sum() + possible / possible.sum()
     ends = jnp.cumsum(jnp.nan_to_num(shares))
-    points = (lot + jnp.arange(count)) / count * ends[-1]
+    points = (uniform + jnp.arange(count)) / count * ends[-1]
     chosen = jnp.minimum((ends <= points[:, None]).sum(1), len(ends) - 1)
     chance = (ends[chosen] - jnp.where(chosen > 0, ends[chosen - 1], 0)) / ends[-1]
     return chosen, jnp.where(chance > 0, 1 / (count * chance), 0)

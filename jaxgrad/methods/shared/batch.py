@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._analysis.traits import suits_lanewise
+from jaxgrad._analysis.traits import suits_vmap_last
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Inputs, Problem
-from jaxgrad._transforms.batching import lanewise
+from jaxgrad._transforms.batching import vmap_last
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.streams import Streams
-from jaxgrad.engine.summation import Step, sum_batches, sum_steps
+from jaxgrad.engine.summation import StepFunction, sum_batches, sum_steps
 
 AT_ONCE = 32  # variants of a chunk that are run side by side
 
@@ -29,13 +29,13 @@ class Batch:
 
     def each(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """`function(theta, *arguments)` in every lane."""
-        if suits_lanewise(self.problem):
+        if suits_vmap_last(self.problem):
             shared, own = (None, self._theta) if self._per_lane else (self._theta, None)
 
             def one(shared: PyTree, own: PyTree) -> PyTree:
                 return function(own[0] if self._per_lane else shared, *own[1])
 
-            return lanewise(one, shared, (own, arguments), self.width)
+            return vmap_last(one, shared, (own, arguments), self.width)
         axes = (-1 if self._per_lane else None, *(-1 for _ in arguments))
         return jax.vmap(function, axes, -1, axis_size=self.width)(self._theta, *arguments)
 
@@ -57,7 +57,7 @@ class Batch:
         return self.each(self.problem.recursion.stop, state)
 
     def walk(
-        self, step: Step, carry: PyTree, is_over: Callable[[PyTree], Array] | None = None
+        self, step: StepFunction, carry: PyTree, is_over: Callable[[PyTree], Array] | None = None
     ) -> tuple[PyTree, Array]:
         """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs.
 
@@ -77,7 +77,7 @@ class Batch:
 
 
 def _unless_over(
-    step: Step, is_over: Callable[[PyTree], Array], zero: Array, carry: PyTree, t: Array
+    step: StepFunction, is_over: Callable[[PyTree], Array], zero: Array, carry: PyTree, t: Array
 ) -> tuple[PyTree, Array]:
     return lax.cond(is_over(carry), lambda carry, _: (carry, zero), step, carry, t)
 

@@ -19,7 +19,7 @@ class Setting(Record):
     scale: Array = None  # of each parameter, if not its magnitude
     shrink: Array = 1.0  # multiplies any step; an optimiser lowers it as it goes
     baseline: Array = None
-    straddle: Array = None  # multiplies the distance between a level's sides, to test its effect
+    bandwidth: Array = None  # multiplies the distance between a level's sides, to test its effect
     objections: dict[str, Array] = dataclasses.field(default_factory=dict)
     """Refusals that depend on values: each message, and whether it applies."""
 
