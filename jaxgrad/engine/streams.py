@@ -26,7 +26,7 @@ class Purpose(enum.IntEnum):
     """Tags for `Streams.fork`, so that no two uses of spare randomness coincide."""
 
     PILOT = 0
-    POOL = 1
+    RESERVOIR = 1
     SECOND_UNIFORM = 2
     DIRECTIONS = 3
     CHECK = 4

@@ -7,13 +7,15 @@ from jax.lax import stop_gradient
 
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._model.problem import Problem
+from jaxgrad._common.trees import Array
+from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
 from jaxgrad.dist._joint import Composite
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.jumps.context import StepContext
+from jaxgrad.methods.jumps.finder import Proposals
 from jaxgrad.methods.jumps.levels import declared_steps
 from jaxgrad.methods.jumps.perturbations import Perturbations
 from jaxgrad.methods.shared.base import Method
@@ -66,10 +68,10 @@ class WD(JumpMethod):
             return DPA(slots=self.slots)._resolve(problem, order)
         return self
 
-    def _propose(self, problem: Problem, now: StepContext) -> list[tuple[str, Perturbations]]:
+    def _propose(self, problem: Problem, now: StepContext, v: Inputs) -> Proposals:
         theta, state, x = now.theta, now.state, now.x
         proposed = [
-            (name, self._perturbations_for(now, name, part))
+            (name, self._perturbations_for(now, name, part, v[name]))
             for name in now.laws
             for part in self._moving(problem, name)
         ]
@@ -81,8 +83,8 @@ class WD(JumpMethod):
                 proposed.append((name, self._perturbations_at(now.widened(steps), x[name])))
         return proposed
 
-    def _perturbations_for(self, now: StepContext, name: str, part: str) -> Perturbations:
-        law, u, v = now.laws[name], now.u[name], now.v[name]
+    def _perturbations_for(self, now: StepContext, name: str, part: str, v: Array) -> Perturbations:
+        law, u = now.laws[name], now.u[name]
         if isinstance(law, Categorical | Discrete):  # every exchange of mass, and not just one
             return self._perturbations_at(law._steps(now.outcomes[name]), now.x[name])
         c, plus, minus = stop_gradient(law).weak_derivatives(self._decomposition)[part]

@@ -12,6 +12,7 @@ from benchmarks.specimens import BIASED
 from jaxgrad import dist, models
 from jaxgrad._analysis.pivots import DERIVED, DISTANT, LOCAL, PRESUMED
 from jaxgrad._analysis.plan import plan_for
+from jaxgrad._analysis.sites import classify_sites
 from jaxgrad._diagnostics import static_check
 from jaxgrad._diagnostics.audit import Audit
 from jaxgrad._forms.base import problem_of
@@ -182,5 +183,5 @@ def test_a_decision_is_placed_at_its_own_line_inside_a_function_that_was_traced_
     jax.make_jaxpr(jnp.floor)(np.float32(1))
     line = test_a_decision_is_placed_at_its_own_line_inside_a_function_that_was_traced_before
     model = jg.Simulator(lambda t, u: jnp.floor(t * u), ())
-    (site,) = static_check.survey(problem_of(model, 0.5)).verdicts
-    assert str(site.origin) == f"test_survey.py:{line.__code__.co_firstlineno + 3}"
+    (site,) = classify_sites(problem_of(model, 0.5)).verdicts
+    assert str(site.location) == f"test_sites.py:{line.__code__.co_firstlineno + 3}"

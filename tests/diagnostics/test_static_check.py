@@ -11,7 +11,7 @@ from jaxgrad import dist, models
 from tests.helpers import KEY, one_input
 
 THRESHOLD = one_input(lambda m: dist.Normal(m), lambda m, x: x > 0)
-AT_ITS_LINE = r"may be biased.*test_accounts.py:13 \(`THRESHOLD = "
+AT_ITS_LINE = r"may be biased.*test_static_check.py:13 \(`THRESHOLD = "
 
 
 def trace(model, method=None):
@@ -36,7 +36,7 @@ def test_a_method_that_ignores_a_site_names_its_line(call):
 
 def test_minimize_warns_of_a_jump_that_it_has_left_behind():
     model = one_input(lambda t: dist.Normal(t), lambda t, x: (t + 9) ** 2 / 10 + 10 * (x < 2))
-    with pytest.warns(jg.BiasWarning, match=r"may be biased.*test_accounts.py"):
+    with pytest.warns(jg.BiasWarning, match=r"may be biased.*test_static_check.py"):
         jg.minimize(model, 4.0, key=KEY, n=4, steps=200, gain=5.0, method=jg.IPA())
 
 
@@ -50,7 +50,7 @@ def by_callback(t, u):
 
 @pytest.mark.parametrize("fn", [count_by_while, by_callback])
 def test_what_cannot_be_followed_is_a_warning(fn):
-    with pytest.warns(jg.BiasWarning, match=r"may be biased.*test_accounts.py"):
+    with pytest.warns(jg.BiasWarning, match=r"may be biased.*test_static_check.py"):
         trace(jg.Simulator(fn, ()))
     trace(jg.Simulator(fn, (), jumps=False))
 
@@ -79,7 +79,7 @@ def test_check_lists_each_site_and_its_handling():
     report = jg.check(one_input(dist.Normal, output), 0.5, key=KEY, n=256)
     assert report.ok
     assert report.sites == (
-        f"test_accounts.py:{first + 1}: nothing jumps there",
-        f"test_accounts.py:{first + 2}: a level is derived for 'x'",
+        f"test_static_check.py:{first + 1}: nothing jumps there",
+        f"test_static_check.py:{first + 2}: a level is derived for 'x'",
     )
     assert report.sites[1] in repr(report)

@@ -13,8 +13,9 @@ from jaxgrad._model.events.clock import Life
 from jaxgrad._model.events.process import Held, SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, Event, Run
 from jaxgrad._model.events.transitions import Transitions
-from jaxgrad._model.problem import Inputs, Laws
+from jaxgrad._model.problem import Laws
 from jaxgrad.methods.events.structure import life_reads_state
+from jaxgrad.methods.jumps.context import StepContext
 
 
 class Path(NamedTuple):
@@ -25,20 +26,17 @@ class Path(NamedTuple):
 
 
 class EventContext(NamedTuple):
-    theta: PyTree
+    """The main path at one event."""
+
     before: Run  # just after the previous event
     event: Event
     after: Run
     clock_laws: Laws
-    laws: Laws  # of the event's inputs
-    u: Inputs
-    outcomes: Inputs  # of those that are held
-    x: Inputs
+    step: StepContext  # the event as a step of the chain of transitions, with its inputs
 
     @property
-    def carried(self) -> PyTree:
-        """The state of the firing's chain."""
-        return self.before.state, self.event.time, self.event.which
+    def theta(self) -> PyTree:
+        return self.step.theta
 
     def is_real(self, process: SemiMarkovProcess) -> Array:
         """Whether a clock rang."""
@@ -80,13 +78,12 @@ def next_event(
     transitions, chain = process.transitions, process.transitions.chain
     before, event = process.upcoming(theta, path.run, held)
     event = event._replace(time=jnp.where(before.status == RUNNING, event.time, before.time))
-    laws, u = chain.laws(theta, (before.state, *event[:2])), process.uniforms(event.seed)
-    outcomes = chain.outcomes(laws, u, held_inputs)
-    x = chain.draw(laws, u, outcomes)
-    after, cost = process.follow(theta, before, event, x)
+    carried, u = (before.state, event.time, event.which), process.uniforms(event.seed)
+    step = StepContext.drawn(chain, held_inputs, theta, carried, u)
+    after, cost = process.follow(theta, before, event, step.x)
     clocks = transitions.clocks(theta, before.state)
     clock_laws = {name: clocks[name].life for name in transitions.named("random")} | path.laws
-    context = EventContext(theta, before, event, after, clock_laws, laws, u, outcomes, x)
+    context = EventContext(before, event, after, clock_laws, step)
     kept = {
         name: select(context.is_renewed(name), law, path.laws[name])
         for name, law in _kept_laws(transitions, theta, after).items()

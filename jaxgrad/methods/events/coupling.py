@@ -17,7 +17,7 @@ from jaxgrad._model.problem import Inputs
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.events.context import is_same
-from jaxgrad.methods.jumps.reservoir import CoupledPaths
+from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 
 
 class Side(NamedTuple):
@@ -114,13 +114,12 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
 
 
 def unmerged(pairs: CoupledPaths) -> CoupledPaths:
-    """With the slots freed whose runs have the same future, or none. `plus` holds both runs."""
-    runs = pairs.plus
+    """With the slots freed whose two runs have the same future, or none."""
+    runs = pairs.paths
     future = runs.state, runs.lives, runs.is_counting, runs.status, runs.total
     plus, minus = (jax.tree.map(lambda leaf, i=i: leaf[:, i], future) for i in (0, 1))
-    priority = pairs._replace(plus=plus, minus=minus).unmerged().priority
     goes_on = jnp.logical_or(*(runs.status == RUNNING).swapaxes(0, 1))
-    return pairs._replace(priority=jnp.where(goes_on, priority, 0))
+    return pairs.kept(are_apart(plus, minus) & goes_on)
 
 
 def _side(tree: PyTree, side: int) -> PyTree:

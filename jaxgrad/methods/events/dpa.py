@@ -19,11 +19,12 @@ from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters, Purpose, Streams
-from jaxgrad.engine.summation import running_sums, sum_rows
+from jaxgrad.engine.summation import sum_rows
 from jaxgrad.methods.events import coupling, structure, terms, windows
 from jaxgrad.methods.events.context import Path, first_path, next_event
 from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.jumps.reservoir import CoupledPaths
+from jaxgrad.methods.jumps.systematic_sampling import choose_one
 from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import forward
@@ -66,7 +67,7 @@ class EventDPA(Method):
             (terms.RandomOrderChanges(process, random), shifts and random),
             (windows.Ties(process, fixed, bandwidth), shifts and fixed),
             (
-                terms.InputJumps(process, self.jumps, derives),
+                terms.InputJumps(process, self.jumps.slots, derives),
                 reweighted_discrete(chain) or (decides and derives),
             ),
             (windows.Thresholds(process, scale, bandwidth), not derives),
@@ -139,16 +140,14 @@ class _Walk:
     def finish(self, slots: int) -> tuple[Array, Array]:
         path, width = self._start(self.theta), self.batch.width
         size, outputs = len(self.theta), self.problem.outputs.size
-        reservoir = CoupledPaths.empty(
-            jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), path.run), slots, width
-        )
+        runs = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), path.run)
         first = _Progress(
             jnp.uint32(0),
             path,
             forward(lambda theta: self._moving(self._start(theta)), self.theta)[1],
             [self.batch.each(kind.remember, path.run) for kind in self.kinds],
             jnp.zeros((size, width)),
-            reservoir._replace(minus=None, direction=jnp.zeros((slots, size, width))),
+            CoupledPaths.empty(runs, slots, (size, width)),
             jnp.zeros((outputs, width)),
             jnp.zeros((size, outputs, width)),
         )
@@ -185,7 +184,7 @@ class _Walk:
             found = [
                 k.measure(context, m, auxiliary) for k, m in zip(self.kinds, memories, strict=True)
             ]
-            x = {name: context.x[name] for name in self.process.transitions.inputs}
+            x = {name: context.step.x[name] for name in self.process.transitions.inputs}
             seen = path, cost, (context.before, context.event, x), [details for _, details in found]
             return (self._moving(path), cost, [values for values, _ in found]), seen
 
@@ -211,23 +210,23 @@ class _Walk:
         ]
         weights = [w for w, _ in weighed]
         usual = computed_once(now.usual + sum(sum_rows(jnp.abs(w).swapaxes(0, 1)) for w in weights))
-        auxiliary = self.streams.fork(Purpose.POOL).block(3 * now.round, 3)
+        auxiliary = self.streams.fork(Purpose.RESERVOIR).block(3 * now.round, 3)
         index, direction, priority = _choose(weights, usual / now.round, auxiliary[0])
         fork = functools.partial(self._fork, [w.shape[1] for w in weights])
         runs, gap, counts = self.batch.each(fork, taken, details, index, auxiliary[1], spare.state)
-        new = CoupledPaths(runs, None, direction, jnp.where(counts, priority, 0))
+        new = CoupledPaths(runs, direction, priority).kept(counts)
         new, gap = jax.tree.map(lambda leaf: leaf[None], (new, gap))
 
         advance = functools.partial(
             self.batch.each, functools.partial(coupling.advance, self.process)
         )
-        runs, gaps = jax.vmap(advance)(now.reservoir.plus)
-        reservoir = coupling.unmerged(now.reservoir._replace(plus=runs))
+        runs, gaps = jax.vmap(advance)(now.reservoir.paths)
+        reservoir = coupling.unmerged(now.reservoir._replace(paths=runs))
         return now._replace(
             memories=[memory for _, memory in weighed],
             usual=usual,
             reservoir=reservoir.admit(coupling.unmerged(new), auxiliary[2:]),
-            gradient=now.gradient + _term(new, gap) + _term(now.reservoir, gaps),
+            gradient=now.gradient + new.term(gap) + now.reservoir.term(gaps),
         )
 
     def _fork(
@@ -259,20 +258,8 @@ def _choose(weights: list[Array], usual: Array, uniform: Array) -> tuple[Array, 
     """
     every = jnp.concatenate(weights, axis=1)
     sizes = computed_once(sum_rows(jnp.abs(every) * jnp.where(usual > 0, 1 / usual, 0)[:, None]))
-    ends = running_sums(sizes)
-    index = computed_once(sum_rows((ends < uniform * ends[-1]).astype(jnp.int32)).astype(jnp.int32))
+    index, total = choose_one(sizes, uniform)
     chosen = np.arange(len(sizes))[:, None] == index
     size = sum_rows(jnp.where(chosen, sizes, 0))
-    direction = sum_rows(jnp.where(chosen, every, 0).swapaxes(0, 1)) * jnp.where(
-        size > 0, 1 / size, 0
-    )
-    return index, computed_once(direction), ends[-1]
-
-
-def _term(reservoir: CoupledPaths, gaps: Array) -> Array:
-    priority = reservoir.priority[:, None]
-    stakes = computed_once(jnp.where(priority == 0, 0, priority * gaps))
-    return sum(
-        direction[:, None] * stake
-        for direction, stake in zip(reservoir.direction, stakes, strict=True)
-    )
+    weight = sum_rows(jnp.where(chosen, every, 0).swapaxes(0, 1))
+    return index, computed_once(weight * jnp.where(size > 0, 1 / size, 0)), total

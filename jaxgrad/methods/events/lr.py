@@ -116,6 +116,6 @@ def _log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
         total += jnp.where(transitions.numbers(name) == event.which, rang, lasted).sum()
     names = scores.scored_inputs(transitions.chain, tuple(transitions.chain.shapes))
     names = tuple(name for name in names if name in transitions.inputs)
-    drawn = scores.log_likelihood(context.laws, context.outcomes, names)
-    hidden = jax.tree.leaves([context.laws[name]._hidden_mass() for name in names])
+    drawn = scores.log_likelihood(context.step.laws, context.step.outcomes, names)
+    hidden = jax.tree.leaves([context.step.laws[name]._hidden_mass() for name in names])
     return total + jnp.where(context.is_real(process), sum(map(must_rest, hidden), drawn), 0)

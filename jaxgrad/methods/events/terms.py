@@ -21,11 +21,9 @@ from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.events.context import EventContext
 from jaxgrad.methods.events.coupling import Fork, Side
-from jaxgrad.methods.jumps.base import JumpMethod
-from jaxgrad.methods.jumps.context import StepContext
 from jaxgrad.methods.jumps.finder import JumpFinder
 from jaxgrad.methods.jumps.newton import value_and_slope
-from jaxgrad.methods.jumps.perturbations import Perturbations, listed
+from jaxgrad.methods.jumps.perturbations import Perturbations, listed, two_sided
 from jaxgrad.methods.jumps.systematic_sampling import put
 
 
@@ -172,31 +170,20 @@ class RandomOrderChanges(OrderChanges):
 class InputJumps(Terms):
     """The jumps of an event in its own inputs, as in one step of a chain."""
 
-    method: JumpMethod
+    slots: int
     derives: bool  # the levels of continuous inputs, besides the steps of discrete ones
 
     def measure(
         self, context: EventContext, memory: PyTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
-        chain, method = self.process.transitions.chain, self.method
-        now = StepContext(
-            context.theta,
-            context.carried,
-            context.laws,
-            context.u,
-            {},
-            context.outcomes,
-            context.x,
-            [],
-            auxiliary,
-            None,
-        )
-        proposed = method._propose(chain, now)
+        chain, now = self.process.transitions.chain, context.step
+        finder = JumpFinder(chain, chain.discrete, self.slots)
+        proposed = finder.at_listed_steps(now, two_sided)
         if self.derives:
-            proposed += method._derived(JumpFinder(chain, chain.discrete, method.slots), now)
-        perturbations = [{name: listed(found, context.x[name])} for name, found in proposed]
-        weights = jnp.concatenate([s.weight for one in perturbations for s in one.values()])
-        return jnp.where(context.is_real(self.process), weights, 0), perturbations
+            proposed += finder.at_derived_levels(now, two_sided, auxiliary)
+        proposal = [{name: listed(found, now.x[name])} for name, found in proposed]
+        weights = jnp.concatenate([s.weight for one in proposal for s in one.values()])
+        return jnp.where(context.is_real(self.process), weights, 0), proposal
 
     def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
         chain, sides = self.process.transitions.chain, [now.x, now.x]
@@ -205,26 +192,22 @@ class InputJumps(Terms):
             self.process.uniforms(now.event.seed),
         )
 
-        def swapped(name: str, perturbations: Perturbations, index: Array, value: Array) -> Array:
-            if perturbations.in_uniform is not None:
-                return laws[name]._draw(put(u[name], entry(perturbations.in_uniform, index), value))
+        def swapped(name: str, proposal: Perturbations, index: Array, value: Array) -> Array:
+            if proposal.in_uniform is not None:
+                return laws[name]._draw(put(u[name], entry(proposal.in_uniform, index), value))
             x = now.x[name]
             return put(
                 x,
-                index % x.size
-                if perturbations.element is None
-                else entry(perturbations.element, index),
+                index % x.size if proposal.element is None else entry(proposal.element, index),
                 value,
             )
 
-        for name, perturbations in (item for one in details for item in one.items()):
+        for name, proposal in (item for one in details for item in one.items()):
             replaced = [
-                side | {name: swapped(name, perturbations, index, entry(values, index))}
-                for side, values in zip(
-                    sides, (perturbations.plus, perturbations.minus), strict=True
-                )
+                side | {name: swapped(name, proposal, index, entry(values, index))}
+                for side, values in zip(sides, (proposal.plus, proposal.minus), strict=True)
             ]
-            count = len(perturbations.plus)
+            count = len(proposal.plus)
             sides, index = select((index >= 0) & (index < count), replaced, sides), index - count
         plus, minus = (now.side(now.event)._replace(x=x) for x in sides)
         return Fork(now.event.time, plus, minus, gives_inputs=True)

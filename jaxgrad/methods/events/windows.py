@@ -137,7 +137,9 @@ class Thresholds(Terms):
     def measure(
         self, context: EventContext, memory: PyTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
-        guards, active, _ = self._view(context.theta, context.carried, context.u, self._sites)
+        guards, active, _ = self._view(
+            context.theta, context.step.state, context.step.u, self._sites
+        )
         stepped = np.concatenate([np.full(s.size, s.kind == "steps") for s in self._sites])
         steps = jnp.where(stepped, jnp.round(guards), 0)
         real = active & context.is_real(self.process) & (self._positions != NOWHERE)

@@ -22,23 +22,24 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.problem import Problem
-from jaxgrad.dist._finite import Atomic, Steps
+from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Purpose, Streams
 from jaxgrad.methods.jumps.context import StepContext
-from jaxgrad.methods.jumps.finder import JumpFinder
-from jaxgrad.methods.jumps.levels import declared_steps
+from jaxgrad.methods.jumps.finder import JumpFinder, Proposals
 from jaxgrad.methods.jumps.perturbations import (
     Perturbations,
     branch,
     branch_at_roots,
     listed,
+    stepped,
     thinned,
-    weighted,
+    two_sided,
 )
 from jaxgrad.methods.jumps.reservoir import CoupledPaths
+from jaxgrad.methods.jumps.sampled_roots import Crossings
 from jaxgrad.methods.shared.base import Coverage, Method
 from jaxgrad.methods.shared.batch import AT_ONCE, Batch
 from jaxgrad.methods.shared.modes import differentiate
@@ -100,50 +101,37 @@ class JumpMethod(Method):
         return JumpFinder(problem, self._held(problem), self.slots)
 
     def _perturbations_at(self, steps: Steps, x: Array) -> Perturbations:
-        return weighted(steps, 1 / steps.chance)
+        """The method's terms at some levels of an input whose draw is `x`."""
+        return two_sided(steps, x)
 
-    def _propose(self, problem: Problem, now: StepContext) -> list[tuple[str, Perturbations]]:
-        """One step's swaps, each with the name of its input."""
-        theta, state, laws, outcomes, x = now.theta, now.state, now.laws, now.outcomes, now.x
-        steps = [
-            (name, now.widened(declared_steps(laws[name], level, x[name], (theta, state))))
-            for name, level in problem.levels(theta, state, x).items()
-        ]
-        for name in reweighted_discrete(problem):
-            law = laws[name]
-            assert isinstance(law, Atomic)
-            steps.append((name, law._steps(outcomes[name])))
-        return [(name, self._perturbations_at(found, x[name])) for name, found in steps]
-
-    def _derived(self, finder: JumpFinder, now: StepContext) -> list[tuple[str, Perturbations]]:
-        """The same, at the levels that nobody declared."""
-        found = []
-        for name, (steps, pivot, element, of_uniform) in finder.levels(now):
-            place = {"in_uniform" if of_uniform else "element": element}
-            found.append((name, self._perturbations_at(steps, pivot)._replace(**place)))
-        return found
+    def _propose(self, problem: Problem, now: StepContext, v: Inputs) -> Proposals:
+        """The perturbations that need no search. `v` has a second uniform for each draw."""
+        return self._finder(problem).at_listed_steps(now, self._perturbations_at)
 
     def _main_step(
-        self, problem: Problem, bandwidth: Array, theta: PyTree, state: PyTree, *randomness: PyTree
-    ) -> PyTree:
-        """One lane's next state, cost and inputs, and the swaps and the roots that it offers."""
+        self,
+        problem: Problem,
+        bandwidth: Array | None,
+        theta: PyTree,
+        state: PyTree,
+        randomness: tuple[Inputs, Inputs, list[Inputs], Counters],
+    ) -> tuple[PyTree, Array, Inputs, list[dict[str, Perturbations]], list[Crossings]]:
+        """One lane's next state, cost and inputs, and the perturbations and roots of this step."""
         (u, v, later, auxiliary), finder = randomness, self._finder(problem)
-        laws = problem.laws(theta, state)
-        outcomes = problem.outcomes(laws, u, finder.held)
-        x = problem.draw(laws, u, outcomes)
-        now = StepContext(theta, state, laws, u, v, outcomes, x, later, auxiliary, bandwidth)
-        proposed = self._propose(problem, now) + self._derived(finder, now)
-        most, count = (
-            (2 * self.slots, self.slots) if problem.steps > 1 else (_MOST_PERTURBATIONS,) * 2
-        )
-        perturbations = []
+        now = StepContext.drawn(problem, finder.held, theta, state, u)
+        now = now._replace(later=later, bandwidth=bandwidth)
+        proposed = self._propose(problem, now, v)
+        proposed += finder.at_derived_levels(now, self._perturbations_at, auxiliary)
+        most = 2 * self.slots if problem.steps > 1 else _MOST_PERTURBATIONS
+        count = self.slots if problem.steps > 1 else _MOST_PERTURBATIONS
+        offers = []
         for number, (name, found) in enumerate(proposed):
-            if len((found := listed(found, x[name])).plus) > most:
-                found = thinned(
-                    found, x[name], count, computed_once(auxiliary.block(number, 1)[0, 0])
-                )
-            perturbations.append({name: found})
-        return *problem.advance(theta, state, x, laws), x, perturbations, list(finder.roots(now))
+            if len((found := listed(found, now.x[name])).plus) > most:
+                uniform = computed_once(auxiliary.block(number, 1)[0, 0])
+                found = thinned(found, now.x[name], count, uniform)
+            offers.append({name: found})
+        following, cost = problem.advance(theta, state, now.x, now.laws)
+        return following, cost, now.x, offers, list(finder.roots(now, auxiliary))
 
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
@@ -160,7 +148,7 @@ class JumpMethod(Method):
     ) -> Array:
         """The outputs, with the jump terms added to their derivative."""
         batch, fixed = (Batch(problem, t, streams) for t in (theta, stop_gradient(theta)))
-        spare, contests = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.POOL)
+        spare, contests = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.RESERVOIR)
         finder, chances = self._finder(problem), streams.fork(Purpose.FINDING)
 
         main = functools.partial(self._main_step, problem, setting.bandwidth)
@@ -169,30 +157,23 @@ class JumpMethod(Method):
             state, reservoir, score = carry
             u, *later = (batch.uniforms(t + lag) for lag in range(finder.plan.lag + 1))
             randomness = u, batch.uniforms(t, spare), later, chances.fork(t)
-            following, cost, x, proposed, roots = batch.each(main, state, *randomness)
+            following, cost, x, proposed, roots = batch.each(main, state, randomness)
             named = [item for one in proposed for item in one.items() if len(item[1].plus)]
             state, x, terms = *stop_gradient((state, x)), jnp.zeros_like(cost)
             if reservoir:
                 shared = {name: x[name] for name in stateless_inputs(problem)}
-                reservoir, terms = reservoir.step(
-                    lambda at: fixed.each(problem.transition, at, u, shared)
+                reservoir, terms = stepped(
+                    reservoir, lambda at: fixed.each(problem.transition, at, u, shared)
                 )
-            branches = [
-                branch(fixed, state, u, x, name, perturbations) for name, perturbations in named
-            ]
+            branches = [branch(fixed, state, u, x, name, offer) for name, offer in named]
             branches += [branch_at_roots(fixed, state, crossings) for crossings in roots]
             for number, (pairs, term) in enumerate(branches):
                 terms += term
                 if reservoir:
                     count = len(pairs.priority)
-                    reservoir = reservoir.admit(
-                        pairs.unmerged(), contests.fork(number).block(t * count, count)
-                    )
-            if scores := [
-                perturbations.score.sum(0)
-                for _, perturbations in named
-                if perturbations.score is not None
-            ]:
+                    uniforms = contests.fork(number).block(t * count, count)
+                    reservoir = reservoir.admit(pairs, uniforms)
+            if scores := [offer.score.sum(0) for _, offer in named if offer.score is not None]:
                 score += tangent_only(sum(scores))
                 terms += score * stop_gradient(cost)
             return (following, reservoir, score), cost + tangent_only(terms)
@@ -201,16 +182,13 @@ class JumpMethod(Method):
             state, reservoir, _ = stop_gradient(carry)
             over = fixed.have_stopped(state).all()
             if reservoir:
-                plus, minus = map(jax.vmap(fixed.have_stopped), (reservoir.plus, reservoir.minus))
+                plus, minus = map(jax.vmap(fixed.have_stopped), reservoir.paths)
                 over &= ((plus & minus) | (reservoir.priority == 0)).all()
             return over
 
-        state = batch.start()
-        reservoir = (
-            CoupledPaths.empty(stop_gradient(state), self.slots, batch.width)
-            if problem.steps > 1
-            else None
-        )
+        state, reservoir = batch.start(), None
+        if problem.steps > 1:
+            reservoir = CoupledPaths.empty((stop_gradient(state),) * 2, self.slots, (batch.width,))
         outputs = batch.walk(step, (state, reservoir, jnp.zeros(batch.width)), is_over)[1]
         for terms in finder.distant_terms(batch, theta):
             outputs += tangent_only(terms)
@@ -231,7 +209,7 @@ class JumpMethod(Method):
             batch = Batch(problem, flat, Counters.from_key(np.zeros(2, np.uint32)))
             u, main = batch.uniforms(0), functools.partial(self._main_step, problem, None)
             *_, proposed, roots = batch.each(
-                main, batch.start(), u, u, [u] * plan.lag, batch.streams
+                main, batch.start(), (u, u, [u] * plan.lag, batch.streams)
             )
             return [s.priority for one in proposed for s in one.values()] + [r[-1] for r in roots]
 

@@ -1,11 +1,11 @@
 """One replication at one step, as the jump methods see it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.problem import Inputs, Laws
+from jaxgrad._model.problem import Inputs, Laws, Problem
 from jaxgrad.dist._finite import Steps
-from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.jumps.sampled_roots import Crossings
 
 Sides = TypeVar("Sides", Steps, Crossings)
@@ -18,14 +18,22 @@ class StepContext(NamedTuple):
     state: PyTree
     laws: Laws
     u: Inputs
-    v: Inputs  # a second uniform for each draw
     outcomes: Inputs  # of the held inputs
     x: Inputs
-    later: list[Inputs]  # the uniforms of the next steps
-    auxiliary: Counters  # spare randomness
-    bandwidth: Array  # multiplies the distance between a level's sides, unless it is None
+    later: Sequence[Inputs] = ()  # the uniforms of the next steps, for a decision that lags
+    bandwidth: Array | None = None  # multiplies the distance between a level's two sides
+
+    @classmethod
+    def drawn(
+        cls, problem: Problem, held: tuple[str, ...], theta: PyTree, state: PyTree, u: Inputs
+    ) -> "StepContext":
+        """With the inputs drawn from `u`. Those that are `held` pass no derivative."""
+        laws = problem.laws(theta, state)
+        outcomes = problem.outcomes(laws, u, held)
+        return cls(theta, state, laws, u, outcomes, problem.draw(laws, u, outcomes))
 
     def widened(self, sides: Sides) -> Sides:
+        """With the two sides of each level moved apart by the bandwidth."""
         if self.bandwidth is None:
             return sides
         more = (self.bandwidth - 1) * (sides.above - sides.below) / 2

@@ -1,26 +1,34 @@
 """Sends each group of the jumps that were found along its route."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._analysis.abstract.domain import MONOTONE
+from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._analysis.pivots import DISTANT, LOCAL
 from jaxgrad._analysis.plan import Group, Plan, plan_for
 from jaxgrad._analysis.traits import footprint
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Problem
+from jaxgrad.dist._finite import Atomic, Steps
 from jaxgrad.engine.streams import Counters, Purpose, Table
 from jaxgrad.methods.jumps.context import StepContext
-from jaxgrad.methods.jumps.derived_levels import DerivedLevels, derived_levels
+from jaxgrad.methods.jumps.derived_levels import derived_levels
 from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, WholeRunEvaluator, as_draws
-from jaxgrad.methods.jumps.perturbations import paired
+from jaxgrad.methods.jumps.levels import declared_steps
+from jaxgrad.methods.jumps.perturbations import Perturbations, paired
 from jaxgrad.methods.jumps.sampled_roots import Crossings, sampled_roots
 from jaxgrad.methods.shared.batch import AT_ONCE, Batch, simulate
 from jaxgrad.methods.shared.modes import prefers_forward
+
+Weighing = Callable[[Steps, Array], Perturbations]
+"""A method's weights: from some levels of an input, and its draw, to the perturbations there."""
+
+Proposals = list[tuple[str, Perturbations]]  # each with the name of its input
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,24 +43,42 @@ class JumpFinder:
     def plan(self) -> Plan:
         return plan_for(self.problem, self.held)
 
-    def levels(self, now: StepContext) -> Iterator[tuple[str, DerivedLevels]]:
-        """One step's derived levels, each with the name of its input."""
+    def at_listed_steps(self, now: StepContext, weigh: Weighing) -> Proposals:
+        """Perturbations at the declared levels, and at the steps of the discrete laws that move."""
+        theta, state, laws, x = now.theta, now.state, now.laws, now.x
+        steps = [
+            (name, now.widened(declared_steps(laws[name], level, x[name], (theta, state))))
+            for name, level in self.problem.levels(theta, state, x).items()
+        ]
+        for name in reweighted_discrete(self.problem):
+            law = laws[name]
+            assert isinstance(law, Atomic)
+            steps.append((name, law._steps(now.outcomes[name])))
+        return [(name, weigh(found, x[name])) for name, found in steps]
+
+    def at_derived_levels(
+        self, now: StepContext, weigh: Weighing, auxiliary: Counters
+    ) -> Proposals:
+        """Perturbations at the levels that are solved for."""
+        proposals = []
         for group in self.plan.derived:
             evaluator, name = self._evaluator(group, now), group.name
             draws = as_draws(evaluator.step, now.u, now.x, now.outcomes)
-            auxiliary = self._auxiliary(group, now).block(0, 1 + now.u[name].size)[:, 0]
-            found = derived_levels(
-                evaluator, now.laws[name], draws, auxiliary, self._most_levels(group)
+            uniforms = self._share(group, auxiliary).block(0, 1 + now.u[name].size)[:, 0]
+            steps, pivot, element, of_uniform = derived_levels(
+                evaluator, now.laws[name], draws, uniforms, self._most_levels(group)
             )
-            yield name, found._replace(steps=now.widened(found.steps))
+            found = weigh(now.widened(steps), pivot)
+            place = {"in_uniform" if of_uniform else "element": element}
+            proposals.append((name, found._replace(**place)))
+        return proposals
 
-    def roots(self, now: StepContext) -> Iterator[Crossings]:
+    def roots(self, now: StepContext, auxiliary: Counters) -> Iterator[Crossings]:
         """One step's sampled roots."""
         for group in self.plan.by(LOCAL):
             row = jnp.concatenate([now.u[name].ravel() for name in self.problem.shapes])
-            yield now.widened(
-                sampled_roots(self._evaluator(group, now), row, self._auxiliary(group, now))
-            )
+            evaluator, own = self._evaluator(group, now), self._share(group, auxiliary)
+            yield now.widened(sampled_roots(evaluator, row, own))
 
     def distant_terms(self, batch: Batch, theta: Array) -> Iterator[Array]:
         """The terms of roots whose pivot may lie at any step, by running the whole chain again."""
@@ -88,8 +114,8 @@ class JumpFinder:
             core, self.plan, group, now.theta, state, now.later, self.held, self._nan_safe
         )
 
-    def _auxiliary(self, group: Group, now: StepContext) -> Counters:
-        return now.auxiliary.fork(self.plan.groups.index(group))
+    def _share(self, group: Group, auxiliary: Counters) -> Counters:
+        return auxiliary.fork(self.plan.groups.index(group))
 
     def _most_levels(self, group: Group) -> int:
         """In a chain, as many as the pool has use for. Otherwise it is a matter of their cost."""

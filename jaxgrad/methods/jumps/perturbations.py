@@ -14,7 +14,7 @@ from jaxgrad._model.problem import Inputs
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.methods.jumps import systematic_sampling
-from jaxgrad.methods.jumps.reservoir import CoupledPaths
+from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 from jaxgrad.methods.jumps.sampled_roots import Crossings
 from jaxgrad.methods.shared.batch import Batch, map_variants
 
@@ -38,6 +38,11 @@ def weighted(steps: Steps, factor: Array) -> Perturbations:
     factor = stop_gradient(jnp.where(steps.exists, factor, 0))
     weight, priority = steps.cdf * factor, steps.priority * factor
     return Perturbations(steps.below, steps.above, weight, priority)
+
+
+def two_sided(steps: Steps, x: Array) -> Perturbations:
+    """The terms of `DPA`, which count wherever the draw `x` fell."""
+    return weighted(steps, 1 / steps.chance)
 
 
 def listed(perturbations: Perturbations, x: Array) -> Perturbations:
@@ -112,5 +117,25 @@ def paired(
     retake_all = jax.jit(lambda variants: map_variants(retake, variants))
     (plus, plus_cost), (minus, minus_cost) = retake_all(plus), retake_all(minus)
     direction = weight * (1 / jnp.where(priority > 0, priority, jnp.inf))
-    pairs = CoupledPaths(plus, minus, computed_once(direction), priority)
-    return pairs, pairs.term(plus_cost, minus_cost)
+    pairs = CoupledPaths((plus, minus), computed_once(direction), priority)
+    return pairs.kept(are_apart(plus, minus)), pairs.term(_gaps(plus_cost, minus_cost))
+
+
+def stepped(
+    pairs: CoupledPaths, transition: Callable[[PyTree], tuple[PyTree, Array]]
+) -> tuple[CoupledPaths, Array]:
+    """The pairs one step later, but for those that have merged, and that step's term."""
+    advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation
+    (plus, plus_cost), (minus, minus_cost) = map(advance, pairs.paths)
+    following = pairs._replace(paths=(plus, minus)).kept(are_apart(plus, minus))
+    return following, pairs.term(_gaps(plus_cost, minus_cost))
+
+
+def _gaps(plus_cost: Array, minus_cost: Array) -> Array:
+    """A cost that is not finite counts as 0.
+
+    A perturbation may try an outcome of no probability, whose weight then has no derivative
+    either. The model need not be defined there.
+    """
+    plus, minus = (jnp.where(jnp.isfinite(cost), cost, 0) for cost in (plus_cost, minus_cost))
+    return plus - minus

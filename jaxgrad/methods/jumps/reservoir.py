@@ -1,15 +1,21 @@
-"""The pool of path pairs that makes jump terms cost linear time on a chain.
+"""A reservoir of coupled paths, which makes jump terms cost time linear in the horizon.
 
-A jump at one step changes all later costs, so its term needs the future of two paths. The pool
-carries a few such pairs along on the main path's uniforms. A pair whose states have become equal
-has nothing more to add, and frees its slot. When no slot is free, a newcomer and the pair of least
-priority draw lots, and the winner's weight is divided by its chance of winning, which keeps the
-sum unbiased.
+A jump at one step changes all later costs, so its term needs the futures of two paths, one from
+each side of the jump. Following a pair from every step would take quadratic time. The reservoir
+has a few slots instead, and moves their pairs on with the main path's random numbers. A pair whose
+states have become equal has nothing more to add, and frees its slot.
+
+When no slot is free, the newcomer contests the slot of least priority, as in weighted reservoir
+sampling (Chao, 1982, "A general purpose unequal probability sampling plan"). Each wins with a
+chance in proportion to its priority, and the winner takes on the priority of both. That divides
+its weight by its chance of winning, so the sum of the terms keeps its mean.
+
+For example, a pair of priority 1 meets a newcomer of priority 3. It stays with chance 1/4, and
+then counts 4 times, so on average once. The newcomer likewise counts 3/4 * 4 = 3 times.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -26,67 +32,66 @@ def _per_pair(mask: Array, leaf: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class CoupledPaths(Record):
-    """Pairs of states along a leading axis. Each adds its weight times the gap between their costs.
+    """Pairs of paths along a leading axis. Each adds its weight times the gap between their costs.
 
-    The weight is `priority * direction`. A direction is zero, and only its derivative matters, so
-    forward and reverse mode both work. That hides its size, for which the priority stands in. A
-    priority of 0 marks an empty slot.
+    Attributes:
+        paths: The states of both paths, in any tree. Only the caller looks inside it.
+        direction: The weight divided by the priority, with any axes between the pairs and the
+            lanes. On a chain it is zero, and JAX carries its derivative, so that forward and
+            reverse mode both work. On an event model it has an axis over theta.
+        priority: A guess at the size of the weight. 0 marks an empty slot.
     """
 
-    plus: PyTree
-    minus: PyTree
+    paths: PyTree
     direction: Array
     priority: Array
 
     @classmethod
-    def empty(cls, state: PyTree, slots: int, width: int) -> "CoupledPaths":
-        states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), state)
-        return cls(states, states, jnp.zeros((slots, width)), jnp.zeros((slots, width)))
+    def empty(cls, paths: PyTree, slots: int, shape: tuple[int, ...]) -> "CoupledPaths":
+        """A reservoir for pairs like `paths`, each with a direction of this shape."""
+        paths = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), paths)
+        return cls(paths, jnp.zeros((slots, *shape)), jnp.zeros((slots, shape[-1])))
 
-    def term(self, plus_cost: Array, minus_cost: Array) -> Array:
-        # A swap may try an outcome of no probability, whose weight then has no derivative either.
-        # The model need not be defined there, so such a cost counts as 0.
-        plus, minus = (jnp.where(jnp.isfinite(cost), cost, 0) for cost in (plus_cost, minus_cost))
-        stakes = computed_once(self.priority[:, None] * (plus - minus))
-        return sum_rows(self.direction[:, None] * stakes)
+    def term(self, gaps: Array) -> Array:
+        """The weighted sum of the gaps between costs, whose shape is (pairs, outputs, lanes)."""
+        priority = self.priority[:, None]
+        stakes = computed_once(jnp.where(priority == 0, 0, priority * gaps))
+        stakes = jnp.expand_dims(stakes, range(1, self.direction.ndim - 1))
+        return sum_rows(self.direction[..., None, :] * stakes)
 
-    def unmerged(self) -> "CoupledPaths":
-        """Equality must be exact: states that are merely close may part again at a threshold."""
-        differs = jax.tree.leaves(jax.tree.map(jnp.not_equal, self.plus, self.minus))
-        per_leaf = (leaf.any(range(1, leaf.ndim - 1)) for leaf in differs)
-        apart = functools.reduce(jnp.logical_or, per_leaf, jnp.bool_(False))
-        return self._replace(priority=jnp.where(apart, self.priority, 0))
+    def kept(self, where: Array) -> "CoupledPaths":
+        """With every other slot freed."""
+        return self._replace(priority=jnp.where(where, self.priority, 0))
 
-    def step(
-        self, transition: Callable[[PyTree], tuple[PyTree, Array]]
-    ) -> tuple["CoupledPaths", Array]:
-        advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation
-        (plus, plus_cost), (minus, minus_cost) = advance(self.plus), advance(self.minus)
-        return self._replace(plus=plus, minus=minus).unmerged(), self.term(plus_cost, minus_cost)
-
-    def admit(self, newcomers: "CoupledPaths", auxiliary: Array) -> "CoupledPaths":
-        """Offer each newcomer in turn a slot. `auxiliary` has a uniform for each."""
-        offers = newcomers._replace(priority=computed_once(newcomers.priority)), auxiliary
-        if len(auxiliary) == 1:
+    def admit(self, newcomers: "CoupledPaths", uniforms: Array) -> "CoupledPaths":
+        """Offer each newcomer in turn a slot. Its uniform decides the contest."""
+        offers = newcomers._replace(priority=computed_once(newcomers.priority)), uniforms
+        if len(uniforms) == 1:
             return self._admit_one(*jax.tree.map(lambda leaf: leaf[0], offers))
-        return jax.lax.scan(
-            lambda reservoir, offer: (reservoir._admit_one(*offer), None), self, offers
-        )[0]
+        return jax.lax.scan(lambda held, offer: (held._admit_one(*offer), None), self, offers)[0]
 
     def _admit_one(self, new: "CoupledPaths", uniform: Array) -> "CoupledPaths":
         numbers = jnp.arange(1.0, len(self.priority) + 1)[:, None]
-        verdict = _contest(self.priority, new.priority, uniform)
+        slot = _contest(self.priority, new.priority, uniform)
 
         def seat(old: Array, newcomer: Array) -> Array:
-            return jnp.where(_per_pair(verdict == numbers, old), newcomer, old)
+            return jnp.where(_per_pair(slot == numbers, old), newcomer, old)
 
-        # Whoever wins keeps its direction, and takes on the priority of both.
-        plus, minus, direction = jax.tree.map(
-            seat, (self.plus, self.minus, self.direction), (new.plus, new.minus, new.direction)
+        paths, direction = jax.tree.map(
+            seat, (self.paths, self.direction), (new.paths, new.direction)
         )
-        return CoupledPaths(
-            plus, minus, direction, self.priority + (jnp.abs(verdict) == numbers) * new.priority
-        )
+        priority = self.priority + (jnp.abs(slot) == numbers) * new.priority
+        return CoupledPaths(paths, direction, priority)
+
+
+def are_apart(plus: PyTree, minus: PyTree) -> Array:
+    """For each pair and lane, whether its two states differ.
+
+    Equality must be exact: states that are merely close may part again at a threshold.
+    """
+    differs = jax.tree.leaves(jax.tree.map(jnp.not_equal, plus, minus))
+    per_leaf = (leaf.any(range(1, leaf.ndim - 1)) for leaf in differs)
+    return functools.reduce(jnp.logical_or, per_leaf, jnp.bool_(False))
 
 
 @jax.jit

@@ -1,4 +1,9 @@
-"""Takes a few of many guards, so that the time stays linear in their number."""
+"""Takes a few of many candidates, so that the time stays linear in their number.
+
+Systematic sampling (Madow, 1949, "On the theory of systematic sampling, II") lays the candidates'
+chances end to end, and picks those under evenly spaced points with one random offset. A sum over
+the picks, each divided by the number of times that it is expected to be picked, is unbiased.
+"""
 
 from collections.abc import Callable
 
@@ -7,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, PyTree
+from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.summation import running_sums, sum_rows
 
 
 def nearness(guards: Array, motions: Array, stepped: np.ndarray) -> Array:
@@ -27,6 +34,13 @@ def choose(nearness: Array, possible: Array, count: int, uniform: Array) -> tupl
     chosen = jnp.minimum((ends <= points[:, None]).sum(1), len(ends) - 1)
     chance = (ends[chosen] - jnp.where(chosen > 0, ends[chosen - 1], 0)) / ends[-1]
     return chosen, jnp.where(chance > 0, 1 / (count * chance), 0)
+
+
+def choose_one(sizes: Array, uniform: Array) -> tuple[Array, Array]:
+    """An index along the first axis, drawn in proportion to `sizes`, and the sum of those."""
+    ends = running_sums(sizes)
+    passed = (ends < uniform * ends[-1]).astype(jnp.int32)
+    return computed_once(sum_rows(passed).astype(jnp.int32)), ends[-1]
 
 
 def for_each(function: Callable[[Array], PyTree], indices: Array) -> PyTree:
