@@ -25,8 +25,8 @@ def footprint(problem: Problem) -> int:
 def suits_vmap_last(problem: Problem) -> bool:
     """Whether it has arrays, and no operation that must know which of its operands are mapped."""
     aware = "custom_vjp_call", "pure_callback", "io_callback", "debug_callback", "unvmap_any"
-    has_arrays = problem.process or footprint(problem) > len(problem.shapes)
-    return bool(has_arrays) and not walker.uses(problem.trace, *aware)
+    has_arrays = footprint(problem) > len(problem.shapes)
+    return has_arrays and not walker.uses(problem.trace, *aware)
 
 
 @remembered

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ import numpy as np
 
 PyTree = Any
 Array = Any  # a JAX array or tracer; a NumPy array where the host does the work
+
+T = TypeVar("T")
 
 _TRACER = jax.core.Tracer
 _PLAIN = np.ndarray, np.generic, int, float
@@ -20,6 +22,13 @@ def is_traced(tree: PyTree) -> bool:
     if isinstance(tree, _PLAIN):
         return False
     return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(tree))
+
+
+def static_result(function: Callable[..., T], *shapes: PyTree) -> T:
+    """What `function` returns when it is traced on these shapes. That must hold no tracer."""
+    results = []
+    jax.eval_shape(lambda *arguments: results.append(function(*arguments)), *shapes)
+    return results[0]
 
 
 def real_dtype() -> np.dtype:

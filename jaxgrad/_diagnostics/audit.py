@@ -19,7 +19,7 @@ from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Independent, Reseeded
 from jaxgrad.engine.streams import Purpose, Streams
-from jaxgrad.methods.shared.base import Coverage
+from jaxgrad.methods.shared.base import Coverage, profile
 from jaxgrad.methods.shared.batch import simulate
 
 WINDOW = 0.05  # of a parameter's scale, on either side
@@ -81,7 +81,7 @@ class Audit:
     def bias(self, parameter: int, least: int, enough: int, most: int = 2**20) -> Bias:
         """Sample `least` replications, then more until a bias shows or `enough` show none."""
         problem, method = self.coverage.problem, self.coverage.method
-        job = Job(problem, _discrepancy, copies=2 * method._copies(problem))
+        job = Job(problem, _discrepancy, copies=2 * profile(method, problem).copies)
         scheme = Reseeded(self._scheme.key_data, np.uint32(Purpose.WINDOW))
         most = max(least, 1024, min(most, _MOST_WORK // problem.work))
         theta, (low, high) = np.asarray(self.task.theta), problem.box
@@ -102,11 +102,6 @@ class Audit:
                 if settled and not tally.failures:
                     return bias
         return bias
-
-    def confirm(self, searched: SearchResult, least: int) -> dict[int, Bias]:
-        """The bias in each parameter that a jump was traced to."""
-        enough = max(2048, 64 * searched.lanes // max(searched.jumps, 1))
-        return {p: self.bias(p, least, enough) for p in searched.parameters[:MOST_MEASURED]}
 
 
 def is_harmful(bias: Bias) -> bool:

@@ -12,8 +12,9 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import Array, PyTree, Record, entries, nest
-from jaxgrad._diagnostics import events, pipeline, static_check
-from jaxgrad._diagnostics.audit import MOST_MEASURED, WINDOW, Audit, Bias, is_harmful, window_for
+from jaxgrad._diagnostics import static_check
+from jaxgrad._diagnostics.audit import WINDOW, window_for
+from jaxgrad._diagnostics.pipeline import Biases, Examination, Finding
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
@@ -23,7 +24,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared import stencil
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Method, as_method, profile
 from jaxgrad.methods.shared.batch import simulate
 
 
@@ -89,77 +90,39 @@ def check(
     n, problem = checks.whole_number("n", n, least=64), problem_of(model, theta)
     scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
     names = problem.parameters.names("theta")
-    findings: list[str] = []
-    blamed: set[int] = set()
-    measured: dict[int, Bias] = {}
+    findings: list[Finding] = []
+    measured: Biases = {}
     sites: tuple[str, ...] = ()
+    label = type(as_method(method)).__name__
     try:
+        label = profile(method, problem).label
         task = Task(problem, flat, scheme, method, 1, n, Machine())
     except NotApplicableError as error:
-        findings.append(str(error))
+        findings.append(Finding(str(error)))
     else:
         task.require_untraced("check")
-        sites = static_check.listing(problem, task.method)
-        tally = task.tally(0, min(n, 1024))
-        window = window_for(task, tally)
-        if problem.process and not task.method._takes_steps(1):
-            measured = events.measure(task, tally, n, n)
-            if harmful := events.harmful(task, measured):
-                findings.append(events.describe(task, harmful))
-                blamed |= {*harmful}
-        for coverage in task.method._coverage(problem):
-            audit = Audit(task, coverage, window)
-            measured, harmful, unexplained = _audit(audit, n)
-            if (harmful or unexplained) and (flaw := pipeline.declared_flaw(audit)):
-                findings.append(flaw)
-                blamed |= {*harmful, *unexplained}
-                continue
-            if harmful:
-                findings.append(pipeline.describe(problem, coverage, task.label, harmful))
-            findings += [
-                f"{task.label} has a bias of {bias} in {names[p]}, though no undeclared jump was "
-                "found. Look for a stop_gradient or a wrong custom derivative."
-                for p, bias in unexplained.items()
-            ]
-            blamed |= {*harmful, *unexplained}
-        if not findings and (
-            message := static_check.omissions(problem, task.method) or pipeline.blur(task, tally)
-        ):
-            findings.append(message)
-        for p, gap in _corners(task, window / WINDOW, min(n, max(4096 // len(flat), 256))).items():
-            blamed.add(p)
-            findings.append(
+        sites, tally = static_check.listing(problem, task.method), task.tally(0, min(n, 1024))
+        findings += Examination(task, tally, thorough=n, measured=measured).findings()
+        scale, count = window_for(task, tally) / WINDOW, min(n, max(4096 // len(flat), 256))
+        for p, gap in _corners(task, scale, count).items():
+            message = (
                 f"There is no derivative in {names[p]} here: the two sides differ, the right slope "
                 f"minus the left being {gap:.3g}. Move theta off the tie."
             )
+            findings.append(Finding(message, [p]))
+    blamed = {p for finding in findings for p in finding.parameters}
     table = np.full((2, problem.outputs.size, len(flat)), np.nan)
     for p, bias in measured.items():
         table[:, :, p] = bias.mean, bias.stderr
     bias, stderr = to_device([nest(part, problem.outputs, problem.parameters) for part in table])
     return Check(
-        findings=tuple(findings),
+        findings=tuple(finding.message for finding in findings),
         parameters=tuple(names[p] for p in sorted(blamed)),
         bias=bias,
         bias_stderr=stderr,
-        method=method._label(problem),
+        method=label,
         sites=sites,
     )
-
-
-def _audit(audit: Audit, n: int) -> tuple[dict[int, Bias], ...]:
-    """The biases measured, those that a jump causes, and those significant without one."""
-    searched = audit.search(n, math.inf)
-    if static_check.is_settled(audit.coverage):  # its jumps have their terms
-        searched = searched._replace(parameters=[])
-    traced = audit.confirm(searched, n)
-    others = [p for p in range(len(audit.window)) if p not in traced][: MOST_MEASURED - len(traced)]
-    rest = {p: audit.bias(p, n, n) for p in others}
-    harmful = {p: bias for p, bias in traced.items() if is_harmful(bias)}
-    # Samples rarely land on a steep slope, so there the bias's standard error is not to be trusted.
-    unexplained = {p: bias for p, bias in rest.items() if bias.exceeds(5) and not searched.steep}
-    if not (harmful or unexplained or searched.jumps):
-        harmful = pipeline.unseen_biases(audit, searched.steep)
-    return traced | rest | harmful, harmful, unexplained
 
 
 def _slope_gaps(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:

@@ -14,7 +14,6 @@ from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Extreme
 from jaxgrad.engine.streams import Streams, Table
-from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared.base import sample
 
@@ -35,7 +34,7 @@ def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[np.ndarray, np.nd
 def unproved(task: Task, tally: Tally) -> np.ndarray:
     """The entries that have not varied, though the model does not prove them constant."""
     flat = _spread(task, tally)[0] == 0
-    if task.problem.process:  # its uniforms are a mere seed, so all that can be seen is a blank
+    if task.problem.is_seeded:  # then all that can be seen is a blank
         return flat & ~_spread(task, tally, 0)[0].any() & flat.all()
     key = _constant, jax.tree.structure(task.arguments)
     return flat & ~task.problem.cache.get(key, lambda: _constant(task)) if flat.any() else flat
@@ -50,10 +49,10 @@ def is_unsettled(task: Task, tally: Tally) -> bool:
 def _constant(task: Task) -> np.ndarray:
     problem, method = task.problem, task.method
     if not 0 < problem.size <= _MOST_PROVED:
-        return np.array(problem.size == 0 and not method._takes_steps(1))
-    groups = plan_for(problem).groups if isinstance(method, DPA) else ()
+        return np.array(problem.size == 0 and not task.profile.takes_steps)
+    groups = plan_for(problem).groups if task.profile.is_two_sided else ()
     solved = all(g.name and g.form != MONOTONE and not g.stepped.any() for g in groups)
-    if isinstance(method, DPA) and problem.size == 1 and solved and not problem.discrete:
+    if task.profile.is_two_sided and problem.size == 1 and solved and not problem.discrete:
         method = IPA()  # the term of a level replaces the only draw that there is
 
     def gradient(arguments: PyTree, u: Array) -> Array:
@@ -76,7 +75,7 @@ def _departures(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[
 
 def _varies_in_the_tails(task: Task, tally: Tally) -> np.ndarray:
     _, mean, _ = _spread(task, tally)
-    if task.problem.process:
+    if task.problem.is_seeded:
         return mean == 0
     arguments = *task.arguments, mean.astype(task.theta.dtype)
     job = Job(task.problem, _departures, copies=task.job.copies)
@@ -105,7 +104,7 @@ def distrust(task: Task, tally: Tally) -> str | None:
                 "infinite."
             )
     if unseen.any() and (unseen := unseen & _varies_in_the_tails(task, tally)).any():
-        give = "may give" if task.problem.process else "give"
+        give = "may give" if task.problem.is_seeded else "give"
         return (
             f"The interval for {names[np.argwhere(unseen)[0, 0]]} cannot be trusted: all {n:,} "
             f"replications gave the same, but rarer draws {give} something else. Raise n."

@@ -168,7 +168,7 @@ class JumpSearch:
         self, lane: Array, along: Array, parameter: Array = 0, aside: Array = 0.0
     ) -> Array:
         """What `_observe` sees at each point, along a new leading axis, in float64."""
-        problem, _, held, declared, _ = self.coverage
+        problem, _, held, declared, *_ = self.coverage
         kernel = problem.cache.get(
             (_observe, held, declared),
             lambda: compile_outermost(

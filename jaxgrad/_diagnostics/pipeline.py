@@ -1,25 +1,57 @@
-"""The check that every verb makes, in a small share of its time."""
+"""The one pipeline that checks a gradient for bias, for every form and every verb.
+
+Its stages, for each assumption that the method makes:
+
+1. `static_check` asks what the model's form proves. A proof ends a quick examination here.
+2. `jump_search` looks along sample paths for jumps that have no term, and names the suspects
+   among the parameters. Where paths cannot be searched, a doubt makes them all suspects.
+3. `audit` measures the bias in each suspect, and in a thorough examination in the others too.
+4. `second_opinion` sets the method beside the terms that would be found, for rare jumps.
+
+Last, `bandwidth` checks the terms themselves. The verbs make a quick examination, in a small share
+of their time. `jaxgrad.check` makes a thorough one.
+"""
 
 import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxgrad._analysis.hazards import has_cusp
-from jaxgrad._analysis.sites import Verdict, classify_sites
+from jaxgrad._analysis.sites import Verdict
 from jaxgrad._common.errors import NotApplicableError, log, warn
-from jaxgrad._diagnostics import events, second_opinion, static_check
+from jaxgrad._diagnostics import bandwidth, second_opinion, static_check
 from jaxgrad._diagnostics.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
-from jaxgrad._model.problem import Problem
 from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.methods.shared.base import Coverage
 
-_MOST_STEPS = 2048
-_SHARE = 0.025  # of a run of a second or more
+Biases = dict[int, Bias]  # by parameter
+
+_MOST_STEPS = 2048  # of a path that a quick examination follows
+_SHARE = 0.025  # of a run of a second or more, for the search
 _SECONDS = 0.06  # for a shorter one
+_LEAST_MEASURED = 512  # replications
+
+
+class Finding(NamedTuple):
+    """Something that is wrong, in words, and the parameters that it concerns."""
+
+    message: str
+    parameters: Sequence[int] = ()
+    is_refusal: bool = False  # whether the model contradicts itself
+
+
+class _Suspects(NamedTuple):
+    parameters: Sequence[int]
+    enough: int  # replications, to clear one
+    saw_jumps: bool = False
+    saw_steep_slopes: bool = False
 
 
 def warn_if_biased(task: Task, tally: Tally | None = None, elsewhere: bool = False) -> None:
+    """Make a quick examination, and warn of what it finds."""
     try:
         if not task.interrupted and (message := suspect(task, tally, elsewhere)):
             warn(message)
@@ -28,47 +60,129 @@ def warn_if_biased(task: Task, tally: Tally | None = None, elsewhere: bool = Fal
 
 
 def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | None:
-    """A bias, in words. A declaration that contradicts itself raises `NotApplicableError`.
-
-    A measurement cannot run under a trace, nor clear a method that was also used `elsewhere`.
-    """
+    """The first finding of a quick examination. Under a trace, only the static check can run."""
     if task.traced:
         return static_check.doubts(task.problem, task.method)
-    if task.problem.process:
-        return events.suspect(task, tally) or blur(task, tally)
-    for coverage in task.method._coverage(task.problem):
-        if not static_check.is_settled(coverage) and (message := _measure(task, tally, coverage)):
-            return message
-    from_form = static_check.doubts if elsewhere else static_check.omissions
-    return from_form(task.problem, task.method) or blur(task, tally)
+    finding = next(Examination(task, tally, elsewhere=elsewhere).findings(), None)
+    if finding and finding.is_refusal:
+        raise NotApplicableError(finding.message)
+    return finding.message if finding else None
 
 
-def _measure(task: Task, tally: Tally | None, coverage: Coverage) -> str | None:
-    if (problem := coverage.problem).steps > _MOST_STEPS or problem.recursion.batch:
-        coverage = coverage._replace(problem=problem.resized(min(problem.steps, _MOST_STEPS), 0))
-    audit = Audit(task, coverage, window_for(task, tally))
-    searched = audit.search(*_allowance(task, tally))
-    harmful = {p: bias for p, bias in audit.confirm(searched, 512).items() if is_harmful(bias)}
-    if not harmful and not searched.jumps:
-        harmful = unseen_biases(audit, searched.steep)
-        if harmful and (flaw := declared_flaw(audit)):
-            raise NotApplicableError(flaw)
-    if harmful:
-        return describe(task.problem, coverage, task.label, harmful)
-    verdicts = classify_sites(coverage.problem, coverage.held).verdicts
-    loose = [s for s in static_check.loose_sites(coverage) if verdicts[s] is not Verdict.STAIRCASE]
-    if loose and not searched.jumps and not second_opinion.is_available(coverage):
-        return static_check.doubts(task.problem, task.method)
-    return None
+@dataclasses.dataclass
+class Examination:
+    """One pass through the pipeline.
+
+    Attributes:
+        tally: The task's own run, if it was of plain samples.
+        thorough: The replications for each stage, or 0 for a quick examination.
+        elsewhere: Whether the method was also used at other thetas, where no measurement made
+            here can clear it.
+        measured: Every bias that has been measured so far.
+    """
+
+    task: Task
+    tally: Tally | None
+    thorough: int = 0
+    elsewhere: bool = False
+    measured: Biases = dataclasses.field(default_factory=dict)
+
+    def findings(self) -> Iterator[Finding]:
+        """Each stage runs only when its findings are asked for."""
+        problem, method, found = self.task.problem, self.task.method, False
+        for coverage in method._coverage(problem):
+            for finding in self._measure(coverage):
+                found = True
+                yield finding
+        from_form = static_check.doubts if self.elsewhere else static_check.omissions
+        if not found and (
+            message := from_form(problem, method) or bandwidth.too_wide(self.task, self.tally)
+        ):
+            yield Finding(message)
+
+    def _measure(self, coverage: Coverage) -> Iterator[Finding]:
+        if not self.thorough:
+            if static_check.is_settled(coverage):
+                return
+            coverage = _shortened(coverage)
+        audit = Audit(self.task, coverage, window_for(self.task, self.tally))
+        suspects = self._suspects(audit)
+        least = self.thorough or _LEAST_MEASURED
+        traced = {p: audit.bias(p, least, suspects.enough) for p in suspects.parameters}
+        harmful = {p: bias for p, bias in traced.items() if is_harmful(bias)}
+        unexplained = self._unexplained(audit, suspects)
+        if not (harmful or unexplained or suspects.saw_jumps):
+            harmful = _unseen_biases(audit, suspects.saw_steep_slopes)
+        self.measured |= traced | harmful
+
+        may_refuse = self.thorough or not suspects.saw_jumps
+        if (harmful or unexplained) and may_refuse and (flaw := _flaw_in_declaration(audit)):
+            yield Finding(flaw, [*harmful, *unexplained], is_refusal=True)
+            return
+        if harmful:
+            yield Finding(_description(self.task, coverage, harmful), list(harmful))
+        for p, bias in unexplained.items():
+            yield Finding(
+                f"{self.task.label} has a bias of {bias} in "
+                f"{self.task.problem.parameters.names('theta')[p]}, though no undeclared jump was "
+                "found. Look for a stop_gradient or a wrong custom derivative.",
+                [p],
+            )
+        is_open = not (self.thorough or suspects.saw_jumps or _can_be_cleared(coverage))
+        if is_open and (message := static_check.doubt(coverage)):
+            yield Finding(message)
+
+    def _suspects(self, audit: Audit) -> _Suspects:
+        if not audit.coverage.is_searchable:
+            count = len(audit.window) if static_check.doubt(audit.coverage) else 0
+            enough = int(np.clip(self.tally.count if self.tally else 0, 4096, 2**16))
+            return _Suspects(range(min(count, MOST_MEASURED)), self.thorough or enough)
+        seen = audit.search(*self._allowance())
+        parameters = [] if static_check.is_settled(audit.coverage) else seen.parameters
+        enough = max(2048, 64 * seen.lanes // max(seen.jumps, 1))
+        return _Suspects(parameters[:MOST_MEASURED], enough, bool(seen.jumps), seen.steep)
+
+    def _allowance(self) -> tuple[int, float]:
+        """The lanes and the seconds to search. A gradient of 0 +- 0 earns a far longer look."""
+        tally, seconds = self.tally, self.task.seconds
+        if self.thorough:
+            return self.thorough, math.inf
+        if tally and not tally.moments[1].mean.any() and not tally.moments[1].squares.any():
+            return max(2 * int(tally.count), 4096), max(seconds, 0.2)
+        return 2048, _SHARE * seconds if seconds > 0.9 else _SECONDS
+
+    def _unexplained(self, audit: Audit, suspects: _Suspects) -> Biases:
+        """The clear biases in parameters that are not suspects. A quick examination skips them."""
+        others = [p for p in range(len(audit.window)) if p not in suspects.parameters]
+        count = MOST_MEASURED - len(suspects.parameters) if self.thorough else 0
+        biases = {p: audit.bias(p, self.thorough, self.thorough) for p in others[:count]}
+        self.measured |= biases
+        # Samples rarely land on a steep slope, so there a standard error is not to be trusted.
+        return {p: b for p, b in biases.items() if b.exceeds(5) and not suspects.saw_steep_slopes}
 
 
-def unseen_biases(audit: Audit, steep: bool) -> dict[int, Bias]:
-    """Those that a search cannot see. A declaration that has passed once is not tried again."""
+def _shortened(coverage: Coverage) -> Coverage:
+    problem = coverage.problem
+    if problem.steps <= _MOST_STEPS and not problem.recursion.batch:
+        return coverage
+    return coverage._replace(problem=problem.resized(min(problem.steps, _MOST_STEPS), 0))
+
+
+def _can_be_cleared(coverage: Coverage) -> bool:
+    """Whether measurements that found nothing would have met every jump that is in doubt."""
+    if coverage.missing_terms and coverage.problem.parameters.size > MOST_MEASURED:
+        return False
+    verdicts = (coverage.sites.verdicts[site] for site in static_check.loose_sites(coverage))
+    return all(v is Verdict.STAIRCASE for v in verdicts) or second_opinion.is_available(coverage)
+
+
+def _unseen_biases(audit: Audit, steep: bool) -> Biases:
+    """The biases that a search cannot see. A declaration that has passed is not tried again."""
     task, coverage = audit.task, audit.coverage
-    if not (coverage.declared and coverage.problem.declared):
+    if not (coverage.adds_jump_terms and coverage.problem.declared):
         wanted = static_check.loose_sites(coverage) and second_opinion.is_available(coverage)
         return second_opinion.biases(task, coverage) if wanted else {}
-    passed: list[bool] = coverage.problem.cache.get(unseen_biases, list)
+    passed: list[bool] = coverage.problem.cache.get(_unseen_biases, list)
     if passed or coverage.flaw != "jumps":
         return {}
     if second_opinion.is_available(coverage):
@@ -80,56 +194,33 @@ def unseen_biases(audit: Audit, steep: bool) -> dict[int, Bias]:
     return found
 
 
-def declared_flaw(audit: Audit) -> str | None:
-    coverage = audit.coverage
-    flaw = coverage.declared and second_opinion.flaw_in_declaration(audit.task, coverage.problem)
+def _flaw_in_declaration(audit: Audit) -> str | None:
+    if not audit.coverage.adds_jump_terms:
+        return None
+    flaw = second_opinion.flaw_in_declaration(audit.task, audit.coverage.problem)
     remedy = "That makes the gradient wrong. Correct it, or leave out jumps= to have them found."
     return f"{flaw} {remedy}" if flaw else None
 
 
-def blur(task: Task, tally: Tally | None) -> str | None:
-    """Whether the terms depend on how near to their levels the two sides are taken."""
-    if task.problem.process:
-        return events.too_wide(task, tally)
-    if task.setting.bandwidth is None or task.problem.recursion.batch:
-        return None
-    planned = int(tally.count) if tally else 1024  # so that the same compiled code serves
-    machine = dataclasses.replace(task.machine, progress=False)
-
-    def gradient(bandwidth: float) -> list[np.ndarray]:
-        setting = task.setting._replace(bandwidth=np.asarray(bandwidth, task.theta.dtype))
-        arguments = task.method, task.theta, setting
-        part = machine.run(task.job, arguments, task.scheme, 0, min(planned, 1024), planned)
-        return [side[1] for side in task.summary(part)]
-
-    (near, noise), (far, _) = gradient(1), gradient(16 if has_cusp(task.problem) else 2)
-    change, scale = np.abs(far - near), np.asarray(task.setting.scale_of(task.theta))[:, None]
-    steep = change > noise + 0.02 * np.abs(near) + 2e-3 * np.abs(near * scale).max(0) / scale
-    if not steep.any():
-        return None
-    name = task.problem.parameters.names("theta")[np.argwhere(steep)[0, 0]]
-    return (
-        "The path is so steep beside a jump that the jump's size cannot be told, as at a cusp or "
-        f"among very fine steps. The bias in {name} may be {change[steep][0]:.2g}. Turn on "
-        "jax_enable_x64, or use FDC()."
-    )
-
-
-def describe(problem: Problem, coverage: Coverage, label: str, biases: dict[int, Bias]) -> str:
+def _description(task: Task, coverage: Coverage, biases: Biases) -> str:
+    """A warning of the biases that jumps cause, with their likely place and the remedy."""
+    problem, label = task.problem, task.label
     names, sites = problem.parameters.names("theta"), static_check.loose_sites(coverage)
     biases = dict(list(biases.items())[:MOST_MEASURED])
     sizes = ", ".join(f"{bias} in {names[p]}" for p, bias in biases.items())
+    if not coverage.is_searchable:
+        return f"{static_check.doubt(coverage)} The bias is about {sizes}."
     if coverage.problem.outputs != problem.outputs:
         remedy = "Declare them in jumps= and use OverIPA(DPA()), or use OverIPA(FDC())."
     elif sites:
         remedy = f"Look at {static_check.places(sites)}. {static_check.remedy(coverage, sites)}"
-    elif coverage.declared and problem.declared:
-        decisions = classify_sites(coverage.problem, coverage.held).having(Verdict.OPEN)
+    elif coverage.adds_jump_terms and problem.declared:
+        decisions = coverage.sites.having(Verdict.OPEN)
         where = f" The decisions are at {static_check.places(decisions)}." * bool(decisions)
         remedy = f"A jump is missing from jumps=, or its level is wrong.{where} Leave out jumps=."
     elif problem.recursion.finding == "never":
         remedy = "Leave out jumps= and use Auto(), or use FDC()."
-    elif coverage.method._omitted(problem):
+    elif coverage.omitted:
         remedy = "Use Auto() or LR()."
     else:
         remedy = "Write the jump as a comparison and use Auto(), or use FDC()."
@@ -137,10 +228,3 @@ def describe(problem: Problem, coverage: Coverage, label: str, biases: dict[int,
         f"The sample path {coverage.flaw} in {', '.join(names[p] for p in biases)}, which "
         f"{label.partition(';')[0]} does not account for. The bias is about {sizes}. {remedy}"
     )
-
-
-def _allowance(task: Task, tally: Tally | None) -> tuple[int, float]:
-    """The lanes and the seconds to search. A gradient of exactly 0 +- 0 earns a far longer look."""
-    if tally and not tally.moments[1].mean.any() and not tally.moments[1].squares.any():
-        return max(2 * int(tally.count), 4096), max(task.seconds, 0.2)
-    return 2048, _SHARE * task.seconds if task.seconds > 0.9 else _SECONDS

@@ -24,7 +24,7 @@ from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.jumps import levels
 from jaxgrad.methods.jumps.systematic_sampling import pick, put
-from jaxgrad.methods.shared.base import Coverage
+from jaxgrad.methods.shared.base import Coverage, profile
 from jaxgrad.methods.shared.batch import Batch
 
 _LANES = 1024
@@ -38,11 +38,13 @@ def _finding(problem: Problem) -> Problem:
 
 def is_available(coverage: Coverage) -> bool:
     """Whether every jump can be found. Nobody who declared them to save time waits for roots."""
+    if not coverage.is_searchable:
+        return False
     problem = _finding(coverage.problem)
     if not finds_jumps(problem) or classify_sites(problem).having(Verdict.HIDDEN):
         return False
     plan = plan_for(problem)
-    return not (plan.sampled if coverage.declared else plan.by(DISTANT))
+    return not (plan.sampled if coverage.adds_jump_terms else plan.by(DISTANT))
 
 
 def _disagreement(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:
@@ -53,11 +55,10 @@ def _disagreement(problem: Problem, arguments: PyTree, streams: Streams) -> tupl
 
 
 def biases(task: Task, coverage: Coverage) -> dict[int, Bias]:
-    """In each parameter for which the method is clearly apart from the jumps found."""
+    """The bias in each parameter for which the method is clearly apart from the jumps found."""
     problem, method = coverage.problem, coverage.method
-    job = Job(
-        problem, _disagreement, copies=method._copies(problem) + DPA()._copies(_finding(problem))
-    )
+    copies = profile(method, problem).copies + profile(DPA(), _finding(problem)).copies
+    job = Job(problem, _disagreement, copies=copies)
     scheme = Reseeded(task.scheme.key_data, np.uint32(Purpose.WINDOW))
     lanes = int(np.clip(2**20 // problem.size, 64, _LANES))
     tally = Machine(progress=False).run(job, (method, task.theta, task.setting), scheme, 0, lanes)

@@ -106,11 +106,11 @@ def estimate(
         warn_if_biased(task, tally)
     if (check or atol or rtol) and not task.traced and result.status == Status.OK:
         result = _unless_distrusted(result, task, tally)
-    step_for = n if task.method._uses_n(problem, order) else None
+    step_for = n if task.profile.uses_n else None
     recipe = Recipe(
         fingerprint(problem), result.method, sampling, order, real_dtype().name, step_for
     )
-    options = jax.tree.leaves((method, problem.box if task.method._takes_steps(order) else None))
+    options = jax.tree.leaves((method, problem.box if task.profile.takes_steps else None))
     ranges = ((start, start + result.n),)
     return result._replace(_origin=Provenance(key_data, fixed_theta, options, recipe, ranges))
 

@@ -22,7 +22,7 @@ from jaxgrad._running.machine import Machine
 from jaxgrad._running.task import SAMPLINGS, Task, flat_theta, raise_objections, sampling_scheme
 from jaxgrad.engine.streams import Table
 from jaxgrad.methods.auto import Auto
-from jaxgrad.methods.shared.base import Method, as_method, sample
+from jaxgrad.methods.shared.base import Method, as_method, resolve, sample
 from jaxgrad.methods.shared.setting import Setting
 
 _NOMINAL_N = 10_000  # a surrogate cannot know how many samples of it will be averaged
@@ -101,7 +101,7 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
         problem = problem_of(model, theta)
 
         def derivatives(order: int, flat: Array, extra: PyTree) -> Sequence[Array]:
-            resolved = extra[1]._resolve(problem, order)
+            resolved = resolve(extra[1], problem, order)
             setting = Setting(np.asarray(_NOMINAL_N, real_dtype()), *problem.box)
             if order:
                 setting = resolved._prepare(problem, flat, setting, None)

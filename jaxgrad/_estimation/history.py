@@ -14,10 +14,10 @@ from jaxgrad._estimation.uniforms import uniforms
 from jaxgrad._forms.base import problem_of
 from jaxgrad._forms.events import Events
 from jaxgrad._model.cache import jitted
+from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.run import ENDED, NOTHING, RUNNING, Run
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.task import flat_theta
-from jaxgrad.methods.events.structure import process_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -20,7 +20,7 @@ from jaxgrad._common.trees import Array, PyTree, is_traced
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate
 from jaxgrad._running.task import Task, flat_theta
@@ -61,29 +61,13 @@ def _excess(tail: _Tail, y: Array) -> tuple[Array, Array]:
 def _sample(
     problem: Problem, transform: Transform, arguments: PyTree, streams: Streams
 ) -> tuple[Array, ...]:
-    """Samples for a chain that adds up its costs in its state, and pays `transform` of them."""
+    """Samples of the value and the gradient of `transform` of the output."""
     method, theta, setting, tail = arguments
 
     def payout(output: Array) -> Array:
         return jnp.concatenate(transform(tail, output)) + 0 * output  # keeps a NaN
 
-    def step(theta: PyTree, carry: PyTree, x: Inputs) -> tuple[PyTree, Array]:
-        state, total, t = carry
-        state, cost = problem.advance(theta, state, x)
-        total += jnp.where(t >= problem.recursion.warmup, cost[0], 0)
-        paid = jnp.where(t == problem.steps - 1, payout(problem.reduced(total)), 0)
-        return (state, total, t + 1), paid
-
-    if problem.process:
-        whole = problem.with_process(payout=payout)
-    else:
-        whole = problem.extended(
-            init=lambda theta: (problem.start(theta), 0.0, 0),
-            step=step,
-            horizon=problem.steps,
-            warmup=0,
-            reduce="sum",
-        )
+    whole = problem.paying(payout)
     return sample(whole, 1, (method, theta, setting._replace(baseline=jnp.zeros(6))), streams)
 
 
@@ -141,7 +125,7 @@ def _measure(
     if not task.traced and not np.isfinite(outputs := np.asarray(outputs)).all():
         task.tally(0, units)  # which raises, with the cause
     tail = _locate(outputs, level)
-    job = Job(problem, _sample, (transform,), copies=task.method._copies(problem))
+    job = Job(problem, _sample, (transform,), copies=task.profile.copies)
     tally = task.run(job, (task.method, flat, task.setting, tail), units, 2 * units)
 
     def ratio(means: Array, slopes: Array) -> list[Array]:

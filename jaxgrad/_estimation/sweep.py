@@ -94,7 +94,7 @@ def sweep(
         An `Estimate` whose arrays have a leading axis over `thetas`.
     """
     n, problem = checks.whole_number("n", n), problem_of(model, theta)
-    if problem.process:
+    if problem.is_seeded:
         raise NotApplicableError(
             "sweep cannot reweight an event model. Use estimate at each theta."
         )

@@ -134,9 +134,8 @@ def _fit(model: Form, theta: PyTree, layout: Layout, static_leaves: StaticLeaves
                 return called
             return lambda theta, *rest: called(shown(theta), *rest)
 
-        return Problem(
-            dataclasses.replace(model._recursion(theta, adapt), static_leaves=static_leaves), layout
-        )
+        recursion = model._recursion(theta, adapt)
+        return dataclasses.replace(recursion, static_leaves=static_leaves).at(layout)
 
     try:
         return problem(

@@ -8,6 +8,7 @@ from typing import Any, Literal
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form
+from jaxgrad._model.events.problem import EventRecursion
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.transitions import Clocks, EventFunctions, Transitions
 from jaxgrad._model.problem import Recursion
@@ -117,7 +118,7 @@ class Events(Form):
         process = SemiMarkovProcess(
             transitions, adapt(self.until), self.warmup, self.reduce, self.max_events
         )
-        return process.recursion(self.bounds)
+        return EventRecursion.of(process, bounds=self.bounds)
 
 
 def _time(name: str, value: Any, least: float, need: str, barred: float = math.nan) -> float:

@@ -13,11 +13,12 @@ import numpy as np
 
 from jaxgrad._common import checks
 from jaxgrad._common.static_leaves import StaticLeaves, with_static_leaves, without_static_leaves
-from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype, static_result
 from jaxgrad._model.cache import Cache, remembered
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
+from jaxgrad.engine.sampling import Independent
 
 T = TypeVar("T")
 Laws = dict[str, Distribution]
@@ -44,8 +45,11 @@ class Recursion:
     batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
     finding: Finding = "never"  # of jumps that are not declared
     stop: Callable[[PyTree, PyTree], Array] | None = None  # whether no step will cost any more
-    process: Any = None  # of an event model, whose one step is a whole run of that
     static_leaves: StaticLeaves = ()  # the leaves of the caller's theta that are not parameters
+
+    def at(self, parameters: Layout) -> "Problem":
+        """The problem for a theta of these shapes."""
+        return Problem(self, parameters)
 
     def on_first(self) -> dict[str, Any]:
         """Its functions of the state, for a state that is a tuple which starts with its own."""
@@ -65,7 +69,11 @@ class Problem:
         trace: The jaxpr of one step, for `_analysis` to read.
         cache: What has been worked out or compiled from it.
         core: The problem whose decisions it makes: itself, unless it was derived from another.
+        has_reverse_mode: False if JAX is sure to refuse that, as for a loop of no fixed length.
+        is_seeded: Whether its uniforms are merely a seed for the draws, and not one for each.
     """
+
+    has_reverse_mode, is_seeded = True, False
 
     def __init__(self, recursion: Recursion, parameters: Layout) -> None:
         self.recursion, self.parameters = recursion, parameters
@@ -87,13 +95,18 @@ class Problem:
         return jax.ShapeDtypeStruct((self.parameters.size,), real_dtype())
 
     @property
-    def process(self) -> Any:
-        return self.recursion.process
+    def work(self) -> int:
+        """The uniforms or the steps of a replication, whichever are more."""
+        return max(self.size, self.steps)
 
     @property
-    def work(self) -> int:
-        """The uniforms or the steps of a replication. For an event model it is a guess."""
-        return min(self.process.max_events, 512) if self.process else max(self.size, self.steps)
+    def deciding(self) -> "Problem":
+        """The problem in whose step the model's own decisions lie."""
+        return self
+
+    def fault(self, theta: Array, scheme: Independent, index: int) -> Exception | None:
+        """The error of a replication that the model itself stopped short, if it did."""
+        return None
 
     def laws(self, theta: PyTree, state: PyTree) -> Laws:
         laws = self.recursion.inputs(theta, state)
@@ -166,14 +179,12 @@ class Problem:
     @remembered
     def inspect(self, name: str, question: Callable[..., T], *details: Hashable) -> T:
         """`question(law, *details)` about the form of an input's law, whatever its values."""
-        answers = []
 
-        def ask(flat: Array) -> None:
+        def ask(flat: Array) -> T:
             theta = self.parameters.unflatten(flat)
-            answers.append(question(self.laws(theta, self.start(theta))[name], *details))
+            return question(self.laws(theta, self.start(theta))[name], *details)
 
-        jax.eval_shape(ask, self.abstract_theta)
-        return answers[0]
+        return static_result(ask, self.abstract_theta)
 
     def check_names(self, who: str, names: Iterable[str]) -> None:
         for name in names:
@@ -182,7 +193,7 @@ class Problem:
 
     def derive(self, **changes: Any) -> "Problem":
         """A problem in the same parameters, with some fields of the recursion replaced."""
-        derived = Problem(dataclasses.replace(self.recursion, **changes), self.parameters)
+        derived = dataclasses.replace(self.recursion, **changes).at(self.parameters)
         derived.core, derived._wrappers = self.core, self._wrappers
         return derived
 
@@ -192,15 +203,18 @@ class Problem:
         extended._wrappers += 1
         return extended
 
-    def with_process(self, **changes: Any) -> "Problem":
-        """An event model, with some fields of its process replaced."""
-        assert self.process
-        changed = dataclasses.replace(self.process, **changes)
-        recursion = changed.recursion(self.recursion.bounds)
-        return Problem(
-            dataclasses.replace(recursion, static_leaves=self.recursion.static_leaves),
-            self.parameters,
-        )
+    def paying(self, payout: Callable[[Array], Array]) -> "Problem":
+        """The problem whose output is `payout` of this one's, which must be a single number."""
+
+        def step(theta: PyTree, carry: PyTree, x: Inputs) -> tuple[PyTree, Array]:
+            state, total, t = carry
+            state, cost = self.advance(theta, state, x)
+            total += jnp.where(t >= self.recursion.warmup, cost[0], 0)
+            paid = jnp.where(t == self.steps - 1, payout(self.reduced(total)), 0)
+            return (state, total, t + 1), paid
+
+        sizes = {"horizon": self.steps, "warmup": 0, "reduce": "sum"}
+        return self.extended(init=lambda theta: (self.start(theta), 0.0, 0), step=step, **sizes)
 
     def flatten(self, theta: PyTree) -> Array:
         """The caller's theta as a vector."""
@@ -232,7 +246,7 @@ class Problem:
     def _probe(self, flat: Array) -> PyTree:
         """Trace one step, to learn the shapes and to find the mistakes that are plain from them."""
         theta = self.parameters.unflatten(flat)
-        state = _arrays("init", self.recursion.init(theta))
+        state = checked_arrays("init", self.recursion.init(theta))
         while True:  # widen the state's types until a step keeps them: `init` may say 0 for 0.0
             laws = self.laws(theta, state)
             self._note_inputs(laws)
@@ -284,7 +298,7 @@ def plain_errors(parameters: Layout, inputs: Callable[[], list[str]] = list) -> 
         ) from error
 
 
-def _arrays(who: str, tree: PyTree) -> PyTree:
+def checked_arrays(who: str, tree: PyTree) -> PyTree:
     for leaf in jax.tree.leaves(tree):
         if not checks.is_numeric(leaf):
             raise TypeError(f"{who} must return real numbers or arrays of them, not {leaf!r}.")
@@ -299,7 +313,7 @@ def _common_type(before: Array, after: Array) -> np.dtype:
 def checked_step(result: Any, state: PyTree, who: str = "step") -> tuple[PyTree, PyTree]:
     if not isinstance(result, tuple) or len(result) != 2:
         raise TypeError(f"{who} must return a pair: the next state, and the cost.")
-    following, cost = _arrays("The model", result)
+    following, cost = checked_arrays("The model", result)
     if Layout.of(following) != Layout.of(state):
         before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, following))
         raise ValueError(

@@ -20,7 +20,7 @@ from jaxgrad._optimisation.goal import Goal
 from jaxgrad.engine import chunks
 from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
-from jaxgrad.methods.shared.base import Method, sample
+from jaxgrad.methods.shared.base import Method, profile, sample
 from jaxgrad.methods.shared.setting import Setting
 
 # Constraints enter through an augmented Lagrangian, in units of relative distance to the boundary.
@@ -99,11 +99,11 @@ def _step(
 ) -> Iterate:
     k, theta, layout = now.step.astype(now.theta.dtype), now.theta, problem.parameters
     cooling = (1 + jnp.cos(jnp.pi * k / schedule.steps)) / 2
-    low, high = problem.box
+    (low, high), rates = problem.box, profile(method, problem)
     scale = relative_adam.scale_at(problem, theta, schedule.scale * jnp.maximum(cooling, 0.05))
 
     scheme = step_scheme(schedule.key_data, now.step)
-    setting = Setting(float(descent.n), low, high, scale, shrink=(k + 1) ** -method._step_decay)
+    setting = Setting(float(descent.n), low, high, scale, shrink=(k + 1) ** -rates.step_decay)
     inside = jnp.clip(theta, low + schedule.inset * scale, high - schedule.inset * scale)
     setting = method._prepare(problem, inside, setting, scheme)
 
@@ -132,8 +132,8 @@ def _step(
         )
         update = layout.flatten(update)
     elif schedule.gain is not None:
-        offset = schedule.steps / 10 if method._gain_decay < 1 else 0  # Spall's stability constant
-        gain = schedule.gain / (k + 1 + offset) ** method._gain_decay
+        offset = schedule.steps / 10 if rates.gain_decay < 1 else 0  # Spall's stability constant
+        gain = schedule.gain / (k + 1 + offset) ** rates.gain_decay
         update, state = -gain * gradient, now.optimizer
     else:
         assert now.adaptation

@@ -18,7 +18,7 @@ from jaxgrad._optimisation.descent import Descent, Iterate, Schedule, descend, f
 from jaxgrad._optimisation.goal import Goal
 from jaxgrad._running.machine import Job, Machine, compile_outermost
 from jaxgrad.engine import host
-from jaxgrad.methods.shared.base import Method, sample
+from jaxgrad.methods.shared.base import Method, profile, sample
 from jaxgrad.methods.shared.setting import Setting
 
 _MOST_RECORDED = 10**7
@@ -78,7 +78,7 @@ class Driver:
     def advance_to(self, method: Method, state: DescentState, n: int, steps: int) -> DescentState:
         """Go on until the end, a failure or Ctrl-C, in stretches that do not affect the path."""
         problem, machine, size = self.problem, self.machine, self.problem.parameters.size
-        width = machine.lanes(Job(problem, sample, copies=method._copies(problem)), n)
+        width = machine.lanes(Job(problem, sample, copies=profile(method, problem).copies), n)
         descent = Descent(self.goal, self.optimizer, self.projection, n, width, machine.mesh)
         capacity, stride = (
             min(max(2**20 // size, 1), 4096),

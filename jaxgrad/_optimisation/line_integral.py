@@ -15,7 +15,7 @@ from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose, Streams
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Method, profile
 
 _SURE = 2.0  # standard errors
 
@@ -38,7 +38,7 @@ def favours(
     """Whether the gradient shows that `ours` is the better, and no less feasible."""
     problem, scheme = selector.problem, Independent(key_data)
     task = Task(problem, rival, scheme, method, 1, n, Machine(progress=False))
-    job = Job(problem, _along, copies=method._copies(problem))
+    job = Job(problem, _along, copies=profile(method, problem).copies)
     value, change = task.machine.run(job, (*task.arguments, ours - rival), scheme, 0, n).moments
     means = value.mean + np.outer([0.5, -0.5], change.mean)
     values, slopes = selector.linearised(np.stack([ours, rival]), means)

@@ -26,7 +26,7 @@ from jaxgrad._running.result import to_device
 from jaxgrad._running.task import Task, flat_theta
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.auto import Auto
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Method, profile
 from jaxgrad.methods.spsa import SPSA
 
 _STEPS, _N = 2000, 64
@@ -120,7 +120,9 @@ def minimize(
 
     if budget:
         solution, best, steered = _on_a_budget(driver, selector, task, start, budget, state)
-        if steered is None or steered._takes_steps(1):  # the answer rests on values alone
+        if (
+            steered is None or profile(steered, problem).takes_steps
+        ):  # the answer rests on values alone
             method, check = steered or SPSA(), False
     else:
         solution, best = _in_steps(driver, selector, task, steps, n, average, state)

@@ -1,7 +1,5 @@
 """Replays a replication that was not finite, to say why."""
 
-import functools
-import reprlib
 from typing import Any
 
 import jax
@@ -12,13 +10,10 @@ from jax import lax
 from jaxgrad._common.errors import NonFiniteError
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.events.run import FIRST_FAULT, Run
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.dist import Distribution
-from jaxgrad.engine import devices
 from jaxgrad.engine.sampling import Independent
-from jaxgrad.methods.events.structure import process_of
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Method, profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.scores import has_density, log_likelihood, scored_inputs
 
@@ -115,36 +110,6 @@ def _blame_on_a_law(problem: Problem, method: Method, *replication: Any) -> str 
     return None
 
 
-def _last_state(
-    problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array
-) -> Run:
-    process = process_of(problem)
-    u = scheme.streams(jnp.uint32(unit)[None]).block(0, problem.size)[:, copy]
-    tree = problem.parameters.unflatten(theta)
-    return process.finish(tree, process.start(tree, u))[0]
-
-
-def fault_in_events(
-    problem: Problem, theta: Array, scheme: Independent, index: int
-) -> Exception | None:
-    """What stopped a replication of an event model short, if anything did."""
-    replay = problem.cache.get(
-        _last_state,
-        lambda: devices.compiled_without_optimising(functools.partial(_last_state, problem)),
-    )
-    run = replay(theta, scheme, *divmod(index, scheme.copies))
-    if (status := int(run.status)) < FIRST_FAULT:
-        return None
-    state = jax.tree.map(lambda leaf: leaf.tolist(), run.state)
-    look = f" See it with jg.history(model, theta, key=key, index={index})."
-    return ValueError(
-        f"{process_of(problem).faults[status]}. This was after {int(run.events):,} events of "
-        f"replication {index}, at time {float(run.time):g} in the state {reprlib.repr(state)}."
-        + look
-        * (scheme.replay_as == "random")
-    )
-
-
 def _wording(law: Distribution) -> list[str]:
     return [
         f"{type(law).__name__}: {rule.name} must be {rule.requirement}" for rule in law._rules()
@@ -161,7 +126,7 @@ def explain(
     n: int,
 ) -> Exception:
     """The error to raise when `count` of `n` replications failed, the first being `index`."""
-    if problem.process and (error := fault_in_events(problem, theta, scheme, index)):
+    if error := problem.fault(theta, scheme, index):
         return error
     found: Any = jitted(_first_trouble, problem)(theta, scheme, *divmod(index, scheme.copies))
     t, bad, rules = jax.device_get(found)
@@ -174,10 +139,11 @@ def explain(
                     f"Input {name!r} has a bad parameter{when} of replication {index}. {wording}, "
                     f"but it is {culprit:g}. Correct theta, or the model's inputs."
                 )
+    hint = profile(method, problem).failure_hint
     cause = _blame_on_a_law(problem, method, theta, scheme, *divmod(index, scheme.copies)) or (
         f"The model's output is not finite{when}."
         if bad
-        else f"Its output is finite, but its derivative is not. {method._failure_hint}"
+        else f"Its output is finite, but its derivative is not. {hint}"
     )
     sampling = f", sampling={scheme.replay_as!r}" if scheme.replay_as != "random" else ""
     u = f"jg.uniforms(model, theta, key=key, index={index}{sampling})"

@@ -19,7 +19,7 @@ from jaxgrad._running.result import Estimate, as_fields
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Antithetic, Independent
 from jaxgrad.engine.sobol import Sobol
-from jaxgrad.methods.shared.base import Method, as_method, sample
+from jaxgrad.methods.shared.base import Method, as_method, profile, resolve, sample
 from jaxgrad.methods.shared.setting import Setting
 
 SAMPLINGS = ("random", "antithetic", "sobol")
@@ -72,14 +72,11 @@ class Task:
     ) -> None:
         self.problem, self.theta, self.scheme = problem, theta, scheme
         self.order, self.machine, self.asked = order, machine, as_method(method)
-        self.method = method._resolve(problem, order)
+        self.method = resolve(method, problem, order)
+        self.profile = self.method._profile(problem, order)
         self.traced = is_traced((theta, scheme, method)) or captures_tracers(problem)
         # One run that never ends is found out in a moment, where a chunk of them takes minutes.
-        if (
-            problem.process
-            and not self.traced
-            and (error := failures.fault_in_events(problem, theta, scheme, 0))
-        ):
+        if not self.traced and (error := problem.fault(theta, scheme, 0)):
             raise error
         self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
         if order:
@@ -96,12 +93,11 @@ class Task:
 
     @property
     def label(self) -> str:
-        second = self.method._hessian_label(self.problem) if self.order == 2 else ""
-        return self.asked._label(self.problem) + second + self.method._caveat(self.problem)
+        return profile(self.asked, self.problem, self.order).label + self.profile.note
 
     @property
     def job(self) -> Job:
-        copies = self.method._copies(self.problem) if self.order else 1
+        copies = self.profile.copies if self.order else 1
         return Job(self.problem, sample, (self.order,), self.order, copies)
 
     @property

@@ -8,10 +8,10 @@ import numpy as np
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.cache import remembered
+from jaxgrad._model.events.problem import EventProblem, process_of
 from jaxgrad._model.events.run import Run, nan_if_faulty
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.problem import Inputs, Problem, Recursion
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
-from jaxgrad.methods.events.structure import process_of
 
 
 @remembered
@@ -29,10 +29,10 @@ def event_by_event(problem: Problem) -> Problem:
     def init(theta: PyTree) -> Run:
         return process.start(theta, np.zeros(SEED_UNIFORMS))
 
-    return problem.derive(init=init, step=step, process=None)
+    return Recursion(problem.recursion.inputs, init, step, bare=True).at(problem.parameters)
 
 
-def resized(problem: Problem, gap: float, horizon: int, warmup: int) -> Problem:
+def resized(problem: EventProblem, gap: float, horizon: int, warmup: int) -> Problem:
     """Runs of about so many events, which come `gap` apart on average."""
     if not 0 < gap < math.inf:
         raise ValueError(

@@ -53,7 +53,7 @@ def estimate_from_data(
     """
     checks.one_of("order", order, (1, 2))
     problem, method = problem_of(model, theta), as_method(method)
-    if problem.process:
+    if problem.is_seeded:
         raise TypeError("An event model has no table of inputs to log. Write it as a Chain.")
     flat, logs = flat_theta(problem, theta)[1], _as_arrays(problem, data)
     if key is None and (missing := [name for name in problem.shapes if name not in logs]):
@@ -73,7 +73,7 @@ def estimate_from_data(
     if one_log:
         problem, method = (
             batched(problem, steps - warmup, warmup, reduce),
-            method._for(problem)._on_one_long_run(math.isqrt(steps)),
+            method._on_one_long_run(problem, math.isqrt(steps)),
         )
     elif isinstance(model, Chain):
         problem = problem.resized(steps - warmup, warmup)

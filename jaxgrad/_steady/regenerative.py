@@ -22,11 +22,9 @@ from jaxgrad._running.result import Estimate
 from jaxgrad._running.task import Task
 from jaxgrad.engine.moments import jackknife
 from jaxgrad.engine.streams import Streams
-from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import forward
-from jaxgrad.methods.shared.pathwise import Pathwise
 
 _OVERRUN = 16  # a run may last this many horizons while its last cycle ends
 
@@ -102,19 +100,20 @@ def _quotient_rule(*sums: Array) -> list[Array]:
 
 def held_inputs(task: Task, regenerates: Callable[..., Array] | None) -> tuple[str, ...]:
     """The inputs to score, or `NotApplicableError`."""
-    method, remedy = task.method, "Use design='replications'."
+    remedy = "Use design='replications'."
     if regenerates is None:
         raise NotApplicableError(
             "Cycles need the chain's regenerates=. Give it one, or use design='replications'."
         )
-    if not isinstance(method, Pathwise | LR):
+    coverage = task.method._coverage(task.problem)
+    if len(coverage) != 1 or coverage[0].adds_jump_terms:
         raise NotApplicableError(f"Cycles work with IPA and LR, but not {task.label}. {remedy}")
-    if task.order == 2 and not (isinstance(method, LR) and method._is_pure(task.problem)):
+    if task.profile.uses_n:  # its Hessian takes differences, which would move the cycles
         raise NotApplicableError(
             "A Hessian from cycles needs LR(), and a theta that acts only through the laws. "
             f"{remedy}"
         )
-    return method._held(task.problem) if isinstance(method, LR) else ()
+    return coverage[0].held
 
 
 def from_cycles(

@@ -16,6 +16,7 @@ from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import problem_of
 from jaxgrad._forms.chain import Chain
 from jaxgrad._forms.events import Events
+from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import Estimate, to_device
@@ -26,7 +27,7 @@ from jaxgrad._steady.settling import RUNS, settle
 from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.shared.base import Method, as_method
+from jaxgrad.methods.shared.base import Method, as_method, profile
 
 Design = Literal["replications", "growing", "batch_means", "regenerative"]
 
@@ -79,15 +80,16 @@ def steady_state(
     checks.one_of("design", design, ("replications", "growing", "batch_means", "regenerative"))
     checks.one_of("order", order, (1, 2))
     problem, machine = problem_of(chain, theta), Machine(mesh, progress=progress)
-    if problem.process and design not in ("replications", "growing"):
+    timed = problem if isinstance(problem, EventProblem) else None
+    if timed and design not in ("replications", "growing"):
         raise NotApplicableError(f"An event model has no design {design!r}. Use 'replications'.")
-    suited = as_method(method)._for(problem)
+    method = as_method(method)
     scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
 
     def task_for(runs: Problem, method: Method = method, scheme: Independent = scheme) -> Task:
         return Task(runs, flat, scheme, method, order, budget, machine)
 
-    steps, asked = (events.event_by_event(problem), IPA()) if problem.process else (problem, method)
+    steps, asked = (events.event_by_event(timed), IPA()) if timed else (problem, method)
     Task(steps, flat, scheme, asked, 0, budget, machine).require_untraced("steady_state")
     settling = settle(steps, flat, scheme, max(budget // RUNS, 256))
     if warmup is not None:
@@ -98,7 +100,7 @@ def steady_state(
         skip = memory if warmup is None else warmup
         batches = int(np.clip((budget - skip) // (8 * memory), 8, BATCHES))
         run = batched(problem, budget - skip, skip, "mean", batches)
-        task = task_for(run, suited._on_one_long_run(2 * memory))
+        task = task_for(run, method._on_one_long_run(problem, 2 * memory))
         result = from_one_run(task)
     elif design == "regenerative" and settling.settled:
         length = int(np.clip(budget // 256, 2 * memory, 2**15))
@@ -111,11 +113,11 @@ def steady_state(
         )
     else:
         stages = _STAGES if design == "growing" else 1
-        power, shortest = suited._run_length_power, 2
+        power, shortest = profile(method, problem, order).run_length_power, 2
         resized = functools.partial(problem.resized, reduce="mean")
-        if problem.process:  # a longer run does nothing for the noise of a term at its end
+        if timed:  # a longer run does nothing for the noise of a term at its end
             power, shortest = min(power, 1), 8
-            resized = functools.partial(events.resized, problem, float(settling.mean[-1]))
+            resized = functools.partial(events.resized, timed, float(settling.mean[-1]))
         plan = _plan(budget, power, memory, warmup, stages, shortest)
         task, result = _replicate(plan, lambda *sizes: task_for(resized(*sizes)))
 

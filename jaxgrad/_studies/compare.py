@@ -25,10 +25,9 @@ from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.fd import FD
 from jaxgrad.methods.fdc import FDC
 from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.jumps.base import has_jump_terms
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.rpa import RPA
-from jaxgrad.methods.shared.base import Method, as_method
+from jaxgrad.methods.shared.base import Method, as_method, resolve
 from jaxgrad.methods.spa import SPA
 from jaxgrad.methods.spsa import SPSA
 from jaxgrad.methods.wd import WD
@@ -106,12 +105,20 @@ class Comparison(Record, Tabular):
         return [f"{name}: {why}" for name, why in self._biased + self._skipped]
 
 
+def _has_jumps_of_inputs(problem: Problem) -> bool:
+    """Whether the jump methods all apply, and are more than `IPA`."""
+    try:
+        return not resolve(SPA(), problem, 1)._profile(problem, 1).is_pathwise
+    except NotApplicableError:
+        return False
+
+
 def _every_method(problem: Problem) -> dict[str, Method]:
     jumps = {"DPA": DPA(), "SPA left": SPA("left"), "SPA right": SPA("right"), "APA": APA()}
     return {
         "Auto": Auto(),
         "IPA": IPA(),
-        **(jumps if not problem.process and has_jump_terms(problem) else {}),
+        **(jumps if _has_jumps_of_inputs(problem) else {}),
         "LR": LR(),
         "WD": WD(),
         "RPA": RPA(),

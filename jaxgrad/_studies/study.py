@@ -17,7 +17,7 @@ from jaxgrad._running.machine import Machine
 from jaxgrad._running.task import Task, flat_theta
 from jaxgrad._studies.compare import exact_gradient, named
 from jaxgrad.engine.sampling import Independent
-from jaxgrad.methods.shared.base import Method, as_method
+from jaxgrad.methods.shared.base import Method, as_method, profile
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -107,7 +107,7 @@ def study(
         method = as_method(choice(budget) if callable(choice) else choice)
         n, runs = budget, problem
         if power is not None:
-            p = method._run_length_power if power == "best" else power
+            p = profile(method, problem).run_length_power if power == "best" else power
             n = round(budget ** (1 / (p + 1)))
             runs = problem.resized(round(budget ** (p / (p + 1))), 0, "mean")
         scheme = Independent(checks.key_data(key))

@@ -4,9 +4,11 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Steps
 from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.jumps.perturbations import NEGLIGIBLE, Perturbations, weighted
+from jaxgrad.methods.shared.base import Profile
 
 
 class APA(JumpMethod):
@@ -19,7 +21,8 @@ class APA(JumpMethod):
         slots: As for `DPA`.
     """
 
-    _run_length_power = 1 / 3
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        return super()._profile(problem, order)._replace(run_length_power=1 / 3)
 
     def _perturbations_at(self, steps: Steps, x: Array) -> Perturbations:
         # With H the main path's result, P = (P - H) + H and -M = (H - M) - H: a swap and a score.

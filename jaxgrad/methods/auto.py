@@ -12,10 +12,11 @@ from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._joint import Composite
 from jaxgrad.methods.dpa import DPA
+from jaxgrad.methods.events.dpa import EventDPA
 from jaxgrad.methods.jumps.base import JumpMethod, jumping_inputs
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Method, Profile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,16 +31,22 @@ class Auto(JumpMethod):
         slots: As for `DPA`.
     """
 
+    def _for_events(self, order: int) -> Method:
+        return EventDPA(DPA(slots=self.slots), is_default=True)
+
     def _resolve(self, problem: Problem, order: int) -> Method:
-        return (_scores_instead(problem) or DPA(slots=self.slots))._resolve(problem, order)
+        return self._choice(problem)._resolve(problem, order)
 
-    def _label(self, problem: Problem) -> str:
-        if problem.process:
-            return f"Auto: {DPA(slots=self.slots)._label(problem)}"
-        return _route(problem)
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        chosen = self._choice(problem)._profile(problem, order)
+        return chosen._replace(label=_route(problem), is_default=True)
 
-    def _for(self, problem: Problem) -> Method:
-        return _scores_instead(problem) or self
+    def _on_one_long_run(self, problem: Problem, length: int) -> Method:
+        scoring = _scores_instead(problem)
+        return scoring._on_one_long_run(problem, length) if scoring else self
+
+    def _choice(self, problem: Problem) -> Method:
+        return _scores_instead(problem) or DPA(slots=self.slots)
 
 
 def _without_levels(problem: Problem) -> list[Site]:
@@ -78,7 +85,7 @@ def _route(problem: Problem) -> str:
     plan = plan_for(problem)
     places = ", ".join(dict.fromkeys(str(site.location) for site in _without_levels(problem)))
     if method := _scores_instead(problem):
-        return f"Auto: {method._label(problem)}, as no level can be derived at {places}"
+        return f"Auto: {method._profile(problem, 1).label}, as no level can be derived at {places}"
     parts = [
         f"{title} for {', '.join(map(repr, dict.fromkeys(names)))}"
         for title, names in [

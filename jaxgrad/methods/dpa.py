@@ -3,7 +3,7 @@
 from jaxgrad._model.problem import Problem
 from jaxgrad.methods.events.dpa import EventDPA
 from jaxgrad.methods.jumps.base import JumpMethod
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Method, Profile
 
 
 class DPA(JumpMethod):
@@ -20,10 +20,8 @@ class DPA(JumpMethod):
             variance when pairs are slow to merge.
     """
 
-    def _resolve(self, problem: Problem, order: int) -> Method:
-        if problem.process:
-            return EventDPA(self)._resolve(problem, order)
-        return super()._resolve(problem, order)
+    def _for_events(self, order: int) -> Method:
+        return EventDPA(self)
 
-    def _label(self, problem: Problem) -> str:
-        return EventDPA(self)._label(problem) if problem.process else "DPA"
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        return super()._profile(problem, order)._replace(is_two_sided=True)

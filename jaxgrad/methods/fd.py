@@ -1,5 +1,7 @@
 """Finite differences between independent runs."""
 
+from jaxgrad._model.problem import Problem
+from jaxgrad.methods.shared.base import Profile
 from jaxgrad.methods.shared.differences import Coordinatewise
 
 
@@ -21,6 +23,6 @@ class FD(Coordinatewise):
     def _default_rule(self) -> tuple[float, float]:
         return 0.3, self._step_decay
 
-    @property
-    def _run_length_power(self) -> float:  # type: ignore[override]
-        return 1 / 2 if self.scheme == "central" else 1 / 3
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        power = 1 / 2 if self.scheme == "central" else 1 / 3
+        return super()._profile(problem, order)._replace(run_length_power=power)

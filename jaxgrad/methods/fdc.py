@@ -1,5 +1,7 @@
 """Finite differences under common random numbers."""
 
+from jaxgrad._model.problem import Problem
+from jaxgrad.methods.shared.base import Profile
 from jaxgrad.methods.shared.differences import Coordinatewise
 
 
@@ -21,6 +23,6 @@ class FDC(Coordinatewise):
     def _default_rule(self) -> tuple[float, float]:
         return (0.1, 1 / 5) if self.scheme == "central" else (0.05, 1 / 3)
 
-    @property
-    def _run_length_power(self) -> float:  # type: ignore[override]
-        return 2 / 3 if self.scheme == "central" else 1 / 2
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        power = 2 / 3 if self.scheme == "central" else 1 / 2
+        return super()._profile(problem, order)._replace(run_length_power=power)

@@ -1,5 +1,8 @@
 """Infinitesimal perturbation analysis."""
 
+from jaxgrad._common.errors import NotApplicableError
+from jaxgrad.methods.events.ipa import EventIPA
+from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.pathwise import Pathwise
 
 
@@ -13,3 +16,8 @@ class IPA(Pathwise):
     Args:
         mode: "forward", "reverse", or "auto" for whichever is cheaper and possible.
     """
+
+    def _for_events(self, order: int) -> Method:
+        if self.mode == "reverse":
+            raise NotApplicableError("An event model's loop has no reverse mode. Use IPA().")
+        return EventIPA()

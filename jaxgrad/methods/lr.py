@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.traits import footprint
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
@@ -20,7 +19,7 @@ from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events.lr import EventLR
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared import scores
-from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import differentiate, forward
 from jaxgrad.methods.shared.setting import Setting
@@ -61,26 +60,20 @@ class LR(Method):
     def _child_names(self) -> tuple[str, ...]:
         return () if isinstance(self.baseline, str) else ("baseline",)
 
-    @property
-    def _run_length_power(self) -> float:  # type: ignore[override]
-        return 2.0 if self.window else 1 / 3 if self.baseline is None else 1 / 2
-
     def _held(self, problem: Problem) -> tuple[str, ...]:
         return tuple(name for name in problem.shapes if self.inputs is None or name in self.inputs)
 
+    def _for_events(self, order: int) -> Method:
+        if self.inputs is not None or self.window:
+            raise NotApplicableError(
+                "On an event model LR scores the whole run, so it takes no inputs= or window=."
+            )
+        return EventLR(self.baseline)
+
     def _resolve(self, problem: Problem, order: int) -> Method:
-        if problem.process:
-            if self.inputs is not None or self.window:
-                raise NotApplicableError(
-                    "On an event model LR scores the whole run, so it takes no inputs= or window=."
-                )
-            return self._for(problem)._resolve(problem, order)
         problem.check_names("LR(inputs=...)", self.inputs or ())
         scores.require_scores(problem, self._held(problem))
         return self if scores.scored_inputs(problem, self._held(problem)) else IPA()
-
-    def _for(self, problem: Problem) -> Method:
-        return EventLR(self.baseline) if problem.process else self
 
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
@@ -143,30 +136,24 @@ class LR(Method):
     def _coverage(self, problem: Problem) -> list[Coverage]:
         return [Coverage(problem, self, self._held(problem))]
 
-    def _omitted(self, problem: Problem) -> tuple[str, ...]:
-        held = self._held(problem)
-        candidates = [name for name in problem.discrete if name not in held]
-        return tuple(name for name in candidates if dependence(problem, held).reweighted(name))
-
-    def _copies(self, problem: Problem) -> int:
-        return 1 + min(self.window or 0, problem.steps) // (8 * footprint(problem))
-
-    def _uses_n(self, problem: Problem, order: int) -> bool:
-        return order == 2 and not self._is_pure(problem)
-
-    def _label(self, problem: Problem) -> str:
-        if problem.process:
-            return self._for(problem)._label(problem)
+    def _profile(self, problem: Problem, order: int) -> Profile:
         notes = [
             self.inputs is not None and f"scoring {', '.join(map(repr, self.inputs))}",
             self.baseline is None and "no baseline",
             not self.causal and "not causal",
             self.window and f"window {self.window}",
         ]
-        return ", ".join(["LR", *(note for note in notes if isinstance(note, str))])
+        found = (
+            super()
+            ._profile(problem, order)
+            ._replace(
+                label=", ".join(["LR", *(note for note in notes if isinstance(note, str))]),
+                copies=1 + min(self.window or 0, problem.steps) // (8 * footprint(problem)),
+                run_length_power=2.0 if self.window else 1 / 3 if self.baseline is None else 1 / 2,
+            )
+        )
+        is_twice = order == 2 and self._is_pure(problem)
+        return found._replace(note=", twice", uses_n=False) if is_twice else found
 
-    def _hessian_label(self, problem: Problem) -> str:
-        return ", twice" if self._is_pure(problem) else super()._hessian_label(problem)
-
-    def _on_one_long_run(self, length: int) -> Method:
+    def _on_one_long_run(self, problem: Problem, length: int) -> Method:
         return dataclasses.replace(self, causal=True, window=self.window or length)

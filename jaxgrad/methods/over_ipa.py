@@ -14,7 +14,7 @@ from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.shared.base import Coverage, Method, symmetric
+from jaxgrad.methods.shared.base import Coverage, Method, Profile, symmetric
 from jaxgrad.methods.shared.modes import forward
 from jaxgrad.methods.shared.setting import Setting
 
@@ -37,11 +37,14 @@ class OverIPA(Method):
         if not isinstance(self.outer, Method):
             raise TypeError(f"OverIPA takes a method, such as LR(), not {self.outer!r}.")
 
+    def _for_events(self, order: int) -> Method:
+        if order == 2:
+            raise NotApplicableError("OverIPA has no form for an event model. Use Auto().")
+        return IPA()._for_events(order)
+
     def _resolve(self, problem: Problem, order: int) -> Method:
         if order < 2:
             return IPA()
-        if problem.process:
-            raise NotApplicableError("OverIPA has no form for an event model. Use Auto().")
         return OverIPA(self.outer._resolve(_derivative_process(problem), 1))
 
     def _prepare(
@@ -65,23 +68,15 @@ class OverIPA(Method):
         outer = self.outer._coverage(_derivative_process(problem))
         return IPA()._coverage(problem) + [each._replace(flaw="has kinks") for each in outer]
 
-    def _omitted(self, problem: Problem) -> tuple[str, ...]:
-        return IPA()._omitted(problem)
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        if order < 2:
+            return IPA()._profile(problem, order)
+        outer = self.outer._profile(problem, 1)
+        note = f"; Hessian by {outer.label} over it"
+        return Profile("IPA", note, copies=outer.copies, takes_steps=True, uses_n=outer.uses_n)
 
-    def _copies(self, problem: Problem) -> int:
-        return self.outer._copies(problem)
-
-    def _uses_n(self, problem: Problem, order: int) -> bool:
-        return self.outer._uses_n(problem, 1)
-
-    def _label(self, problem: Problem) -> str:
-        return "IPA"
-
-    def _hessian_label(self, problem: Problem) -> str:
-        return f"; Hessian by {self.outer._label(problem)} over it"
-
-    def _on_one_long_run(self, length: int) -> Method:
-        return OverIPA(self.outer._on_one_long_run(length))
+    def _on_one_long_run(self, problem: Problem, length: int) -> Method:
+        return OverIPA(self.outer._on_one_long_run(problem, length))
 
 
 @remembered

@@ -10,6 +10,7 @@ from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Steps
 from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.jumps.perturbations import NEGLIGIBLE, Perturbations, weighted
+from jaxgrad.methods.shared.base import Profile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,5 +40,5 @@ class SPA(JumpMethod):
             steps, jnp.where(mass > NEGLIGIBLE * steps.chance, one_sided, 1 / steps.chance)
         )
 
-    def _label(self, problem: Problem) -> str:
-        return f"SPA, {self.side}"
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        return super()._profile(problem, order)._replace(label=f"SPA, {self.side}")

@@ -9,6 +9,7 @@ from jaxgrad._common.trees import Array
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Normal
 from jaxgrad.engine.streams import Purpose, Streams
+from jaxgrad.methods.shared.base import Profile
 from jaxgrad.methods.shared.batch import simulate
 from jaxgrad.methods.shared.differences import Stepped
 from jaxgrad.methods.shared.setting import Setting
@@ -29,9 +30,6 @@ class SPSA(Stepped):
 
     directions: str = "bernoulli"
     _static = ("directions",)
-    _run_length_power = 2 / 3
-    _step_decay = 0.101
-    _gain_decay = 0.602
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,8 +50,15 @@ class SPSA(Stepped):
         change = simulate(problem, up, streams) - simulate(problem, down, streams)
         return simulate(problem, theta, streams), weight[:, None] * change
 
-    def _runs(self, problem: Problem) -> int:
-        return 3
-
-    def _label(self, problem: Problem) -> str:
-        return f"SPSA, {self.directions}"
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        return (
+            super()
+            ._profile(problem, order)
+            ._replace(
+                label=f"SPSA, {self.directions}",
+                runs=3,
+                run_length_power=2 / 3,
+                step_decay=0.101,
+                gain_decay=0.602,
+            )
+        )

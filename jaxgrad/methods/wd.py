@@ -45,11 +45,9 @@ class WD(JumpMethod):
 
     def _resolve(self, problem: Problem, order: int) -> Method:
         title = type(self).__name__
-        if problem.process:
-            return super()._resolve(problem, order)
         if problem.recursion.bare:
             raise NotApplicableError(
-                f"{title} differentiates the inputs' laws, and a Simulator's only input, 'u', is "
+                f"{title} differentiates the inputs' laws, and those of a Simulator or a Keyed are "
                 "uniform whatever theta is. Use Auto(), or write a Model with named inputs."
             )
         for name in problem.shapes:

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,8 +30,7 @@ from jaxgrad._model.events.run import (
     picked,
 )
 from jaxgrad._model.events.transitions import Clocks, Transitions
-from jaxgrad._model.problem import Inputs, Recursion
-from jaxgrad.dist import Uniform
+from jaxgrad._model.problem import Inputs
 from jaxgrad.dist._special import unit_exponential
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.fusion import computed_once
@@ -58,18 +57,6 @@ class SemiMarkovProcess:
     max_events: int
     payout: Callable[[Array], Array] | None = None
     pays_final: bool = True
-
-    def recursion(self, bounds: Any) -> Recursion:
-        """To the verbs, a whole run is one step, whose few uniforms are its seed."""
-
-        def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
-            total = self.finish(theta, self.start(theta, x["u"]))[1]
-            return (), total if self.payout else self.transitions.costs.unflatten(total)
-
-        inputs = {"u": Uniform().expand(splitmix.SEED_UNIFORMS)}
-        return Recursion(
-            lambda theta, _: inputs, lambda theta: (), step, bounds=bounds, bare=True, process=self
-        )
 
     @property
     def end_event(self) -> int:

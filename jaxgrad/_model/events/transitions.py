@@ -11,9 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common import checks
-from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
-from jaxgrad._model.events.clock import Clock
-from jaxgrad._model.problem import Inputs, Problem, Recursion, checked_step
+from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype, static_result
+from jaxgrad._model.events.clock import Clock, Kind
+from jaxgrad._model.problem import (
+    Inputs,
+    Problem,
+    Recursion,
+    checked_arrays,
+    checked_step,
+    plain_errors,
+)
 from jaxgrad.dist import Bernoulli, Exponential
 
 Clocks = dict[str, Clock]
@@ -55,9 +62,18 @@ class Transitions:
 
     def __init__(self, functions: EventFunctions, parameters: Layout) -> None:
         self.functions = functions
+        flat = jax.ShapeDtypeStruct((parameters.size,), real_dtype())
+        with plain_errors(parameters):
+            self.kinds, self.shapes = static_result(
+                lambda flat: self._declared(parameters.unflatten(flat)), flat
+            )
+        *starts, self.count = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
+        self._offsets = dict(zip(self.shapes, starts, strict=True))
         recursion = Recursion(self._laws, self._init, self._step, horizon=2, finding="always")
         self.chain = Problem(recursion, parameters)
         self.inputs = tuple(name for name in self.chain.shapes if name not in (_GAP, _NEXT))
+        costs = self.chain.outputs.unflatten(np.zeros(self.chain.outputs.size))[0]
+        self.costs = Layout.of(jax.eval_shape(functools.partial(functools.reduce, _added), costs))
         if not self.costs.size:
             raise ValueError("The model has no cost. Return one from fire, cost_rate or final.")
 
@@ -130,7 +146,6 @@ class Transitions:
         return self.functions.init(theta), 0.0, np.int32(0)
 
     def _laws(self, theta: PyTree, carried: PyTree) -> Any:
-        self._number(self.clocks(theta, carried[0]))
         own = self.functions.inputs(theta, carried[0]) if self.functions.inputs else {}
         # The times of memoryless events are held, so only lives make time move with theta.
         pull = sum(leaf.sum() for leaf in jax.tree.leaves(theta)) if self.lives else 0.0
@@ -142,7 +157,6 @@ class Transitions:
         state, cost = self._fire(theta, state, time, which, x)
         others = (f(theta, state) for f in (self.functions.cost_rate, self.functions.final) if f)
         costs = [cost, *others]
-        self.costs = Layout.of(functools.reduce(_added, costs))
         settings = [
             (c.active, c._pace, c._flow() if c.life is None else c._draw(jnp.full(c.shape, 0.5)))
             for c in self.clocks(theta, state).values()
@@ -150,17 +164,17 @@ class Transitions:
         following = state, time + x[_GAP], x[_NEXT].astype(jnp.int32)
         return following, (costs, settings, self.has_stopped(theta, state))
 
-    def _number(self, clocks: Clocks) -> None:
-        self.kinds = {name: clock._kind for name, clock in clocks.items()}
-        self.shapes = {name: clock.shape for name, clock in clocks.items()}
-        *starts, self.count = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
-        self._offsets = dict(zip(clocks, starts, strict=True))
+    def _declared(self, theta: PyTree) -> tuple[dict[str, Kind], dict[str, tuple[int, ...]]]:
+        """The kind and the shape of each clock."""
+        clocks = self.clocks(theta, checked_arrays("init", self.functions.init(theta)))
         for name, clock in clocks.items():
             if unknown := set(clock.reset_by) - set(clocks):
                 raise ValueError(
                     f"The clock {name!r} is reset by {unknown.pop()!r}, but the clocks are "
                     f"{list(clocks)}."
                 )
+        kinds = {name: clock._kind for name, clock in clocks.items()}
+        return kinds, {name: clock.shape for name, clock in clocks.items()}
 
 
 def _added(first: PyTree, second: PyTree) -> PyTree:

@@ -18,8 +18,7 @@ from jaxgrad._optimisation.driver import DescentState, Driver
 from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Independent
-from jaxgrad.methods.auto import Auto
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Method, profile, resolve
 
 T = TypeVar("T")
 
@@ -60,9 +59,9 @@ class BudgetedRun:
 
     def run(self, start: Array, method: Method) -> Array:
         """The solution."""
-        problem, is_free = self.driver.problem, isinstance(method, Auto)
+        problem, is_free = self.driver.problem, profile(method, self.driver.problem).is_default
         mean = self._mean(start)
-        first = last = method._resolve(problem, 1)
+        first = last = resolve(method, problem, 1)
         if is_free:
             first, last = self._part(lambda: self._choose(start, mean))
         best, descent = self._set_out(first, start, mean)
@@ -71,7 +70,11 @@ class BudgetedRun:
         # A first leg by another method than the last was allowed to be wrong.
         disagrees = descent is None and type(first) is type(last)
         # With few parameters, the search makes better use of values than differences do.
-        differs = last and last._takes_steps(1) and len(start) <= pattern_search.MOST_DIRECTIONS
+        differs = (
+            last
+            and profile(last, problem).takes_steps
+            and len(start) <= pattern_search.MOST_DIRECTIONS
+        )
         if not (is_free and (disagrees or differs or pilot.has_steps(problem))):
             self.steered = last
         best, descent = self._arrive(best, start, descent, self.budget - sum(batches.values()))
@@ -170,13 +173,13 @@ class BudgetedRun:
         driver, problem = self.driver, self.driver.problem
         method, scheme = pilot.with_baseline(method, problem, mean), Independent(self._own_key)
         n, scale = (
-            runs // method._runs(problem),
+            runs // profile(method, problem).runs,
             relative_adam.scale_at(problem, theta, driver.scale_of(start)),
         )
         with contextlib.suppress(NonFiniteError):  # the report will show what is left
             task = Task(problem, self._inside(theta), scheme, method, 1, n, driver.machine)
             theta = restored(self.selector, task, n, scale, binding, margin) if n > 1 else theta
-        return theta, n * method._runs(problem), n * method._side_paths(problem), theta
+        return theta, n * profile(method, problem).runs, n * method._side_paths(problem), theta
 
     @property
     def _own_key(self) -> Array:
@@ -199,11 +202,11 @@ class BudgetedRun:
         """A descent of at most `runs` runs. It is gentler if it carries on from an earlier one."""
         problem = self.driver.problem
         method = pilot.with_baseline(method, problem, mean)
-        cost, usual = method._runs(problem), self._share(_FIRST_DESCENT)
+        cost, usual = profile(method, problem).runs, self._share(_FIRST_DESCENT)
         if runs < cost:
             raise ValueError(
-                f"One sample of {method._label(problem)} takes {cost:,} replications, too many "
-                f"for a budget of {self.budget:,}. Raise it, or use the default method."
+                f"One sample of {profile(method, problem).label} takes {cost:,} replications, "
+                f"too many for a budget of {self.budget:,}. Raise it, or use the default method."
             )
         n = math.ceil(math.sqrt(usual / cost) / _STEPS)
 

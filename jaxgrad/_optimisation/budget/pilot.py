@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgrad._analysis.pivots import DISTANT
-from jaxgrad._analysis.plan import plan_for
 from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NonFiniteError
 from jaxgrad._common.trees import Array
@@ -19,12 +17,9 @@ from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.auto import Auto
-from jaxgrad.methods.events.dpa import EventDPA
 from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.lr import LR
-from jaxgrad.methods.shared.base import Method
-from jaxgrad.methods.shared.pathwise import Pathwise
+from jaxgrad.methods.shared.base import Method, profile, resolve
 from jaxgrad.methods.spsa import SPSA
 
 _MARGIN = 6.0  # by which another must beat Auto, for a short pilot is noisy
@@ -49,7 +44,7 @@ class _Trial(NamedTuple):
 
 def has_steps(problem: Problem) -> bool:
     """Whether the expectation may jump, or move in a way that no gradient shows."""
-    found = classify_sites(problem.process.transitions.chain if problem.process else problem)
+    found = classify_sites(problem.deciding)
     sites = found.having(Verdict.STAIRCASE, Verdict.HIDDEN, Verdict.FIXED)
     return any((found.verdicts[site], site.kind) != (Verdict.FIXED, "tie") for site in sites)
 
@@ -65,8 +60,8 @@ def with_baseline(method: Method, problem: Problem, mean: Array) -> Method:
 def choose(selector: Selector, theta: Array, mean: Array, each: int, horizon: int) -> Choice:
     """Try each method for about `each` runs. A step is in effect the mean of `horizon` runs."""
     problem, scheme = selector.problem, Reseeded(selector.key_data, np.uint32(Purpose.PILOT))
-    auto = with_baseline(Auto()._resolve(problem, 1), problem, mean)
-    if isinstance(auto, Pathwise) and not auto._omitted(problem):
+    auto = with_baseline(resolve(Auto(), problem, 1), problem, mean)
+    if profile(auto, problem).is_pathwise:
         return Choice(auto, auto)
     weights = np.abs(selector.linearised(theta[None], mean[None])[1][0]).sum(0)
     methods: dict[str, Method] = {}
@@ -74,12 +69,13 @@ def choose(selector: Selector, theta: Array, mean: Array, each: int, horizon: in
     runs, side_paths = 0, 0.0
     for name, method in {"Auto": auto, "IPA": IPA(), "LR": LR(), "SPSA": SPSA()}.items():
         try:
-            methods[name] = method = with_baseline(method._resolve(problem, 1), problem, mean)
-            if name == "Auto" and each < _FEWEST_IF_RARE and _has_rare_terms(problem, method):
+            methods[name] = method = with_baseline(resolve(method, problem, 1), problem, mean)
+            own = profile(method, problem)
+            if name == "Auto" and each < _FEWEST_IF_RARE and own.has_rare_terms:
                 continue
-            if name == "LR" and not _is_sound(problem, method):
+            if name == "LR" and (own.is_pathwise or doubts(problem, method)):
                 continue
-            cost = method._runs(problem)
+            cost = own.runs
             task, count = (
                 Task(problem, theta, scheme, method, 1, 1, Machine(progress=False)),
                 each // cost,
@@ -102,17 +98,6 @@ def choose(selector: Selector, theta: Array, mean: Array, each: int, horizon: in
         errors["IPA"] += _squared_bias(trials["IPA"], trials[sound])
     first = min(errors, key=lambda name: errors[name], default=None)
     return Choice(methods.get(first or ""), methods.get(sound or ""), runs, side_paths)
-
-
-def _has_rare_terms(problem: Problem, method: Method) -> bool:
-    """Those seen through a window, or at a root that is sought over a whole run."""
-    if problem.process:
-        return isinstance(method, EventDPA) and method.has_windows(problem)
-    return isinstance(method, JumpMethod) and bool(plan_for(problem).by(DISTANT))
-
-
-def _is_sound(problem: Problem, method: Method) -> bool:
-    return not (isinstance(method, Pathwise) or doubts(problem, method))
 
 
 def _squared_bias(pathwise: _Trial, sound: _Trial) -> float:

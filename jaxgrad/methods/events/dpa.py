@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._analysis.dependence import moving_leaves, reweighted_discrete
-from jaxgrad._analysis.plan import plan_for
+from jaxgrad._analysis.dependence import moving_leaves
 from jaxgrad._common.trees import Array, PyTree, select, with_leaves
+from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, Run, child, nan_if_faulty
 from jaxgrad._model.problem import Problem
@@ -20,70 +20,42 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters, Purpose, Streams
 from jaxgrad.engine.summation import sum_rows
-from jaxgrad.methods.events import coupling, structure, terms, windows
+from jaxgrad.methods.events import coupling, structure, terms
 from jaxgrad.methods.events.context import Path, first_path, next_event
+from jaxgrad.methods.events.ipa import EventIPA
+from jaxgrad.methods.events.needed import needed_terms, term_titles
 from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.jumps.reservoir import CoupledPaths
 from jaxgrad.methods.jumps.systematic_sampling import choose_one
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import forward
-from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.shared.setting import Setting
 
-_TITLES = {
-    terms.Rates: "rates",
-    terms.MemorylessOrderChanges: "the order of events",
-    terms.RandomOrderChanges: "the order of events",
-    terms.InputJumps: "inputs",
-    windows.Ties: "ties of fixed lives (by a window)",
-    windows.Thresholds: "thresholds (by a window)",
-}
+_FAILURE_HINT = (
+    "Perhaps a rate, a life or a law has an infinite derivative here. Or a run with one more "
+    "event, or two in the other order, meets a fault: try FDC(), which would name it."
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class EventDPA(Method):
-    """Each event offers the pool one of its terms, drawn in proportion to their weights."""
+    """Each event offers the reservoir one of its terms, drawn in proportion to their weights."""
 
     jumps: JumpMethod
-    _static = ("jumps",)
-    _failure_hint = (
-        "Perhaps a rate, a life or a law has an infinite derivative here. Or a run with one more "
-        "event, or two in the other order, meets a fault: try FDC(), which would name it."
-    )
-
-    def _terms(
-        self, problem: Problem, scale: Array = None, bandwidth: Array = None
-    ) -> list[terms.Terms]:
-        process = structure.process_of(problem)
-        transitions, chain = process.transitions, process.transitions.chain
-        random, fixed = (tuple(transitions.named(kind)) for kind in ("random", "fixed"))
-        moving = set(structure.movers(transitions, list(transitions.kinds), structure.timing))
-        shifts = structure.end_moves(problem) or not moving.isdisjoint(transitions.lives)
-        decides, derives = bool(plan_for(chain).groups), structure.has_derived_levels(transitions)
-        wanted = [
-            (terms.Rates(process), not moving.isdisjoint(transitions.named("rate"))),
-            (terms.MemorylessOrderChanges(process), shifts and process.memoryless.size),
-            (terms.RandomOrderChanges(process, random), shifts and random),
-            (windows.Ties(process, fixed, bandwidth), shifts and fixed),
-            (
-                terms.InputJumps(process, self.jumps.slots, derives),
-                reweighted_discrete(chain) or (decides and derives),
-            ),
-            (windows.Thresholds(process, scale, bandwidth), not derives),
-        ]
-        return [kind for kind, applies in wanted if applies]
+    is_default: bool = False
+    _static = ("jumps", "is_default")
 
     def _resolve(self, problem: Problem, order: int) -> Method:
         if not order:
-            return Pathwise()
+            return EventIPA()
         structure.require_followable(problem)
-        return self if self._terms(problem) else Pathwise()
+        return EventDPA(self.jumps) if needed_terms(problem) else EventIPA()
 
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
-        if self.has_windows(problem):
+        if any(kind.uses_kernel for kind in needed_terms(problem)):
             return setting._replace(bandwidth=np.ones((), theta.dtype))
         return setting
 
@@ -91,26 +63,35 @@ class EventDPA(Method):
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
         scale = setting.scale_of(theta if theta.ndim == 1 else theta[:, 0])
-        kinds = self._terms(problem, scale, setting.bandwidth)
+        kinds = needed_terms(problem, self.jumps.slots, scale, setting.bandwidth)
         return _Walk(problem, theta, streams, kinds).finish(self.jumps.slots)
 
-    def _copies(self, problem: Problem) -> int:
-        return 2 * self.jumps.slots + 2
+    def _coverage(self, problem: Problem) -> list[Coverage]:
+        held = problem.deciding.discrete
+        return [Coverage(problem, self, held, adds_jump_terms=True, is_searchable=False)]
 
     def _side_paths(self, problem: Problem) -> float:
-        retaken = 4 if structure.process_of(problem).transitions.lives else 2
+        retaken = 4 if process_of(problem).transitions.lives else 2
         return 2 * self.jumps.slots + retaken
 
-    def has_windows(self, problem: Problem) -> bool:
-        return any(isinstance(t, windows.Ties | windows.Thresholds) for t in self._terms(problem))
-
-    def titles(self, problem: Problem) -> list[str]:
-        """What its terms are for."""
-        return list(dict.fromkeys(_TITLES[type(kind)] for kind in self._terms(problem)))
-
-    def _label(self, problem: Problem) -> str:
-        titles = self.titles(problem)
-        return f"DPA, with terms for {', '.join(titles)}" if titles else "IPA"
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        titles, uses_kernel = (
+            term_titles(problem),
+            any(k.uses_kernel for k in needed_terms(problem)),
+        )
+        label = f"DPA, with terms for {', '.join(titles)}" if titles else "IPA"
+        return (
+            super()
+            ._profile(problem, order)
+            ._replace(
+                label=f"Auto: {label}" if self.is_default else label,
+                failure_hint=_FAILURE_HINT,
+                copies=2 * self.jumps.slots + 2,
+                has_rare_terms=uses_kernel,
+                uses_kernel=uses_kernel,
+                is_default=self.is_default,
+            )
+        )
 
 
 class _Progress(NamedTuple):
@@ -133,7 +114,7 @@ class _Walk:
         self, problem: Problem, theta: Array, streams: Streams, kinds: list[terms.Terms]
     ) -> None:
         self.problem, self.theta, self.streams, self.kinds = problem, theta, streams, kinds
-        self.process: SemiMarkovProcess = structure.process_of(problem)
+        self.process: SemiMarkovProcess = process_of(problem)
         self.batch = Batch(problem, theta, streams)
         self.moving = moving_leaves(self._start, self._path_after, theta)
 

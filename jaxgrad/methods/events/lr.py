@@ -11,6 +11,7 @@ from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import must_rest, tangent_only
 from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, nan_if_faulty
 from jaxgrad._model.problem import Problem
@@ -19,10 +20,15 @@ from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events import structure
 from jaxgrad.methods.events.context import EventContext, Path, first_path, next_event
 from jaxgrad.methods.shared import scores
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import forward
 from jaxgrad.methods.shared.setting import Setting
+
+_FAILURE_HINT = (
+    "Perhaps a rate or a probability of exactly 0 moves with theta, which no score can see. Use "
+    "Auto()."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,17 +36,12 @@ class EventLR(Method):
     """`dh + (h - b) * dlog p`, with the baseline of `LR`."""
 
     baseline: PyTree
-    _run_length_power = 1 / 2
-    _failure_hint = (
-        "Perhaps a rate or a probability of exactly 0 moves with theta, which no score can see. "
-        "Use Auto()."
-    )
 
     def _child_names(self) -> tuple[str, ...]:
         return () if isinstance(self.baseline, str) else ("baseline",)
 
     def _resolve(self, problem: Problem, order: int) -> Method:
-        process = structure.process_of(problem)
+        process = process_of(problem)
         structure.require_followable(problem)
         scores.require_scores(process.transitions.chain, tuple(process.transitions.chain.shapes))
         if what := _unscored(problem):
@@ -55,7 +56,7 @@ class EventLR(Method):
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
-        process = structure.process_of(problem)
+        process = process_of(problem)
 
         def scored(theta: PyTree, path: Path) -> tuple[Path, Array, Array]:
             path, cost, context = next_event(
@@ -83,12 +84,23 @@ class EventLR(Method):
 
         return forward(weighted, theta)
 
-    def _label(self, problem: Problem) -> str:
-        return "LR, not causal" + ", no baseline" * (self.baseline is None)
+    def _coverage(self, problem: Problem) -> list[Coverage]:
+        return [Coverage(problem, self, tuple(problem.deciding.shapes), is_searchable=False)]
+
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        return (
+            super()
+            ._profile(problem, order)
+            ._replace(
+                label="LR, not causal" + ", no baseline" * (self.baseline is None),
+                failure_hint=_FAILURE_HINT,
+                run_length_power=1 / 2,
+            )
+        )
 
 
 def _unscored(problem: Problem) -> str | None:
-    process = structure.process_of(problem)
+    process = process_of(problem)
     transitions, held = process.transitions, tuple(process.transitions.chain.shapes)
     if structure.end_moves(problem):
         return "the end"

@@ -13,17 +13,12 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.clock import Clock
-from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.transitions import Transitions
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 
 Aspect = Callable[[Clock], PyTree]
-
-
-def process_of(problem: Problem) -> SemiMarkovProcess:
-    assert problem.process
-    return problem.process
 
 
 def movers(

@@ -6,7 +6,7 @@ their times as theta moves, and lives move pathwise.
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,8 @@ class Terms(abc.ABC):
     """A kind of term, of which each event has a vector. It may keep a memory between events."""
 
     process: SemiMarkovProcess
+    title: ClassVar[str]  # what it is for
+    uses_kernel: ClassVar[bool] = False
 
     def remember(self, theta: PyTree, run: Run) -> PyTree:
         """The first memory."""
@@ -82,6 +84,8 @@ class Rates(Terms):
     reaction networks using tau-leap simulations", call this the integral path method.
     """
 
+    title = "rates"
+
     def measure(
         self, context: EventContext, memory: PyTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
@@ -96,6 +100,8 @@ class Rates(Terms):
 
 class MemorylessOrderChanges(Terms):
     """An event that comes later leaves a memoryless clock more time before it, and less after."""
+
+    title = "the order of events"
 
     def measure(
         self, context: EventContext, memory: PyTree, auxiliary: Counters
@@ -149,6 +155,8 @@ class RandomOrderChanges(OrderChanges):
     a swap between its two ways of coming about, and stays bounded where one hazard is not.
     """
 
+    title = "the order of events"
+
     def measure(
         self, context: EventContext, memory: PyTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
@@ -172,6 +180,7 @@ class InputJumps(Terms):
 
     slots: int
     derives: bool  # the levels of continuous inputs, besides the steps of discrete ones
+    title = "inputs"
 
     def measure(
         self, context: EventContext, memory: PyTree, auxiliary: Counters

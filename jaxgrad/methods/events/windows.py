@@ -52,6 +52,7 @@ class Ties(OrderChanges):
     """
 
     bandwidth: Array
+    title, uses_kernel = "ties of fixed lives (by a window)", True
 
     def remember(self, theta: PyTree, run: Run) -> Ancestry:
         return Ancestry(*jnp.zeros((2, len(self.numbers))))
@@ -118,6 +119,7 @@ class Thresholds(Terms):
 
     scale: Array  # of each parameter
     bandwidth: Array
+    title, uses_kernel = "thresholds (by a window)", True
 
     @functools.cached_property
     def _plan(self) -> Plan:

@@ -40,13 +40,17 @@ from jaxgrad.methods.jumps.perturbations import (
 )
 from jaxgrad.methods.jumps.reservoir import CoupledPaths
 from jaxgrad.methods.jumps.sampled_roots import Crossings
-from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.base import UNTAKEN_BRANCH, Coverage, Method, Profile
 from jaxgrad.methods.shared.batch import AT_ONCE, Batch
 from jaxgrad.methods.shared.modes import differentiate
 from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.shared.setting import Setting
 
 _MOST_PERTURBATIONS = 128  # of one input that a model of one step tries
+_FAILURE_HINT = (
+    f"{UNTAKEN_BRANCH} Or a parameter of exactly 0 cuts an input out of a condition: move it off "
+    "0. Or something is rounded to steps too fine to sample: use FDC()."
+)
 
 
 def jumping_inputs(problem: Problem) -> tuple[str, ...]:
@@ -54,19 +58,11 @@ def jumping_inputs(problem: Problem) -> tuple[str, ...]:
     return problem.declared + reweighted_discrete(problem)
 
 
-def has_jump_terms(problem: Problem) -> bool:
-    return bool(jumping_inputs(problem) or plan_for(problem).groups)
-
-
 @dataclasses.dataclass(frozen=True)
 class JumpMethod(Method):
     """Pathwise, plus a term for each level, root and step of a discrete input's cdf."""
 
     slots: int = dataclasses.field(default=4, kw_only=True)
-    _failure_hint = (
-        f"{Method._failure_hint} Or a parameter of exactly 0 cuts an input out of a condition: "
-        "move it off 0. Or something is rounded to steps too fine to sample: use FDC()."
-    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "slots", checks.whole_number("slots", self.slots, most=64))
@@ -74,17 +70,18 @@ class JumpMethod(Method):
     def _child_names(self) -> tuple[str, ...]:
         return ()
 
+    def _for_events(self, order: int) -> Method:
+        raise NotApplicableError(
+            f"{type(self).__name__} has no form for an event model. Use Auto() or LR()."
+        )
+
     def _resolve(self, problem: Problem, order: int) -> Method:
-        if problem.process:
-            raise NotApplicableError(
-                f"{type(self).__name__} has no form for an event model. Use Auto() or LR()."
-            )
         if problem.recursion.batch and plan_for(problem).by(DISTANT):
             raise NotApplicableError(
                 "This model's jumps need roots that are sampled over a whole run, and one run "
                 "gives them no error bar. Use several runs or logs, or FDC()."
             )
-        return self if has_jump_terms(problem) else Pathwise()
+        return self if jumping_inputs(problem) or plan_for(problem).groups else Pathwise()
 
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
@@ -195,12 +192,20 @@ class JumpMethod(Method):
         return outputs
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
-        return [Coverage(problem, self, self._held(problem), declared=True)]
+        return [Coverage(problem, self, self._held(problem), adds_jump_terms=True)]
 
-    def _caveat(self, problem: Problem) -> str:
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        found, finder = super()._profile(problem, order), self._finder(problem)
         if problem.steps > 4 * self.slots and (entries := lasting_entries(problem)):
-            return f"; pairs of paths never merge (kept apart by {', '.join(entries)})"
-        return ""
+            caveat = f"; pairs of paths never merge (kept apart by {', '.join(entries)})"
+            found = found._replace(note=found.note + caveat)
+        pairs = self.slots + min(problem.per_step, 2 * self.slots)
+        copies = min(2 * problem.per_step, AT_ONCE) if problem.steps == 1 else 2 * pairs
+        return found._replace(
+            failure_hint=_FAILURE_HINT,
+            copies=max(copies, finder.copies),
+            has_rare_terms=bool(finder.plan.by(DISTANT)),
+        )
 
     def _side_paths(self, problem: Problem) -> float:
         plan = self._finder(problem).plan
@@ -218,9 +223,3 @@ class JumpMethod(Method):
         )
         pairs = sum(priorities.size for priorities in sizes) + len(plan.by(DISTANT))
         return 2 * (pairs + self.slots * (problem.steps > 1))
-
-    def _copies(self, problem: Problem) -> int:
-        if problem.steps == 1:
-            return max(min(2 * problem.per_step, AT_ONCE), self._finder(problem).copies)
-        perturbations = min(problem.per_step, 2 * self.slots)
-        return max(2 * (self.slots + perturbations), self._finder(problem).copies)

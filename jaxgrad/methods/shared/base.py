@@ -1,18 +1,30 @@
-"""What the verbs ask of an estimator."""
+"""The interface of an estimator, and the ways in which the verbs use one.
+
+An estimator must write `_gradient`. It refuses or hands over a problem in `_resolve`, says which
+jumps it accounts for in `_coverage`, and tells the rest about itself in `_profile`.
+"""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxgrad._analysis.dependence import dependence
+from jaxgrad._analysis.sites import Classification, classify_sites
 from jaxgrad._common.trees import Array, Record
+from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.shared import stencil
 from jaxgrad.methods.shared.batch import simulate
 from jaxgrad.methods.shared.setting import Setting
+
+UNTAKEN_BRANCH = (
+    "Often a branch of jnp.where that is not taken has no derivative, as a root or a log of a "
+    "negative number. Make its argument safe with a second jnp.where, or try IPA(mode='forward')."
+)
 
 
 class Coverage(NamedTuple):
@@ -21,8 +33,42 @@ class Coverage(NamedTuple):
     problem: Problem
     method: "Method"
     held: tuple[str, ...] = ()  # inputs whose outcomes stay fixed as theta moves
-    declared: bool = False  # the jumps that the model declares
+    adds_jump_terms: bool = False  # for the jumps that are declared, or else found
     flaw: str = "jumps"  # what a discontinuity of `problem` is in the user's model
+    missing_terms: tuple[str, ...] = ()  # those that it is known to leave out, in words
+    is_searchable: bool = True  # not if paths jump too often for a search to tell anything
+
+    @property
+    def sites(self) -> Classification:
+        """The model's sites, along the paths that the method differentiates."""
+        return classify_sites(self.problem.deciding, self.held)
+
+    @property
+    def omitted(self) -> list[str]:
+        """The discrete inputs whose probabilities move, though the method ignores that."""
+        problem = self.problem.deciding
+        free = (name for name in problem.discrete if name not in self.held)
+        return [name for name in free if dependence(problem, self.held).reweighted(name)]
+
+
+class Profile(NamedTuple):
+    """What the verbs need to know of a method on a problem, for one order of derivative."""
+
+    label: str
+    note: str = ""  # to add to the label, on the Hessian or the variance
+    failure_hint: str = UNTAKEN_BRANCH  # for a derivative that is not finite
+    copies: int = 1  # roughly, of the paths that a replication follows side by side
+    runs: int = 1  # of the model, for one sample of the gradient
+    takes_steps: bool = False  # whether it evaluates the model beside theta
+    uses_n: bool = False  # whether a sample depends on the sample size, through a default step
+    is_pathwise: bool = False  # whether it is the derivative of the path and nothing more
+    is_two_sided: bool = False  # whether a level's term is the same wherever the draw fell
+    has_rare_terms: bool = False  # which a short pilot may never see
+    uses_kernel: bool = False  # whether its bandwidth is that of a kernel, and not a margin
+    is_default: bool = False  # so that a verb may put a better method in its place
+    run_length_power: float = 2.0  # p, for n steady-state runs of length n ** p
+    step_decay: float = 0.0  # an optimiser's k-th difference step is c / k ** this
+    gain_decay: float = 1.0  # and its k-th gain is a / k ** this
 
 
 class Method(Record, abc.ABC):
@@ -32,22 +78,19 @@ class Method(Record, abc.ABC):
     flat theta for each order of derivative.
     """
 
-    _run_length_power: ClassVar[float] = 2.0  # p, for n steady-state runs of length n ** p
-    _step_decay: ClassVar[float] = 0.0  # an optimiser's k-th difference step is c / k ** this
-    _gain_decay: ClassVar[float] = 1.0  # and its k-th gain is a / k ** this
-    _failure_hint: ClassVar[str] = (
-        "Often a branch of jnp.where that is not taken has no derivative, as a root or a log of "
-        "a negative number. Make its argument safe with a second jnp.where, or try "
-        "IPA(mode='forward')."
-    )
+    def _for_events(self, order: int) -> "Method":
+        """The form that it takes on an event model, or `NotApplicableError`."""
+        return self
 
     def _resolve(self, problem: Problem, order: int) -> "Method":
         """The method to run on this problem, or `NotApplicableError`."""
         return self
 
-    def _for(self, problem: Problem) -> "Method":
-        """The method whose traits suit this problem: itself, unless it hands over to another."""
-        return self
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        if order < 2:
+            return Profile(type(self).__name__)
+        note = "; Hessian by central differences of it"
+        return Profile(type(self).__name__, note, takes_steps=True, uses_n=True)
 
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
@@ -85,46 +128,30 @@ class Method(Record, abc.ABC):
         return value[0], gradient[0], symmetric((4 * near - far) / 3)
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
-        """Nothing to check, for a method that never assumes a continuous path."""
+        """Its assumptions about the paths. A difference method makes none."""
         return []
 
-    def _omitted(self, problem: Problem) -> tuple[str, ...]:
-        """The discrete inputs whose moving probabilities the method ignores."""
-        return ()
-
-    def _copies(self, problem: Problem) -> int:
-        """Roughly how many paths a replication follows side by side."""
-        return 1
-
-    def _runs(self, problem: Problem) -> int:
-        """Of the model, for one sample of the gradient."""
-        return 1
-
     def _side_paths(self, problem: Problem) -> float:
-        """The steps that its jump terms take beside those, in runs' worth."""
+        """The work of its jump terms in one replication, as a multiple of a plain run's steps."""
         return 0
 
-    def _uses_n(self, problem: Problem, order: int) -> bool:
-        """Whether a sample depends on the sample size, through a default step."""
-        return order == 2
-
-    def _label(self, problem: Problem) -> str:
-        return type(self).__name__
-
-    def _caveat(self, problem: Problem) -> str:
-        """What the label should add about the variance on this problem."""
-        return ""
-
-    def _takes_steps(self, order: int) -> bool:
-        """Whether it evaluates the model beside theta, where the bounds can change its answer."""
-        return order == 2
-
-    def _hessian_label(self, problem: Problem) -> str:
-        return "; Hessian by central differences of it"
-
-    def _on_one_long_run(self, length: int) -> "Method":
+    def _on_one_long_run(self, problem: Problem, length: int) -> "Method":
         """The method as it must be for the batch means of a single run to converge."""
         return self
+
+
+def resolve(method: Method, problem: Problem, order: int) -> Method:
+    """The method to run when this one is asked for, or `NotApplicableError`."""
+    return _form(method, problem, order)._resolve(problem, order)
+
+
+def profile(method: Method, problem: Problem, order: int = 1) -> Profile:
+    """The profile of any method, whether it has been resolved or not."""
+    return _form(method, problem, order)._profile(problem, order)
+
+
+def _form(method: Method, problem: Problem, order: int) -> Method:
+    return method._for_events(order) if isinstance(problem, EventProblem) else method
 
 
 def symmetric(hessian: Array) -> Array:

@@ -8,17 +8,20 @@ from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.shared import stencil
-from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.base import Method, Profile
 from jaxgrad.methods.shared.batch import AT_ONCE, simulate
 from jaxgrad.methods.shared.setting import Setting
+
+_OUTSIDE_THE_DOMAIN = (
+    "A step may have left the model's domain. Give the model bounds=, or shorten it."
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepped(Method):
+    """A method that evaluates the model a step away from theta."""
+
     step: PyTree = None
-    _failure_hint = (
-        "A step may have left the model's domain. Give the model bounds=, or shorten it."
-    )
 
     def __post_init__(self) -> None:
         checks.positive_numbers("step", self.step)
@@ -45,11 +48,16 @@ class Stepped(Method):
         )
         return setting._replace(objections={message: lost})
 
-    def _takes_steps(self, order: int) -> bool:
-        return True
-
-    def _uses_n(self, problem: Problem, order: int) -> bool:
-        return self.step is None or order == 2
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        return (
+            super()
+            ._profile(problem, order)
+            ._replace(
+                failure_hint=_OUTSIDE_THE_DOMAIN,
+                takes_steps=True,
+                uses_n=self.step is None or order == 2,
+            )
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +73,7 @@ class Coordinatewise(Stepped):
         checks.one_of("scheme", self.scheme, ("central", "forward"))
 
     @property
-    def _step_decay(self) -> float:  # type: ignore[override]
+    def _step_decay(self) -> float:
         return 1 / 6 if self.scheme == "central" else 1 / 4
 
     def _gradient(
@@ -80,11 +88,15 @@ class Coordinatewise(Stepped):
             self._independent,
         )
 
-    def _runs(self, problem: Problem) -> int:
-        return (2 if self.scheme == "central" else 1) * problem.parameters.size + 1
-
-    def _copies(self, problem: Problem) -> int:
-        return min(2 * problem.parameters.size + 1, AT_ONCE)
-
-    def _label(self, problem: Problem) -> str:
-        return f"{type(self).__name__}, {self.scheme}"
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        size = problem.parameters.size
+        return (
+            super()
+            ._profile(problem, order)
+            ._replace(
+                label=f"{type(self).__name__}, {self.scheme}",
+                copies=min(2 * size + 1, AT_ONCE),
+                runs=(2 if self.scheme == "central" else 1) * size + 1,
+                step_decay=self._step_decay,
+            )
+        )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxgrad._analysis.traits import needs_reverse_mode
 from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._ir import walker
 from jaxgrad._model.problem import Problem
 
 Mode = Literal["auto", "forward", "reverse"]
@@ -15,7 +16,7 @@ Mode = Literal["auto", "forward", "reverse"]
 
 def prefers_forward(problem: Problem) -> bool:
     """A reverse pass costs about as much as four forward tangents, or eight through a scan."""
-    if problem.process:  # its loop has no fixed length
+    if not problem.has_reverse_mode:
         return True
     if needs_reverse_mode(problem):
         return False
@@ -33,8 +34,8 @@ def differentiate(
     if mode == "reverse" or (mode == "auto" and not prefers_forward(problem)):
         try:
             return _reverse(function, theta, width)
-        except ValueError as error:
-            if mode == "reverse" or "while_loop" not in str(error):
+        except ValueError:  # JAX refuses a while_loop, if a derivative passes through it
+            if mode == "reverse" or not walker.uses(problem.trace, "while"):
                 raise
     return forward(function, theta)
 

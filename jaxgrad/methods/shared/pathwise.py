@@ -2,13 +2,11 @@
 
 import dataclasses
 
-from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._common import checks
-from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.streams import Streams
-from jaxgrad.methods.shared.base import Coverage, Method
+from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.batch import simulate
 from jaxgrad.methods.shared.modes import Mode, differentiate
 from jaxgrad.methods.shared.setting import Setting
@@ -24,11 +22,6 @@ class Pathwise(Method):
     def __post_init__(self) -> None:
         checks.one_of("mode", self.mode, ("auto", "forward", "reverse"))
 
-    def _resolve(self, problem: Problem, order: int) -> Method:
-        if problem.process and self.mode == "reverse":
-            raise NotApplicableError("An event model's loop has no reverse mode. Use IPA().")
-        return self
-
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
@@ -41,10 +34,7 @@ class Pathwise(Method):
         )
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
-        return [] if problem.process else [Coverage(problem, self)]
+        return [Coverage(problem, self)]
 
-    def _omitted(self, problem: Problem) -> tuple[str, ...]:
-        return reweighted_discrete(problem)
-
-    def _label(self, problem: Problem) -> str:
-        return "IPA"
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        return super()._profile(problem, order)._replace(label="IPA", is_pathwise=True)

@@ -45,8 +45,8 @@ def require_scores(problem: Problem, held: tuple[str, ...]) -> None:
     """Refuse a model whose form already shows that the scores of `held` cannot be right."""
     if problem.recursion.bare:
         raise NotApplicableError(
-            "A Simulator's only input, 'u', is uniform whatever theta is, so it has no likelihood "
-            "ratio. Use Auto() or FDC(), or write a Model with named inputs."
+            "The inputs of a Simulator or a Keyed are uniform whatever theta is, so they have no "
+            "likelihood ratio. Use Auto() or FDC(), or write a Model with named inputs."
         )
     for name in scored_inputs(problem, held):
         if "support" in dependence(problem, held).parts[name]:

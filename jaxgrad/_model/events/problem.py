@@ -1,0 +1,100 @@
+"""An event model as the verbs see it: one step, which is a whole run from a seed.
+
+So the engine, the difference methods and the optimiser need to know nothing of events.
+"""
+
+import dataclasses
+import functools
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxgrad._common.trees import Array, Layout, PyTree
+from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.run import FIRST_FAULT, Run
+from jaxgrad._model.problem import Inputs, Problem, Recursion
+from jaxgrad.dist import Uniform
+from jaxgrad.engine.devices import compiled_without_optimising
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.splitmix import SEED_UNIFORMS
+
+_TYPICAL_EVENTS = 512
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EventRecursion(Recursion):
+    """The recursion whose one step runs a process to its end."""
+
+    process: SemiMarkovProcess
+
+    @classmethod
+    def of(cls, process: SemiMarkovProcess, **fields: Any) -> "EventRecursion":
+        def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+            total = process.finish(theta, process.start(theta, x["u"]))[1]
+            return (), total if process.payout else process.transitions.costs.unflatten(total)
+
+        seed = {"u": Uniform().expand(SEED_UNIFORMS)}
+        return cls(lambda *_: seed, lambda theta: (), step, bare=True, process=process, **fields)
+
+    def at(self, parameters: Layout) -> "EventProblem":
+        return EventProblem(self, parameters)
+
+
+class EventProblem(Problem):
+    """A problem that runs a semi-Markov process."""
+
+    recursion: EventRecursion
+    has_reverse_mode, is_seeded = False, True
+
+    @property
+    def process(self) -> SemiMarkovProcess:
+        return self.recursion.process
+
+    @property
+    def work(self) -> int:
+        return min(self.process.max_events, _TYPICAL_EVENTS)
+
+    @property
+    def deciding(self) -> Problem:
+        return self.process.transitions.chain
+
+    def paying(self, payout: Callable[[Array], Array]) -> Problem:
+        return self.with_process(payout=payout)
+
+    def with_process(self, **changes: Any) -> Problem:
+        """The problem with some fields of its process replaced."""
+        process = dataclasses.replace(self.process, **changes)
+        kept = {"bounds": self.recursion.bounds, "static_leaves": self.recursion.static_leaves}
+        return EventRecursion.of(process, **kept).at(self.parameters)
+
+    def fault(self, theta: Array, scheme: Independent, index: int) -> Exception | None:
+        replay = self.cache.get(
+            _last_state, lambda: compiled_without_optimising(functools.partial(_last_state, self))
+        )
+        run = replay(theta, scheme, *divmod(index, scheme.copies))
+        if (status := int(run.status)) < FIRST_FAULT:
+            return None
+        state = reprlib.repr(jax.tree.map(lambda leaf: leaf.tolist(), run.state))
+        look = f" See it with jg.history(model, theta, key=key, index={index})."
+        return ValueError(
+            f"{self.process.faults[status]}. This was after {int(run.events):,} events of "
+            f"replication {index}, at time {float(run.time):g} in the state {state}."
+            + (look if scheme.replay_as == "random" else "")
+        )
+
+
+def process_of(problem: Problem) -> SemiMarkovProcess:
+    """The process of a problem that is known to have one."""
+    assert isinstance(problem, EventProblem)
+    return problem.process
+
+
+def _last_state(
+    problem: EventProblem, theta: Array, scheme: Independent, unit: Array, copy: Array
+) -> Run:
+    u = scheme.streams(jnp.uint32(unit)[None]).block(0, problem.size)[:, copy]
+    tree = problem.parameters.unflatten(theta)
+    return problem.process.finish(tree, problem.process.start(tree, u))[0]
