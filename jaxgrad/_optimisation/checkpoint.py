@@ -1,4 +1,4 @@
-"""The account of a run on a budget, from which it can resume."""
+"""The one format in which an optimisation is kept, so that it can resume."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,39 +6,82 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgrad._common.trees import Array, Record
+from jaxgrad._optimisation.descent import Schedule
+from jaxgrad._optimisation.driver import DescentState
 
 
 class Stage(NamedTuple):
-    """A finished part of the work."""
+    """One part of the work, such as a pilot, a descent or a selection."""
 
     result: Any
-    runs: int
-    side_paths: float
-    drawn: int  # by the judge, so far
-    points: np.ndarray
+    runs: int = 0
+    side_paths: float = 0.0
+    drawn: int = 0  # replications that the selector has used so far
+    points: Array = np.zeros(0)  # that it adds to the trajectory
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Checkpoint(Record):
-    """A run so far. The key fixes every part, so to resume is to skip those that are done."""
+    """A run so far. The key fixes every stage, so to resume is to skip the work that is done.
 
-    identity: tuple[Array, ...]
-    entries: list[Stage]
+    Attributes:
+        identity: The arguments that must be the same when it resumes, by name.
+        stages: With a budget, those that are finished. Otherwise the one descent, finished or not.
+    """
+
+    identity: dict[str, Any]
+    stages: list[Stage]
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "entries" in stored:  # the format in which a release kept a run on a budget
+            names = "key", "budget", "maximize", "theta0"
+            identity = dict(zip(names, stored["identity"], strict=True))
+            stored = {"identity": identity, "stages": stored["entries"]}
+        vars(self).update(stored)
+
+    @classmethod
+    def of_descent(cls, state: DescentState) -> "Checkpoint":
+        return cls(identity_of(state.schedule), [Stage(state)])
+
+    @classmethod
+    def resumed(cls, state: object, identity: dict[str, Any]) -> "Checkpoint":
+        """From the `state` that a caller passes, once it is sure to be of the same run."""
+        if state is None:
+            return cls(identity, [])
+        if isinstance(state, DescentState):  # the format in which releases kept a descent
+            state = cls.of_descent(state)
+        if not isinstance(state, Checkpoint) or set(state.identity) != set(identity):
+            raise TypeError(
+                "state must be the .state of a result of minimize with the same arguments, not "
+                f"this {type(state).__name__}."
+            )
+        for name, value in identity.items():
+            if not np.array_equal(state.identity[name], value):
+                raise ValueError(
+                    f"This state comes from a run with another {name}. Resume with the same one."
+                )
+        return cls(identity, list(state.stages))
 
     @property
     def runs(self) -> int:
-        return sum(entry.runs for entry in self.entries)
+        return sum(stage.runs for stage in self.stages)
 
     @property
     def side_paths(self) -> float:
-        return sum(entry.side_paths for entry in self.entries)
+        return sum(stage.side_paths for stage in self.stages)
 
     def trajectory(self, start: Array) -> tuple[np.ndarray, np.ndarray]:
-        """Its points, and the runs that each had taken."""
-        ends = np.cumsum([entry.runs for entry in self.entries])
+        """The points of a run on a budget, and the runs that each had taken."""
+        ends = np.cumsum([stage.runs for stage in self.stages])
         spent = [
-            np.linspace(end - e.runs, end, len(e.points) + 1)[1:]
-            for e, end in zip(self.entries, ends, strict=True)
+            np.linspace(end - stage.runs, end, len(stage.points) + 1)[1:]
+            for stage, end in zip(self.stages, ends, strict=True)
         ]
-        points = np.vstack([start, *(entry.points for entry in self.entries)])
+        points = np.vstack([start, *(stage.points for stage in self.stages)])
         return points, np.concatenate([[0], *spent]).astype(int)
+
+
+def identity_of(schedule: Schedule) -> dict[str, Any]:
+    """The identity of a descent, under the names of the arguments that set it."""
+    names = "key", "steps", "average", "maximize", "theta0", "gain"
+    return dict(zip(names, schedule, strict=False))

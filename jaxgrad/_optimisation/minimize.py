@@ -1,7 +1,7 @@
 """`minimize`: stochastic approximation with any optimiser and any method."""
 
 import contextlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from jaxgrad._common.trees import Array, PyTree, in_float64
 from jaxgrad._forms.base import Bounds, Form, problem_of
 from jaxgrad._optimisation import convergence, relative_adam
 from jaxgrad._optimisation.budget.allocation import LEAST, BudgetedRun
-from jaxgrad._optimisation.checkpoint import Checkpoint
+from jaxgrad._optimisation.checkpoint import Checkpoint, identity_of
 from jaxgrad._optimisation.descent import step_scheme
 from jaxgrad._optimisation.driver import DescentState, Driver
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
@@ -167,11 +167,11 @@ def _in_steps(
     """The run, and its answer unless it was interrupted."""
     schedule = driver.schedule(task.theta, steps, average)
     first = driver.begin(task.theta, schedule)
-    state = driver.advance_to(
-        task.method, first if state is None else _resumable(state, first), n, steps
-    )
-    iterate, path = state.iterate, state.trajectory
-    solution = _unreported(driver, path, iterate.theta, int(iterate.step), state=state)
+    stored = Checkpoint.resumed(state, identity_of(schedule)).stages
+    state = _resumed(stored[0].result, first) if stored else first
+    state = driver.advance_to(task.method, state, n, steps)
+    iterate, path, checkpoint = state.iterate, state.trajectory, Checkpoint.of_descent(state)
+    solution = _unreported(driver, path, iterate.theta, int(iterate.step), state=checkpoint)
     if iterate.failed:
         raise _failure(task, n, solution._replace(status=Status.NON_FINITE), state)
     with contextlib.suppress(KeyboardInterrupt):
@@ -187,16 +187,9 @@ def _in_steps(
 def _on_a_budget(
     driver: Driver, selector: Selector, task: Task, start: Array, budget: int, state: object
 ) -> tuple[Solution, Array, Method | None]:
-    """The same, and the method that it ended with."""
+    """The run, its answer unless it was interrupted, and the method that it ended with."""
     identity = {"key": driver.key_data, "budget": budget, "maximize": driver.sign, "theta0": start}
-    checkpoint = Checkpoint(tuple(identity.values()), [])
-    if state is not None:
-        _require_same(
-            state,
-            Checkpoint,
-            zip(identity, getattr(state, "identity", ()), checkpoint.identity, strict=False),
-        )
-        checkpoint.entries.extend(state.entries)  # type: ignore[attr-defined]
+    checkpoint = Checkpoint.resumed(state, identity)
     run, best = BudgetedRun(driver, selector, checkpoint, budget), None
     with contextlib.suppress(KeyboardInterrupt):
         best = run.run(start, task.asked)
@@ -243,32 +236,10 @@ def _check_options(optimizer: object, gain: PyTree, projection: object, average:
     checks.function("projection", projection, "theta", optional=True)
 
 
-def _require_same(state: object, kind: type, named: Iterable[tuple[str, Array, Array]]) -> None:
-    if not isinstance(state, kind):
-        raise TypeError(
-            "state must be the .state of a result of minimize with the same arguments, not "
-            f"{type(state).__name__}."
-        )
-    for name, before, now in named:
-        if not np.array_equal(before, now):
-            raise ValueError(
-                f"This state comes from a run with another {name}. Resume with the same one."
-            )
-
-
-def _resumable(state: Any, first: DescentState) -> DescentState:
-    names = "key", "steps", "average", "maximize", "theta0", "gain"
-    _require_same(
-        state,
-        DescentState,
-        zip(names, getattr(state, "schedule", ()), first.schedule, strict=False),
-    )
-    adaptation = (
-        state.iterate.adaptation or first.iterate.adaptation
-    )  # which the first release did not keep
-    return DescentState(
-        state.iterate._replace(failed=np.False_, adaptation=adaptation), first.schedule, state.path
-    )
+def _resumed(stored: DescentState, first: DescentState) -> DescentState:
+    adaptation = stored.iterate.adaptation or first.iterate.adaptation  # the first release had none
+    iterate = stored.iterate._replace(failed=np.False_, adaptation=adaptation)
+    return DescentState(iterate, first.schedule, stored.path)
 
 
 def _failure(task: Task, n: int, solution: Solution, state: DescentState) -> NonFiniteError:

@@ -118,15 +118,15 @@ class BudgetedRun:
 
     def _part(self, work: Callable[[], tuple[T, int, float, Array]]) -> T:
         """`work` gives its result, its runs beside the judge's, its side paths and its points."""
-        entries, judged = self.checkpoint.entries, self.selector.spent
-        if self._done == len(entries):
+        stages, judged = self.checkpoint.stages, self.selector.spent
+        if self._done == len(stages):
             result, runs, side_paths, points = work()
             points = np.reshape(points, (-1, self.driver.problem.parameters.size))
             runs += self.selector.spent - judged
-            entries.append(Stage(result, runs, side_paths, self.selector.drawn, points))
-        entry, self._done = entries[self._done], self._done + 1
-        self.selector.drawn, self._runs = entry.drawn, self._runs + entry.runs
-        return entry.result
+            stages.append(Stage(result, runs, side_paths, self.selector.drawn, points))
+        stage, self._done = stages[self._done], self._done + 1
+        self.selector.drawn, self._runs = stage.drawn, self._runs + stage.runs
+        return stage.result
 
     def _mean(self, theta: Array) -> Array:
         count = self._share(_MEAN)
