@@ -1,6 +1,8 @@
 """Each folder imports only from the floors below it."""
 
 import ast
+import collections
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -72,3 +74,24 @@ def test_the_ready_made_models_use_public_names_alone():
         for name in imports(path):
             package, _, rest = name.partition(".")
             assert package != "jaxgrad" or rest.partition(".")[0] in jaxgrad.__all__, name
+
+
+SOURCES = {
+    ".".join(["jaxgrad", *path.relative_to(PACKAGE).with_suffix("").parts]): path
+    for room in HEIGHT
+    for path in files(room)
+}
+
+
+def test_there_is_no_circle_of_imports():
+    graph = {
+        module: {n if n in SOURCES else n.rpartition(".")[0] for n in imports(path)}
+        for module, path in SOURCES.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(SOURCES)
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text()) for path in SOURCES.values())
+    names = (n.name.strip("_") for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []

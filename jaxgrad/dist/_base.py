@@ -180,9 +180,7 @@ class Distribution(Record):
 
     def _expand(self, shape: tuple[int, ...]) -> "Distribution":
         if not self.parameters:
-            from jaxgrad.dist._foreign import Foreign
-
-            return Foreign(self, shape)
+            return _Copies(self, shape)
 
         def spread(value: Array) -> Array:
             outcomes = jnp.shape(value)[jnp.ndim(value) - self._event_axes :]
@@ -277,6 +275,32 @@ class Distribution(Record):
     def _spread(self) -> Array:
         """A typical distance between two draws."""
         return self.icdf(jnp.full(self.shape, 0.75)) - self.icdf(jnp.full(self.shape, 0.25))
+
+
+class _Copies(Distribution):
+    """An array of independent copies of a law that lists no parameters to broadcast."""
+
+    _is_opaque = True
+
+    def __init__(self, law: Distribution, shape: tuple[int, ...]) -> None:
+        self._law, self._shape = law, shape
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        return self._law.support
+
+    def icdf(self, u: Array) -> Array:
+        return self._law.icdf(real(u) + jnp.zeros(self.shape))
+
+    def cdf(self, x: Array) -> Array:
+        return self._law.cdf(x)
+
+    def log_prob(self, x: Array) -> Array:
+        return self._law.log_prob(x)
 
 
 class Continuous(Distribution):

@@ -46,7 +46,7 @@ class Atomic(Distribution, abc.ABC):
         return self.cdf(x) - jnp.exp(self.log_prob(x)) / 2
 
 
-class _Table(Atomic):
+class _Tabulated(Atomic):
     """Atoms listed along the last axis of `values` and `probs`."""
 
     _event_axes = 1
@@ -149,7 +149,7 @@ class _Table(Atomic):
         return self.values.min(-1), self.values.max(-1)
 
 
-class Discrete(_Table):
+class Discrete(_Tabulated):
     """The law that takes `values[..., i]` with probability `probs[..., i]`. Both may move.
 
     `icdf` takes the values in the order given, so that a path stays continuous when two of them
@@ -166,7 +166,7 @@ class Discrete(_Table):
         yield from super()._rules()
 
 
-class Categorical(_Table):
+class Categorical(_Tabulated):
     """The law that takes the integer `i` with probability `probs[..., i]`."""
 
     parameters = ("probs",)
@@ -182,7 +182,7 @@ class Categorical(_Table):
         return outcome
 
 
-class Empirical(_Table):
+class Empirical(_Tabulated):
     """The law that takes each number of the vector `data` with equal probability."""
 
     parameters = ("values",)
