@@ -1,30 +1,35 @@
-"""Which values of a step can affect which, through its loops and through later steps."""
+"""Dataflow analysis: which values of a program can affect which, through its loops too.
+
+The values are the vertices of a graph, with an edge from each operand to each result. A loop adds
+an edge back from each carry's last value to its first. Every question is then one of reachability.
+An edge is a *slope* if a derivative passes along it. So in `y = floor(x) * z`, both `x` and `z`
+affect `y`, but only `z` moves it.
+
+A path may stand for no real effect, as in `x - x`. But every real effect has a path.
+"""
 
 import collections
 from collections.abc import Iterable, Sequence
 
-from jaxgrad._analysis.step import StepProgram
 from jaxgrad._ir.guards import FLAT
-from jaxgrad._ir.program import Node, Value
+from jaxgrad._ir.program import Node, Program, Value
 
 
 class Dataflow:
-    """A graph of the values. An edge is a slope if a derivative passes along it."""
+    """The graph of some programs' values. Each of `links` adds an edge, as from step to step."""
 
-    def __init__(self, step: StepProgram) -> None:
+    def __init__(
+        self, programs: Iterable[Program], links: Iterable[tuple[Value, Value]] = ()
+    ) -> None:
         self._slopes: dict[Value, list[Value]] = collections.defaultdict(list)
         self._effects: dict[Value, list[Value]] = collections.defaultdict(list)
         self._causes: dict[Value, list[Value]] = collections.defaultdict(list)
-        self.nodes = [
-            line
-            for program in (step.start, step.program)
-            for _, line in program.nested()
-            if isinstance(line, Node)
-        ]
+        lines = (line for program in programs for _, line in program.nested())
+        self.nodes = [line for line in lines if isinstance(line, Node)]
         for node in self.nodes:
             self._add(node)
-        self._pair(step.start.outputs, step.state)
-        self._pair(step.following, step.state)
+        for source, target in links:
+            self._join(source, target)
 
     def moved_by(self, sources: Iterable[Value]) -> set[Value]:
         """The values that have a derivative in any of the sources."""
@@ -57,7 +62,7 @@ class Dataflow:
                     self._join(loop.body.outputs[-1], output)
             return
         stops = node.name in FLAT or node.name == "stop_gradient"
-        # A detour's further operands may set its derivative, but they do not move its value.
+        # A custom derivative's further operands may set its slope, but not its value.
         for source in node.inputs[:1] if node.name == "custom_derivative" else node.inputs:
             slope = source in node.params["slopes"] if node.name == "draw" else not stops
             for target in node.outputs:

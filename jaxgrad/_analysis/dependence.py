@@ -1,20 +1,85 @@
-"""Which parts of a model move with theta, learnt from a trace and never from values."""
+"""What depends on what: the one query, and its answers about a model's inputs.
 
-import functools
-from collections.abc import Callable, Hashable
-from typing import NamedTuple, cast
+The answers come from a trace, and never from values, so they hold at every theta.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._analysis.abstract import interpreter
+from jaxgrad._analysis.abstract.constants import Fact
+from jaxgrad._analysis.abstract.domain import AFFINE, MAYBE, AbstractValue
+from jaxgrad._analysis.dataflow import Dataflow
+from jaxgrad._common.trees import Array, PyTree, real_dtype
+from jaxgrad._ir import walker
+from jaxgrad._ir.builder import Builder, placeholder
+from jaxgrad._ir.program import Scope
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
 
 
+def depends_on(
+    function: Callable[..., PyTree],
+    source: PyTree,
+    *others: PyTree,
+    through: Literal["values", "derivatives", "entries"] = "values",
+) -> PyTree:
+    """For each leaf of `function(source, *others)`, whether it may depend on `source`.
+
+    Only the shapes of the arguments matter. False is a proof, and True is not.
+
+    Args:
+        through: "values" asks whether the leaf can change at all, and "derivatives" whether it can
+            have a derivative. "entries" is "values" with an answer for each entry, and is slower.
+
+    >>> depends_on(lambda x, y: (x * y, jnp.floor(x), y), 1.0, 2.0, through="derivatives")
+    (True, False, False)
+    """
+    trace, shapes = jax.make_jaxpr(function, return_shape=True)(source, *others)
+    builder = Builder(list(map(placeholder, trace.in_avals)))
+    program, count = builder.program, len(jax.tree.leaves(source))
+    scope = Scope(decides=False, is_literal=through != "entries")
+    program.outputs = builder.call(walker.opened(trace), program.inputs, scope)
+    sources, rest = program.inputs[:count], program.inputs[count:]
+    answers: list[object]
+    if through == "entries":
+        given = [AbstractValue.drawn(np.zeros(v.shape, int), AFFINE, older=False) for v in sources]
+        given += [AbstractValue.fixed(np.full(v.shape, MAYBE)) for v in rest]
+        facts, _ = interpreter.analyse(program, list(map(Fact, given)))
+        answers = [fact.abstract.pivot >= 0 for fact in facts]
+    else:
+        graph = Dataflow([program])
+        reached = graph.affected_by(sources) if through == "values" else graph.moved_by(sources)
+        answers = [value in reached for value in program.outputs]
+    return jax.tree.unflatten(jax.tree.structure(shapes), answers)
+
+
+def moves_along(
+    start: Callable[[Array], PyTree],
+    step: Callable[[Array, PyTree], tuple[PyTree, PyTree]],
+    theta: Array,
+) -> PyTree:
+    """For each leaf of what `step(theta, state)` reports, whether it ever has a slope in theta.
+
+    `step` returns the next state and its report.
+    """
+
+    def reports(theta: Array) -> PyTree:
+        return lax.scan(lambda state, _: step(theta, state), start(theta), length=2)[1]
+
+    return depends_on(reports, theta, through="derivatives")
+
+
+def any_leaf(answers: PyTree) -> bool:
+    return any(jax.tree.leaves(answers))
+
+
 class Dependence(NamedTuple):
-    """What depends on theta, directly or through the state."""
+    """What has a derivative in theta, directly or through the state."""
 
     parts: dict[str, set[str]]  # for each input: its law's parameters, and "support"
     levels: set[str]  # the inputs whose declared levels move
@@ -25,67 +90,40 @@ class Dependence(NamedTuple):
         return bool(self.parts[name] - {"values"})
 
 
-def _watch(moving: set[Hashable], label: Hashable, value: PyTree) -> PyTree:
-    """JAX consults a custom derivative rule only for a value that has a derivative."""
-
-    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
-        moving.add(label)
-        return primals[0], tangents[0]
-
-    identity = jax.custom_jvp(lambda x: x)
-    identity.defjvp(rule)
-    return identity(jax.tree.map(lambda x: jnp.asarray(x, float), value))
-
-
-def moving_leaves(
-    start: Callable[[Array], PyTree], step: Callable[[Array, PyTree], PyTree], theta: Array
-) -> list[int]:
-    """The places of the leaves of a loop's state that come to have a derivative in theta."""
-    moving: set[Hashable] = set()
-
-    def path(theta: Array) -> PyTree:
-        def once(state: PyTree, _: None) -> tuple[PyTree, PyTree]:
-            leaves = enumerate(jax.tree.leaves(state))
-            return step(theta, state), [_watch(moving, *leaf) for leaf in leaves]
-
-        return lax.scan(once, start(theta), length=2)[1]
-
-    jax.eval_shape(lambda theta: jax.jvp(path, (theta,), (theta,)), theta)
-    return sorted(cast(set[int], moving))
-
-
 @remembered
 def dependence(problem: Problem, held: tuple[str, ...] = ()) -> Dependence:
     """What moves along a path on which the inputs `held` keep their outcomes."""
-    moving: set[Hashable] = set()
 
-    watch = functools.partial(_watch, moving)
+    def step(flat: Array, state: PyTree) -> tuple[PyTree, PyTree]:
+        theta, u = problem.parameters.unflatten(flat), problem.medians
+        laws = problem.laws(theta, state)
+        x = problem.draw(laws, u, problem.outcomes(laws, u, held))
+        following, cost = problem.advance(theta, state, x)
+        parts = {name: law._parts() for name, law in laws.items()}
+        return following, (parts, problem.levels(theta, state, x), cost)
 
-    def path(flat: Array) -> PyTree:
-        theta = problem.parameters.unflatten(flat)
-        u = problem.split(jnp.full(problem.per_step, 0.5))
-
-        def step(state: PyTree, _: None) -> tuple[PyTree, PyTree]:
-            laws = problem.laws(theta, state)
-            x = problem.draw(laws, u, problem.outcomes(laws, u, held))
-            following, cost = problem.advance(theta, state, x)
-            watched: dict[Hashable, PyTree] = {"cost": cost}
-            watched |= {(name,): level for name, level in problem.levels(theta, state, x).items()}
-            for name, law in laws.items():
-                watched |= {(name, part): value for part, value in law._parts().items()}
-            return following, [watch(label, value) for label, value in watched.items()]
-
-        return lax.scan(step, problem.start(theta), length=2)[1]
-
-    jax.eval_shape(lambda flat: jax.jvp(path, (flat,), (flat,)), problem.abstract_theta)
-    pairs = [label for label in moving if isinstance(label, tuple) and len(label) == 2]
-    return Dependence(
-        parts={name: {part for n, part in pairs if n == name} for name in problem.shapes},
-        levels={name for name in problem.declared if (name,) in moving},
-        cost="cost" in moving,
+    parts, levels, cost = moves_along(
+        lambda flat: problem.start(problem.parameters.unflatten(flat)), step, problem.abstract_theta
     )
+    moving = {
+        name: {p for p, moves in own.items() if any_leaf(moves)} for name, own in parts.items()
+    }
+    return Dependence(moving, {name for name, moves in levels.items() if moves}, cost)
 
 
 def reweighted_discrete(problem: Problem) -> tuple[str, ...]:
     """The discrete inputs whose probabilities move with theta."""
     return tuple(name for name in problem.discrete if dependence(problem).reweighted(name))
+
+
+@remembered
+def stateless_inputs(problem: Problem) -> tuple[str, ...]:
+    """The inputs whose draws are the same from every state, so that paths can share them."""
+
+    def draws(state: PyTree, flat: Array, row: Array) -> PyTree:
+        laws = problem.laws(problem.parameters.unflatten(flat), state)
+        return problem.draw(laws, problem.split(row))
+
+    row = jax.ShapeDtypeStruct((problem.per_step,), real_dtype())
+    reads_state = depends_on(draws, problem.abstract_step[0], problem.abstract_theta, row)
+    return tuple(name for name in problem.shapes if not reads_state[name])

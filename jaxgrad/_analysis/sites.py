@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxgrad._analysis import pivots
 from jaxgrad._analysis.abstract.constants import entries_read
-from jaxgrad._analysis.dataflow import Dataflow
 from jaxgrad._analysis.kinks import Kinks
 from jaxgrad._analysis.step import StepProgram, is_built_in, read_step
 from jaxgrad._ir.builder import CALLBACKS
@@ -106,7 +105,7 @@ class Reach:
     """What theta and the inputs reach in a step, and what reaches its cost."""
 
     def __init__(self, step: StepProgram, trust_derivatives: bool) -> None:
-        self.step, self.dataflow, self._trust = step, Dataflow(step), trust_derivatives
+        self.step, self.dataflow, self._trust = step, step.dataflow(), trust_derivatives
         draws = {name: node.outputs[0] for name, node in step.draws.items()}
         continuous = [draws[name] for name in pivots.continuous_inputs(step)]
         self.moving, self.dense = (

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxgrad._analysis.dataflow import Dataflow
 from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
 from jaxgrad._ir.builder import Builder, placeholder
 from jaxgrad._ir.location import Location
@@ -44,6 +45,11 @@ class StepProgram:
             *self.state,
             *(v for node in self.draws.values() for v in node.outputs),
         }
+
+    def dataflow(self) -> Dataflow:
+        """The graph of a whole run, in which each state leads to the next."""
+        states = zip([*self.start.outputs, *self.following], [*self.state] * 2, strict=True)
+        return Dataflow([self.start, self.program], states)
 
     def run(
         self, theta: PyTree, state: PyTree, draws: Draws, sites: Sequence[Site], nan_safe: bool

@@ -1,8 +1,6 @@
 """Plain facts about a step's operations, which decide how it is run."""
 
-import jax
-
-from jaxgrad._common.trees import Array, PyTree, is_traced, real_dtype
+from jaxgrad._common.trees import is_traced
 from jaxgrad._ir import walker
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
@@ -32,22 +30,3 @@ def suits_vmap_last(problem: Problem) -> bool:
 @remembered
 def needs_reverse_mode(problem: Problem) -> bool:
     return walker.uses(problem.trace, "custom_vjp_call")
-
-
-@remembered
-def stateless_inputs(problem: Problem) -> tuple[str, ...]:
-    """Those whose draws are the same from every state, so that paths can share them."""
-
-    def draws(state: PyTree, flat: Array, row: Array) -> list[Array]:
-        laws = problem.laws(problem.parameters.unflatten(flat), state)
-        return list(problem.draw(laws, problem.split(row)).values())
-
-    state, row = problem.abstract_step[0], jax.ShapeDtypeStruct((problem.per_step,), real_dtype())
-    trace = walker.opened(jax.make_jaxpr(draws)(state, problem.abstract_theta, row))
-    reads_state = walker.interpret(
-        trace,
-        [*(True for _ in jax.tree.leaves(state)), False, False],
-        lambda equation, operands: [any(operands)] * len(equation.outvars),
-        lambda constant: False,
-    )
-    return tuple(name for name, reads in zip(problem.shapes, reads_state, strict=True) if not reads)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._analysis.abstract.domain import MONOTONE
-from jaxgrad._analysis.constancy import ignores
+from jaxgrad._analysis.dependence import depends_on
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Problem
@@ -55,10 +55,11 @@ def _constant(task: Task) -> np.ndarray:
     if task.profile.is_two_sided and problem.size == 1 and solved and not problem.discrete:
         method = IPA()  # the term of a level replaces the only draw that there is
 
-    def gradient(arguments: PyTree, u: Array) -> Array:
+    def gradient(u: Array, arguments: PyTree) -> Array:
         return sample(problem, 1, arguments, Table(u))[1][..., 0]
 
-    return ignores(gradient, (method, task.theta, task.setting), (problem.size, 1))
+    u = jax.ShapeDtypeStruct((problem.size, 1), task.theta.dtype)
+    return ~depends_on(gradient, u, (method, task.theta, task.setting), through="entries")
 
 
 def _departures(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array]:

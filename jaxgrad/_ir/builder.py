@@ -9,31 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
 from jaxgrad._common.trees import Array, is_traced
 from jaxgrad._ir import walker
 from jaxgrad._ir.guards import RULES, Guard, exact_difference, guards_of
 from jaxgrad._ir.location import Location, is_library_function, location_of
-from jaxgrad._ir.program import Loop, Node, Program, Site, Value, gated
+from jaxgrad._ir.program import Loop, Node, Program, Scope, Site, Value, gated
 from jaxgrad._ir.walker import Body, Equation
 
 _CALLS = walker.CALLS | {"remat2", "checkpoint"}
 _CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _DECIDING = frozenset(RULES) - {"convert_element_type", "div", "integer_pow", "is_finite"}
 CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
-
-
-@dataclasses.dataclass(frozen=True)
-class _Scope:
-    """What the calls around an operation mean for it."""
-
-    location: Location = Location()  # noqa: RUF009
-    active: Value | None = None
-    repeats: tuple[int, ...] = ()
-    in_while: bool = False
-    in_custom_rule: bool = False
-    decides: bool = True  # false inside a guard, which is not the model's own work
 
 
 def placeholder(aval: Any) -> Value:
@@ -51,38 +38,34 @@ class Builder:
         """Add what `function` does to the operands, and return the leaves of its result."""
         shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in operands)
         body = walker.opened(jax.make_jaxpr(function)(*shapes))
-        return self.call(body, operands, _Scope(**scope))
+        return self.call(body, operands, Scope(**scope))
 
     def add(self, node: Node, avals: Sequence[Any]) -> Sequence[Value]:
         node.outputs = [dataclasses.replace(placeholder(aval), node=node) for aval in avals]
         self.program.lines.append(node)
         return node.outputs
 
-    def call(self, body: Body, operands: Sequence[Value], scope: _Scope) -> list[Value]:
-        jaxpr = body.jaxpr
-        constants = map(self._constant, body.consts, jaxpr.constvars)
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands], strict=True))
+    def call(self, body: Body, operands: Sequence[Value], scope: Scope) -> list[Value]:
+        """Add the equations of a jaxpr, and return its results."""
 
-        def read(variable: Any) -> Value:
-            literal = isinstance(variable, Literal)
-            return self._constant(variable.val, variable) if literal else values[variable]
-
-        for equation in jaxpr.eqns:
+        def rule(equation: Equation, inputs: list[Value]) -> Sequence[Value]:
+            if scope.is_literal:
+                return self._equation(equation, inputs, scope)
             here = dataclasses.replace(scope, location=location_of(equation, scope.location))
-            results = self._equation(equation, list(map(read, equation.invars)), here)
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+            return self._equation(equation, inputs, here)
 
-    def _constant(self, array: Array, variable: Any) -> Value:
-        value = placeholder(variable.aval)
+        return walker.interpret(body, operands, rule, self._constant)
+
+    def _constant(self, array: Array, aval: Any) -> Value:
+        value = placeholder(aval)
         plain = not is_traced(array) and isinstance(value.dtype, np.dtype)
         value.constant = np.asarray(array, value.dtype) if plain else array
         key = (value.dtype, value.constant.tobytes()) if plain and not value.shape else value
         return self._made.setdefault(key, [value])[0]
 
-    def _equation(self, equation: Equation, inputs: list[Value], scope: _Scope) -> Sequence[Value]:
+    def _equation(self, equation: Equation, inputs: list[Value], scope: Scope) -> Sequence[Value]:
         name, inner, location = equation.primitive.name, walker.bodies(equation), scope.location
-        is_library = bool(location.within) or location.ours
+        is_library = bool(location.within) or location.ours or scope.is_literal
         if name in _CALLS and not _is_search(inner[0]):
             return self.call(inner[0], inputs, scope)
         if name in _CUSTOM and not (is_library or is_library_function(inner[0])):
@@ -99,7 +82,7 @@ class Builder:
             self._made[key] = self._operation(equation, inputs, scope)
         return self._made[key]
 
-    def _operation(self, equation: Equation, inputs: list[Value], scope: _Scope) -> Sequence[Value]:
+    def _operation(self, equation: Equation, inputs: list[Value], scope: Scope) -> Sequence[Value]:
         name, inner = equation.primitive.name, walker.bodies(equation)
         node = Node(
             name, functools.partial(_bind, equation), inputs, equation.params, scope.location
@@ -113,13 +96,13 @@ class Builder:
         elif name in ("scan", "while"):
             node.loop = (_scan if name == "scan" else _while)(equation, scope)
         self.add(node, [variable.aval for variable in equation.outvars])
-        if scope.decides and any(value.is_real for value in inputs):
+        if scope.decides and not scope.is_literal and any(value.is_real for value in inputs):
             guards = guards_of(node)
             for guard in _unknown_guards(node, inner) if guards is None else guards:
                 self._site(node, guard, scope)
         return node.outputs
 
-    def _site(self, node: Node, guard: Guard, scope: _Scope) -> None:
+    def _site(self, node: Node, guard: Guard, scope: Scope) -> None:
         constants = (v.constant for v in node.inputs if isinstance(v.constant, np.ndarray))
         if any(c.size and np.isinf(c).all() for c in constants):
             return  # nothing crosses infinity
@@ -135,7 +118,7 @@ class Builder:
         node = Node("custom_derivative", lambda x, *_: [x], [value, *operands], {}, location)
         return self.add(node, [value])[0] if value.is_real else value
 
-    def _branches(self, inner: list[Body], inputs: list[Value], scope: _Scope) -> list[Value]:
+    def _branches(self, inner: list[Body], inputs: list[Value], scope: Scope) -> list[Value]:
         """Run them all and select, as `vmap` would."""
         index, *operands = inputs
         results = []
@@ -196,7 +179,7 @@ def _unknown_guards(node: Node, inner: list[Body]) -> list[Guard]:
     ]
 
 
-def _scan(equation: Equation, scope: _Scope) -> Loop:
+def _scan(equation: Equation, scope: Scope) -> Loop:
     (body,), length = walker.bodies(equation), equation.params["length"]
     consts, carries = walker.scan_counts(equation)
     builder = Builder([placeholder(variable.aval) for variable in body.jaxpr.invars])
@@ -205,7 +188,7 @@ def _scan(equation: Equation, scope: _Scope) -> Loop:
     return Loop(builder.program, consts, carries, length, equation.params["reverse"], scope.active)
 
 
-def _while(equation: Equation, scope: _Scope) -> Loop:
+def _while(equation: Equation, scope: Scope) -> Loop:
     """One program for the body and the test, whose result is its last output."""
     params, carries = equation.params, len(equation.outvars)
     builder = Builder([placeholder(variable.aval) for variable in equation.invars])

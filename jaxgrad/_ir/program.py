@@ -37,6 +37,19 @@ class Value:
         return self.dtype is not None and jnp.issubdtype(self.dtype, jnp.inexact)
 
 
+@dataclasses.dataclass(frozen=True)
+class Scope:
+    """What the calls around an operation mean for it."""
+
+    location: Location = Location()  # noqa: RUF009
+    active: Value | None = None
+    repeats: tuple[int, ...] = ()
+    in_while: bool = False
+    in_custom_rule: bool = False
+    decides: bool = True  # false inside a guard, which is not the model's own work
+    is_literal: bool = False  # whether derivatives stay just as JAX has them
+
+
 @dataclasses.dataclass(eq=False)
 class Node:
     """An operation, named after its primitive or its library function."""

@@ -63,15 +63,19 @@ def interpret(
     body: Body,
     operands: Sequence[Any],
     rule: Callable[[Equation, list[Any]], Sequence[Any]],
-    lift: Callable[[Any], Any] = lambda constant: constant,
+    lift: Callable[[Any, Any], Any] = lambda constant, aval: constant,
 ) -> list[Any]:
-    """Run a jaxpr with `rule` for each equation. What that traces keeps the equation's source."""
+    """Run a jaxpr with `rule` for each equation, and `lift` for each constant and its type.
+
+    What `rule` traces keeps the source line of its equation.
+    """
     jaxpr = body.jaxpr
-    given = [*map(lift, body.consts), *operands]
+    given = [*map(lift, body.consts, (v.aval for v in jaxpr.constvars)), *operands]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
     def read(variable: Any) -> Any:
-        return lift(variable.val) if isinstance(variable, Literal) else values[variable]
+        is_literal = isinstance(variable, Literal)
+        return lift(variable.val, variable.aval) if is_literal else values[variable]
 
     for equation in jaxpr.eqns:
         with source_info_util.user_context(equation.source_info.traceback):

@@ -127,6 +127,11 @@ class Problem:
             for name, shape in self.shapes.items()
         }
 
+    @property
+    def medians(self) -> Inputs:
+        """Uniforms of one half, for a trace that needs only their shapes."""
+        return self.split(jnp.full(self.per_step, 0.5))
+
     def draw(self, laws: Laws, u: Inputs, held: Inputs | None = None) -> Inputs:
         """The inputs by inversion, but for those whose outcomes are `held`."""
         held = held or {}
@@ -250,7 +255,7 @@ class Problem:
         while True:  # widen the state's types until a step keeps them: `init` may say 0 for 0.0
             laws = self.laws(theta, state)
             self._note_inputs(laws)
-            x = self.draw(laws, self.split(jnp.full(self.per_step, 0.5)))
+            x = self.draw(laws, self.medians)
             following, cost = checked_step(self.recursion.step(theta, state, x), state)
             self._state_types = jax.tree.map(_common_type, state, following)
             if self._state_types == jax.tree.map(lambda leaf: leaf.dtype, state):

@@ -60,7 +60,7 @@ class _Batcher(NamedTuple):
     width: int
 
     def call(self, body: Body, operands: Sequence[_Batched]) -> list[_Batched]:
-        return walker.interpret(body, operands, self._equation, _Batched)
+        return walker.interpret(body, operands, self._equation, lambda x, _: _Batched(x))
 
     def spread(self, value: _Batched, shape: tuple[int, ...] | None = None) -> Array:
         """The array with lanes, broadcast to the shape for one lane."""

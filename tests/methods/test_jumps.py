@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad import dist, models
-from jaxgrad._analysis.traits import stateless_inputs
+from jaxgrad._analysis.dependence import stateless_inputs
 from jaxgrad._forms.base import problem_of
 from tests.helpers import KEY, assert_grad, exceedance, one_input, slow_but
 

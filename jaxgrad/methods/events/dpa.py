@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._analysis.dependence import moving_leaves
+from jaxgrad._analysis.dependence import moves_along
 from jaxgrad._common.trees import Array, PyTree, select, with_leaves
 from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
@@ -116,7 +116,8 @@ class _Walk:
         self.problem, self.theta, self.streams, self.kinds = problem, theta, streams, kinds
         self.process: SemiMarkovProcess = process_of(problem)
         self.batch = Batch(problem, theta, streams)
-        self.moving = moving_leaves(self._start, self._path_after, theta)
+        moves = jax.tree.leaves(moves_along(self._start, self._step, theta))
+        self.moving = [place for place, does in enumerate(moves) if does]
 
     def finish(self, slots: int) -> tuple[Array, Array]:
         path, width = self._start(self.theta), self.batch.width
@@ -152,10 +153,9 @@ class _Walk:
             self.process, theta, path, "memoryless", self.process.transitions.chain.discrete
         )
 
-    def _path_after(self, theta: Array, path: Path) -> Path:
-        return Batch(self.problem, theta, self.streams).each(
-            lambda *a: self._next_event(*a)[0], path
-        )
+    def _step(self, theta: Array, path: Path) -> tuple[Path, Path]:
+        batch = Batch(self.problem, theta, self.streams)
+        return batch.each(lambda *lane: self._next_event(*lane)[0], path), path
 
     def _event(self, now: _Progress, auxiliary: Counters) -> tuple[PyTree, PyTree]:
         """The main path's next event, and the derivatives of its path, cost and measures."""

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._analysis.dependence import moving_leaves
+from jaxgrad._analysis.dependence import any_leaf, depends_on, moves_along
 from jaxgrad._analysis.pivots import DERIVED
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._analysis.step import is_built_in
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, PyTree, static_result, with_leaves
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.clock import Clock
 from jaxgrad._model.events.problem import process_of
@@ -27,46 +27,41 @@ def movers(
     """Those of some clocks whose aspect depends on theta, while the inputs `held` stay."""
     chain = transitions.chain
 
-    def aspects(theta: PyTree, state: PyTree) -> list[list[Array]]:
-        clocks = transitions.clocks(theta, state)
-        return [[jnp.asarray(x, float) for x in jax.tree.leaves(aspect(clocks[n]))] for n in names]
-
     def start(flat: Array) -> PyTree:
-        carried = chain.start(theta := chain.parameters.unflatten(flat))
-        return aspects(theta, carried[0]), carried
+        return chain.start(chain.parameters.unflatten(flat))
 
-    def step(flat: Array, both: PyTree) -> PyTree:
-        theta, u = chain.parameters.unflatten(flat), chain.split(jnp.full(chain.per_step, 0.5))
-        laws = chain.laws(theta, both[1])
-        carried = chain.advance(theta, both[1], chain.draw(laws, u, chain.outcomes(laws, u, held)))[
-            0
-        ]
-        return aspects(theta, carried[0]), carried
+    def step(flat: Array, carried: PyTree) -> tuple[PyTree, PyTree]:
+        theta, u = chain.parameters.unflatten(flat), chain.medians
+        laws, clocks = chain.laws(theta, carried), transitions.clocks(theta, carried[0])
+        x = chain.draw(laws, u, chain.outcomes(laws, u, held))
+        return chain.advance(theta, carried, x)[0], [aspect(clocks[name]) for name in names]
 
     def find() -> list[str]:
-        shapes = jax.eval_shape(start, chain.abstract_theta)[0]
-        owners = [name for name, leaves in zip(names, shapes, strict=True) for _ in leaves]
-        places = moving_leaves(start, step, chain.abstract_theta)
-        return list(dict.fromkeys(owners[place] for place in places if place < len(owners)))
+        answers = moves_along(start, step, chain.abstract_theta)
+        return [name for name, moves in zip(names, answers, strict=True) if any_leaf(moves)]
 
     return chain.cache.get((movers, *names, aspect, held), find) if names else []
 
 
 @remembered
 def end_moves(problem: Problem) -> bool:
+    """Whether `until` has a derivative in theta."""
+
     def end(flat: Array) -> Array:
         return process_of(problem).end(problem.parameters.unflatten(flat))
 
-    return bool(moving_leaves(end, lambda _, time: time, problem.abstract_theta))
+    return bool(depends_on(end, problem.abstract_theta, through="derivatives"))
 
 
 def timing(clock: Clock) -> PyTree:
+    """All that sets when a clock rings."""
     if clock.life is None:
         return clock._flow()
     return clock._pace, clock.life._parts() if isinstance(clock.life, Distribution) else clock.life
 
 
 def support(clock: Clock) -> PyTree:
+    """The ends of the range of a random life."""
     return clock.life.support if is_built_in(clock.life) else clock.life._hidden_mass()
 
 
@@ -80,27 +75,19 @@ def life_reads_state(transitions: Transitions, name: str, reals_only: bool = Fal
     """Whether a clock's life, or its law, depends on the state."""
     chain = transitions.chain
 
-    def is_read(leaf: Array) -> bool:
-        return not reals_only or jnp.issubdtype(leaf.dtype, jnp.floating)
-
-    def ask(flat: Array) -> None:
-        theta = chain.parameters.unflatten(flat)
-        first = transitions.start(theta)
-
-        def life(_: Array, varied: PyTree) -> PyTree:
-            state = jax.tree.map(lambda a, b: b if is_read(a) else a, first, varied)
-            clock = transitions.clocks(theta, state)[name]
-            return clock._draw(jnp.full(clock.shape, 0.5))
-
-        # vmap objects to returning as one value what depends on the mapped state.
-        jax.vmap(life, out_axes=None)(jnp.zeros(1), jax.tree.map(lambda x: x[None], first))
+    def life(state: PyTree, flat: Array) -> Array:
+        clock = transitions.clocks(chain.parameters.unflatten(flat), state)[name]
+        return clock._draw(jnp.full(clock.shape, 0.5))
 
     def reads() -> bool:
-        try:
-            jax.eval_shape(ask, chain.abstract_theta)
-        except ValueError:
-            return True
-        return False
+        state = chain.abstract_step[0][0]
+        leaves = dict(enumerate(jax.tree.leaves(state)))
+        read = {i: x for i, x in leaves.items() if not reals_only or x.dtype.kind == "f"}
+
+        def of_some(read: dict[int, Array], whole: PyTree, flat: Array) -> Array:
+            return life(with_leaves(whole, read), flat)
+
+        return bool(depends_on(of_some, read, state, chain.abstract_theta))
 
     return chain.cache.get((life_reads_state, name, reals_only), reads)
 
@@ -116,15 +103,12 @@ def require_followable(problem: Problem) -> None:
     """Refuse the lives whose laws a run cannot keep track of."""
     transitions = process_of(problem).transitions
 
-    def look(flat: Array) -> None:
+    def without_parameters(flat: Array) -> list[str]:
         theta = transitions.chain.parameters.unflatten(flat)
-        for name, clock in transitions.clocks(theta, transitions.start(theta)).items():
-            if clock._kind == "random" and not clock.life.parameters:
-                unstored.append(name)
+        clocks = transitions.clocks(theta, transitions.start(theta))
+        return [name for name in transitions.named("random") if not clocks[name].life.parameters]
 
-    unstored: list[str] = []
-    jax.eval_shape(look, transitions.chain.abstract_theta)
-    for name in unstored:
+    for name in static_result(without_parameters, transitions.chain.abstract_theta):
         if life_reads_state(transitions, name):
             raise NotApplicableError(
                 f"The law of the clock {name!r} depends on the state, and does not list its "

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxgrad._analysis.dependence import reweighted_discrete
+from jaxgrad._analysis.dependence import reweighted_discrete, stateless_inputs
 from jaxgrad._analysis.hazards import has_cusp, lasting_entries
 from jaxgrad._analysis.pivots import DISTANT
 from jaxgrad._analysis.plan import plan_for
-from jaxgrad._analysis.traits import stateless_inputs
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import tangent_only
