@@ -1,5 +1,6 @@
 """Distributions for a model's inputs. Each is a pytree, drawn by inversion."""
 
+from jaxgrad.dist import _counterparts  # noqa: F401
 from jaxgrad.dist._base import Distribution, WeakDerivative
 from jaxgrad.dist._bounded import Triangular, Uniform
 from jaxgrad.dist._counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxgrad.dist._base import Distribution
 from jaxgrad.dist._bounded import Uniform
 from jaxgrad.dist._counts import Poisson
+from jaxgrad.dist._foreign import CONVERTERS, unwrapped
 from jaxgrad.dist._implicit import Beta, Gamma
 from jaxgrad.dist._joint import Dirichlet, MultivariateNormal
 from jaxgrad.dist._lifetimes import Exponential, LogNormal, Weibull
@@ -94,19 +95,12 @@ _WHOLE: dict[str, Callable[[Any], Distribution]] = {
 }
 
 
-def unwrapped(law: Any) -> Any:
-    """Without the wrappers that change only its shape, and hide its quantile function."""
-    name = type(law).__name__
-    if name in ("ExpandedDistribution", "Independent", "Sample"):
-        inner = _either(law, "base_dist", "distribution")
-        # TFP's Sample puts its axes after those of the parameters, where they would not broadcast.
-        return law if name == "Sample" and len(inner.batch_shape) else unwrapped(inner)
-    return law
-
-
 def counterpart(law: Any) -> Distribution | None:
     if type(law).__module__.partition(".")[0] not in ("numpyro", "tensorflow_probability"):
         return None
     shape, law = (*law.batch_shape, *law.event_shape), unwrapped(law)
     make = _WHOLE.get(type(law).__name__)
     return make(law).expand(shape) if make else None
+
+
+CONVERTERS.append(counterpart)

@@ -1,5 +1,6 @@
 """Laws from elsewhere: NumPyro's, TFP's, and any object with an `icdf` or a `quantile`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,8 +9,23 @@ import numpy as np
 
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Distribution
-from jaxgrad.dist._counterparts import counterpart, unwrapped
 from jaxgrad.dist._special import real
+
+Converter = Callable[[Any], Distribution | None]
+
+CONVERTERS: list[Converter] = []
+"""From another library's law to one of ours. Those may hold further laws, as a mixture does, so
+the module that knows them all comes above them, and adds its converter here."""
+
+
+def unwrapped(law: Any) -> Any:
+    """Without the wrappers that change only its shape, and hide its quantile function."""
+    name = type(law).__name__
+    if name in ("ExpandedDistribution", "Independent", "Sample"):
+        inner = law.base_dist if hasattr(law, "base_dist") else law.distribution
+        # TFP's Sample puts its axes after those of the parameters, where they would not broadcast.
+        return law if name == "Sample" and len(inner.batch_shape) else unwrapped(inner)
+    return law
 
 
 def _quantile(law: Any) -> Any:
@@ -75,8 +91,9 @@ def as_distribution(name: str, law: Any) -> Distribution:
     """The law of the input `name`, or an error that says what an input must be."""
     if isinstance(law, Distribution):
         return law
-    if ours := counterpart(law):
-        return ours
+    for convert in CONVERTERS:
+        if ours := convert(law):
+            return ours
     remedy = "Use a law from jaxgrad.dist, or any object with an icdf(u) method."
     if isinstance(law, type) or not callable(_quantile(law)):
         raise TypeError(f"Input {name!r} is a {type(law).__name__}, not a distribution. {remedy}")

@@ -13,6 +13,7 @@ from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array
 from jaxgrad.dist._base import Distribution, Rule
 from jaxgrad.dist._finite import Atomic, Categorical
+from jaxgrad.dist._foreign import as_distribution
 from jaxgrad.dist._joint import Composite
 from jaxgrad.dist._special import bisect_floats, real
 
@@ -30,8 +31,6 @@ class Mixture(Composite):
     _has_smooth_density = False
 
     def __init__(self, probs: Array, laws: Sequence[Any]) -> None:
-        from jaxgrad.dist._foreign import as_distribution
-
         self.probs = Categorical(probs).probs
         if not isinstance(laws, Sequence) or len(laws) != self.probs.shape[-1]:
             raise ValueError(

@@ -11,6 +11,7 @@ from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, is_traced
 from jaxgrad.dist._base import Continuous, Distribution, Rule, WeakDerivative, by_precision
 from jaxgrad.dist._finite import Atomic
+from jaxgrad.dist._foreign import as_distribution
 from jaxgrad.dist._special import real
 
 # The tanh-sinh rule on (0, 1), which bears a quantile function that is endless at either end.
@@ -28,8 +29,6 @@ class Truncated(Continuous):
     _has_smooth_density = False
 
     def __init__(self, law: Any, low: Array = None, high: Array = None) -> None:
-        from jaxgrad.dist._foreign import as_distribution
-
         self.law = as_distribution("law", law)
         if (
             isinstance(self.law, Atomic)
