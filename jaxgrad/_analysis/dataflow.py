@@ -11,7 +11,7 @@ A path may stand for no real effect, as in `x - x`. But every real effect has a 
 import collections
 from collections.abc import Iterable, Sequence
 
-from jaxgrad._ir.guards import FLAT
+from jaxgrad._ir.primitives import row_of
 from jaxgrad._ir.program import Node, Program, Value
 
 
@@ -38,8 +38,8 @@ class Dataflow:
     def affected_by(self, sources: Iterable[Value]) -> set[Value]:
         return _reach(self._effects, sources)
 
-    def affecting(self, target: Value) -> set[Value]:
-        return _reach(self._causes, [target])
+    def affecting(self, *targets: Value) -> set[Value]:
+        return _reach(self._causes, targets)
 
     def _join(self, source: Value, target: Value, slope: bool = True) -> None:
         self._effects[source].append(target)
@@ -61,12 +61,22 @@ class Dataflow:
                 for output in node.outputs:
                     self._join(loop.body.outputs[-1], output)
             return
-        stops = node.name in FLAT or node.name == "stop_gradient"
-        # A custom derivative's further operands may set its slope, but not its value.
-        for source in node.inputs[:1] if node.name == "custom_derivative" else node.inputs:
+        stops = row_of(node).is_flat or node.name == "stop_gradient"
+        if node.name in ("swap", "addupdate"):  # which write to their first operand
+            self._join(node.inputs[1], node.inputs[0])
+        for source in _operands_that_count(node):
             slope = source in node.params["slopes"] if node.name == "draw" else not stops
             for target in node.outputs:
                 self._join(source, target, slope)
+
+
+def _operands_that_count(node: Node) -> Sequence[Value]:
+    if node.name == "custom_derivative":  # the others may set its slope, but not its value
+        return node.inputs[:1]
+    if node.name == "custom_linear_solve":  # the matrix and the right side, but not the factors
+        counts = node.params["const_lengths"]
+        return [*node.inputs[: counts.matvec], *node.inputs[sum(counts) :]]
+    return node.inputs
 
 
 def _reach(edges: dict[Value, list[Value]], sources: Iterable[Value]) -> set[Value]:

@@ -3,23 +3,23 @@
 import jax
 import numpy as np
 
-from jaxgrad._analysis.sites import GENERATORS, classify_sites
+from jaxgrad._analysis.sites import classify_sites
 from jaxgrad._ir import walker
 from jaxgrad._ir.location import Location
+from jaxgrad._ir.primitives import row_named, row_of
 from jaxgrad._ir.program import Node, Program, Value
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
-
-_KEEPING = frozenset({"add", "sub", "mul", "div", "gate", "convert_element_type", "scatter-add"})
 
 
 @remembered
 def frozen_draws(problem: Problem) -> list[Location]:
     """Where it draws with a key of its own, which is then the same in every replication."""
-    if not walker.uses(problem.trace, *GENERATORS):
+    equations = walker.equations(problem.trace.jaxpr)
+    if not any(row_named(equation.primitive.name).is_random for equation in equations):
         return []
     reach = classify_sites(problem).reach
-    draws = (node for node in reach.dataflow.nodes if node.name in GENERATORS)
+    draws = (node for node in reach.dataflow.nodes if row_of(node).is_random)
     return [n.location for n in draws if n.outputs[0] in reach.live - reach.random]
 
 
@@ -55,7 +55,9 @@ def _never_forgets(before: Value, after: Value, program: Program) -> bool:
         if node.name == "select_n":
             keeps = keeping.issuperset(node.inputs[1:])
         else:
-            keeps = node.name in _KEEPING and not keeping.isdisjoint(node.inputs)
+            is_linear = row_of(node).effect in ("copy", "sum", "product", "quotient")
+            is_own = row_of(node).pattern in ("entrywise", "mixes") and node.name != "neg"
+            keeps = is_linear and is_own and not keeping.isdisjoint(node.inputs)
         if keeps and not (node.name == "mul" and any(map(_is_mask, node.inputs))):
             keeping.update(node.outputs)
     return after in keeping

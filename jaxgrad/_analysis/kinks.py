@@ -7,12 +7,13 @@ result comes out the same whichever way the comparison goes, the path has at mos
 import collections
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from jaxgrad._common.trees import real_dtype
+from jaxgrad._ir.primitives import row_named, row_of
 from jaxgrad._ir.program import Node, Program, Site, Value
 
 Polynomial = dict[tuple[int, ...], float]
@@ -21,23 +22,6 @@ Polynomial = dict[tuple[int, ...], float]
 _MOST_TERMS = 24
 _MOST_DEPTH = 60
 _COMPARISONS = {"gt": (0, 1), "ge": (0, 1), "lt": (1, 0), "le": (1, 0)}  # the larger operand first
-_FUNCTIONS: dict[str, Callable[..., float]] = {
-    "abs": np.abs,
-    "cos": np.cos,
-    "erf": special.erf,
-    "exp": np.exp,
-    "expm1": np.expm1,
-    "log": np.log,
-    "log1p": np.log1p,
-    "logistic": special.expit,
-    "max": np.maximum,
-    "min": np.minimum,
-    "pow": np.power,
-    "reciprocal": np.reciprocal,
-    "sin": np.sin,
-    "sqrt": np.sqrt,
-    "tanh": np.tanh,
-}
 _ALGEBRA = {"add", "add_any", "sub", "neg", "mul", "div", "square", "integer_pow", "select_n"}
 _LOGIC = {"and", "or", "not"}
 
@@ -88,7 +72,9 @@ def _is_understood(node: Node) -> bool:
         return not node.inputs[0].is_real
     if node.name == "select_n":
         return len(node.inputs) == 3
-    arithmetic = node.name in _ALGEBRA or node.name in _FUNCTIONS
+    if row_of(node).is_flat or not node.params.get("keeps_axes", True):
+        return False
+    arithmetic = node.name in _ALGEBRA or bool(row_of(node).numpy)
     return (arithmetic and node.outputs[0].is_real) or node.name in _COMPARISONS or _copies(node)
 
 
@@ -122,8 +108,9 @@ class _Algebra:
         numbers = list(map(_as_number, arguments))
         if None in numbers:
             return self._unknown(name, *arguments)
+        function: Any = np.reciprocal if name == "reciprocal" else row_named(name).numpy
         with np.errstate(all="ignore"):
-            return _number(_FUNCTIONS[name](*numbers))
+            return _number(function(*numbers))
 
     def _times(self, p: Polynomial, q: Polynomial) -> Polynomial:
         return _product(p, q) if len(p) * len(q) <= _MOST_TERMS else self._unknown("mul", p, q)
@@ -132,7 +119,7 @@ class _Algebra:
         name = node.name
         if _copies(node):
             return p
-        if name in _FUNCTIONS:
+        if row_of(node).numpy:
             return self._function(name, p, *rest)
         if name in _COMPARISONS:
             larger, smaller = ((p, *rest)[i] for i in _COMPARISONS[name])

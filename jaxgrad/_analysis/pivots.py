@@ -154,7 +154,7 @@ def _routes(
     monotone = steady & (form < ANY) & (ranks.max() == size - 1)
     route = np.select(
         [
-            ~real.any(0) | ((site.kind == "tie") & (flat < MAYBE)),
+            ~real.any(0) | (site.is_tie & (flat < MAYBE)),
             monotone & (leak == NEVER),
             monotone & (leak == UNLIKELY) & presume,
             timely & ((leak == NEVER) | (len(history) == 1)),

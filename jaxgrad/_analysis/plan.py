@@ -42,7 +42,7 @@ class Group:
     @property
     def stepped(self) -> np.ndarray:
         """Whether each guard has a root at every whole number."""
-        return np.concatenate([np.full(len(k), s.kind == "steps") for s, k in self.members.items()])
+        return np.concatenate([np.full(len(k), s.is_stepped) for s, k in self.members.items()])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ def _plan(found: Classification) -> Plan:
         positions[site] = np.where(route == pivots.IDLE, NOWHERE, positions[site])
         derived = route <= pivots.PRESUMED
         which = np.searchsorted(starts, place, side="right") - 1
-        traits = [which, form, np.full(site.size, site.kind == "steps")]
+        traits = [which, form, np.full(site.size, site.is_stepped)]
         keys = np.column_stack(
             [route, lag * (route != pivots.DISTANT), *(t * derived for t in traits)]
         )

@@ -18,6 +18,8 @@ from jaxgrad.dist import Distribution
 
 Draws = dict[str, tuple[Array, ...]]  # the outputs of each "draw" node
 
+_ENDS = "(least)", "(greatest)"  # of a support, among the parts of a law
+
 
 @dataclasses.dataclass(frozen=True)
 class StepProgram:
@@ -92,8 +94,9 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> StepProgram:
             "name": name,
             "parts": list(parts),
             "slopes": [parts[p] for p in moving if p in parts],
+            "support": supports.get(name),
         }
-        node = Node("draw", _never_run, list(parts.values()), params, Location())
+        node = Node("draw", _never_run, list(parts.values()), params)
         if name in problem.discrete:
             _, index = builder.add(node, [abstract_x[name], Value(problem.shapes[name], jnp.int32)])
             builder.program.lines.append(Site("draw", index, node.outputs[0], Location()))
@@ -103,6 +106,7 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> StepProgram:
             )
         return node
 
+    supports: dict[str, tuple[Value, Value]] = {}
     draws = {name: draw(name, {}) for name in foreign}
     labels: list[tuple[str, str]] = []
 
@@ -112,7 +116,8 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> StepProgram:
         made: dict[tuple[str, str], Array] = {}
         for name, law in problem.laws(*arguments).items():
             parts = {"x": law._draw(u[name])} if name in u else law._parts()
-            made |= {(name, part): parts[part] for part in parts if part != "support"}
+            ends = dict(zip(_ENDS, parts.pop("support", ()), strict=False))
+            made |= {(name, part): value for part, value in (parts | ends).items()}
         labels.extend(made)
         return [jnp.asarray(array) for array in made.values()]
 
@@ -120,6 +125,10 @@ def read_step(problem: Problem, held: tuple[str, ...]) -> StepProgram:
     parts: dict[str, dict[str, Value]] = {name: {} for name in problem.shapes}
     for (name, part), value in zip(labels, values, strict=True):
         parts[name][part] = value
+    for name, own in parts.items():
+        if _ENDS[0] in own:
+            supports[name] = own.pop(_ENDS[0]), own.pop(_ENDS[1])
+    values = [value for own in parts.values() for value in own.values()]
     draws |= {name: draw(name, parts[name]) for name in problem.shapes if name not in foreign}
     x = [parts[n]["x"] if n in foreign else draws[n].outputs[0] for n in problem.shapes]
 

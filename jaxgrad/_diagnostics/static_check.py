@@ -28,9 +28,9 @@ def is_settled(coverage: Coverage) -> bool:
     left = [
         s
         for s, v in found.verdicts.items()
-        if v not in fine and (v, s.kind) != (Verdict.FIXED, "tie")
+        if v not in fine and not (v is Verdict.FIXED and s.is_tie)
     ]
-    return not (left or found.doubtful or coverage.omitted or coverage.missing_terms)
+    return not (left or coverage.omitted or coverage.missing_terms)
 
 
 def loose_sites(coverage: Coverage) -> list[Site]:

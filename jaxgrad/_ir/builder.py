@@ -1,4 +1,9 @@
-"""Turns jaxprs into a `Program`: calls and branches inlined, and equal operations made one."""
+"""Turns jaxprs into a `Program`: calls and branches inlined, and equal operations made one.
+
+Each branch of a `cond` is run, and the result selected, as under `vmap`. Its operands pass through
+a "gate", which lets a derivative by only if the branch is taken. Making equal operations one is
+common subexpression elimination, by which a condition that is written twice is seen to be one.
+"""
 
 import dataclasses
 import functools
@@ -11,20 +16,18 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.trees import Array, is_traced
-from jaxgrad._ir import walker
-from jaxgrad._ir.guards import RULES, Guard, exact_difference, guards_of
-from jaxgrad._ir.location import Location, is_library_function, location_of
-from jaxgrad._ir.program import Loop, Node, Program, Scope, Site, Value, gated
+from jaxgrad._ir import primitives, walker
+from jaxgrad._ir.guards import Guard, exact_difference, unknown
+from jaxgrad._ir.location import Location, is_library_function, is_ours, location_of
+from jaxgrad._ir.program import Kind, Loop, Node, Program, Scope, Site, Value, gated
 from jaxgrad._ir.walker import Body, Equation
 
 _CALLS = walker.CALLS | {"remat2", "checkpoint"}
 _CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
-_DECIDING = frozenset(RULES) - {"convert_element_type", "div", "integer_pow", "is_finite"}
-CALLBACKS = frozenset({"pure_callback", "io_callback", "ffi_call"})
 
 
-def placeholder(aval: Any) -> Value:
-    return Value(tuple(getattr(aval, "shape", ())), getattr(aval, "dtype", None))
+def placeholder(aval: Any, node: Node | None = None) -> Value:
+    return Value(tuple(getattr(aval, "shape", ())), getattr(aval, "dtype", None), node=node)
 
 
 class Builder:
@@ -41,7 +44,7 @@ class Builder:
         return self.call(body, operands, Scope(**scope))
 
     def add(self, node: Node, avals: Sequence[Any]) -> Sequence[Value]:
-        node.outputs = [dataclasses.replace(placeholder(aval), node=node) for aval in avals]
+        node.outputs = [placeholder(aval, node) for aval in avals]
         self.program.lines.append(node)
         return node.outputs
 
@@ -63,59 +66,62 @@ class Builder:
         key = (value.dtype, value.constant.tobytes()) if plain and not value.shape else value
         return self._made.setdefault(key, [value])[0]
 
+    def add_site(self, node: Node, guard: Guard) -> None:
+        """Add the lines that work out one of a node's guards, and its site."""
+        scope = node.scope
+        (value,) = self.trace(guard.function, *node.inputs, location=scope.location, decides=False)
+        self.add_site_at(node, guard.kind, value, guard.result)
+
+    def add_site_at(self, node: Node, kind: Kind, guard: Value, result: int = 0) -> None:
+        scope = node.scope
+        where = scope.location, scope.active, scope.repeats, scope.in_while, scope.in_custom_rule
+        if guard.size:
+            self.program.lines.append(Site(kind, guard, node.outputs[result], *where))
+
     def _equation(self, equation: Equation, inputs: list[Value], scope: Scope) -> Sequence[Value]:
         name, inner, location = equation.primitive.name, walker.bodies(equation), scope.location
         is_library = bool(location.within) or location.ours or scope.is_literal
-        if name in _CALLS and not _is_search(inner[0]):
-            return self.call(inner[0], inputs, scope)
-        if name in _CUSTOM and not (is_library or is_library_function(inner[0])):
-            results = self.call(inner[0], inputs, dataclasses.replace(scope, in_custom_rule=True))
-            return [self._custom_derivative(result, inputs, location) for result in results]
-        if name == "stop_gradient" and not is_library:
-            return [self._custom_derivative(inputs[0], inputs, location)]
-        if name == "cond":
+        if name in _CALLS | _CUSTOM:
+            if not (name := _name_of_call(equation, scope)):
+                if is_library or equation.primitive.name in _CALLS or is_library_function(inner[0]):
+                    return self.call(inner[0], inputs, scope)
+                ruled = self.call(inner[0], inputs, dataclasses.replace(scope, in_custom_rule=True))
+                return [self._custom_derivative(result, inputs, scope) for result in ruled]
+        elif name == "stop_gradient" and not is_library:
+            return [self._custom_derivative(inputs[0], inputs, scope, detaches=True)]
+        elif name == "cond":
             return self._branches(inner, inputs, scope)
-        if _changes_nothing(equation, location):
+        elif _changes_nothing(equation, location):
             return inputs[:1]
-        key = (equation.primitive, *inputs, *equation.params.items(), scope.active, scope.decides)
+        node = Node(name, functools.partial(_bind, equation), inputs, equation.params, scope)
+        # One that a library makes safely must not stand in for the same one of the model's own.
+        context = scope.active, scope.decides, primitives.is_idle(node)
+        key = (equation.primitive, *inputs, *equation.params.items(), *context)
         if key not in self._made:
-            self._made[key] = self._operation(equation, inputs, scope)
+            self._made[key] = self._operation(node, equation)
         return self._made[key]
 
-    def _operation(self, equation: Equation, inputs: list[Value], scope: Scope) -> Sequence[Value]:
-        name, inner = equation.primitive.name, walker.bodies(equation)
-        node = Node(
-            name, functools.partial(_bind, equation), inputs, equation.params, scope.location
-        )
-        if name in _CALLS | _CUSTOM:
-            node.name = "searchsorted" if name in _CALLS else "library"
-            function = inner[0].jaxpr.debug_info.func_name
-            node.params = {"function": function if _keeps_its_axes(equation) else None}
-        elif name == "sub" and not scope.decides:
+    def _operation(self, node: Node, equation: Equation) -> Sequence[Value]:
+        scope, inner = node.scope, walker.bodies(equation)
+        if equation.primitive.name in _CALLS | _CUSTOM:
+            is_periodic = walker.uses(inner[0].jaxpr, "rem")
+            node.params = {"keeps_axes": _keeps_its_axes(equation), "is_periodic": is_periodic}
+            inner = []
+        elif node.name == "sub" and not scope.decides:
             node.apply = lambda a, b: [exact_difference(a, b)]
-        elif name in ("scan", "while"):
-            node.loop = (_scan if name == "scan" else _while)(equation, scope)
+        elif node.name in ("scan", "while"):
+            node.loop, inner = (_scan if node.name == "scan" else _while)(equation, scope), []
         self.add(node, [variable.aval for variable in equation.outvars])
-        if scope.decides and not scope.is_literal and any(value.is_real for value in inputs):
-            guards = guards_of(node)
-            for guard in _unknown_guards(node, inner) if guards is None else guards:
-                self._site(node, guard, scope)
+        if scope.decides and not scope.is_literal:
+            for guard in _guards(node, inner):
+                self.add_site(node, guard)
         return node.outputs
 
-    def _site(self, node: Node, guard: Guard, scope: Scope) -> None:
-        constants = (v.constant for v in node.inputs if isinstance(v.constant, np.ndarray))
-        if any(c.size and np.isinf(c).all() for c in constants):
-            return  # nothing crosses infinity
-        (value,) = self.trace(guard.function, *node.inputs, location=scope.location, decides=False)
-        where = scope.active, scope.repeats, scope.in_while, scope.in_custom_rule
-        if value.size:
-            site = Site(guard.kind, value, node.outputs[guard.result], scope.location, *where)
-            self.program.lines.append(site)
-
     def _custom_derivative(
-        self, value: Value, operands: Sequence[Value], location: Location
+        self, value: Value, operands: Sequence[Value], scope: Scope, detaches: bool = False
     ) -> Value:
-        node = Node("custom_derivative", lambda x, *_: [x], [value, *operands], {}, location)
+        params = {"detaches": detaches}
+        node = Node("custom_derivative", lambda x, *_: [x], [value, *operands], params, scope)
         return self.add(node, [value])[0] if value.is_real else value
 
     def _branches(self, inner: list[Body], inputs: list[Value], scope: Scope) -> list[Value]:
@@ -130,7 +136,7 @@ class Builder:
         return [self.trace(lax.select_n, index, *cases)[0] for cases in zip(*results, strict=True)]
 
     def _gate(self, value: Value, taken: Value) -> Value:
-        node = Node("gate", lambda *both: [gated(*both)], [value, taken], {}, Location())
+        node = Node("gate", lambda *both: [gated(*both)], [value, taken], {})
         return self.add(node, [value])[0]
 
 
@@ -139,13 +145,21 @@ def _is_taken(number: int, index: Array, outer: Array = True) -> Array:
 
 
 def _bind(equation: Equation, *operands: Array) -> Sequence[Array]:
-    if equation.primitive.name in CALLBACKS:
+    if primitives.row_named(equation.primitive.name).is_foreign:
         operands = lax.stop_gradient(operands)
     return walker.bind(equation, *map(jnp.asarray, operands))
 
 
-def _is_search(body: Body) -> bool:
-    return body.jaxpr.debug_info.func_name == "searchsorted" and is_library_function(body)
+def _name_of_call(equation: Equation, scope: Scope) -> str | None:
+    """The row of a call that is kept whole, or None if it is to be opened."""
+    (body, *_), is_custom = walker.bodies(equation), equation.primitive.name in _CUSTOM
+    if scope.is_literal:
+        return "library" if is_custom else None
+    name = body.jaxpr.debug_info.func_name.lstrip("_")
+    if name in primitives.FUNCTIONS and is_library_function(body):
+        return name
+    is_trusted = scope.location.ours or is_ours(body) or primitives.formula_at(scope.location)
+    return "library" if is_custom and is_trusted else None
 
 
 def _keeps_its_axes(equation: Equation) -> bool:
@@ -166,17 +180,32 @@ def _changes_nothing(equation: Equation, location: Location) -> bool:
     return within_library or name in ("copy", "computed_once")
 
 
-def _unknown_guards(node: Node, inner: list[Body]) -> list[Guard]:
-    """An operation that is not understood decides something if it may turn floats into others."""
-    if node.loop or node.name == "library":
+def _guards(node: Node, inner: list[Body]) -> list[Guard]:
+    """The guards of a node. `inner` are the jaxprs in it that have not been opened."""
+    row, reals = primitives.row_of(node), [value for value in node.inputs if value.is_real]
+    if not reals or primitives.is_idle(node):
         return []
-    hidden = node.name in CALLBACKS or any(walker.uses(b.jaxpr, *_DECIDING) for b in inner)
-    return [
-        Guard("unknown", lambda *operands, i=i: operands[i], result)
-        for result, output in enumerate(node.outputs)
-        for i, operand in enumerate(node.inputs)
-        if operand.is_real and (hidden or not output.is_real)
-    ]
+    is_complex = any(jnp.issubdtype(value.dtype, jnp.complexfloating) for value in reals)
+    has_cuts = row.domain or row.continuity == "deciding" or node.name in ("atan", "asinh", "cbrt")
+    is_opaque = node.name != "custom_linear_solve" and not all(map(_is_continuous, inner))
+    if is_opaque or (is_complex and has_cuts and row.pattern == "entrywise"):
+        return unknown(node)
+    constants = (v.constant for v in reals if isinstance(v.constant, np.ndarray))
+    if any(c.size and np.isinf(c).all() for c in constants):
+        return []  # nothing crosses infinity
+    return row.guards(node)
+
+
+def _is_continuous(body: Body) -> bool:
+    def is_fine(equation: Equation) -> bool:
+        row = primitives.row_named(equation.primitive.name)
+        takes, gives = (
+            any(placeholder(v.aval).is_real for v in side)
+            for side in (equation.invars, equation.outvars)
+        )
+        return not takes or (gives and row.continuity in ("smooth", "kinked"))
+
+    return all(map(is_fine, walker.equations(body.jaxpr)))
 
 
 def _scan(equation: Equation, scope: Scope) -> Loop:

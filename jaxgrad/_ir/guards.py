@@ -1,8 +1,12 @@
-"""The guard of each operation that turns floats into a decision. A new one is a row in `RULES`."""
+"""The guards of the operations that turn floats into decisions, and of those that have poles.
+
+`primitives` says which operation has which. A guard must be positive on exactly one side of its
+decision, counting a tie, for a value may rest on its level. So `x >= c` has the guard `c - x`.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +14,10 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.trees import Array
+from jaxgrad._ir.evaluation import constant_of, evaluate
 from jaxgrad._ir.program import Kind, Node
 
-FLAT = frozenset({"floor", "ceil", "round", "sign"})  # floats whose derivative is zero
+_FEWEST_BITS = 7  # of a mantissa, for rounding to it to pass for continuous
 _MOST_PAIRS = 2**16  # of entries that may change places
 
 
@@ -43,19 +48,57 @@ def _first(a: Array, *_: Array) -> Array:
     return a
 
 
-_ABOVE, _BELOW = Guard("threshold", _difference), Guard("threshold", _shortfall)
-_EQUAL = [Guard("tie", _difference), Guard("tie", _shortfall)]
-_FLOOR = Guard("steps", _shortfall)
-UNKNOWN = Guard("unknown", _first)
+Guards = Callable[[Node], list[Guard]]
+
+ABOVE, BELOW = Guard("threshold", _difference), Guard("threshold", _shortfall)
+EQUAL = Guard("tie", _difference), Guard("tie", _shortfall)
+FLOOR, CEILING = Guard("steps", _shortfall), Guard("steps", _first)
+ROUND = Guard("steps", lambda x: x + 0.5), Guard("tied steps", lambda x: -0.5 - x)
+REMAINDER = Guard("steps", lambda a, b: -a / b), Guard("tied steps", lambda a, b: a / b)
+BRANCH_CUT = Guard("threshold", lambda y, x: -y)
+EXPONENT = [Guard("steps", lambda x: -jnp.log2(jnp.abs(x)), result) for result in (0, 1)]
+
+FIRST, SECOND = Guard("threshold", _first), Guard("threshold", lambda a, b: b)
+BOTH = Guard("threshold", lambda y, x: y * y + x * x)
+DETERMINANT = Guard("threshold", lambda a, *_: jnp.linalg.det(a))
 
 
-def _cast(node: Node) -> list[Guard]:
-    if node.outputs[0].is_real:
-        return []
-    return _EQUAL if node.outputs[0].dtype == bool else [_FLOOR]
+def always(*guards: Guard) -> Guards:
+    return lambda node: list(guards)
 
 
-def _contest(node: Node) -> list[Guard]:
+def unknown(node: Node, first_result: int = 0) -> list[Guard]:
+    """A jump may hide between any real operand and any result, from the one given on."""
+    return [
+        Guard("unknown", lambda *operands, i=i: operands[i], result)
+        for result in range(first_result, len(node.outputs))
+        for i, operand in enumerate(node.inputs)
+        if operand.is_real
+    ]
+
+
+def cast(node: Node) -> list[Guard]:
+    """A cast to integers rounds towards zero. One to floats is continuous, unless it is coarse."""
+    (result,) = node.outputs
+    if result.is_real:
+        return unknown(node) if jnp.finfo(result.dtype).nmant < _FEWEST_BITS else []
+    return list(EQUAL) if result.dtype == bool else [FLOOR, Guard("tied steps", _first)]
+
+
+def rounding(node: Node) -> list[Guard]:
+    return unknown(node) if node.params["mantissa_bits"] < _FEWEST_BITS else []
+
+
+def bitcast(node: Node) -> list[Guard]:
+    return [BELOW] if node.location.is_in("signbit") else unknown(node)
+
+
+def equality(node: Node) -> list[Guard]:
+    """Comparing a value with itself is a test for NaN, which changes at the edge of a domain."""
+    return [] if node.inputs[0] is node.inputs[1] else list(EQUAL)
+
+
+def contest(node: Node) -> list[Guard]:
     """Each entry against the best of those before it, which together settle the winner."""
 
     def lead(x: Array) -> Array:
@@ -65,72 +108,82 @@ def _contest(node: Node) -> list[Guard]:
     return [Guard("threshold", lead)]
 
 
-def _order(node: Node, operand: int, axis: int, result: int) -> Guard:
-    """Every pair of entries along an axis."""
+def _order(node: Node, operand: int, axis: int, result: int, is_rising: bool) -> Guard:
+    """Every pair of entries along an axis. At a tie, the earlier stays first."""
     shape = node.inputs[operand].shape
     if math.prod(shape) * (shape[axis] - 1) // 2 > _MOST_PAIRS:
-        return UNKNOWN._replace(result=result)
+        return Guard("unknown", lambda *operands: operands[operand], result)
     earlier, later = np.triu_indices(shape[axis], 1)
 
     def gaps(*operands: Array) -> Array:
         x = jnp.moveaxis(operands[operand], axis, 0)
-        return x[later] - x[earlier]
+        return x[earlier] - x[later] if is_rising else x[later] - x[earlier]
 
     return Guard("threshold", gaps, result)
 
 
-def _sort(node: Node) -> list[Guard]:
-    """The first key alone comes out continuous."""
+def sort(node: Node) -> list[Guard]:
+    """The first key alone comes out continuous. Further keys break ties, either way."""
     keys = [k for k in range(node.params["num_keys"]) if node.inputs[k].is_real]
-    carried = range(1, len(node.outputs))
-    return [_order(node, key, node.params["dimension"], out) for key in keys for out in carried]
+    axis, carried = node.params["dimension"], range(1, len(node.outputs))
+    guards = [_order(node, key, axis, out, True) for key in keys for out in carried]
+    if node.params["num_keys"] > 1:
+        ties = (_order(node, key, axis, out, False) for key in keys for out in carried)
+        guards += [tie._replace(kind="tie") for tie in ties if tie.kind == "threshold"]
+    return guards
 
 
-def _search(node: Node) -> list[Guard]:
+def top_k(node: Node) -> list[Guard]:
+    return [_order(node, 0, node.params.get("axis", -1), 1, False)]
+
+
+def search(node: Node) -> list[Guard]:
+    """Every query against every entry of the table. A trial on zeros shows where a tie goes."""
     if node.inputs[0].size * node.inputs[1].size > _MOST_PAIRS:
-        return [UNKNOWN, Guard("unknown", lambda table, x: x)]
-    return [Guard("threshold", lambda table, x: x.reshape(-1, 1) - table.reshape(1, -1))]
+        return unknown(node)
+    zeros = (np.zeros(operand.shape, operand.dtype) for operand in node.inputs)
+    passes_ties = evaluate(node, *zeros)[0].any()
+
+    def gaps(table: Array, x: Array, *_: Array) -> Array:
+        table, x = table.reshape(1, -1), x.reshape(-1, 1)
+        return table - x if passes_ties else x - table
+
+    return [Guard("threshold", gaps)]
 
 
-def _rows(*guards: Guard) -> Callable[[Any], list[Guard]]:
-    return lambda node: list(guards)
-
-
-RULES: dict[str, Callable[[Node], list[Guard]]] = {
-    "gt": _rows(_ABOVE),
-    "le": _rows(_ABOVE),
-    "le_to": _rows(_ABOVE),
-    "lt": _rows(_BELOW),
-    "ge": _rows(_BELOW),
-    "lt_to": _rows(_BELOW),
-    "eq": _rows(*_EQUAL),
-    "ne": _rows(*_EQUAL),
-    "sign": _rows(_ABOVE, _EQUAL[1]),
-    "floor": _rows(_FLOOR),
-    "ceil": _rows(Guard("steps", _first)),
-    "round": _rows(Guard("steps", lambda x: x + 0.5)),
-    "rem": _rows(Guard("steps", lambda a, b: -a / b)),
-    "convert_element_type": _cast,
-    "bitcast_convert_type": lambda node: [_BELOW if node.location.is_in("signbit") else UNKNOWN],
-    "argmax": _contest,
-    "argmin": _contest,
-    "sort": _sort,
-    "top_k": lambda node: [_order(node, 0, node.params.get("axis", -1), 1)],
-    "searchsorted": _search,
-    "atan2": _rows(Guard("threshold", _first)),
-    "div": _rows(Guard("pole", lambda a, b: b)),
-    "integer_pow": lambda node: [Guard("pole", _first)] * (node.params["y"] < 0),
-    "is_finite": _rows(),
-}
-
-# `%` and `//` compare the remainder with zero, which changes only where `rem` itself jumps.
-_BUILT_ON_REM = ("remainder", "_float_divmod", "_float_divmod_impl", "floor_divide", "divmod")
-
-
-def guards_of(node: Node) -> list[Guard] | None:
-    """None for an operation that has no row."""
-    if node.location.is_smooth or (node.name != "rem" and node.location.is_in(*_BUILT_ON_REM)):
+def interpolation(node: Node) -> list[Guard]:
+    """None, if the knots are known to rise, and no other values or period are given."""
+    knots = constant_of(node.inputs[1]) if len(node.inputs) == 3 else None
+    if knots is not None and (np.diff(knots) > 0).all():
         return []
-    if node.name in ("eq", "ne") and node.inputs[0] is node.inputs[1]:  # a test for NaN
-        return []
-    return RULES[node.name](node) if node.name in RULES else None
+    if node.params["is_periodic"]:
+        return unknown(node)
+
+    def gaps(x: Array, knots: Array, *_: Array) -> Array:
+        return knots.reshape(1, -1) - x.reshape(-1, 1)
+
+    return [Guard("threshold", gaps), Guard("tie", lambda *operands: -gaps(*operands))]
+
+
+def negative_power(node: Node) -> list[Guard]:
+    """The pole of a power, unless its exponent is known not to be negative."""
+    power = constant_of(node.inputs[1]) if node.name == "pow" else node.params["y"]
+    return [] if power is not None and np.all(power >= 0) else [FIRST]
+
+
+def diagonal(node: Node) -> list[Guard]:
+    """The poles of a triangular solve. A Cholesky factor has none."""
+    matrices = {node.inputs[0]}
+    for _ in range(4):  # it may have been masked or transposed since
+        if any(m.node and m.node.name == "cholesky" for m in matrices):
+            return []
+        matrices = {operand for m in matrices if m.node for operand in m.node.inputs}
+    guard = Guard("threshold", lambda a, b: jnp.diagonal(a, axis1=-2, axis2=-1))
+    return [] if node.params["unit_diagonal"] else [guard]
+
+
+def singular_matrix(node: Node) -> list[Guard]:
+    """The poles of a linear solve whose matrix is an operand."""
+    shape = node.inputs[0].shape
+    is_matrix = node.params["const_lengths"].matvec == 1 and len(shape) > 1
+    return [DETERMINANT] if is_matrix and shape[-1] == shape[-2] else []

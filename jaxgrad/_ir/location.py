@@ -12,15 +12,7 @@ from jaxgrad._ir.walker import Body, Equation
 
 _JAX, _OURS = Path(jax.__file__).parent, Path(__file__).parent.parent
 _NUMERICAL = ("nn", "numpy", "ops", "random", "scipy", "third_party", "dist", "lax.linalg")
-
-# Their comparisons only choose among formulas for one continuous function.
-_SMOOTH_MODULES = frozenset(
-    {"nn.functions", "ops.special", "scipy.special", "lax.linalg", "numpy.linalg", "scipy.linalg"}
-)
-_SMOOTH_FUNCTIONS = frozenset({"hypot", "sinc", "i0", "nan_to_num", "_quantile", "_interp"})
-_SMOOTH_LAWS = frozenset(
-    f"dist._{name}" for name in ("bounded", "implicit", "lifetimes", "student", "truncated")
-)
+_DIFFERENTIATED = ("lax.erf", "lax.lax", "lax.other", "lax.special")  # also with rules of their own
 
 
 class Location(NamedTuple):
@@ -41,16 +33,6 @@ class Location(NamedTuple):
 
     def is_in(self, *functions: str) -> bool:
         return any(function in functions for _, function in self.within)
-
-    @property
-    def is_smooth(self) -> bool:
-        """Whether it is part of a library function that is known to be continuous."""
-        return any(
-            module in _SMOOTH_MODULES
-            or function in _SMOOTH_FUNCTIONS
-            or (module in _SMOOTH_LAWS and function in ("cdf", "sf", "icdf", "_draw"))
-            for module, function in self.within
-        )
 
 
 @functools.cache
@@ -84,6 +66,10 @@ def location_of(equation: Equation, outer: Location) -> Location:
 
 
 def is_library_function(body: Body) -> bool:
-    """Whether a function with a custom derivative is one of JAX's numerical ones, or ours."""
+    """Whether the function that is called is one of JAX's numerical ones, or ours."""
     library, module = _module(body.jaxpr.debug_info.func_filename or "")
-    return library == "jaxgrad" or module.startswith(_NUMERICAL)
+    return library == "jaxgrad" or module.startswith(_NUMERICAL + _DIFFERENTIATED)
+
+
+def is_ours(body: Body) -> bool:
+    return _module(body.jaxpr.debug_info.func_filename or "")[0] == "jaxgrad"

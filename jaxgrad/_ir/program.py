@@ -1,7 +1,18 @@
-"""A model's operations as one flat list, with a guard for each decision, and how to run it."""
+"""A model's operations as one flat list, with a guard for each decision, and how to run it.
+
+A `Program` is a jaxpr with its calls and branches inlined, in static single assignment form. A
+*site* in it is a decision that is made from floats, and its *guard* is a float whose sign settles
+that decision. For `where(x > theta, 1.0, x)` the lines are:
+
+    a = gt(x, theta)
+    g = sub(x, theta)
+    Site("threshold", guard=g, decision=a)
+    b = select_n(a, x, 1.0)
+
+A program is run only for its guards. The model's own functions compute every cost and state.
+"""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -58,9 +69,13 @@ class Node:
     apply: Callable[..., Sequence[Array]]
     inputs: Sequence[Value]
     params: dict[str, Any]
-    location: Location
+    scope: Scope = Scope()
     outputs: Sequence[Value] = ()
     loop: "Loop | None" = None
+
+    @property
+    def location(self) -> Location:
+        return self.scope.location
 
 
 class Loop(NamedTuple):
@@ -74,15 +89,17 @@ class Loop(NamedTuple):
     active: Value | None = None
 
 
-Kind = Literal["threshold", "tie", "steps", "pole", "draw", "unknown"]
+Kind = Literal["threshold", "tie", "steps", "tied steps", "draw", "unknown"]
 
 
 @dataclasses.dataclass(eq=False)
 class Site:
     """An array of decisions, each of which changes only where its guard passes zero.
 
-    For the kinds "steps" and "draw", that is any whole number. A "tie" matters only where its guard
-    rests at zero, and a "pole" is a divisor. Of an "unknown" site, the guard is merely an operand.
+    For "steps", "tied steps" and a discrete "draw", that is any whole number. The outcome is
+    `guard > 0`, or its ceiling, so a guard that rests on its level counts as below it. A "tie" and
+    "tied steps" see the same level from the other side, and matter only where the guard rests on
+    it. Of an "unknown" site, the guard is merely an operand.
     """
 
     kind: Kind
@@ -93,6 +110,15 @@ class Site:
     repeats: tuple[int, ...] = ()  # the lengths of the scans around it
     in_while: bool = False
     in_custom_rule: bool = False
+    is_remote: bool = False  # whether only an unusual theta or a coincidence could make it jump
+
+    @property
+    def is_stepped(self) -> bool:
+        return self.kind in ("steps", "tied steps", "draw")
+
+    @property
+    def is_tie(self) -> bool:
+        return self.kind in ("tie", "tied steps")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,8 +137,7 @@ class GuardValues(NamedTuple):
 
 
 def outcome(site: Site, reading: GuardValues) -> Array:
-    stepped = site.kind in ("steps", "draw")
-    decided = jnp.nan_to_num(jnp.ceil(reading.guard)) if stepped else reading.guard > 0
+    decided = jnp.nan_to_num(jnp.ceil(reading.guard)) if site.is_stepped else reading.guard > 0
     return jnp.where(reading.active, decided, jnp.zeros_like(decided))
 
 
@@ -124,7 +149,7 @@ class Program:
     lines: list[Node | Site] = dataclasses.field(default_factory=list)
     outputs: Sequence[Value] = ()
 
-    @functools.cached_property
+    @property
     def nodes(self) -> list[Node]:
         return [line for line in self.lines if isinstance(line, Node)]
 
@@ -135,7 +160,7 @@ class Program:
             if isinstance(line, Node) and line.loop:
                 yield from line.loop.body.nested()
 
-    @functools.cached_property
+    @property
     def sites(self) -> list[Site]:
         return [line for _, line in self.nested() if isinstance(line, Site)]
 

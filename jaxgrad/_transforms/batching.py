@@ -19,16 +19,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._ir import walker
+from jaxgrad._ir.primitives import row_named
 from jaxgrad._ir.walker import Body, Equation
 from jaxgrad._transforms import batched_indexing
 from jaxgrad.engine.fusion import computed_once
-
-_ELEMENTWISE = frozenset(
-    """
-    add add_any sub mul div rem pow max min atan2 clamp select_n nextafter and or xor shift_left
-    shift_right_logical shift_right_arithmetic eq ne lt le gt ge lt_to le_to
-    """.split()  # noqa: SIM905
-)
 
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -81,7 +75,8 @@ class _Batcher(NamedTuple):
             return list(map(_Batched, walker.bind(equation, *(value.array for value in inputs))))
         if name in walker.CALLS:
             return self.call(walker.bodies(equation)[0], inputs)
-        rule = _Batcher._elementwise if name in _ELEMENTWISE else _RULES.get(name, _Batcher._any)
+        is_entrywise = row_named(name).pattern == "entrywise" and len(inputs) > 1
+        rule = _Batcher._elementwise if is_entrywise else _RULES.get(name, _Batcher._any)
         return [_Batched(array, True) for array in rule(self, equation, inputs)]
 
     def _any(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
@@ -91,7 +86,13 @@ class _Batcher(NamedTuple):
     def _elementwise(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         shape = equation.outvars[0].aval.shape
         arrays = (self.spread(v, shape) if np.ndim(v.array) else v.array for v in inputs)
-        if equation.primitive.name in ("select_n", "add_any", "clamp"):  # which do not broadcast
+        if equation.primitive.name in (
+            "select_n",
+            "add_any",
+            "clamp",
+            "fma",
+            "fmuladd",
+        ):  # which do not broadcast
             arrays = (self.spread(v, shape) for v in inputs)
         return walker.bind(equation, *arrays)
 

@@ -3,11 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxgrad._analysis.abstract import domain
-from jaxgrad._analysis.abstract.constants import Fact, evaluate
+from jaxgrad._analysis.abstract.constants import Fact
 from jaxgrad._analysis.abstract.domain import (
     ALWAYS,
     ANY,
@@ -17,8 +18,8 @@ from jaxgrad._analysis.abstract.domain import (
     UNLIKELY,
     AbstractValue,
 )
-from jaxgrad._ir.builder import CALLBACKS
-from jaxgrad._ir.guards import FLAT
+from jaxgrad._ir.evaluation import evaluate
+from jaxgrad._ir.primitives import Row, formula_at, row_of
 from jaxgrad._ir.program import Node
 
 _MOST_PRODUCTS = 2**18  # of a matrix product that is followed entry by entry
@@ -29,27 +30,53 @@ Transfer = Callable[[Node, Sequence[Fact]], Sequence[AbstractValue]]
 
 def propagate(node: Node, facts: Sequence[Fact]) -> list[Fact]:
     """The facts about a node's results."""
+    row = row_of(node)
     plain = all(isinstance(value.dtype, np.dtype) for value in node.outputs)
-    if plain and node.name not in CALLBACKS and all(fact.is_known for fact in facts):
+    if plain and not row.is_foreign and all(fact.is_known for fact in facts):
         results = functools.cache(lambda: evaluate(node, *(fact.number for fact in facts)))
         return [Fact.known(lambda i=i: results()[i]) for i in range(len(node.outputs))]  # type: ignore[misc]
-    found = _rule_for(node, facts)(node, facts)
+    found = _transfer_of(node, row, facts)(node, facts)
     return [
-        Fact(m if value.is_real and node.name not in FLAT else m.without_slope())
+        Fact(m if value.is_real and not row.is_flat else m.without_slope())
         for value, m in zip(node.outputs, found, strict=True)
     ]
 
 
-def _rule_for(node: Node, facts: Sequence[Fact]) -> Transfer:
-    moves_axes = node.name == "transpose" or (
-        node.name == "library" and not node.params["function"]
-    )
-    if node.location.is_in(*_RISING_FORMULAS) and not moves_axes:
+def _transfer_of(node: Node, row: Row, facts: Sequence[Fact]) -> Transfer:
+    keeps_axes = node.name != "transpose" and node.params.get("keeps_axes", True)
+    if keeps_axes and (formula := formula_at(node.location)) and formula.is_monotone:
+        # Each step of such a formula is taken to be monotone, as the whole is.
         random = [fact.abstract for fact in facts if fact.abstract.is_random]
         if random and all(value.shape == random[0].shape for value in node.outputs):
             argument = max(random, key=lambda m: m.sloped.any())
             return lambda node, _: [argument.bent(MONOTONE)] * len(node.outputs)
-    return _RULES.get(node.params["function"] if node.name == "library" else node.name, unknown)
+    how: Any = row.effect
+    match row.pattern:
+        case "entrywise" if keeps_axes:
+            return _of_entries(row, len(facts))
+        case "moves":
+            return _moves(range(len(facts))[row.indices])
+        case "reduces":
+            return _along(how)
+        case "accumulates":
+            return _running(how)
+        case "contracts":
+            return _dot
+    return unknown
+
+
+def _of_entries(row: Row, operands: int) -> Transfer:
+    special = {"copy": _copy, "product": _product, "quotient": _quotient, "power": _power}
+    if transfer := (special | {"choice": _select}).get(row.effect):
+        return transfer
+    if row.is_monotone and operands > 1:
+        return _monotone
+    if row.is_monotone:
+        forms = {"exponential": domain.EXPONENTIAL, "logarithmic": domain.LOGARITHMIC}
+        is_positive = row.saturates and row.image[0] == 0 and not row.domain
+        return _unary(MONOTONE, forms.get(row.effect), NEVER if is_positive else None)
+    how: Any = row.effect
+    return _unary(ANY) if operands == 1 and how == "smooth" else _entrywise(how)
 
 
 def everything(parts: Sequence[AbstractValue], how: domain.Combination) -> AbstractValue:
@@ -119,10 +146,6 @@ def _quotient(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
     ]
 
 
-def _clipped(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
-    return [domain.combine([facts[0].abstract, AbstractValue.fixed(np.array(MAYBE))], "extreme")]
-
-
 def _decided(chosen: AbstractValue, decision: AbstractValue) -> AbstractValue:
     """The marks of `chosen`, when what is chosen depends on `decision`."""
     later = decision.pivot > chosen.pivot
@@ -175,72 +198,36 @@ def _dot(node: Node, facts: Sequence[Fact]) -> Sequence[AbstractValue]:
     return [domain.reduce(products, "sum").map(lambda f: f.reshape(node.outputs[0].shape))]
 
 
-def _moves(is_data: Callable[[int], bool]) -> Transfer:
-    """An operation that only moves entries: run it on their numbers, to see where each goes."""
+def _moves(indexing: range) -> Transfer:
+    """An operation that only moves entries: run it on their labels, to see where each goes."""
 
     def rule(node: Node, facts: Sequence[Fact]) -> Sequence[AbstractValue]:
-        data = [fact.abstract for i, fact in enumerate(facts) if is_data(i)]
-        indices = [fact for i, fact in enumerate(facts) if not is_data(i)]
-        if not all(fact.is_known for fact in indices):
-            index = everything([fact.abstract for fact in indices], "unknown")
-            if node.name in ("gather", "dynamic_slice"):
+        data = [fact.abstract for i, fact in enumerate(facts) if i not in indexing]
+        if node.params.get("update_jaxpr") is not None:  # a scatter that applies a function
+            return unknown(node, facts)
+        if not all(facts[i].is_known for i in indexing):
+            index = everything([facts[i].abstract for i in indexing], "unknown")
+            if len(data) == 1:
                 return [_decided(everything(data, "choice"), index).filling(node.outputs[0].shape)]
             kept_or_set = domain.combine([data[0], everything(data[1:], "choice")], "choice")
             return [_decided(kept_or_set, index)]
-        pool = [AbstractValue.fixed(np.array(MAYBE)), *data]  # the first stands for any filling
-        ends = np.cumsum([m.pivot.size for m in pool])
-        labels = (
-            np.arange(first, last, dtype=np.float32).reshape(m.shape)
-            for m, first, last in zip(data, ends, ends[1:], strict=False)
-        )
+        listed = [AbstractValue.fixed(np.array(MAYBE)), *data]  # the first stands for any filling
+        ends = np.cumsum([m.pivot.size for m in listed])
         if ends[-1] > 2**24:
             return unknown(node, facts)
-        moved = evaluate(
-            node, *(next(labels) if is_data(i) else f.number for i, f in enumerate(facts))
-        )
-        flat = domain.assembled([m.map(np.ravel) for m in pool], np.concatenate)
-        places = (np.where((p > 0) & (p < ends[-1]), p, 0).astype(int) for p in moved)
-        return [flat.at(p) for p in places]
+
+        def moved(sign: int) -> list[np.ndarray]:
+            labels = (
+                sign * np.arange(first, last, dtype=np.float32).reshape(m.shape)
+                for m, first, last in zip(data, ends, ends[1:], strict=False)
+            )
+            operands = (f.number if i in indexing else next(labels) for i, f in enumerate(facts))
+            return evaluate(node, *operands)
+
+        places = moved(1)
+        if node.params.get("fill_value") is not None:  # which keeps its sign, as no label does
+            places = [np.where(a == -b, a, 0) for a, b in zip(places, moved(-1), strict=True)]
+        flat = domain.assembled([m.map(np.ravel) for m in listed], np.concatenate)
+        return [flat.at(np.where((p > 0) & (p < ends[-1]), p, 0).astype(int)) for p in places]
 
     return rule
-
-
-def _rows(rule: Transfer, names: str) -> dict[str, Transfer]:
-    return dict.fromkeys(names.split(), rule)
-
-
-_RISING_FORMULAS = ("ndtri", "ndtr")  # plain functions, whose every step is taken to rise with them
-_RULES: dict[str, Transfer] = {
-    **_rows(_copy, "gate custom_derivative neg convert_element_type reduce_precision"),
-    **_rows(_entrywise("sum"), "add add_any sub"),
-    **_rows(_entrywise("extreme"), "max min clamp"),
-    **_rows(_entrywise("smooth"), "rem atan2 xlogy xlog1py"),
-    **_rows(_entrywise("unknown"), "eq ne lt le gt ge lt_to le_to and or xor not is_finite"),
-    **_rows(_entrywise("unknown"), " ".join(FLAT)),
-    **_rows(_unary(MONOTONE, domain.EXPONENTIAL, zero=NEVER), "exp exp2"),
-    **_rows(_unary(MONOTONE, domain.LOGARITHMIC), "log log1p unit_exponential"),
-    **_rows(_unary(MONOTONE, zero=NEVER), "logistic erfc"),
-    **_rows(_unary(MONOTONE), "expm1 sqrt rsqrt cbrt tanh erf erf_inv sinh asinh atanh"),
-    **_rows(_unary(MONOTONE), "asin acos atan logit ndtri ndtr log_ndtr normal_quantile"),
-    **_rows(_unary(ANY), "abs square integer_pow sin cos tan cosh lgamma digamma"),
-    **_rows(_monotone, "logaddexp _logaddexp _gamma_quantile _beta_quantile"),
-    **_rows(_monotone, "_student_quantile _count_position"),
-    **_rows(_clipped, "relu relu6"),
-    **_rows(_along("extreme"), "reduce_max reduce_min"),
-    **_rows(_along("unknown"), "reduce_and reduce_or argmax argmin"),
-    **_rows(_running("extreme"), "cummax cummin"),
-    **_rows(_moves(lambda i: True), "broadcast_in_dim reshape squeeze transpose rev slice pad"),
-    **_rows(_moves(lambda i: True), "concatenate stack split unstack tile"),
-    **_rows(_moves(lambda i: i == 0), "gather dynamic_slice"),
-    "dynamic_update_slice": _moves(lambda i: i < 2),
-    "scatter": _moves(lambda i: i != 1),
-    "mul": _product,
-    "div": _quotient,
-    "pow": _power,
-    "select_n": _select,
-    "reduce_sum": _along("sum"),
-    "reduce_prod": _along("product"),
-    "cumsum": _running("sum"),
-    "cumprod": _running("product"),
-    "dot_general": _dot,
-}

@@ -46,7 +46,7 @@ def has_steps(problem: Problem) -> bool:
     """Whether the expectation may jump, or move in a way that no gradient shows."""
     found = classify_sites(problem.deciding)
     sites = found.having(Verdict.STAIRCASE, Verdict.HIDDEN, Verdict.FIXED)
-    return any((found.verdicts[site], site.kind) != (Verdict.FIXED, "tie") for site in sites)
+    return not all(found.verdicts[site] is Verdict.FIXED and site.is_tie for site in sites)
 
 
 def with_baseline(method: Method, problem: Problem, mean: Array) -> Method:

@@ -142,7 +142,7 @@ class Thresholds(Terms):
         guards, active, _ = self._view(
             context.theta, context.step.state, context.step.u, self._sites
         )
-        stepped = np.concatenate([np.full(s.size, s.kind == "steps") for s in self._sites])
+        stepped = np.concatenate([np.full(s.size, s.is_stepped) for s in self._sites])
         steps = jnp.where(stepped, jnp.round(guards), 0)
         real = active & context.is_real(self.process) & (self._positions != NOWHERE)
         gaps = jnp.where(real & jnp.isfinite(guards), guards - steps, 0)

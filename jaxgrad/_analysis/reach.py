@@ -1,0 +1,91 @@
+"""What theta and the inputs reach in a model's step, and what reaches its cost."""
+
+import functools
+
+from jaxgrad._analysis.pivots import continuous_inputs
+from jaxgrad._analysis.step import StepProgram
+from jaxgrad._ir.location import Location
+from jaxgrad._ir.primitives import row_of
+from jaxgrad._ir.program import Node, Site, Value
+
+
+class Reach:
+    """Sets of a step's values, over a whole run.
+
+    Attributes:
+        lines: Every line, with the program that it is in.
+        moving: The values that have a slope in theta.
+        dense: Those that have a slope in a continuous input, and so may have a density.
+        random: Those that any input affects.
+        live: Those that affect the cost.
+    """
+
+    def __init__(self, step: StepProgram) -> None:
+        self.step, self.dataflow = step, step.dataflow()
+        self.lines = [*step.start.nested(), *step.program.nested()]
+        draws = {name: node.outputs[0] for name, node in step.draws.items()}
+        self.moving = self.dataflow.moved_by(step.theta)
+        self.dense = self.dataflow.moved_by(draws[name] for name in continuous_inputs(step))
+        self.random = self.dataflow.affected_by(draws.values())
+        self.live = self.dataflow.affecting(step.cost)
+
+    @functools.cached_property
+    def irreversible(self) -> set[Value]:
+        """The values whose slopes in all the inputs reverse mode cannot give."""
+        walls = (n for n in self.dataflow.nodes if n.name == "while" or row_of(n).is_foreign)
+        return self.dataflow.moved_by(v for node in walls for v in node.outputs if v in self.dense)
+
+    @functools.cached_property
+    def keyed(self) -> set[Value]:
+        """The values that draws of `jax.random` reach."""
+        draws = (node for node in self.dataflow.nodes if row_of(node).is_random)
+        return self.dataflow.affected_by(value for node in draws for value in node.outputs)
+
+    @functools.cached_property
+    def custom_derivatives(self) -> list[Location]:
+        """Where the model's author has set a derivative in theta that reaches the cost."""
+        return [node.location for node in self._ruled if self._is_heard(node)]
+
+    @functools.cached_property
+    def detachments(self) -> list[Location]:
+        """Those of them that are a `stop_gradient`, outside any rule of the author's."""
+        stops = (n for n in self._ruled if n.params["detaches"] and not n.scope.in_custom_rule)
+        return [node.location for node in stops if self._is_heard(node)]
+
+    def may_rest(self, value: Value) -> bool:
+        """Whether a kink comes before a value, which may then stay put, as `maximum(x, 0)` does."""
+        return value in self._after_kinks
+
+    def can_flip(self, site: Site) -> bool:
+        """Whether a continuous input can change a decision that theta does not move."""
+        if site.kind == "unknown" or site.in_while or site.guard in self.moving:
+            return False
+        operands = (
+            site.guard.node.inputs if site.kind == "draw" and site.guard.node else [site.guard]
+        )
+        return site.decision in self.live and not self.dense.isdisjoint(operands)
+
+    @functools.cached_property
+    def _ruled(self) -> list[Node]:
+        ruled = (node for node in self.dataflow.nodes if node.name == "custom_derivative")
+        return [node for node in ruled if not self.moving.isdisjoint(node.inputs)]
+
+    def _is_heard(self, node: Node) -> bool:
+        return self.step.cost in self.dataflow.moved_by(node.outputs)
+
+    @functools.cached_property
+    def _after_kinks(self) -> set[Value]:
+        def is_kink(node: Node) -> bool:
+            row = row_of(node)
+            is_flat_in_parts = row.continuity != "smooth" or row.indices != slice(0)
+            return (is_flat_in_parts and node.name != "abs") or node.name == "library"
+
+        masks = (v for n in self.dataflow.nodes if n.name == "mul" for v in n.outputs if _masks(n))
+        results = (v for node in self.dataflow.nodes if is_kink(node) for v in node.outputs)
+        return self.dataflow.moved_by(v for v in (*results, *masks) if v in self.moving)
+
+
+def _masks(product: Node) -> bool:
+    """Whether a factor of a product is a decision, cast to a float."""
+    casts = (v.node for v in product.inputs if v.node and v.node.name == "convert_element_type")
+    return any(not cast.inputs[0].is_real for cast in casts)
