@@ -14,7 +14,7 @@ from jaxgrad._analysis.abstract import interpreter
 from jaxgrad._analysis.abstract.constants import Fact
 from jaxgrad._analysis.abstract.domain import AFFINE, MAYBE, AbstractValue
 from jaxgrad._analysis.dataflow import Dataflow
-from jaxgrad._common.trees import Array, PyTree, real_dtype
+from jaxgrad._common.trees import Array, OwnTree, PyTree, real_dtype
 from jaxgrad._ir import walker
 from jaxgrad._ir.builder import Builder, placeholder
 from jaxgrad._ir.program import Scope
@@ -27,7 +27,7 @@ def depends_on(
     source: PyTree,
     *others: PyTree,
     through: Literal["values", "derivatives", "entries"] = "values",
-) -> PyTree:
+) -> OwnTree:
     """For each leaf of `function(source, *others)`, whether it may depend on `source`.
 
     Only the shapes of the arguments matter. False is a proof, and True is not.
@@ -60,9 +60,9 @@ def depends_on(
 
 def moves_along(
     start: Callable[[Array], PyTree],
-    step: Callable[[Array, PyTree], tuple[PyTree, PyTree]],
-    theta: Array,
-) -> PyTree:
+    step: Callable[[Array, OwnTree], tuple[PyTree, PyTree]],
+    theta: Array | jax.ShapeDtypeStruct,
+) -> OwnTree:
     """For each leaf of what `step(theta, state)` reports, whether it ever has a slope in theta.
 
     `step` returns the next state and its report.

@@ -9,7 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._analysis.dataflow import Dataflow
-from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    PyTree,
+    real_dtype,
+)
 from jaxgrad._ir.builder import Builder, placeholder
 from jaxgrad._ir.location import Location
 from jaxgrad._ir.program import GuardValues, Node, Program, Site, Value

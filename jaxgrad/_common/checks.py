@@ -9,7 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgrad._common.trees import Array, Layout, PyTree, is_traced, real_dtype
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    PyTree,
+    is_traced,
+    real_dtype,
+)
 
 MAX_COUNT = 2_000_000_000  # counters are 32 bits wide, so that float32 needs no 64-bit integers
 

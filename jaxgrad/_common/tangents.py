@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, Tree
 
 _CAPTURED = (
     "jaxgrad estimates derivatives in theta only, but this one is in a value that the model closes "
@@ -63,13 +64,13 @@ must_rest.defjvps(lambda tangent, *_: jnp.where(jnp.abs(tangent) > 1e-4, jnp.nan
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def refuse_derivative(x: PyTree, reason: str) -> PyTree:
+def refuse_derivative(x: Tree, reason: str) -> Tree:
     """`x`, but differentiating through it raises `NotApplicableError(reason)`."""
     return x
 
 
 @refuse_derivative.defjvp
-def _refuse_derivative_jvp(reason: str, primals: PyTree, tangents: PyTree) -> PyTree:
+def _refuse_derivative_jvp(reason: str, primals: PyTree, tangents: PyTree) -> tuple[Any, Any]:
     raise NotApplicableError(reason)
 
 
@@ -83,8 +84,8 @@ def with_derivatives(derivatives: Sequence[Array], theta: Array) -> list[Array]:
 
 
 def on_demand(
-    derivatives: Callable[[int, Array, PyTree], Sequence[Array]], order: int = 0
-) -> Callable[[Array, PyTree], Sequence[Array]]:
+    derivatives: Callable[[int, Array, OwnTree], Sequence[Array]], order: int = 0
+) -> Callable[[Array, OwnTree], Sequence[Array]]:
     """`derivatives(order, theta, extra)`, which JAX differentiates by asking for the next order.
 
     So a value costs only a value. `derivatives` returns the value and each derivative up to
@@ -94,7 +95,7 @@ def on_demand(
         reason = "jaxgrad estimates first and second derivatives, but not third ones."
         return lambda theta, extra: derivatives(2, refuse_derivative(theta, reason), extra)
 
-    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
+    def rule(primals: Packed, tangents: Packed) -> Packed:
         higher = on_demand(derivatives, order + 1)(*primals)
         return tuple(higher[:-1]), tuple(dot(tangents[0], d) for d in higher[1:])
 

@@ -2,15 +2,33 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-PyTree = Any
-Array = Any  # a JAX array or tracer; a NumPy array where the host does the work
+Array: TypeAlias = jax.Array | np.ndarray
+"""A JAX array or tracer, or a NumPy array where the host does the work."""
+
+ArrayLike: TypeAlias = jax.Array | np.ndarray | float
+"""An array, or a plain number in its place."""
+
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+"""What a user may pass for an array: also a list."""
+
+PyTree: TypeAlias = object
+"""A tree of arrays whose structure the model's author chose, so only `jax.tree` may look inside."""
+
+OwnTree: TypeAlias = Any
+"""The same tree in the hands of its author, who knows its structure: in results and callbacks."""
+
+Packed: TypeAlias = tuple[Any, ...]
+"""Several things that pass through JAX as one, as the carry of a loop does."""
+
+Tree = TypeVar("Tree")
+"""Any tree, in a function whose result has the same structure."""
 
 T = TypeVar("T")
 
@@ -41,13 +59,18 @@ def in_float64(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=np.float64)
 
 
-def select(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
+def sum_of(arrays: Iterable[Any]) -> Array:
+    """`sum`, of arrays of which there is at least one."""
+    return cast(Array, sum(arrays))
+
+
+def select(mask: ArrayLike, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
 def with_leaves(
-    tree: PyTree, new: dict[int, Any], is_leaf: Callable[[Any], bool] | None = None
-) -> PyTree:
+    tree: Tree, new: dict[int, Any], is_leaf: Callable[[Any], bool] | None = None
+) -> Tree:
     """The tree with the leaves at some places replaced."""
     leaves, structure = jax.tree.flatten(tree, is_leaf)
     return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | new).values())
@@ -114,7 +137,7 @@ class Layout:
         leaves = self.structure.flatten_up_to(tree)
         return xp.concatenate([xp.asarray(leaf, real_dtype()).reshape(-1) for leaf in leaves])
 
-    def unflatten(self, flat: Array, axis: int = 0) -> PyTree:
+    def unflatten(self, flat: Array, axis: int = 0) -> OwnTree:
         """The tree whose leaves take the place of one axis of `flat`."""
         leaves, start = [], 0
         for shape in self.shapes:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, ArrayLike, Packed
 from jaxgrad._diagnostics.jump_search import JumpSearch, SearchResult
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
@@ -30,10 +30,10 @@ _MOST_WORK = 2**26  # uniforms, for one parameter's bias
 class Bias(NamedTuple):
     """The bias in one parameter, for each output."""
 
-    mean: np.ndarray
-    stderr: np.ndarray
-    typical: np.ndarray  # the mean absolute sample
-    rounding: np.ndarray
+    mean: Array
+    stderr: Array
+    typical: Array  # the mean absolute sample
+    rounding: Array
 
     def exceeds(self, standard_errors: float) -> bool:
         return bool((np.abs(self.mean) > standard_errors * self.stderr + self.rounding).any())
@@ -48,7 +48,7 @@ class Bias(NamedTuple):
         return f"{self.mean[worst]:.3g} +- {1.96 * self.stderr[worst]:.2g}"
 
 
-def _discrepancy(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:
+def _discrepancy(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, ...]:
     method, theta, setting, parameter, below, above = arguments
     chosen = (jnp.arange(len(theta)) == parameter)[:, None]
 
@@ -82,7 +82,7 @@ class Audit:
         """Sample `least` replications, then more until a bias shows or `enough` show none."""
         problem, method = self.coverage.problem, self.coverage.method
         job = Job(problem, _discrepancy, copies=2 * profile(method, problem).copies)
-        scheme = Reseeded(self._scheme.key_data, np.uint32(Purpose.WINDOW))
+        scheme = Reseeded(self._scheme.key_data, np.array(Purpose.WINDOW, np.uint32))
         most = max(least, 1024, min(most, _MOST_WORK // problem.work))
         theta, (low, high) = np.asarray(self.task.theta), problem.box
         for reach in self.window[parameter] / 8 ** np.arange(4, dtype=theta.dtype):
@@ -116,7 +116,7 @@ def window_for(task: Task, tally: Tally | None) -> np.ndarray:
     over which it moves the output by the output's own spread tells which.
     """
     theta, (low, high) = np.abs(np.asarray(task.theta)), task.problem.box
-    effect: Array = 0.0
+    effect: ArrayLike = 0.0
     if tally is not None and (count := tally.count) > 1:
         (_, grad, *_), (spread, noise, *_) = task.summary(tally)
         slope = np.abs(grad) / np.sqrt(count) + noise

@@ -11,7 +11,15 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
-from jaxgrad._common.trees import Array, PyTree, Record, entries, nest
+from jaxgrad._common.trees import (
+    Array,
+    OwnTree,
+    Packed,
+    PyTree,
+    Record,
+    entries,
+    nest,
+)
 from jaxgrad._diagnostics import static_check
 from jaxgrad._diagnostics.audit import WINDOW, window_for
 from jaxgrad._diagnostics.pipeline import Biases, Examination, Finding
@@ -43,8 +51,8 @@ class Check(Record, Tabular):
 
     findings: tuple[str, ...]
     parameters: tuple[str, ...]
-    bias: PyTree
-    bias_stderr: PyTree
+    bias: OwnTree
+    bias_stderr: OwnTree
     method: str
     sites: tuple[str, ...] = ()
     _static = ("findings", "parameters", "method", "sites")
@@ -114,18 +122,18 @@ def check(
     table = np.full((2, problem.outputs.size, len(flat)), np.nan)
     for p, bias in measured.items():
         table[:, :, p] = bias.mean, bias.stderr
-    bias, stderr = to_device([nest(part, problem.outputs, problem.parameters) for part in table])
+    means, stderrs = to_device([nest(part, problem.outputs, problem.parameters) for part in table])
     return Check(
         findings=tuple(finding.message for finding in findings),
         parameters=tuple(names[p] for p in sorted(blamed)),
-        bias=bias,
-        bias_stderr=stderr,
+        bias=means,
+        bias_stderr=stderrs,
         method=label,
         sites=sites,
     )
 
 
-def _slope_gaps(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:
+def _slope_gaps(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, ...]:
     """The right difference quotient minus the left, at a step and at an eighth of it."""
     theta, step = arguments
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxgrad._analysis.abstract.domain import MONOTONE
 from jaxgrad._analysis.dependence import depends_on
 from jaxgrad._analysis.plan import plan_for
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.task import Task
@@ -23,7 +23,7 @@ _LOOKS = 512  # into the tails
 _MOST_PROVED = 2**16  # uniforms of a replication
 
 
-def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[Array, Array, Array]:
     """For each entry: its samples' deviation, or 0 if that is rounding; its mean; its carriers."""
     moments = task.scheme.pooled(tally.moments[order])
     deviation = np.sqrt(moments.squares / max(moments.count, 1))
@@ -31,7 +31,7 @@ def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[np.ndarray, np.nd
     return np.where(deviation > rounding, deviation, 0), moments.mean, moments.carriers
 
 
-def unproved(task: Task, tally: Tally) -> np.ndarray:
+def unproved(task: Task, tally: Tally) -> Array:
     """The entries that have not varied, though the model does not prove them constant."""
     flat = _spread(task, tally)[0] == 0
     if task.problem.is_seeded:  # then all that can be seen is a blank
@@ -55,26 +55,26 @@ def _constant(task: Task) -> np.ndarray:
     if task.profile.is_two_sided and problem.size == 1 and solved and not problem.discrete:
         method = IPA()  # the term of a level replaces the only draw that there is
 
-    def gradient(u: Array, arguments: PyTree) -> Array:
+    def gradient(u: Array, arguments: Packed) -> Array:
         return sample(problem, 1, arguments, Table(u))[1][..., 0]
 
     u = jax.ShapeDtypeStruct((problem.size, 1), task.theta.dtype)
     return ~depends_on(gradient, u, (method, task.theta, task.setting), through="entries")
 
 
-def _departures(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array]:
+def _departures(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array]:
     """Whether each entry of a sample is far from the value that it has always had.
 
     One between that and 0 does not count, for it moves the mean by no larger a share than its own
     tiny probability. A search for a root gives such a sample when it starts far out and fails.
     """
-    *arguments, usual = arguments
-    gradient, far = sample(problem, 1, tuple(arguments), streams)[1], 1.1 * usual[..., None]
+    *own, usual = arguments
+    gradient, far = sample(problem, 1, tuple(own), streams)[1], 1.1 * usual[..., None]
     departs = (gradient < jnp.minimum(far, 0)) | (gradient > jnp.maximum(far, 0))
     return (departs.astype(gradient.dtype),)
 
 
-def _varies_in_the_tails(task: Task, tally: Tally) -> np.ndarray:
+def _varies_in_the_tails(task: Task, tally: Tally) -> Array:
     _, mean, _ = _spread(task, tally)
     if task.problem.is_seeded:
         return mean == 0

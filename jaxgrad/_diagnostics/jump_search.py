@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.tangents import dot
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, ArrayLike, Packed, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Job, compile_outermost
 from jaxgrad.engine.sampling import Independent
@@ -54,7 +54,7 @@ def _watch(
     state: PyTree,
     u: Inputs,
     outcomes: Inputs,
-) -> PyTree:
+) -> Packed:
     """A step, a checksum of the held laws, which must not jump either, and the nearest level."""
     laws = problem.laws(theta, state)
     x = problem.draw(laws, u, outcomes)
@@ -87,7 +87,7 @@ def _observe(
     """For the first `count` points: rows of outputs, then the checksum and the nearest level."""
     low, high = (side[:, None] for side in problem.box)
 
-    def hold(theta: PyTree, state: PyTree, u: Inputs) -> PyTree:
+    def hold(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
         laws = problem.laws(theta, state)
         outcomes = problem.outcomes(laws, u, held)
         return problem.advance(theta, state, problem.draw(laws, u, outcomes))[0], outcomes
@@ -103,7 +103,7 @@ def _observe(
         moved = theta[:, None] + place * window[:, None] * jnp.array(_NARROWING)[lane % 4]
         anchor, batch = (Batch(problem, t, streams) for t in (theta, jnp.clip(moved, low, high)))
 
-        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+        def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
             u, (anchored, state, checksum, nearest) = batch.uniforms(t), carry
             anchored, outcomes = anchor.each(hold, anchored, u) if held else (anchored, {})
             watch = functools.partial(_watch, problem, held, declared)
@@ -165,7 +165,7 @@ class JumpSearch:
         return (time.perf_counter() - began) * _EVALUATIONS / points
 
     def _evaluate(
-        self, lane: Array, along: Array, parameter: Array = 0, aside: Array = 0.0
+        self, lane: ArrayLike, along: ArrayLike, parameter: ArrayLike = 0, aside: ArrayLike = 0.0
     ) -> Array:
         """What `_observe` sees at each point, along a new leading axis, in float64."""
         problem, _, held, declared, *_ = self.coverage
@@ -231,7 +231,9 @@ class JumpSearch:
         size, blamed = len(self.theta), set()
         for lane, centre, radius, height in jumps[: max(4, 256 // size)]:
             reach = min(256 * radius, 0.05)
-            sides = self._evaluate(lane, centre, np.arange(size)[:, None], [-reach, reach])[:-1]
+            sides = self._evaluate(
+                lane, centre, np.arange(size)[:, None], np.array([-reach, reach])
+            )[:-1]
             row = np.abs(height / (np.abs(sides).max((1, 2)) + 1e-300)).argmax()
             crossed = np.abs(sides[row, :, 1] - sides[row, :, 0]) > abs(height[row]) / 2
             blamed |= set(np.flatnonzero(crossed).tolist())

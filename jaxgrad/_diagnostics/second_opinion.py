@@ -13,7 +13,7 @@ from jax import lax
 from jaxgrad._analysis.pivots import DISTANT
 from jaxgrad._analysis.plan import finds_jumps, plan_for
 from jaxgrad._analysis.sites import Verdict, classify_sites
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._diagnostics.audit import Bias
 from jaxgrad._model.cache import jitted, remembered
 from jaxgrad._model.problem import Inputs, Problem
@@ -47,7 +47,7 @@ def is_available(coverage: Coverage) -> bool:
     return not (plan.sampled if coverage.adds_jump_terms else plan.by(DISTANT))
 
 
-def _disagreement(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:
+def _disagreement(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, ...]:
     method, theta, setting = arguments
     value, ours = method._gradient(problem, theta, streams, setting)
     found = DPA()._gradient(_finding(problem), theta, streams, setting)[1]
@@ -59,7 +59,7 @@ def biases(task: Task, coverage: Coverage) -> dict[int, Bias]:
     problem, method = coverage.problem, coverage.method
     copies = profile(method, problem).copies + profile(DPA(), _finding(problem)).copies
     job = Job(problem, _disagreement, copies=copies)
-    scheme = Reseeded(task.scheme.key_data, np.uint32(Purpose.WINDOW))
+    scheme = Reseeded(task.scheme.key_data, np.array(Purpose.WINDOW, np.uint32))
     lanes = int(np.clip(2**20 // problem.size, 64, _LANES))
     tally = Machine(progress=False).run(job, (method, task.theta, task.setting), scheme, 0, lanes)
     error, size, value = tally.moments
@@ -85,7 +85,7 @@ def _flaws(problem: Problem, name: str, theta: Array, scheme: Independent) -> Ar
 
     def look(
         t: Array, theta: PyTree, state: PyTree, u: Inputs, auxiliary: Array, seen: Array
-    ) -> PyTree:
+    ) -> Packed:
         laws = problem.laws(theta, state)
         x = problem.draw(laws, u)
         before = problem.levels(theta, state, x)[name]
@@ -107,7 +107,7 @@ def _flaws(problem: Problem, name: str, theta: Array, scheme: Independent) -> Ar
         now = jnp.stack([chosen, (own & ~stays.any(0)).any(), (chosen | seen[0]) & others])
         return problem.advance(theta, state, x)[0], seen | now
 
-    def step(t: Array, carry: PyTree) -> PyTree:
+    def step(t: Array, carry: Packed) -> PyTree:
         return batch.each(
             functools.partial(look, t), carry[0], batch.uniforms(t), auxiliary, carry[1]
         )

@@ -11,7 +11,7 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.tangents import on_demand, refuse_derivative, with_derivatives
-from jaxgrad._common.trees import Array, PyTree, real_dtype
+from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, real_dtype
 from jaxgrad._diagnostics.static_check import doubts
 from jaxgrad._estimation.estimate import Sampling
 from jaxgrad._forms.base import Form, as_model, problem_of
@@ -31,7 +31,7 @@ _NOMINAL_N = 10_000  # a surrogate cannot know how many samples of it will be av
 @lenient
 def _differentiable(
     problem: Problem,
-    derivatives: Callable[[int, Array, PyTree], Sequence[Array]],
+    derivatives: Callable[[int, Array, OwnTree], Sequence[Array]],
     theta: PyTree,
     extra: PyTree,
 ) -> PyTree:
@@ -50,7 +50,7 @@ def expectation(
     *,
     sampling: Sampling = "random",
     mesh: Mesh | None = None,
-) -> Callable[[PyTree, Array], PyTree]:
+) -> Callable[[OwnTree, Array], OwnTree]:
     """A function `f(theta, key)`: the mean output of `n` replications, for use inside any loss.
 
     `jax.grad` and `jax.hessian` of it give the method's estimates, and it works under `jit` and
@@ -69,7 +69,7 @@ def expectation(
     def mean_output(theta: PyTree, key: Array) -> PyTree:
         problem = problem_of(model, theta)
 
-        def derivatives(order: int, flat: Array, extra: PyTree) -> Sequence[Array]:
+        def derivatives(order: int, flat: Array, extra: Packed) -> Sequence[Array]:
             scheme = sampling_scheme(sampling, extra[0], problem, n)
             task = Task(problem, flat, scheme, extra[1], order, n, machine)
             if order and (message := doubts(problem, task.method)):
@@ -100,7 +100,7 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
     def fn(theta: PyTree, u: Array) -> PyTree:
         problem = problem_of(model, theta)
 
-        def derivatives(order: int, flat: Array, extra: PyTree) -> Sequence[Array]:
+        def derivatives(order: int, flat: Array, extra: Packed) -> Sequence[Array]:
             resolved = resolve(extra[1], problem, order)
             setting = Setting(np.asarray(_NOMINAL_N, real_dtype()), *problem.box)
             if order:

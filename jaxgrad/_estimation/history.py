@@ -9,7 +9,7 @@ from jax import lax
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
-from jaxgrad._common.trees import Array, PyTree, Record, entries
+from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, Record, entries
 from jaxgrad._estimation.uniforms import uniforms
 from jaxgrad._forms.base import problem_of
 from jaxgrad._forms.events import Events
@@ -33,7 +33,7 @@ class History(Record, Tabular):
 
     time: Array
     event: tuple[str, ...]
-    state: PyTree
+    state: OwnTree
     outcome: str
     _static = ("event", "outcome")
 
@@ -49,10 +49,10 @@ class History(Record, Tabular):
         return f"History of one run: {self.outcome}"
 
 
-def _recorded(problem: Problem, length: int, flat: Array, u: Array) -> PyTree:
+def _recorded(problem: Problem, length: int, flat: Array, u: Array) -> Packed:
     process, theta = process_of(problem), problem.parameters.unflatten(flat)
 
-    def step(run: Run, _: None) -> tuple[Run, PyTree]:
+    def step(run: Run, _: object) -> tuple[Run, PyTree]:
         after, _, event = process.step(theta, run)
         return after, (after.time, event.which, after.state, after.status)
 

@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, PyTree, is_traced
+from jaxgrad._common.trees import Array, ArrayLike, Packed, PyTree, is_traced
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.cache import jitted
@@ -37,7 +37,7 @@ _FEWEST_BEYOND = 20
 
 
 class _Tail(NamedTuple):
-    level: Array
+    level: ArrayLike
     points: Array  # q, then one standard error below and above it
     bandwidth: Array
     tie: Array  # outputs this close to a point lie on it
@@ -59,7 +59,7 @@ def _excess(tail: _Tail, y: Array) -> tuple[Array, Array]:
 
 
 def _sample(
-    problem: Problem, transform: Transform, arguments: PyTree, streams: Streams
+    problem: Problem, transform: Transform, arguments: Packed, streams: Streams
 ) -> tuple[Array, ...]:
     """Samples of the value and the gradient of `transform` of the output."""
     method, theta, setting, tail = arguments

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError, warn
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
+from jaxgrad._common.trees import Array, Layout, Packed, PyTree, is_traced
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.cache import jitted
@@ -28,7 +28,7 @@ from jaxgrad.methods.shared.modes import differentiate
 _FEWEST_EFFECTIVE = 50
 
 
-def _sample(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, ...]:
+def _sample(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, ...]:
     """Values and gradients with the grid before the outputs, and each point's likelihood ratio."""
     theta, grid, baseline = arguments
     held, anchor = tuple(problem.shapes), Batch(problem, theta, streams)
@@ -36,7 +36,7 @@ def _sample(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Arra
     weighed = tuple(name for name in held if problem.inspect(name, scores.has_density))
     baseline = baseline[:, None] / problem.reduced(problem.recursion.horizon)
 
-    def follow(theta: PyTree, state: PyTree, u: Inputs, outcomes: Inputs | None = None) -> PyTree:
+    def follow(theta: PyTree, state: PyTree, u: Inputs, outcomes: Inputs | None = None) -> Packed:
         laws = problem.laws(theta, state)
         outcomes = outcomes or problem.outcomes(laws, u, held)
         state, cost = problem.advance(theta, state, problem.draw(laws, u, outcomes), laws)
@@ -45,7 +45,7 @@ def _sample(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Arra
     def reweighted(there: Array) -> Array:
         batch = Batch(problem, there, streams)
 
-        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+        def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
             (anchored, state, log_ratio), u = carry, batch.uniforms(t)
             anchored, _, drawn, outcomes = anchor.each(follow, anchored, u)
             state, cost, wanted, _ = batch.each(follow, state, u, outcomes)

@@ -13,14 +13,20 @@ import numpy as np
 from jaxgrad._common import checks
 from jaxgrad._common.settings import as_the_caller, callers_modes, lenient
 from jaxgrad._common.static_leaves import StaticLeaves, with_static_leaves, without_static_leaves
-from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    OwnTree,
+    PyTree,
+    real_dtype,
+)
 from jaxgrad._forms.input_size import guess_per_step
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Finding, Problem, Recursion
 from jaxgrad.engine.summation import sum_steps
 
 Bounds = tuple[PyTree, PyTree] | None
-Exact = Callable[[PyTree], PyTree] | None
+Exact = Callable[[OwnTree], OwnTree] | None
 Adapter = Callable[[Any], Any]  # applied to each of the caller's functions of theta
 
 
@@ -29,7 +35,7 @@ class Form(abc.ABC):
 
     bounds: Bounds
     exact: Exact
-    theta: PyTree
+    theta: OwnTree
     _fields: dict[str, Any]
     _problems: dict[Any, Problem]
 
@@ -128,7 +134,7 @@ def finding_for(jumps: Any) -> Finding:
 def _fit(model: Form, theta: PyTree, layout: Layout, static_leaves: StaticLeaves) -> Problem:
     """A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector."""
 
-    def problem(shown: Callable[[PyTree], PyTree] | None) -> Problem:
+    def problem(shown: Callable[[OwnTree], OwnTree] | None) -> Problem:
         def adapt(function: Any) -> Any:
             if not callable(called := as_the_caller(function)) or not shown:
                 return called

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._common import checks
-from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, select
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, check_jumps, finding_for
 from jaxgrad._model.problem import Inputs, Recursion, checked_step
 from jaxgrad.dist._foreign import as_distribution
@@ -33,28 +33,28 @@ class Chain(Form):
         bounds, exact, theta: As for `Simulator`.
     """
 
-    inputs: Callable[[PyTree, PyTree], Any]
-    init: Callable[[PyTree], PyTree]
-    step: Callable[[PyTree, PyTree, Inputs], tuple[PyTree, PyTree]]
+    inputs: Callable[[OwnTree, OwnTree], Any]
+    init: Callable[[OwnTree], OwnTree]
+    step: Callable[[OwnTree, OwnTree, Inputs], tuple[OwnTree, OwnTree]]
     horizon: int
     warmup: int
     reduce: str
-    jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | bool | None
-    regenerates: Callable[[PyTree, PyTree, Inputs], Array] | None
-    stop: Callable[[PyTree, PyTree], Array] | None = None
+    jumps: Callable[[OwnTree, OwnTree, Inputs], Inputs] | bool | None
+    regenerates: Callable[[OwnTree, OwnTree, Inputs], Array] | None
+    stop: Callable[[OwnTree, OwnTree], Array] | None = None
 
     def __init__(
         self,
-        inputs: Callable[[PyTree, PyTree], Any],
-        init: Callable[[PyTree], PyTree],
-        step: Callable[[PyTree, PyTree, Inputs], tuple[PyTree, PyTree]],
+        inputs: Callable[[OwnTree, OwnTree], Any],
+        init: Callable[[OwnTree], OwnTree],
+        step: Callable[[OwnTree, OwnTree, Inputs], tuple[OwnTree, OwnTree]],
         horizon: int,
         *,
         warmup: int = 0,
         reduce: Literal["mean", "sum"] = "mean",
-        jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | bool | None = None,
-        regenerates: Callable[[PyTree, PyTree, Inputs], Array] | None = None,
-        stop: Callable[[PyTree, PyTree], Array] | None = None,
+        jumps: Callable[[OwnTree, OwnTree, Inputs], Inputs] | bool | None = None,
+        regenerates: Callable[[OwnTree, OwnTree, Inputs], Array] | None = None,
+        stop: Callable[[OwnTree, OwnTree], Array] | None = None,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,
@@ -98,16 +98,16 @@ class Chain(Form):
         return _averaged(recursion) if self.reduce == "mean" else recursion
 
 
-def _stopping(plain: Recursion, stop: Callable[[PyTree, PyTree], Array]) -> Recursion:
+def _stopping(plain: Recursion, stop: Callable[[OwnTree, OwnTree], Array]) -> Recursion:
     """The recursion that costs nothing once it has stopped.
 
     It then rests in the first state, for the model need not be defined in its last.
     """
 
-    def init(theta: PyTree) -> PyTree:
+    def init(theta: PyTree) -> Packed:
         return (state := plain.init(theta)), checks.flag("stop", stop(theta, state))
 
-    def step(theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+    def step(theta: PyTree, carried: Packed, x: Inputs) -> tuple[PyTree, PyTree]:
         state, stopped = carried
         following, cost = checked_step(plain.step(theta, state, x), state)
         stops = stopped | checks.flag("stop", stop(theta, following))
@@ -121,7 +121,7 @@ def _stopping(plain: Recursion, stop: Callable[[PyTree, PyTree], Array]) -> Recu
 def _averaged(summed: Recursion) -> Recursion:
     """The stopping recursion whose cost is the change in the mean of the costs so far."""
 
-    def init(theta: PyTree) -> PyTree:
+    def init(theta: PyTree) -> Packed:
         def cost() -> PyTree:
             laws = summed.inputs(theta, state := summed.init(theta))
             laws = {name: as_distribution(name, law) for name, law in laws.items()}
@@ -131,7 +131,7 @@ def _averaged(summed: Recursion) -> Recursion:
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(cost))
         return summed.init(theta), -summed.warmup, zeros
 
-    def step(theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+    def step(theta: PyTree, carried: Packed, x: Inputs) -> tuple[PyTree, PyTree]:
         (_, stopped), count, mean = carried
         (state, cost), count = summed.step(theta, carried[0], x), count + ~stopped
         share = (~stopped & (count > 0)) / jnp.maximum(count, 1)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from jaxgrad._common import checks
-from jaxgrad._common.trees import Array, Layout, PyTree, is_traced
+from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree, is_traced
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form
 from jaxgrad._model.events.problem import EventRecursion
 from jaxgrad._model.events.process import SemiMarkovProcess
@@ -14,7 +14,7 @@ from jaxgrad._model.events.transitions import Clocks, EventFunctions, Transition
 from jaxgrad._model.problem import Recursion
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
-OfState = Callable[[PyTree, PyTree], PyTree] | None
+OfState = Callable[[OwnTree, OwnTree], OwnTree] | None
 
 
 class Events(Form):
@@ -46,10 +46,10 @@ class Events(Form):
     3.0
     """
 
-    clocks: Callable[[PyTree, PyTree], Clocks]
-    init: Callable[[PyTree], PyTree]
-    fire: Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]]
-    until: Callable[[PyTree], Array] | float
+    clocks: Callable[[OwnTree, OwnTree], Clocks]
+    init: Callable[[OwnTree], OwnTree]
+    fire: Callable[[OwnTree, OwnTree, Any], tuple[OwnTree, OwnTree]]
+    until: Callable[[OwnTree], Array] | float
     cost_rate: OfState
     final: OfState
     inputs: OfState
@@ -60,11 +60,11 @@ class Events(Form):
 
     def __init__(
         self,
-        clocks: Callable[[PyTree, PyTree], Clocks],
-        init: Callable[[PyTree], PyTree],
-        fire: Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]],
+        clocks: Callable[[OwnTree, OwnTree], Clocks],
+        init: Callable[[OwnTree], OwnTree],
+        fire: Callable[[OwnTree, OwnTree, Any], tuple[OwnTree, OwnTree]],
         *,
-        until: Callable[[PyTree], Array] | float,
+        until: Callable[[OwnTree], Array] | float,
         cost_rate: OfState = None,
         final: OfState = None,
         inputs: OfState = None,

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxgrad._common.trees import Array, Layout, PyTree
+from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree
 from jaxgrad._model.problem import Problem, Recursion
 
 
@@ -28,7 +28,7 @@ class _AnyTheta:
     __iter__ = None  # or unpacking it would never end
 
 
-def _guesses() -> Iterator[Callable[[Array], PyTree]]:
+def _guesses() -> Iterator[Callable[[Array], OwnTree]]:
     """Stand-ins made from a traced number, so that no law checks their values."""
     yield lambda number: number
     yield _AnyTheta
@@ -37,7 +37,7 @@ def _guesses() -> Iterator[Callable[[Array], PyTree]]:
         yield functools.partial(jnp.full, size)
 
 
-def _per_step(recursion: Recursion, guess: Callable[[Array], PyTree]) -> int:
+def _per_step(recursion: Recursion, guess: Callable[[Array], OwnTree]) -> int:
     inputs_alone = Recursion(
         inputs=lambda number, state: recursion.inputs(guess(number), state),
         init=lambda number: recursion.init(guess(number)),

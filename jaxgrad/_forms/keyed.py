@@ -7,7 +7,13 @@ import jax
 import numpy as np
 
 from jaxgrad._common import checks
-from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    OwnTree,
+    PyTree,
+    real_dtype,
+)
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, finding_for
 from jaxgrad._model.problem import Inputs, Recursion, plain_errors
 from jaxgrad._transforms.keyed_draws import Draw, Traced
@@ -28,12 +34,12 @@ class Keyed(Form):
         bounds, exact, theta: As for `Simulator`.
     """
 
-    fn: Callable[[PyTree, Array], PyTree]
+    fn: Callable[[OwnTree, Array], OwnTree]
     jumps: bool | None
 
     def __init__(
         self,
-        fn: Callable[[PyTree, Array], PyTree],
+        fn: Callable[[OwnTree, Array], OwnTree],
         *,
         jumps: bool | None = None,
         bounds: Bounds = None,

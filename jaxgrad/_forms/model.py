@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxgrad._common import checks
-from jaxgrad._common.trees import PyTree
+from jaxgrad._common.trees import OwnTree, PyTree
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, check_jumps, finding_for
 from jaxgrad._model.problem import Inputs, Recursion
 
@@ -25,16 +25,16 @@ class Model(Form):
     (3,)
     """
 
-    inputs: Callable[[PyTree], Any]
-    output: Callable[[PyTree, Inputs], PyTree]
-    jumps: Callable[[PyTree, Inputs], Inputs] | bool | None
+    inputs: Callable[[OwnTree], Any]
+    output: Callable[[OwnTree, Inputs], OwnTree]
+    jumps: Callable[[OwnTree, Inputs], Inputs] | bool | None
 
     def __init__(
         self,
-        inputs: Callable[[PyTree], Any],
-        output: Callable[[PyTree, Inputs], PyTree],
+        inputs: Callable[[OwnTree], Any],
+        output: Callable[[OwnTree, Inputs], OwnTree],
         *,
-        jumps: Callable[[PyTree, Inputs], Inputs] | bool | None = None,
+        jumps: Callable[[OwnTree, Inputs], Inputs] | bool | None = None,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,

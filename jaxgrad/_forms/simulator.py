@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from jaxgrad._common import checks
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, OwnTree, PyTree
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, check_jumps, finding_for
 from jaxgrad._model.problem import Recursion
 from jaxgrad.dist import Uniform
@@ -28,15 +28,15 @@ class Simulator(Form):
     2.25
     """
 
-    fn: Callable[[PyTree, Array], PyTree]
-    jumps: Callable[[PyTree, Array], Array] | bool | None
+    fn: Callable[[OwnTree, Array], OwnTree]
+    jumps: Callable[[OwnTree, Array], Array] | bool | None
 
     def __init__(
         self,
-        fn: Callable[[PyTree, Array], PyTree],
+        fn: Callable[[OwnTree, Array], OwnTree],
         shape: int | Sequence[int] | Form,
         *,
-        jumps: Callable[[PyTree, Array], Array] | bool | None = None,
+        jumps: Callable[[OwnTree, Array], Array] | bool | None = None,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,

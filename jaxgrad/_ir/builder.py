@@ -140,7 +140,7 @@ class Builder:
         return self.add(node, [value])[0]
 
 
-def _is_taken(number: int, index: Array, outer: Array = True) -> Array:
+def _is_taken(number: int, index: Array, outer: Array | bool = True) -> Array:
     return (index == number) & outer
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike
 from jaxgrad._ir.evaluation import constant_of, evaluate
 from jaxgrad._ir.program import Kind, Node
 
@@ -36,11 +36,11 @@ def exact_difference(a: Array, b: Array) -> Array:
 exact_difference.defjvp(lambda ab, dots: (exact_difference(*ab), dots[0] - dots[1]))
 
 
-def _difference(a: Array, b: Array = 0) -> Array:
+def _difference(a: Array, b: ArrayLike = 0) -> Array:
     return a - b
 
 
-def _shortfall(a: Array, b: Array = 0) -> Array:
+def _shortfall(a: Array, b: ArrayLike = 0) -> Array:
     return b - a
 
 

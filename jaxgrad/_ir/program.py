@@ -35,7 +35,7 @@ class Value:
 
     shape: tuple[int, ...]
     dtype: Any
-    constant: Array = None
+    constant: Any = None  # an array, or a tracer that the model closes over
     node: "Node | None" = None
     serial: int = dataclasses.field(default_factory=_SERIAL.__next__)
 

@@ -13,7 +13,16 @@ import numpy as np
 
 from jaxgrad._common import checks
 from jaxgrad._common.static_leaves import StaticLeaves, with_static_leaves, without_static_leaves
-from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype, static_result
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    OwnTree,
+    Packed,
+    PyTree,
+    Tree,
+    real_dtype,
+    static_result,
+)
 from jaxgrad._model.cache import Cache, remembered
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Atomic
@@ -33,10 +42,10 @@ MAX_STEP_INPUTS = 100_000_000
 class Recursion:
     """The functions of a `Chain`. The other forms are chains of one step with an empty state."""
 
-    inputs: Callable[[PyTree, PyTree], Any]
-    init: Callable[[PyTree], PyTree]
-    step: Callable[[PyTree, PyTree, Inputs], tuple[PyTree, PyTree]]
-    jumps: Callable[[PyTree, PyTree, Inputs], Inputs] | None = None
+    inputs: Callable[[OwnTree, OwnTree], Any]
+    init: Callable[[OwnTree], PyTree]
+    step: Callable[[OwnTree, OwnTree, Inputs], tuple[PyTree, PyTree]]
+    jumps: Callable[[OwnTree, OwnTree, Inputs], Inputs] | None = None
     horizon: int = 1
     warmup: int = 0
     reduce: str = "sum"
@@ -44,7 +53,7 @@ class Recursion:
     bare: bool = False  # a Simulator, whose only input is its uniforms
     batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
     finding: Finding = "never"  # of jumps that are not declared
-    stop: Callable[[PyTree, PyTree], Array] | None = None  # whether no step will cost any more
+    stop: Callable[[OwnTree, OwnTree], Array] | None = None  # whether no step will cost any more
     static_leaves: StaticLeaves = ()  # the leaves of the caller's theta that are not parameters
 
     def at(self, parameters: Layout) -> "Problem":
@@ -117,7 +126,7 @@ class Problem:
             )
         return {name: as_distribution(name, law) for name, law in laws.items()}
 
-    def start(self, theta: PyTree) -> PyTree:
+    def start(self, theta: PyTree) -> OwnTree:
         return self._typed(self.recursion.init(theta))
 
     def split(self, row: Array) -> Inputs:
@@ -163,7 +172,7 @@ class Problem:
         }
         return self.advance(theta, state, x, laws)
 
-    def reduced(self, total: Array) -> Array:
+    def reduced(self, total: Any) -> Array:
         return total / self.recursion.horizon if self.recursion.reduce == "mean" else total
 
     def levels(self, theta: PyTree, state: PyTree, x: Inputs) -> Inputs:
@@ -211,7 +220,7 @@ class Problem:
     def paying(self, payout: Callable[[Array], Array]) -> "Problem":
         """The problem whose output is `payout` of this one's, which must be a single number."""
 
-        def step(theta: PyTree, carry: PyTree, x: Inputs) -> tuple[PyTree, Array]:
+        def step(theta: PyTree, carry: Packed, x: Inputs) -> tuple[PyTree, Array]:
             state, total, t = carry
             state, cost = self.advance(theta, state, x)
             total += jnp.where(t >= self.recursion.warmup, cost[0], 0)
@@ -231,7 +240,7 @@ class Problem:
         """Theta as the caller has it."""
         return with_static_leaves(theta, self.recursion.static_leaves)
 
-    def core_state(self, state: PyTree) -> PyTree:
+    def core_state(self, state: OwnTree) -> PyTree:
         return functools.reduce(lambda states, _: states[0], range(self._wrappers), state)
 
     def resized(self, horizon: int, warmup: int, reduce: str = "", batch: int = 0) -> "Problem":
@@ -248,7 +257,7 @@ class Problem:
     def _typed(self, state: PyTree) -> PyTree:
         return jax.tree.map(lambda x, dtype: jnp.asarray(x).astype(dtype), state, self._state_types)
 
-    def _probe(self, flat: Array) -> PyTree:
+    def _probe(self, flat: Array) -> Packed:
         """Trace one step, to learn the shapes and to find the mistakes that are plain from them."""
         theta = self.parameters.unflatten(flat)
         state = checked_arrays("init", self.recursion.init(theta))
@@ -303,7 +312,7 @@ def plain_errors(parameters: Layout, inputs: Callable[[], list[str]] = list) -> 
         ) from error
 
 
-def checked_arrays(who: str, tree: PyTree) -> PyTree:
+def checked_arrays(who: str, tree: Tree) -> Tree:
     for leaf in jax.tree.leaves(tree):
         if not checks.is_numeric(leaf):
             raise TypeError(f"{who} must return real numbers or arrays of them, not {leaf!r}.")

@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxgrad._common.tangents import dot, with_slope
-from jaxgrad._common.trees import Array, PyTree, Record, select
+from jaxgrad._common.trees import Array, ArrayLike, OwnTree, Packed, PyTree, Record, select
 from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation import feasible, relative_adam
 from jaxgrad._optimisation.goal import Goal
@@ -54,9 +54,9 @@ class Schedule(NamedTuple):
     average_from: Array
     sign: Array
     scale: Array  # of each parameter at the start
-    gain: Array  # None for an optax optimiser
-    step_scale: Array = 1.0  # multiplies the default optimiser's steps
-    inset: Array = 0.0  # the share of its scale by which an evaluation keeps off a bound
+    gain: Array | None  # None for an optax optimiser
+    step_scale: ArrayLike = 1.0  # multiplies the default optimiser's steps
+    inset: ArrayLike = 0.0  # the share of its scale by which an evaluation keeps off a bound
 
 
 class Descent(NamedTuple):
@@ -64,7 +64,7 @@ class Descent(NamedTuple):
 
     goal: Goal
     optimizer: optax.GradientTransformation | None
-    projection: Callable[[PyTree], PyTree] | None
+    projection: Callable[[OwnTree], PyTree] | None
     n: int
     width: int
     mesh: Mesh | None
@@ -204,7 +204,7 @@ def descend(
     """Take up to `count` steps, and record them. A step that fails is not taken."""
     first = now.step
 
-    def advance(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+    def advance(carry: Packed) -> Packed:
         now, path = carry
         following = _step(problem, descent, method, schedule, now)
         following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, now)

@@ -46,7 +46,7 @@ class Driver:
     problem: Problem
     goal: Goal
     optimizer: optax.GradientTransformation | None
-    gain: Array
+    gain: Array | None
     projection: feasible.Projection
     sign: float
     key_data: Array

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, OwnTree, Packed
 from jaxgrad._model.problem import Problem
 
-Projection = Callable[[PyTree], PyTree] | None
+Projection = Callable[[OwnTree], OwnTree] | None
 
 _MOST_ROUNDS = 256
 _PROBES = 64
@@ -26,7 +26,7 @@ def project(problem: Problem, projection: Projection, theta: Array) -> Array:
     if not projection:
         return jnp.clip(theta, *problem.box)
 
-    def alternate(carry: PyTree) -> PyTree:
+    def alternate(carry: Packed) -> Packed:
         count, point, beyond_set, beyond_box, _ = carry
         in_set = _onto_set(problem, projection, point + beyond_set)
         in_box = jnp.clip(in_set + beyond_box, *problem.box)
@@ -43,7 +43,7 @@ def coupled(problem: Problem, projection: Projection, theta: Array) -> Array:
     if not projection:
         return jnp.zeros(len(theta), bool)
 
-    def probe(seen: Array, trial: tuple[Array, Array]) -> tuple[Array, None]:
+    def probe(seen: jax.Array, trial: Packed) -> tuple[jax.Array, None]:
         key, reach = trial
         *shifts, noise = jax.random.normal(key, (3, len(theta)))
         here, there = (theta + reach * (1 + jnp.abs(theta)) * shift for shift in shifts)

@@ -13,7 +13,14 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import Status
 from jaxgrad._common.static_leaves import without_static_leaves
 from jaxgrad._common.table import Row, Tabular
-from jaxgrad._common.trees import Array, Layout, PyTree, Record, entries
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    OwnTree,
+    PyTree,
+    Record,
+    entries,
+)
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
@@ -24,7 +31,7 @@ from jaxgrad.engine.moments import jackknife
 from jaxgrad.engine.sampling import Grouped
 from jaxgrad.methods.shared.base import Method
 
-OfMean = Callable[[PyTree, PyTree], PyTree] | None
+OfMean = Callable[[OwnTree, OwnTree], OwnTree] | None
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -48,16 +55,16 @@ class Solution(Record, Tabular):
         spent: With `budget=`, the replications used by each iterate of the trajectory.
     """
 
-    theta: PyTree
+    theta: OwnTree
     objective: Estimate | None
     constraint: Estimate | None
-    trajectory: PyTree
+    trajectory: OwnTree
     steps: int
     status: Status
     state: Any = None
     replications: int | None = None
     side_paths: float | None = None
-    spent: Array = None
+    spent: Array | None = None
     _static = ("steps", "status", "replications", "side_paths")
 
     @property

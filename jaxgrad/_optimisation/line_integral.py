@@ -7,7 +7,7 @@ unbiased gradient often has a term for that event in every replication.
 import numpy as np
 
 from jaxgrad._common.tangents import dot
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed
 from jaxgrad._diagnostics.static_check import doubts
 from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation.selection import Selector
@@ -25,7 +25,7 @@ def applies(method: Method, problem: Problem) -> bool:
     return bool(method._side_paths(problem)) and not doubts(problem, method)
 
 
-def _along(problem: Problem, arguments: PyTree, streams: Streams) -> tuple[Array, Array]:
+def _along(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, Array]:
     method, start, setting, move = arguments
     somewhere = start[:, None] + move[:, None] * streams.fork(Purpose.WINDOW).block(0, 1)
     value, gradient = method._gradient(problem, somewhere, streams, setting)

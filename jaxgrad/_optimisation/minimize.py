@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, Status, log
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, PyTree, in_float64
+from jaxgrad._common.trees import Array, OwnTree, PyTree, in_float64
 from jaxgrad._forms.base import Bounds, Form, problem_of
 from jaxgrad._optimisation import convergence, relative_adam
 from jaxgrad._optimisation.budget.allocation import LEAST, BudgetedRun
@@ -46,7 +46,7 @@ def minimize(
     optimizer: optax.GradientTransformation | None = None,
     gain: PyTree = None,
     bounds: Bounds = None,
-    projection: Callable[[PyTree], PyTree] | None = None,
+    projection: Callable[[OwnTree], OwnTree] | None = None,
     objective: OfMean = None,
     constraint: OfMean = None,
     maximize: bool = False,
@@ -151,7 +151,8 @@ def _unreported(driver: Driver, path: Array, theta: Array, steps: int, **fields:
         constraint=None,
         trajectory=to_device(layout.unflatten(path, axis=1)),
         steps=steps,
-        **{"status": Status.OK} | fields,
+        status=Status.OK,
+        **fields,
     )
 
 
@@ -163,7 +164,7 @@ def _in_steps(
     n: int,
     average: float,
     state: object,
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, Array | None]:
     """The run, and its answer unless it was interrupted."""
     schedule = driver.schedule(task.theta, steps, average)
     first = driver.begin(task.theta, schedule)
@@ -186,7 +187,7 @@ def _in_steps(
 
 def _on_a_budget(
     driver: Driver, selector: Selector, task: Task, start: Array, budget: int, state: object
-) -> tuple[Solution, Array, Method | None]:
+) -> tuple[Solution, Array | None, Method | None]:
     """The run, its answer unless it was interrupted, and the method that it ended with."""
     identity = {"key": driver.key_data, "budget": budget, "maximize": driver.sign, "theta0": start}
     checkpoint = Checkpoint.resumed(state, identity)
@@ -243,7 +244,7 @@ def _resumed(stored: DescentState, first: DescentState) -> DescentState:
 
 
 def _failure(task: Task, n: int, solution: Solution, state: DescentState) -> NonFiniteError:
-    scheme = step_scheme(state.schedule.key_data, np.int32(solution.steps))
+    scheme = step_scheme(state.schedule.key_data, np.array(solution.steps, np.int32))
     cause = "The objective, its gradient or the update is NaN or infinite."
     try:
         theta = np.asarray(state.iterate.theta)

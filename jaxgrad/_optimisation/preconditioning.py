@@ -1,5 +1,7 @@
 """Tells when the caller's own optimiser and projection disagree."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,7 +20,7 @@ def warn_if_preconditioned(driver: Driver, theta: Array) -> None:
         return
     layout = driver.problem.parameters
     coupled = np.asarray(jitted(feasible.coupled, driver.problem, driver.projection)(theta))
-    gains = driver.gain
+    gains: Any = driver.gain
     if driver.optimizer:
         slope = np.linspace(1e4, 3e4, len(theta), dtype=theta.dtype)
         grad, tree = (layout.unflatten(jnp.asarray(flat)) for flat in (slope, theta))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxgrad._common.trees import Array, is_traced
+from jaxgrad._common.trees import Array, ArrayLike, is_traced
 from jaxgrad._model.problem import Problem
 
 _RATE, _MOST_RATE = 0.05, 0.5  # of a parameter's scale, in a step
@@ -55,7 +55,7 @@ def step(
     gradient: Array,
     moments: AdamMoments,
     adaptation: StepAdaptation,
-    step_scale: Array,
+    step_scale: ArrayLike,
 ) -> tuple[Array, AdamMoments, StepAdaptation]:
     """The change in theta, before it is projected."""
     scale, count = jnp.sqrt(adaptation.shared(scale**2)), moments.count + 1

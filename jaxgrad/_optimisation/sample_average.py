@@ -50,7 +50,13 @@ def minimize_sample_average(
     goal.layouts(problem)
     path = [flat_theta(problem, theta0)[1]]
     task = Task(
-        problem, path[0], Reseeded(key_data, np.uint32(Purpose.FROZEN)), IPA(), 1, n, machine
+        problem,
+        path[0],
+        Reseeded(key_data, np.array(Purpose.FROZEN, np.uint32)),
+        IPA(),
+        1,
+        n,
+        machine,
     )
     task.require_untraced("minimize_sample_average")
     dtype, (low, high) = path[0].dtype, problem.box

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation import feasible
@@ -43,7 +43,7 @@ class Scores(NamedTuple):
         mean, stderr = mean_and_stderr(self.constraints)
         return np.nan_to_num((mean - _INFEASIBLE * stderr).max(1, initial=0), nan=np.inf)
 
-    def ranking(self, doubt: Array = 0.0) -> np.ndarray:
+    def ranking(self, doubt: ArrayLike = 0.0) -> np.ndarray:
         """Best first. To pass the first point, another must lead by `doubt` standard errors.
 
         It must also meet the constraints as well as that does.
@@ -76,7 +76,9 @@ def _projected(problem: Problem, projection: feasible.Projection, thetas: Array)
     return (jax.lax.map(functools.partial(feasible.project, problem, projection), thetas),)
 
 
-def _in_batches(function: Callable[..., Sequence[Array]], size: int, *arrays: Array) -> list[Array]:
+def _in_batches(
+    function: Callable[..., Sequence[Array]], size: int, *arrays: Array
+) -> list[np.ndarray]:
     count = len(arrays[0])
     rows = np.minimum(np.arange(math.ceil(count / size) * size), count - 1).reshape(-1, size)
     parts = [function(*(array[row] for array in arrays)) for row in rows]
@@ -101,7 +103,7 @@ class Selector:
             return np.clip(points, *self.problem.box)
         return _in_batches(jitted(_projected, self.problem, self.projection), _POINTS, points)[0]
 
-    def outputs(self, points: np.ndarray, count: int) -> np.ndarray:
+    def outputs(self, points: Array, count: int) -> np.ndarray:
         """By point, replication and output."""
         problem = self.problem
         kernel = problem.cache.get(
@@ -116,19 +118,19 @@ class Selector:
         width = Machine().lanes(Job(problem, _outputs, order=0), _LANES)
         return _in_batches(run, width, np.arange(len(numbers)))[0].reshape(len(points), count, -1)
 
-    def linearised(self, points: np.ndarray, means: np.ndarray) -> list[np.ndarray]:
+    def linearised(self, points: Array, means: Array) -> list[np.ndarray]:
         """The objective and constraints at each point, and their slopes in the mean output."""
         kernel = jitted(_linearised, self.problem, self.goal)
         return _in_batches(kernel, _POINTS, points, means.astype(points.dtype))
 
-    def score(self, points: np.ndarray, outputs: np.ndarray) -> Scores:
+    def score(self, points: Array, outputs: np.ndarray) -> Scores:
         with np.errstate(invalid="ignore"):
             means = outputs.mean(1, dtype=np.float64)
             values, slopes = self.linearised(points, means)
             rows = values[:, None] + (outputs - means[:, None]) @ slopes.swapaxes(1, 2)
         return Scores(self.sign * rows[..., 0], rows[..., 1:])
 
-    def compare(self, points: np.ndarray, count: int) -> Scores:
+    def compare(self, points: Array, count: int) -> Scores:
         return self.score(points, self.outputs(points, count))
 
     def select_best(self, favourite: Array, start: Array, others: Array, runs: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.errors import NonFiniteError
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.dist import Distribution
@@ -20,16 +20,16 @@ from jaxgrad.methods.shared.scores import has_density, log_likelihood, scored_in
 
 def _first_trouble(
     problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array
-) -> PyTree:
+) -> Packed:
     """The first step with a bad parameter or cost, whether there is one, and its laws' rules."""
     batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
 
-    def look(theta: PyTree, state: PyTree, u: Inputs) -> PyTree:
+    def look(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
         laws = problem.laws(theta, state)
         rules = {name: [(r.value, r.holds) for r in law._rules()] for name, law in laws.items()}
         return *problem.transition(theta, state, u), rules
 
-    def step(carry: PyTree) -> PyTree:
+    def step(carry: Packed) -> Packed:
         t, state = carry[0] + 1, carry[1]
         state, cost, rules = batch.each(look, state, batch.uniforms(jnp.uint32(t)))
         bad = ~jnp.isfinite(cost[:, copy]).all() & (t >= problem.recursion.warmup)
@@ -61,7 +61,7 @@ def _broken_laws(
             [jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if x.dtype != jax.dtypes.float0]
         ).all()
 
-    def look(theta: PyTree, state: PyTree, u: Inputs) -> PyTree:
+    def look(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
         def drawn(theta: PyTree) -> PyTree:
             laws = problem.laws(theta, state)
             outcomes = problem.outcomes(laws, u, held)
@@ -83,11 +83,11 @@ def _broken_laws(
         }
         return problem.transition(theta, state, u)[0], flags
 
-    def step(carry: PyTree) -> PyTree:
+    def step(carry: Packed) -> Packed:
         state, flags = batch.each(look, carry[1], batch.uniforms(jnp.uint32(carry[0] + 1)))
         return carry[0] + 1, state, {name: flag[:, copy] for name, flag in flags.items()}
 
-    def goes_on(carry: PyTree) -> Array:
+    def goes_on(carry: Packed) -> Array:
         return ~jnp.array(list(carry[2].values())).any() & (carry[0] + 1 < problem.steps)
 
     t, _, flags = lax.while_loop(goes_on, step, step((jnp.int32(-1), batch.start())))

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from jaxgrad._analysis.traits import captures_tracers, footprint
 from jaxgrad._common import checks
-from jaxgrad._common.trees import Array, PyTree, is_traced
+from jaxgrad._common.trees import PyTree, is_traced
 from jaxgrad._ir.walker import uses
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine import chunks, devices, host
@@ -35,7 +35,7 @@ class Job:
     """A sampler, `function(problem, *static, arguments, streams)`, and hints about its size."""
 
     problem: Problem
-    function: Callable[..., tuple[Array, ...]]
+    function: Callable[..., Any]
     static: tuple[Hashable, ...] = ()
     order: int = 1  # of the derivatives that it takes
     copies: int = 1  # of the path that it follows side by side

@@ -18,8 +18,10 @@ from jaxgrad._common.table import Row, Tabular
 from jaxgrad._common.trees import (
     Array,
     Layout,
+    OwnTree,
     PyTree,
     Record,
+    Tree,
     entries,
     in_float64,
     is_traced,
@@ -77,17 +79,17 @@ class Estimate(Record, Tabular):
         ess: From `sweep`, the effective sample size at each theta, and otherwise None.
     """
 
-    value: PyTree
-    value_stderr: PyTree
-    grad: PyTree
-    grad_stderr: PyTree
-    hessian: PyTree = None
-    hessian_stderr: PyTree = None
+    value: OwnTree
+    value_stderr: OwnTree
+    grad: OwnTree
+    grad_stderr: OwnTree
+    hessian: OwnTree = None
+    hessian_stderr: OwnTree = None
     n: int
     method: str
-    status: Array = Status.OK
-    ess: Array = None
-    carriers: PyTree = None
+    status: Array | Status = Status.OK
+    ess: Array | None = None
+    carriers: OwnTree = None
     _dof: int
     _origin: Provenance | None = None
     _static = ("n", "method", "_dof")
@@ -108,7 +110,7 @@ class Estimate(Record, Tabular):
         ranges = _joined_ranges(parts)
         assert self._origin is not None
         copies = self.n // (self._dof + 1)
-        merged: dict[str, PyTree] = {}
+        merged: dict[str, OwnTree] = {}
         for quantity in self._quantities:
             layout = Layout.of(getattr(self, quantity))
             moments = functools.reduce(Moments.merge, (part._moments(quantity) for part in parts))
@@ -125,7 +127,7 @@ class Estimate(Record, Tabular):
             _origin=self._origin._replace(ranges=ranges),
         )
 
-    def apply(self, function: Callable[[PyTree], PyTree]) -> "Estimate":
+    def apply(self, function: Callable[[OwnTree], OwnTree]) -> "Estimate":
         """The estimate of `function(value)`, such as a ratio of two means, and of its gradient.
 
         Its standard errors are bounds, which hold however the outputs are correlated.
@@ -190,7 +192,7 @@ def as_matrix(grad: PyTree, outputs: Layout) -> Array:
     return jnp.block(rows).T
 
 
-def to_device(tree: PyTree, put: Callable[[PyTree], PyTree] = jax.device_put) -> PyTree:
+def to_device(tree: Tree, put: Callable[[OwnTree], OwnTree] = jax.device_put) -> Tree:
     if is_traced(tree):
         return tree
     dtype = real_dtype()
@@ -198,14 +200,18 @@ def to_device(tree: PyTree, put: Callable[[PyTree], PyTree] = jax.device_put) ->
 
 
 @jax.jit
-def _put_again(tree: PyTree) -> PyTree:
+def _put_again(tree: Tree) -> Tree:
     """Several times as quick as `jax.device_put`, but it compiles for each new layout."""
     return tree
 
 
 def as_fields(
-    centres: list[Array], stderrs: list[Array], carriers: Array, outputs: Layout, parameters: Layout
-) -> dict[str, PyTree]:
+    centres: list[Array],
+    stderrs: list[Array],
+    carriers: Array | None,
+    outputs: Layout,
+    parameters: Layout,
+) -> dict[str, OwnTree]:
     """The numeric fields of an `Estimate`, from arrays with the outputs on their last axis."""
     fields = {} if carriers is None else {"carriers": nest(carriers.T, outputs, parameters)}
     for order, (name, *arrays) in enumerate(zip(QUANTITIES, centres, stderrs, strict=False)):

@@ -11,7 +11,13 @@ from jaxgrad._analysis.traits import captures_tracers
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError, Status, log
 from jaxgrad._common.tangents import with_derivatives
-from jaxgrad._common.trees import Array, Layout, PyTree, is_traced, real_dtype
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    PyTree,
+    is_traced,
+    real_dtype,
+)
 from jaxgrad._model.problem import Problem
 from jaxgrad._running import failures
 from jaxgrad._running.machine import Job, Machine
@@ -44,7 +50,7 @@ def flat_theta(problem: Problem, theta: PyTree) -> tuple[Array, Array]:
     return live, fixed
 
 
-def raise_objections(setting: Setting) -> Array:
+def raise_objections(setting: Setting) -> Array | bool:
     """Raise the method's objections, or under a trace return whether it has any."""
     if is_traced(setting.objections):
         return jnp.stack(list(setting.objections.values())).any()
@@ -142,7 +148,7 @@ class Task:
 
         A verb that reports a function of the means passes its own `summary`, and its `outputs`.
         """
-        status: Array
+        status: Array | Status
         centres, stderrs = summary or self.summary(tally)
         if tally.is_traced:
             units, status = planned, jnp.where(tally.failures > 0, Status.NON_FINITE, Status.OK)

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, PyTree, real_dtype
+from jaxgrad._common.trees import Array, Packed, PyTree, real_dtype
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._forms.chain import Chain
@@ -34,7 +34,7 @@ def estimate_from_data(
     theta: PyTree,
     data: Mapping[str, Array],
     *,
-    key: Array = None,
+    key: Array | None = None,
     method: Method = Auto(),
     order: int = 1,
     check: bool = True,
@@ -150,12 +150,12 @@ def _leading_shape(
 
 def _invert(
     problem: Problem, count: int, theta: Array, scheme: Independent, logs: Inputs
-) -> PyTree:
+) -> Packed:
     """The uniforms that would have drawn the logs, and a verdict on each logged value."""
     batch = Batch(problem, theta, scheme.streams(jnp.arange(count, dtype=jnp.uint32)))
     edge = jnp.finfo(real_dtype()).epsneg
 
-    def invert(theta: PyTree, state: PyTree, u: Inputs, x: Inputs) -> PyTree:
+    def invert(theta: PyTree, state: PyTree, u: Inputs, x: Inputs) -> Packed:
         laws, verdicts = problem.laws(theta, state), {}
         u = u | {name: jnp.clip(laws[name]._uniform(x[name]), edge**2, 1 - edge) for name in x}
         drawn = problem.draw(laws, u)
@@ -171,7 +171,7 @@ def _invert(
         row = jnp.concatenate([u[name].ravel() for name in problem.shapes])
         return problem.advance(theta, state, drawn)[0], (row, verdicts)
 
-    def step(state: PyTree, logged: PyTree) -> PyTree:
+    def step(state: PyTree, logged: Packed) -> tuple[PyTree, Packed]:
         return batch.each(invert, state, batch.uniforms(logged[0]), logged[1])
 
     rows, verdicts = lax.scan(

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._running.machine import Job
 from jaxgrad._running.result import Estimate
@@ -43,12 +43,12 @@ def _cycle_sums(
     """
     batch = Batch(problem, theta, streams)
 
-    def scored(theta: PyTree, state: PyTree, u: Inputs) -> PyTree:
+    def scored(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
         x = problem.draw(problem.laws(theta, state), u)
         fresh = jnp.asarray(regenerates(theta, state, x), bool).reshape(())
         return *scores.scored_step(problem, held, theta, state, u), fresh
 
-    def step(carry: PyTree) -> PyTree:
+    def step(carry: Packed) -> Packed:
         t, state, score, started, ended, sums = carry
         state, cost, new, fresh = batch.each(scored, state, batch.uniforms(t))
         started, ended = started | fresh, ended | (fresh & (t >= problem.steps))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
@@ -34,11 +34,11 @@ def _start(problem: Problem, theta: Array, scheme: Independent) -> PyTree:
 
 def _stretch(
     problem: Problem, theta: Array, scheme: Independent, state: PyTree, span: Array, centre: Array
-) -> PyTree:
+) -> Packed:
     """Carry the runs through the steps of `span`, adding up `cost - centre` and its square."""
     batch = _batch(problem, theta, scheme)
 
-    def step(t: Array, carry: PyTree) -> PyTree:
+    def step(t: Array, carry: Packed) -> Packed:
         state, cost = batch.each(problem.transition, carry[0], batch.uniforms(t))
         return state, carry[1] + (cost - centre), carry[2] + (cost - centre) ** 2
 

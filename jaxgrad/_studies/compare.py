@@ -11,7 +11,15 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, NotApplicableError
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
-from jaxgrad._common.trees import Array, PyTree, Record, entries, nest
+from jaxgrad._common.trees import (
+    Array,
+    ArrayLike,
+    OwnTree,
+    PyTree,
+    Record,
+    entries,
+    nest,
+)
 from jaxgrad._diagnostics.pipeline import suspect
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.problem import Problem
@@ -43,9 +51,9 @@ class Comparison(Record, Tabular):
     """
 
     names: tuple[str, ...]
-    exact: PyTree
+    exact: OwnTree
     _estimates: tuple[Estimate, ...]
-    _seconds: tuple[Array, ...]
+    _seconds: tuple[ArrayLike, ...]
     _biased: tuple[tuple[str, str], ...]
     _skipped: tuple[tuple[str, str], ...]
     _static = ("names", "_biased", "_skipped")

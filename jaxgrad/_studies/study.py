@@ -10,7 +10,13 @@ import numpy as np
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
-from jaxgrad._common.trees import Array, PyTree, Record, in_float64, nest
+from jaxgrad._common.trees import (
+    Array,
+    PyTree,
+    Record,
+    in_float64,
+    nest,
+)
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._forms.chain import Chain
 from jaxgrad._running.machine import Machine

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree, Tree
 from jaxgrad._ir import walker
 from jaxgrad._ir.primitives import row_named
 from jaxgrad._ir.walker import Body, Equation
@@ -41,7 +41,7 @@ class _Batched(NamedTuple):
     has_lanes: bool = False
 
 
-def vmap_last(function: Callable[..., PyTree], shared: PyTree, own: PyTree, width: int) -> PyTree:
+def vmap_last(function: Callable[..., Tree], shared: PyTree, own: PyTree, width: int) -> Tree:
     """`function(shared, own)` in every lane, where each array of `own` has the lanes last."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), own)
     trace, shapes = jax.make_jaxpr(functools.partial(function, shared), return_shape=True)(one)
@@ -105,10 +105,10 @@ class _Batcher(NamedTuple):
             results = self.call(walker.bodies(equation)[0], list(map(_Batched, arrays, flags)))
             return list(map(self.spread, results))
 
-        def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
+        def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
             moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
 
-            def slopes(shared: dict[Any, Array], own: dict[Any, Array]) -> PyTree:
+            def slopes(shared: dict[Any, Array], own: dict[Any, Array]) -> Packed:
                 given = shared | own
 
                 def moved(values: dict[int, Array]) -> list[Array]:
@@ -138,7 +138,7 @@ class _Batcher(NamedTuple):
         rows = jnp.moveaxis(inputs[0].array, axes, range(len(axes)))
         rows = rows.reshape(-1, *rows.shape[len(axes) :])
         whole = len(rows) // _FOLDS * _FOLDS if len(rows) > 2 * _FOLDS else 0
-        folded = computed_once(combine(jnp.split(rows[:whole], _FOLDS))) if whole else []
+        folded: Any = computed_once(combine(jnp.split(rows[:whole], _FOLDS))) if whole else []
         parts = [*folded, *rows[whole:]]
         return [computed_once(combine(parts)) if len(parts) >= _MANY_COPIES else combine(parts)]
 
@@ -248,7 +248,7 @@ class _Carry:
         if self._varies != known:
             raise _Widened
 
-    def run(self, loop: Callable[[list[Array]], PyTree]) -> PyTree:
+    def run(self, loop: Callable[[list[Array]], Tree]) -> Tree:
         """`loop` from the first carries, traced afresh each time that one is widened."""
         while True:
             with contextlib.suppress(_Widened):

@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, PyTree, is_traced, real_dtype
+from jaxgrad._common.trees import (
+    Array,
+    OwnTree,
+    Packed,
+    PyTree,
+    is_traced,
+    real_dtype,
+)
 from jaxgrad._ir import walker
 from jaxgrad._ir.location import is_library_function
 from jaxgrad._ir.walker import Body, Equation
@@ -36,7 +43,7 @@ class Draw(NamedTuple):
 class Traced:
     """`function(theta, key)`, at one shape of theta."""
 
-    def __init__(self, function: Callable[[PyTree, Array], PyTree], theta: PyTree) -> None:
+    def __init__(self, function: Callable[[OwnTree, Array], PyTree], theta: PyTree) -> None:
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
         trace, shapes = jax.make_jaxpr(function, return_shape=True)(theta, key)
         self._body, self._structure = walker.opened(trace), jax.tree.structure(shapes)
@@ -140,7 +147,7 @@ def _run(body: Body, operands: Sequence[Array], given: Given) -> tuple[list[Arra
 def _uniform(equation: Equation, inputs: list[Array], given: Given) -> tuple[Sequence[Array], Used]:
     (body,), (u,) = walker.bodies(equation), given
     words = jax.random.key_data(inputs[0])
-    used = [(words, jnp.ones(words.shape[:-1], bool))]
+    used: Used = [(words, jnp.ones(words.shape[:-1], bool))]
     if u is None:
         return walker.bind(equation, *inputs), used
     dtype, place = equation.outvars[0].aval.dtype, _unit_place(body)
@@ -162,7 +169,7 @@ def _call(equation: Equation, inputs: list[Array], given: Given) -> tuple[Sequen
 def _scan(equation: Equation, inputs: list[Array], given: Given) -> tuple[Sequence[Array], Used]:
     (body,), (consts, carries) = walker.bodies(equation), walker.scan_counts(equation)
 
-    def once(carry: list[Array], rows: tuple[list[Array], Given]) -> tuple[list[Array], PyTree]:
+    def once(carry: list[Array], rows: tuple[list[Array], Given]) -> tuple[list[Array], Packed]:
         results, used = _run(body, [*inputs[:consts], *carry, *rows[0]], rows[1])
         return results[:carries], (results[carries:], used)
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,14 @@ from jax.lax import stop_gradient
 
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, Record, is_traced, real_dtype
+from jaxgrad._common.trees import (
+    Array,
+    ArrayLike,
+    OwnTree,
+    Record,
+    is_traced,
+    real_dtype,
+)
 from jaxgrad.dist._special import bisect, real
 
 T = TypeVar("T")
@@ -24,9 +31,9 @@ class WeakDerivative(NamedTuple):
     `u` and `v` are independent uniforms. `u` is the one behind `X`, which couples both to it.
     """
 
-    c: Array
-    plus: Callable[[Array, Array], Array]
-    minus: Callable[[Array, Array], Array]
+    c: ArrayLike
+    plus: Callable[[Array, Array], Any]
+    minus: Callable[[Array, Array], Any]
 
 
 class Rule(NamedTuple):
@@ -34,12 +41,12 @@ class Rule(NamedTuple):
 
     name: str
     value: Array
-    holds: Array
+    holds: Any
     requirement: str
 
 
 def finite(name: str, value: Array) -> Rule:
-    return Rule(name, value, abs(value) < np.inf, "finite")
+    return Rule(name, value, cast(Array, abs(value)) < np.inf, "finite")
 
 
 def positive(name: str, value: Array) -> Rule:
@@ -99,16 +106,16 @@ class Distribution(Record):
         """The value whose cumulative probability is `u`."""
         raise NotImplementedError(f"{type(self).__name__} must define icdf(u).")
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         """`P(X <= x)`."""
         x = real(x) + jnp.zeros(self.shape)
-        edge = jnp.finfo(x.dtype).eps
+        edge: Any = jnp.finfo(x.dtype).eps
         u = stop_gradient(bisect(lambda u: stop_gradient(self.icdf(u)), x, edge, 1 - edge))
         at, slope = jax.jvp(self.icdf, (u,), (jnp.ones_like(u),))
         inside = (u > 2 * edge) & (u < 1 - 2 * edge) & (slope > 0)
         return u + tangent_only(x - at) * stop_gradient(jnp.where(inside, 1 / slope, 0))
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         """`P(X > x)`."""
         return 1 - self.cdf(x)
 
@@ -125,7 +132,7 @@ class Distribution(Record):
         raise NotImplementedError(f"{type(self).__name__} has no variance.")
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         """The least and the greatest value."""
         return self.icdf(jnp.zeros(self.shape)), self.icdf(jnp.ones(self.shape))
 
@@ -242,33 +249,33 @@ class Distribution(Record):
         """`icdf(1 - q)`."""
         return self.icdf(1 - q)
 
-    def _outcome(self, u: Array) -> Array:
+    def _outcome(self, u: Array) -> OwnTree:
         return stop_gradient(self._draw(u))
 
-    def _value(self, outcome: Array) -> Array:
+    def _value(self, outcome: OwnTree) -> Array:
         return outcome
 
-    def _log_likelihood(self, outcome: Array) -> Array:
+    def _log_likelihood(self, outcome: OwnTree) -> Array:
         return self.log_prob(outcome)
 
     def _uniform(self, x: Array) -> Array:
         """A uniform that draws `x`."""
         return self.cdf(x)
 
-    def _cumulative_hazard(self, x: Array) -> Array:
+    def _cumulative_hazard(self, x: ArrayLike) -> Array:
         return -jnp.log(self.sf(x))
 
-    def _parts(self) -> dict[str, Array]:
+    def _parts(self) -> dict[str, OwnTree]:
         """The quantities whose dependence on theta decides which methods apply."""
         parts = {name: getattr(self, name) for name in self.parameters}
         return parts or {"parameters": self.icdf(jnp.full(self.shape, 0.5))}
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         """A number that moves with theta when probability appears where no score can see it."""
         ends = jnp.stack(jnp.broadcast_arrays(*self.support))
         return jnp.where(jnp.isfinite(ends), ends, 0).sum()
 
-    def _is_blurred(self) -> Array:
+    def _is_blurred(self) -> Array | bool:
         """Whether the draws lie so close together that rounding them spoils a score."""
         return False
 
@@ -290,13 +297,13 @@ class _Copies(Distribution):
         return self._shape
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self._law.support
 
     def icdf(self, u: Array) -> Array:
         return self._law.icdf(real(u) + jnp.zeros(self.shape))
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return self._law.cdf(x)
 
     def log_prob(self, x: Array) -> Array:
@@ -306,8 +313,8 @@ class _Copies(Distribution):
 class Continuous(Distribution):
     """A law with a density, whose support is known from its form."""
 
-    def _parts(self) -> dict[str, Array]:
+    def _parts(self) -> dict[str, OwnTree]:
         return super()._parts() | {"support": self.support}
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         return None

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike, Numbers
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, finite
 from jaxgrad.dist._special import real
 
@@ -20,7 +20,7 @@ class _Interval(Continuous):
         yield Rule("high", self.high, self.high > self.low, "above low")
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high
 
     def _spread(self) -> Array:
@@ -33,13 +33,13 @@ class Uniform(_Interval):
     parameters = ("low", "high")
     _includes_ends = True
 
-    def __init__(self, low: Array = 0.0, high: Array = 1.0) -> None:
+    def __init__(self, low: Numbers = 0.0, high: Numbers = 1.0) -> None:
         self._set(low=low, high=high)
 
     def icdf(self, u: Array) -> Array:
         return self.low + (self.high - self.low) * real(u)
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         share = (x - self.low) / (self.high - self.low)
         return jnp.where(x < self.low, 0, jnp.where(x > self.high, 1, share))
 
@@ -69,7 +69,7 @@ class Triangular(_Interval):
     mode: Array
     _has_smooth_density = False
 
-    def __init__(self, low: Array, mode: Array, high: Array) -> None:
+    def __init__(self, low: Numbers, mode: Numbers, high: Numbers) -> None:
         self._set(low=low, mode=mode, high=high)
 
     def _rules(self) -> Iterator[Rule]:
@@ -82,7 +82,7 @@ class Triangular(_Interval):
         side = jnp.where(rising, self.mode - self.low, self.high - self.mode)
         return side * (self.high - self.low)
 
-    def _locate(self, x: Array) -> tuple[Array, Array]:
+    def _locate(self, x: ArrayLike) -> tuple[Array, Array]:
         """Whether `x` is on the rising side, and its distance from that side's end."""
         rising = ((x < self.mode) & (self.low < self.mode)) | (self.mode == self.high)
         distance = jnp.where(rising, x - self.low, self.high - x)
@@ -94,7 +94,7 @@ class Triangular(_Interval):
         distance = jnp.sqrt(jnp.where(rising, u, 1 - u) * self._flank(rising))
         return jnp.where(rising, self.low + distance, self.high - distance)
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         rising, distance = self._locate(x)
         tail = distance**2 / self._flank(rising)
         return jnp.where(rising, tail, 1 - tail)

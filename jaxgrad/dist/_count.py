@@ -1,14 +1,14 @@
 """What the laws on consecutive integers share: tails, a quantile in bounded time, and steps."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, select
+from jaxgrad._common.trees import Array, ArrayLike, select
 from jaxgrad.dist._base import WeakDerivative
 from jaxgrad.dist._finite import Atomic, Steps, priority_if
 from jaxgrad.dist._hahn_jordan import split_at
@@ -19,8 +19,8 @@ from jaxgrad.dist._special import real
 _LONGEST_WALK = 12
 _ATOMS = 256  # in a table
 _UNCHECKED = "promise_in_bounds"
-_Walk = tuple[Array, Array, Array, Array]  # a count, the cdf there less u, its mass, and the rounds
-_Search = tuple[Array, Array, Array, Array]  # a count to try, a bracket, and the longest walk
+_Walk = tuple[Array, Array, Array, Any]  # a count, the cdf there less u, its mass, and the rounds
+_Search = tuple[Array, Array, Array, Any]  # a count to try, a bracket, and the longest walk
 
 
 class Count(Atomic):
@@ -32,7 +32,7 @@ class Count(Atomic):
     def _log_mass(self, k: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _inner_tail(self, k: Array, side: Array) -> Array:
+    def _inner_tail(self, k: Array, side: ArrayLike) -> Array:
         """The cdf where `side` is 1, and the survival function where it is -1."""
 
     def _rise(self, k: Array) -> Array:
@@ -63,17 +63,17 @@ class Count(Atomic):
             return _masses(law, ks)
         return if_shared(_masses_from_table, _masses, law, ks)
 
-    def _tail(self, x: Array, side: Array) -> Array:
+    def _tail(self, x: ArrayLike, side: ArrayLike) -> Array:
         low, high = self.support
         k = jnp.floor(real(x))
         inside = (k >= low) & (k < high)
         tail = self._inner_tail(jnp.where(inside, k, low), side)
         return jnp.where(inside, tail, (k < low) == (side < 0))
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return self._tail(x, 1.0)
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return self._tail(x, -1.0)
 
     def log_prob(self, x: Array) -> Array:
@@ -182,7 +182,9 @@ def _masses_from_table(law: Count, ks: list[Array]) -> list[Array]:
     first, masses = _table(law)
     return lax.cond(
         ((jnp.stack(ks) >= first) & (jnp.stack(ks) < first + _ATOMS)).all(),
-        lambda: [masses.at[(k - first).astype(jnp.int32)].get(mode=_UNCHECKED) for k in ks],
+        lambda: [
+            jnp.asarray(masses).at[(k - first).astype(jnp.int32)].get(mode=_UNCHECKED) for k in ks
+        ],
         lambda: _masses(law, ks),
     )
 

@@ -1,13 +1,13 @@
 """Laws on consecutive integers. Their draws are integer arrays."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike, Numbers
 from jaxgrad.dist._base import Rule, WeakDerivative, by_precision, positive, probability
 from jaxgrad.dist._count import Count
 from jaxgrad.dist._finite import Steps, priority_if
@@ -40,7 +40,7 @@ class Binomial(Count):
     total_count: Array
     probs: Array
 
-    def __init__(self, total_count: Array, probs: Array) -> None:
+    def __init__(self, total_count: Numbers, probs: Numbers) -> None:
         self._set(total_count=total_count, probs=probs)
 
     def _rules(self) -> Iterator[Rule]:
@@ -52,7 +52,7 @@ class Binomial(Count):
     def _log_mass(self, k: Array) -> Array:
         return _log_binomial(k, self.total_count - k, self.probs)
 
-    def _inner_tail(self, k: Array, side: Array) -> Array:
+    def _inner_tail(self, k: Array, side: ArrayLike) -> Array:
         rest = jnp.maximum(self.total_count - k, 1)
         return beta_tail(-side, k + 1, rest, self.probs, 1 - self.probs)
 
@@ -66,7 +66,7 @@ class Binomial(Count):
     def _moving_cdf(self, k: Array, mass: Array) -> Array:
         return -lax.stop_gradient(self.total_count) * self._one_fewer._masses(k)[0] * self.probs
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         edge = jnp.where(self.probs == 0, 1, 0) - jnp.where(self.probs == 1, 1, 0)
         return (edge * self.total_count * self.probs).sum()
 
@@ -79,7 +79,7 @@ class Binomial(Count):
         return self.mean * (1 - self.probs)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0, self.total_count
 
     def _standard(self) -> dict[str, WeakDerivative]:
@@ -98,10 +98,10 @@ class Bernoulli(Binomial):
     """1 with probability `probs`, else 0."""
 
     parameters = ("probs",)
-    total_count = 1.0
+    total_count: Any = 1.0
     _is_tabulated = False
 
-    def __init__(self, probs: Array) -> None:
+    def __init__(self, probs: Numbers) -> None:
         self._set(probs=probs)
 
     def _rules(self) -> Iterator[Rule]:
@@ -131,7 +131,7 @@ class Poisson(Count):
     parameters = ("rate",)
     rate: Array
 
-    def __init__(self, rate: Array) -> None:
+    def __init__(self, rate: Numbers) -> None:
         self._set(rate=rate)
 
     def _rules(self) -> Iterator[Rule]:
@@ -144,7 +144,7 @@ class Poisson(Count):
         kernel = log_gamma_kernel(a, Point.at(x)) - jnp.log(a)
         return jnp.where(inner, kernel, jnp.where(k > 0, -np.inf, -self.rate))
 
-    def _inner_tail(self, k: Array, side: Array) -> Array:
+    def _inner_tail(self, k: Array, side: ArrayLike) -> Array:
         return gamma_tail(-side, k + 1, self.rate)
 
     def _rise(self, k: Array) -> Array:
@@ -153,7 +153,7 @@ class Poisson(Count):
     def _moving_cdf(self, k: Array, mass: Array) -> Array:
         return -mass * self.rate
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         return jnp.where(self.rate == 0, self.rate, 0).sum()
 
     @property
@@ -165,7 +165,7 @@ class Poisson(Count):
         return self.rate
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0, np.inf
 
     def _standard(self) -> dict[str, WeakDerivative]:
@@ -184,7 +184,7 @@ class Geometric(Count):
     probs: Array
     _is_tabulated = False
 
-    def __init__(self, probs: Array) -> None:
+    def __init__(self, probs: Numbers) -> None:
         self._set(probs=probs)
 
     def _rules(self) -> Iterator[Rule]:
@@ -194,14 +194,14 @@ class Geometric(Count):
     def _log_mass(self, k: Array) -> Array:
         return jnp.log(self.probs) + (k - 1) * jnp.log1p(-jnp.where(k == 1, 0, self.probs))
 
-    def _inner_tail(self, k: Array, side: Array) -> Array:
+    def _inner_tail(self, k: Array, side: ArrayLike) -> Array:
         log_sf = k * jnp.log1p(-self.probs)
         return jnp.where(side > 0, -jnp.expm1(log_sf), jnp.exp(log_sf))
 
     def _moving_cdf(self, k: Array, mass: Array) -> Array:
         return k * mass / lax.stop_gradient(self.probs) * self.probs
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         return jnp.where(self.probs == 1, self.probs, 0).sum()
 
     def icdf(self, u: Array) -> Array:
@@ -217,7 +217,7 @@ class Geometric(Count):
         return (1 - self.probs) / self.probs**2
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 1, np.inf
 
     def _standard(self) -> dict[str, WeakDerivative]:
@@ -244,7 +244,7 @@ class NegativeBinomial(Count):
     total_count: Array
     probs: Array
 
-    def __init__(self, total_count: Array, probs: Array) -> None:
+    def __init__(self, total_count: Numbers, probs: Numbers) -> None:
         self._set(total_count=total_count, probs=probs)
 
     def _rules(self) -> Iterator[Rule]:
@@ -255,13 +255,13 @@ class NegativeBinomial(Count):
     def _log_mass(self, k: Array) -> Array:
         return _log_binomial(k, self.total_count, self.probs) - jnp.log1p(k / self.total_count)
 
-    def _inner_tail(self, k: Array, side: Array) -> Array:
+    def _inner_tail(self, k: Array, side: ArrayLike) -> Array:
         return beta_tail(-side, k + 1, self.total_count, self.probs, 1 - self.probs)
 
     def _rise(self, k: Array) -> Array:
         return (self.total_count + k) / (k + 1) * self.probs
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         return jnp.where(self.probs == 0, self.probs, 0).sum()
 
     @property
@@ -273,7 +273,7 @@ class NegativeBinomial(Count):
         return self.mean / (1 - self.probs)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0, np.inf
 
     def _standard(self) -> dict[str, WeakDerivative]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike, Numbers
 from jaxgrad.dist._base import Distribution, Rule, finite, probability
 from jaxgrad.dist._special import real
 
@@ -26,9 +26,9 @@ class Steps(NamedTuple):
     mass_below: Array
     mass_above: Array
     is_below: Array  # the side on which the draw fell
-    exists: Array = True
-    chance: Array = 1.0
-    priority: Array = 1.0  # a guess at the size of the cdf's derivative
+    exists: Array | bool = True
+    chance: ArrayLike = 1.0
+    priority: ArrayLike = 1.0  # a guess at the size of the cdf's derivative
 
 
 def priority_if(possible: Array) -> Array:
@@ -92,7 +92,7 @@ class _Tabulated(Atomic):
         nearest = jnp.abs(self.values - real(x)[..., None]).argmin(-1)
         return self._pick(jnp.cumsum(self._masses, axis=-1) - self._masses / 2, nearest)
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         return jnp.where(self.probs == 0, self.probs, 0).sum()
 
     def _steps(self, outcome: Array) -> Steps:
@@ -127,10 +127,10 @@ class _Tabulated(Atomic):
     def icdf(self, u: Array) -> Array:
         return self._value(self._outcome(u))
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return self._total(self.values <= real(x)[..., None])
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return self._total(self.values > real(x)[..., None])
 
     def log_prob(self, x: Array) -> Array:
@@ -145,7 +145,7 @@ class _Tabulated(Atomic):
         return (self._masses * (self.values - self.mean[..., None]) ** 2).sum(-1)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.values.min(-1), self.values.max(-1)
 
 
@@ -158,7 +158,7 @@ class Discrete(_Tabulated):
 
     parameters = ("values", "probs")
 
-    def __init__(self, values: Array, probs: Array) -> None:
+    def __init__(self, values: Numbers, probs: Numbers) -> None:
         self._set(values=values, probs=probs)
 
     def _rules(self) -> Iterator[Rule]:
@@ -171,11 +171,11 @@ class Categorical(_Tabulated):
 
     parameters = ("probs",)
 
-    def __init__(self, probs: Array) -> None:
+    def __init__(self, probs: Numbers) -> None:
         self._set(probs=probs)
 
     @property
-    def values(self) -> Array:
+    def values(self) -> Array:  # type: ignore[override]
         return jnp.arange(self.probs.shape[-1])
 
     def _value(self, outcome: Array) -> Array:
@@ -187,7 +187,7 @@ class Empirical(_Tabulated):
 
     parameters = ("values",)
 
-    def __init__(self, data: Array) -> None:
+    def __init__(self, data: Numbers) -> None:
         self._shape: tuple[int, ...] = ()
         self._set(values=data)
         self.values = jnp.sort(self.values)
@@ -208,7 +208,7 @@ class Empirical(_Tabulated):
         return self._shape
 
     @property
-    def probs(self) -> Array:
+    def probs(self) -> Array:  # type: ignore[override]
         return jnp.full(self.values.shape, 1 / self.values.size)
 
     def _expand(self, shape: tuple[int, ...]) -> Distribution:
@@ -224,8 +224,8 @@ class Empirical(_Tabulated):
     def _uniform(self, x: Array) -> Array:
         return self.cdf(x) - 0.5 / self.values.size
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return real(jnp.searchsorted(self.values, real(x), side="right")) / self.values.size
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return 1 - self.cdf(x)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike
 from jaxgrad.dist._base import Distribution
 from jaxgrad.dist._special import real
 
@@ -47,10 +47,10 @@ class Foreign(Distribution):
     def shape(self) -> tuple[int, ...]:
         return self._shape
 
-    def icdf(self, u: Array) -> Array:
+    def icdf(self, u: ArrayLike) -> Array:
         return _quantile(self._law)(real(u) + jnp.zeros(self.shape))
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         try:
             return self._law.cdf(x)
         except (AttributeError, NotImplementedError):
@@ -60,7 +60,7 @@ class Foreign(Distribution):
         return self._law.log_prob(x) if hasattr(self._law, "log_prob") else super().log_prob(x)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         """From `icdf` where that has an answer: a transformed law may state a wider one."""
         if isinstance(stated := getattr(self._law, "support", None), tuple):
             return stated
@@ -68,11 +68,11 @@ class Foreign(Distribution):
         return low, high
 
     @property
-    def _stated(self) -> tuple[Array, Array]:
+    def _stated(self) -> tuple[Any, Any]:
         stated = getattr(self._law, "support", None)
         return getattr(stated, "lower_bound", -np.inf), getattr(stated, "upper_bound", np.inf)
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         if not hasattr(self._law, "batch_shape"):
             return super()._hidden_mass()
         # A library may cut an endless tail short, so an end must be stated, or have a density.

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 from jax.scipy import special
 
-from jaxgrad._common.trees import Array, select
+from jaxgrad._common.trees import Array, ArrayLike, Numbers, select, sum_of
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, by_precision, positive
 from jaxgrad.dist._hahn_jordan import split_at
 from jaxgrad.dist._incomplete import beta_tail, gamma_tail
@@ -101,7 +101,7 @@ def _gamma_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> 
     terms = [dots[0] * (x * slope[0])] if a_moves else []
     if u_moves:
         terms.append(dots[1] * jnp.exp(jnp.log(x) - log_gamma_kernel(a, Point.at(x))))
-    return _at_ends(u, x, np.inf), sum(terms)
+    return _at_ends(u, x, np.inf), sum_of(terms)
 
 
 @jax.jit
@@ -175,7 +175,7 @@ def _beta_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> t
     terms = [dots[i] * (x * y * slope) for i, slope in zip(moving, slopes, strict=True)]
     if not isinstance(dots[2], SymbolicZero):
         terms.append(dots[2] * (x * y * jnp.exp(-log_beta_kernel(a, b, Point.at(x), Point.at(y)))))
-    return _at_ends(u, _below_one(x), 1.0), sum(terms)
+    return _at_ends(u, _below_one(x), 1.0), sum_of(terms)
 
 
 class Gamma(Continuous):
@@ -185,7 +185,13 @@ class Gamma(Continuous):
     concentration: Array
     scale: Array
 
-    def __init__(self, concentration: Array, *, scale: Array = None, rate: Array = None) -> None:
+    def __init__(
+        self,
+        concentration: Numbers,
+        *,
+        scale: Numbers | None = None,
+        rate: Numbers | None = None,
+    ) -> None:
         self._by_rate = rate is not None
         self._set(concentration=concentration, scale=scale_or_rate("Gamma", "scale", scale, rate))
 
@@ -196,11 +202,11 @@ class Gamma(Continuous):
     def icdf(self, u: Array) -> Array:
         return self.scale * _gamma_quantile(self.concentration, real(u))
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         z = jnp.where(x <= 0, 1, x) / self.scale
         return jnp.where(x <= 0, 0, gamma_tail(1.0, self.concentration, z))
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         z = jnp.where(x <= 0, 1, x) / self.scale
         return jnp.where(x <= 0, 1, gamma_tail(-1.0, self.concentration, z))
 
@@ -230,7 +236,7 @@ class Gamma(Continuous):
         return self.concentration * self.scale**2
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, np.inf
 
     def _spread(self) -> Array:
@@ -256,7 +262,7 @@ class Beta(Continuous):
     concentration1: Array
     concentration0: Array
 
-    def __init__(self, concentration1: Array, concentration0: Array) -> None:
+    def __init__(self, concentration1: Numbers, concentration0: Numbers) -> None:
         self._set(concentration1=concentration1, concentration0=concentration0)
 
     def _rules(self) -> Iterator[Rule]:
@@ -266,14 +272,14 @@ class Beta(Continuous):
     def icdf(self, u: Array) -> Array:
         return _beta_quantile(self.concentration1, self.concentration0, real(u))
 
-    def _tail(self, side: float, x: Array) -> Array:
+    def _tail(self, side: float, x: ArrayLike) -> Array:
         x = real(x)
         return beta_tail(side, self.concentration1, self.concentration0, x, 1 - x)
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return jnp.where(x < 0, 0, jnp.where(x > 1, 1, self._tail(1.0, x)))
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return jnp.where(x < 0, 1, jnp.where(x > 1, 0, self._tail(-1.0, x)))
 
     def log_prob(self, x: Array) -> Array:
@@ -306,7 +312,7 @@ class Beta(Continuous):
         return self.mean * (self.concentration0 / total) / (total + 1)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, 1.0
 
     def _spread(self) -> Array:

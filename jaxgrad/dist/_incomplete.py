@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._common.trees import Array, ArrayLike, OwnTree, select
 from jaxgrad.dist._saddle import Point, log_beta_kernel, log_gamma_kernel
 from jaxgrad.dist._special import polynomial
 
@@ -24,9 +24,7 @@ _FALL = 36.0  # of the log of the density, over the range of a quadrature
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
-def _from_the_bottom(
-    level: Callable[[Array, PyTree], PyTree], bottom: PyTree, depth: Array
-) -> PyTree:
+def _from_the_bottom(level: Callable[..., OwnTree], bottom: OwnTree, depth: Array) -> OwnTree:
     """Apply `level(m, below)` for m from `depth` down to 1."""
     top = jnp.ceil(jnp.nan_to_num(lax.stop_gradient(depth), nan=0, posinf=0).max())
     return lax.while_loop(lambda c: c[0] > 0, lambda c: (c[0] - 1, level(*c)), (top, bottom))[1]
@@ -59,7 +57,7 @@ def _overlap(x: Array) -> float:
     return 1.0 if x.dtype == jnp.float32 else 2.5
 
 
-def _tail(side: Array, is_lower: Array, part: Array) -> Array:
+def _tail(side: ArrayLike, is_lower: ArrayLike, part: Array) -> Array:
     return jnp.where(is_lower == (side > 0), part, 1 - part)
 
 

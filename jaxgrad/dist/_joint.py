@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy import linalg, special
 
-from jaxgrad._common.trees import Array, is_traced
+from jaxgrad._common.trees import Array, ArrayLike, Numbers, is_traced
 from jaxgrad.dist._base import Continuous, Distribution, Rule, by_precision, finite
 from jaxgrad.dist._implicit import Gamma, shape_rule
 from jaxgrad.dist._normal_quantile import normal_quantile
@@ -25,7 +26,7 @@ class Composite(Distribution):
 class _Joint(Composite, Continuous):
     _event_axes = 1
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         raise NotImplementedError(f"{type(self).__name__} has no cdf.")
 
 
@@ -40,7 +41,11 @@ class MultivariateNormal(_Joint):
     scale_tril: Array
 
     def __init__(
-        self, loc: Array = 0.0, covariance_matrix: Array = None, *, scale_tril: Array = None
+        self,
+        loc: Numbers = 0.0,
+        covariance_matrix: Numbers | None = None,
+        *,
+        scale_tril: Numbers | None = None,
     ) -> None:
         if (covariance_matrix is None) == (scale_tril is None):
             raise TypeError(
@@ -74,7 +79,7 @@ class MultivariateNormal(_Joint):
     def _rules(self) -> Iterator[Rule]:
         yield finite("loc", self.loc)
         diagonal = self.scale_tril.diagonal(0, -2, -1)
-        yield Rule("the matrix", diagonal, abs(diagonal) > 0, "positive definite")
+        yield Rule("the matrix", diagonal, cast(Array, abs(diagonal)) > 0, "positive definite")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,7 +117,7 @@ class MultivariateNormal(_Joint):
         return jnp.broadcast_to((self.scale_tril**2).sum(-1), self.shape)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return -np.inf, np.inf
 
     def _is_blurred(self) -> Array:
@@ -127,7 +132,7 @@ class Dirichlet(_Joint):
     parameters = ("concentration",)
     concentration: Array
 
-    def __init__(self, concentration: Array) -> None:
+    def __init__(self, concentration: Numbers) -> None:
         self._set(concentration=concentration)
 
     def _check_shapes(self) -> None:
@@ -191,5 +196,5 @@ class Dirichlet(_Joint):
         return self.mean * (1 - self.mean) / (self.concentration.sum(-1, keepdims=True) + 1)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, 1.0

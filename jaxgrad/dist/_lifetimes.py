@@ -11,7 +11,13 @@ from jax.scipy import special
 from scipy.special import zeta
 
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, is_traced, real_dtype
+from jaxgrad._common.trees import (
+    Array,
+    ArrayLike,
+    Numbers,
+    is_traced,
+    real_dtype,
+)
 from jaxgrad.dist._base import (
     Continuous,
     Decomposition,
@@ -25,7 +31,9 @@ from jaxgrad.dist._saddle import Point
 from jaxgrad.dist._special import bisect, coarseness, polynomial, real, unit_exponential, xlogy
 
 
-def scale_or_rate(title: str, scale_name: str, scale: Array, rate: Array) -> Array:
+def scale_or_rate(
+    title: str, scale_name: str, scale: Numbers | None, rate: Numbers | None
+) -> Numbers | None:
     """The scale, from whichever of it and its reciprocal was given."""
     if (scale is None) == (rate is None):
         raise TypeError(f"{title} takes exactly one of {scale_name}= and rate=.")
@@ -61,10 +69,10 @@ class _FromHazard(Continuous, abc.ABC):
         """The log of the hazard rate."""
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, np.inf
 
-    def _cumulative_hazard(self, x: Array) -> Array:
+    def _cumulative_hazard(self, x: ArrayLike) -> Array:
         low = self.support[0]
         inside = (x > low) & (x < jnp.finfo(real_dtype()).max)
         hazard = self._hazard(jnp.where(inside, x, low + 1))
@@ -76,11 +84,11 @@ class _FromHazard(Continuous, abc.ABC):
     def _isf(self, q: Array) -> Array:
         return self._age(-jnp.log(q))
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         # JAX's derivative of expm1 cancels to zero in the tail, where that of sf does not.
         return stop_gradient(-jnp.expm1(-self._cumulative_hazard(x))) - tangent_only(self.sf(x))
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return jnp.exp(-self._cumulative_hazard(x))
 
     def log_prob(self, x: Array) -> Array:
@@ -113,7 +121,7 @@ class Exponential(_FromHazard):
     parameters = ("scale",)
     scale: Array
 
-    def __init__(self, *, mean: Array = None, rate: Array = None) -> None:
+    def __init__(self, *, mean: Numbers | None = None, rate: Numbers | None = None) -> None:
         self._by_rate = rate is not None
         self._set(scale=scale_or_rate("Exponential", "mean", mean, rate))
 
@@ -154,7 +162,7 @@ class Weibull(_FromHazard):
     concentration: Array
     scale: Array
 
-    def __init__(self, *, concentration: Array, scale: Array = 1.0) -> None:
+    def __init__(self, *, concentration: Numbers, scale: Numbers = 1.0) -> None:
         self._set(concentration=concentration, scale=scale)
 
     def _rules(self) -> Iterator[Rule]:
@@ -217,7 +225,7 @@ class Pareto(_FromHazard):
     alpha: Array
     scale: Array
 
-    def __init__(self, *, alpha: Array, scale: Array = 1.0) -> None:
+    def __init__(self, *, alpha: Numbers, scale: Numbers = 1.0) -> None:
         self._set(alpha=alpha, scale=scale)
 
     def _rules(self) -> Iterator[Rule]:
@@ -234,7 +242,7 @@ class Pareto(_FromHazard):
         return jnp.log(self.alpha / x)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return self.scale, np.inf
 
     @property
@@ -268,7 +276,7 @@ class LogNormal(Continuous):
     loc: Array
     scale: Array
 
-    def __init__(self, loc: Array = 0.0, scale: Array = 1.0) -> None:
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         self._set(loc=loc, scale=scale)
 
     def _rules(self) -> Iterator[Rule]:
@@ -279,7 +287,7 @@ class LogNormal(Continuous):
     def _normal(self) -> Normal:
         return Normal(self.loc, self.scale)
 
-    def _at_log(self, function: Callable[[Array], Array], x: Array, otherwise: float) -> Array:
+    def _at_log(self, function: Callable[[Array], Array], x: ArrayLike, otherwise: float) -> Array:
         return jnp.where(x <= 0, otherwise, function(jnp.log(jnp.where(x <= 0, 1.0, x))))
 
     def icdf(self, u: Array) -> Array:
@@ -288,10 +296,10 @@ class LogNormal(Continuous):
     def _isf(self, q: Array) -> Array:
         return jnp.exp(self._normal._isf(q))
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return self._at_log(self._normal.cdf, x, 0.0)
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return self._at_log(self._normal.sf, x, 1.0)
 
     def log_prob(self, x: Array) -> Array:
@@ -306,7 +314,7 @@ class LogNormal(Continuous):
         return self.mean**2 * jnp.expm1(self.scale**2)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, np.inf
 
     def _is_blurred(self) -> Array:

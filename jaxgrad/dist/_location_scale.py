@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike, Numbers
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, finite, positive
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._special import bisect, coarseness, real, unit_exponential
@@ -23,7 +23,7 @@ class LocationScale(Continuous, abc.ABC):
     scale: Array
     _moments: ClassVar[tuple[float, float]]  # mean and variance of the standard law
 
-    def __init__(self, loc: Array = 0.0, scale: Array = 1.0) -> None:
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         self._set(loc=loc, scale=scale)
 
     def _rules(self) -> Iterator[Rule]:
@@ -48,10 +48,10 @@ class LocationScale(Continuous, abc.ABC):
     def _isf(self, q: Array) -> Array:
         return self.loc - self.scale * self._icdf(q)
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return self._cdf((x - self.loc) / self.scale)
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return self._sf((x - self.loc) / self.scale)
 
     def log_prob(self, x: Array) -> Array:
@@ -66,7 +66,7 @@ class LocationScale(Continuous, abc.ABC):
         return jnp.broadcast_to(self.scale**2 * self._moments[1], self.shape)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         return -np.inf, np.inf
 
     def _spread(self) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike, Numbers, OwnTree, sum_of
 from jaxgrad.dist._base import Distribution, Rule
 from jaxgrad.dist._finite import Atomic, Categorical
 from jaxgrad.dist._foreign import as_distribution
@@ -30,7 +30,7 @@ class Mixture(Composite):
     laws: tuple[Distribution, ...]
     _has_smooth_density = False
 
-    def __init__(self, probs: Array, laws: Sequence[Any]) -> None:
+    def __init__(self, probs: Numbers, laws: Sequence[Any]) -> None:
         self.probs = Categorical(probs).probs
         if not isinstance(laws, Sequence) or len(laws) != self.probs.shape[-1]:
             raise ValueError(
@@ -63,10 +63,11 @@ class Mixture(Composite):
         return list(jnp.unstack(self.probs / self.probs.sum(-1, keepdims=True), axis=-1))
 
     def _mixed(self, of_law: Callable[[Distribution], Array]) -> Array:
-        return sum(w * of_law(law) for w, law in zip(self._weights, self.laws, strict=True))
+        return sum_of(w * of_law(law) for w, law in zip(self._weights, self.laws, strict=True))
 
     def _draw(self, u: Array) -> Array:
-        drawn, passed = real(self.laws[0].icdf(u[1])), 0.0
+        drawn = real(self.laws[0].icdf(u[1]))
+        passed: ArrayLike = 0.0
         for weight, law in zip(self._weights, self.laws[1:], strict=False):
             passed += weight
             drawn = jnp.where(u[0] > passed, law.icdf(u[1]), drawn)
@@ -88,10 +89,10 @@ class Mixture(Composite):
         )
         return x - tangent_only(excess(self, x, u)) * jnp.where(density > 0, 1 / density, 0)
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return self._mixed(lambda law: law.cdf(x))
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return self._mixed(lambda law: law.sf(x))
 
     def log_prob(self, x: Array) -> Array:
@@ -119,11 +120,11 @@ class Mixture(Composite):
         return self._mixed(lambda law: law.variance + (law.mean - self.mean) ** 2)
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         lows, highs = zip(*(law.support for law in self.laws), strict=True)
         return functools.reduce(jnp.minimum, lows), functools.reduce(jnp.maximum, highs)
 
-    def _parts(self) -> dict[str, Array]:
+    def _parts(self) -> dict[str, OwnTree]:
         parts, edges = {"probs": self.probs}, []
         for number, law in enumerate(self.laws):
             own = law._parts()
@@ -131,9 +132,9 @@ class Mixture(Composite):
             parts |= {f"law {number}'s {name}": part for name, part in own.items()}
         return parts | {"support": edges}
 
-    def _hidden_mass(self) -> Array:
+    def _hidden_mass(self) -> Array | None:
         inner = jax.tree.leaves([law._hidden_mass() for law in self.laws])
-        return sum(inner, Categorical(self.probs)._hidden_mass())
+        return sum(inner, cast(Array, Categorical(self.probs)._hidden_mass()))
 
-    def _is_blurred(self) -> Array:
+    def _is_blurred(self) -> Array | bool:
         return functools.reduce(jnp.logical_or, (law._is_blurred() for law in self.laws))

@@ -9,24 +9,24 @@ import numpy as np
 from jax import lax
 from scipy import special
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, OwnTree, Packed
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.engine.fusion import computed_once
 
-Way = Callable[[PyTree, PyTree], PyTree]
+Way = Callable[[OwnTree, OwnTree], OwnTree]
 
 _FEWEST_LANES = 1024  # for which it pays to solve at the nodes first
 _SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 44, 1e-9)}  # by precision: reach, terms and tolerance
 
 
-def if_shared(tabulated: Way, general: Way, law: PyTree, x: PyTree) -> PyTree:
+def if_shared(tabulated: Way, general: Way, law: OwnTree, x: OwnTree) -> OwnTree:
     """`general(law, x)`, or `tabulated(law, x)` on every lane's `x`. It has no derivative."""
     if any(map(jnp.ndim, jax.tree.leaves(law))):
         return general(law, x)
     function = jax.custom_batching.custom_vmap(lambda law, x: general(law, x))
 
     @function.def_vmap
-    def rule(size: int, are_mapped: PyTree, law: PyTree, x: PyTree) -> PyTree:
+    def rule(size: int, are_mapped: Packed, law: OwnTree, x: OwnTree) -> Packed:
         if any(jax.tree.leaves(are_mapped[0])):
             axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, are_mapped)
             result = jax.vmap(general, tuple(axes))(law, x)
@@ -46,13 +46,13 @@ def _nodes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return u, np.linalg.pinv(np.polynomial.chebyshev.chebvander(places, terms - 1)).astype(dtype)
 
 
-def interpolated(solve: Way, law: PyTree, u: Array) -> list[Array]:
+def interpolated(solve: Way, law: OwnTree, u: Array) -> list[Array]:
     """`solve(law, u)`, a list of arrays that are smooth in the normal quantile of `u`.
 
     Lanes that share a law solve at a few nodes and sum a series, if its last terms are negligible.
     """
 
-    def tabulated(law: PyTree, u: Array) -> list[Array]:
+    def tabulated(law: OwnTree, u: Array) -> list[Array]:
         if u.size < _FEWEST_LANES:
             return solve(law, u)
         (reach, _, tolerance), (nodes, matrix) = _SERIES[8 * u.dtype.itemsize], _nodes(u.dtype)

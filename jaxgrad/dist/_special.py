@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, real_dtype
+from jaxgrad._common.trees import Array, ArrayLike, Numbers, Packed, real_dtype
 from jaxgrad.engine.fusion import computed_once
 
 
-def real(x: Array) -> Array:
+def real(x: Numbers | None) -> Array:
     return jnp.asarray(x, real_dtype())
 
 
@@ -23,7 +24,7 @@ def coarseness() -> float:
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, lowest power first."""
-    total: Array = coefficients[-1]
+    total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
@@ -80,10 +81,10 @@ def newton(step: Callable[[Array], Array], start: Array, unit: Array) -> Array:
     eps = float(jnp.finfo(start.dtype).eps)
     tolerance = unit * math.sqrt(eps) / 10 + 2 * eps * (1 + jnp.abs(start))
 
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+    def unfinished(carry: Packed) -> Array:
         return (carry[0] < 40) & (jnp.abs(carry[2]) > tolerance).any()
 
-    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def iterate(carry: Packed) -> Packed:
         count, y, last = carry
         change = jnp.where(jnp.abs(last) > tolerance, step(y), 0)
         return count + 1, y + change, change
@@ -91,7 +92,9 @@ def newton(step: Callable[[Array], Array], start: Array, unit: Array) -> Array:
     return lax.while_loop(unfinished, iterate, (0, start, jnp.ones_like(start)))[1]
 
 
-def bisect(rising: Callable[[Array], Array], target: Array, low: Array, high: Array) -> Array:
+def bisect(
+    rising: Callable[[Array], Array], target: Array, low: ArrayLike, high: ArrayLike
+) -> Array:
     """The least point of [low, high], to rounding, at which `rising` reaches `target`."""
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, Numbers
 from jaxgrad.dist._base import Rule, WeakDerivative, by_precision
 from jaxgrad.dist._implicit import solve_beta
 from jaxgrad.dist._incomplete import beta_tail
@@ -63,7 +63,7 @@ class StudentT(LocationScale):
     parameters = ("df", "loc", "scale")
     df: Array
 
-    def __init__(self, df: Array, loc: Array = 0.0, scale: Array = 1.0) -> None:
+    def __init__(self, df: Numbers, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         self._set(df=df, loc=loc, scale=scale)
 
     def _rules(self) -> Iterator[Rule]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, is_traced
+from jaxgrad._common.trees import Array, ArrayLike, Numbers, OwnTree, is_traced
 from jaxgrad.dist._base import Continuous, Distribution, Rule, WeakDerivative, by_precision
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
@@ -24,11 +24,11 @@ class Truncated(Continuous):
     """`law`, given that it lies between `low` and `high`. Either may be None, for no limit."""
 
     law: Distribution
-    low: Array
-    high: Array
+    low: Any  # None for an open end
+    high: Any
     _has_smooth_density = False
 
-    def __init__(self, law: Any, low: Array = None, high: Array = None) -> None:
+    def __init__(self, law: Any, low: Numbers | None = None, high: Numbers | None = None) -> None:
         self.law = as_distribution("law", law)
         if (
             isinstance(self.law, Atomic)
@@ -107,7 +107,7 @@ class Truncated(Continuous):
     def icdf(self, u: Array) -> Array:
         return self._between(real(u), 1 - real(u))
 
-    def _tail(self, x: Array, side: int) -> Array:
+    def _tail(self, x: ArrayLike, side: int) -> Array:
         x = jnp.clip(real(x), self.low, self.high)
         (below, above, over_low, under_high), lower, upper = (
             self._outside,
@@ -118,10 +118,10 @@ class Truncated(Continuous):
             return jnp.where(below < 0.5, lower - below, over_low - upper) / self._mass
         return jnp.where(above < 0.5, upper - above, under_high - lower) / self._mass
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         return self._tail(x, 1)
 
-    def sf(self, x: Array) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         return self._tail(x, -1)
 
     def log_prob(self, x: Array) -> Array:
@@ -154,14 +154,14 @@ class Truncated(Continuous):
         return self._if_finite((weights * (x - self.mean) ** 2).sum(0), "variance")
 
     @property
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
         low, high = self.law.support
         return (
             low if self.low is None else jnp.maximum(low, self.low),
             high if self.high is None else jnp.minimum(high, self.high),
         )
 
-    def _parts(self) -> dict[str, Array]:
+    def _parts(self) -> dict[str, OwnTree]:
         inner = {name: part for name, part in self.law._parts().items() if name != "support"}
         own = {name: getattr(self, name) for name in self.parameters[1:]}
         return (
@@ -181,5 +181,5 @@ class Truncated(Continuous):
         }
 
 
-def _is_open(end: Array) -> bool:
+def _is_open(end: Any) -> bool:
     return end is None or (not is_traced(end) and bool(np.isinf(end).all()))

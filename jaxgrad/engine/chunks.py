@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxgrad._common.trees import Array, PyTree, Record, is_traced
+from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree, Record, is_traced
 from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 
-Sampler = Callable[[PyTree, Streams], tuple[Array, ...]]
+Sampler = Callable[[OwnTree, Streams], tuple[Array, ...]]
 """Maps its arguments and a chunk's streams to arrays with the lanes on the last axis."""
 
 _NONE = np.uint32(2**32 - 1)
@@ -95,8 +95,8 @@ def tally(
     mesh: Mesh | None,
     arguments: PyTree,
     scheme: Independent,
-    start: Array,
-    stop: Array,
+    start: ArrayLike,
+    stop: ArrayLike,
 ) -> Tally:
     """Run the units from `start` up to `stop`, `width` at a time, split evenly over `mesh`."""
     start, stop = jnp.uint32(start), jnp.uint32(stop)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, Record, is_traced
+from jaxgrad._common.trees import Array, Record, is_traced, sum_of
 from jaxgrad.engine.fusion import computed_once
 
 
@@ -22,7 +22,7 @@ class Moments(Record):
     the shares as they were measured, about the means of the parts, so it is approximate.
     """
 
-    count: Array
+    count: Any  # an array, or a number on the host
     origin: Array
     offset: Array
     squares: Array
@@ -38,7 +38,7 @@ class Moments(Record):
         each = jnp.where(live, deviations - offset[..., None], 0) ** 2
         # It is far quicker to take the shares of small groups, and correct for the pairs in each.
         size = 8 if len(live) >= 256 and len(live) % 8 == 0 else 1
-        groups = computed_once(sum(jnp.split(each, size, axis=-1)))
+        groups = computed_once(sum_of(jnp.split(each, size, axis=-1)))
         squares, n = groups.sum(-1), count.astype(samples.dtype)
         shares = groups * (1 / jnp.where(squares > 1e-36, squares, np.inf))[..., None]
         together = jnp.maximum(n / groups.shape[-1] - 1, 0) / jnp.maximum(n - 1, 1)
@@ -63,8 +63,8 @@ class Moments(Record):
             (other.squares, other.concentration),
             (between, 1),
         )
-        total = xp.where(squares > 0, squares, 1)
-        concentration = sum((part / total) ** 2 * own for part, own in parts)
+        whole = xp.where(squares > 0, squares, 1)
+        concentration = sum_of((part / whole) ** 2 * own for part, own in parts)
         return Moments(count, origin, self.offset + gap * share, squares, concentration)
 
     @property

@@ -8,7 +8,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, Record
+from jaxgrad._common.trees import Array, ArrayLike, Record, sum_of
 from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.streams import Counters, Purpose, Streams, Table
 
@@ -64,7 +64,7 @@ class _Mirrored(Streams):
     def counters(self) -> Counters:
         return self.source
 
-    def block(self, start: Array, count: int) -> Array:
+    def block(self, start: ArrayLike, count: int) -> Array:
         u = self.source.block(start, count)
         return jnp.where(self.flipped, 1 - u, u)
 
@@ -80,7 +80,7 @@ class Antithetic(Independent):
         return _Mirrored(self.root.replications(jnp.tile(units, 2)), flipped)
 
     def fold(self, samples: Array) -> Array:
-        return sum(jnp.split(samples, 2, axis=-1)) / 2
+        return sum_of(jnp.split(samples, 2, axis=-1)) / 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +106,7 @@ class _Pushed(Streams):
     def counters(self) -> Counters:
         return self.source
 
-    def block(self, start: Array, count: int) -> Array:
+    def block(self, start: ArrayLike, count: int) -> Array:
         u, (side, share, depth) = (
             self.source.block(start, count),
             self.fork(Purpose.WINDOW).block(0, 3),

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, is_traced, real_dtype
+from jaxgrad._common.trees import Array, ArrayLike, is_traced, real_dtype
 from jaxgrad.engine.sampling import Grouped
 from jaxgrad.engine.streams import Counters, Streams
 
@@ -22,7 +22,7 @@ MAX_DIMENSION = 21201
 _BITS = 30
 
 
-def _columns(key_data: np.ndarray, dimension: int, levels: int) -> np.ndarray:
+def _columns(key_data: Array, dimension: int, levels: int) -> np.ndarray:
     """Each scramble's shift and first columns, with shape (1 + levels, dimension, SCRAMBLES)."""
     from scipy.stats import qmc  # slow to import, and only this scheme needs it
 
@@ -48,7 +48,7 @@ class _Points(Streams):
     def counters(self) -> Counters:
         return self.spare
 
-    def block(self, start: Array, count: int) -> Array:
+    def block(self, start: ArrayLike, count: int) -> Array:
         shift, *columns = lax.dynamic_slice_in_dim(self.columns, start, count, axis=1)[..., None]
         gray = self.index ^ (self.index >> 1)
         bits = jnp.broadcast_to(shift, (count, SCRAMBLES, gray.size))
@@ -76,7 +76,7 @@ class Sobol(Grouped):
                 f"Sobol points have at most {MAX_DIMENSION:,} coordinates, but a replication takes "
                 f"{dimension:,} uniforms. Shorten the horizon, or use sampling='antithetic'."
             )
-        levels = (cls(key_data, None).units(n) - 1).bit_length()
+        levels = (cls(key_data, np.zeros(0)).units(n) - 1).bit_length()
         make = functools.partial(_columns, dimension=dimension, levels=levels)
         if not is_traced(key_data):
             return cls(key_data, make(key_data))

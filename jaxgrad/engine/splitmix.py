@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, Record
+from jaxgrad._common.trees import Array, ArrayLike, Record
 
 GAMMA = 0x9E3779B97F4A7C15
 
@@ -48,20 +48,20 @@ class _Halves(Record):
         return _Halves(self.high >> bits, (self.low >> bits) | (self.high << (32 - bits)))
 
 
-def word(low: Array, high: Array = 0) -> Word:
+def word(low: ArrayLike, high: ArrayLike = 0) -> Word:
     low, high = jnp.broadcast_arrays(jnp.uint32(low), jnp.uint32(high))
     if jax.enable_x64.value:
         return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
     return _Halves(high, low)
 
 
-def seed_words(u: Array) -> Array:
+def seed_words(u: Array) -> jax.Array:
     """Two 32-bit words from `SEED_UNIFORMS` uniforms, the same in either precision."""
-    high, low = (u * 2**16).astype(jnp.uint32).reshape(2, 2)
+    high, low = jnp.asarray(u * 2**16).astype(jnp.uint32).reshape(2, 2)
     return high << 16 | low
 
 
-def advance(state: Word, count: Array, stride: int = 1) -> Word:
+def advance(state: Word, count: ArrayLike, stride: int = 1) -> Word:
     """The state `count * stride` places further along the sequence."""
     return state + word(count) * np.uint64(stride * GAMMA % 2**64)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._common.trees import Array, Record
+from jaxgrad._common.trees import Array, ArrayLike, Record
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 
@@ -48,7 +48,7 @@ class Streams(Record, abc.ABC):
         """A generator for each lane, from which `fork` derives spare randomness."""
 
     @abc.abstractmethod
-    def block(self, start: Array, count: int) -> Array:
+    def block(self, start: ArrayLike, count: int) -> Array:
         """The uniforms at `count` positions from `start`, with shape (count, lanes)."""
 
     @property
@@ -88,7 +88,7 @@ class Counters(Streams):
         return Counters(splitmix.advance(self.state, index, _STRIDE))
 
     @functools.partial(jax.jit, static_argnums=2)
-    def block(self, start: Array, count: int) -> Array:
+    def block(self, start: ArrayLike, count: int) -> Array:
         position = jnp.uint32(start) + jnp.arange(1, count + 1, dtype=jnp.uint32)
         return splitmix.to_uniform(splitmix.mix(splitmix.advance(self.state, position[:, None])))
 
@@ -113,5 +113,5 @@ class Table(Streams):
     def width(self) -> int:
         return self.uniforms.shape[-1]
 
-    def block(self, start: Array, count: int) -> Array:
+    def block(self, start: ArrayLike, count: int) -> Array:
         return lax.dynamic_slice_in_dim(self.uniforms, start, count)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, OwnTree, Packed, sum_of
 
-StepFunction = Callable[[PyTree, Array], tuple[PyTree, Array]]
+StepFunction = Callable[[OwnTree, Array], tuple[OwnTree, Array]]
 
 _LONGEST_BLOCK = 1024
 
@@ -24,8 +24,8 @@ def _block_length(steps: int, checkpoint: bool) -> int:
 
 
 def sum_steps(
-    step: StepFunction, carry: PyTree, zero: Array, steps: int, skip: int, checkpoint: bool
-) -> tuple[PyTree, Array]:
+    step: StepFunction, carry: OwnTree, zero: Array, steps: int, skip: int, checkpoint: bool
+) -> tuple[OwnTree, Array]:
     """Run `step(carry, t)` for each `t` below `steps`, and add up its terms from `t = skip` on.
 
     Terms are added plainly within a block, and the blocks by Kahan's compensated sum. With
@@ -34,19 +34,19 @@ def sum_steps(
     if steps == 1:
         return step(carry, jnp.uint32(0))
 
-    def one_step(inner: PyTree, _: None) -> tuple[PyTree, None]:
+    def one_step(inner: Packed, _: None) -> tuple[OwnTree, None]:
         t, carry, total = inner
         carry, term = step(carry, t)
         return (t + 1, carry, total + (jnp.where(t >= skip, term, 0) if skip else term)), None
 
-    def run(t: Array, carry: PyTree, length: int) -> PyTree:
+    def run(t: Array, carry: OwnTree, length: int) -> Packed:
         return lax.scan(one_step, (t, carry, zero), length=length)[0]
 
     length = _block_length(steps, checkpoint)
     if length == steps:
         return run(jnp.uint32(0), carry, steps)[1:]
 
-    def one_block(outer: PyTree, _: None) -> tuple[PyTree, None]:
+    def one_block(outer: Packed, _: None) -> tuple[OwnTree, None]:
         t, carry, total, lost = outer
         t, carry, term = run(t, carry, length)
         term += lost
@@ -63,19 +63,19 @@ def sum_steps(
 
 def sum_batches(
     step: StepFunction,
-    carry: PyTree,
+    carry: OwnTree,
     zero: Array,
     steps: int,
     skip: int,
     checkpoint: bool,
     length: int,
-) -> tuple[PyTree, Array]:
+) -> tuple[OwnTree, Array]:
     """As `sum_steps`, with a sum for each stretch of `length` steps. The last may be short."""
     if skip:
         carry = sum_steps(step, carry, zero, skip, 0, checkpoint)[0]
 
-    def one_batch(carry: PyTree, first: Array) -> tuple[PyTree, Array]:
-        def counted(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+    def one_batch(carry: OwnTree, first: Array) -> tuple[OwnTree, Array]:
+        def counted(carry: OwnTree, t: Array) -> tuple[OwnTree, Array]:
             carry, term = step(carry, first + t)
             return carry, jnp.where(first + t < steps, term, 0)
 
@@ -91,4 +91,4 @@ def running_sums(x: Array) -> Array:
 
 def sum_rows(x: Array) -> Array:
     """The same for a sum."""
-    return sum(x) if len(x) <= 8 else x.sum(0)
+    return sum_of(x) if len(x) <= 8 else x.sum(0)

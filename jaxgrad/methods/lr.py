@@ -12,7 +12,7 @@ from jaxgrad._analysis.traits import footprint
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
@@ -101,7 +101,7 @@ class LR(Method):
             state, cost, log_likelihood = scores.scored_step(problem, held, theta, state, u)
             return state, cost, tangent_only(log_likelihood)
 
-        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+        def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
             state, score, recent = carry
             state, cost, new = batch.each(scored, state, batch.uniforms(t))
             score += new

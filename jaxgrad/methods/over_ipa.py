@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import dot, tangent_only
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.engine.sampling import Independent
@@ -97,18 +97,18 @@ def _derivative_process(problem: Problem) -> Problem:
         remaining = iter(slopes)
         return jax.tree.map(lambda x: x + dot(shift, next(remaining)) if floats(x) else x, state)
 
-    def init(theta: PyTree) -> PyTree:
+    def init(theta: PyTree) -> Packed:
         flat = jnp.asarray(layout.flatten(theta))
         slopes = forward(lambda t: floats(problem.start(layout.unflatten(t))), flat)[1]
         return problem.start(theta), slopes
 
-    def step(theta: PyTree, both: PyTree, x: Inputs) -> tuple[PyTree, Array]:
+    def step(theta: PyTree, both: Packed, x: Inputs) -> tuple[PyTree, Array]:
         # The outer method may replace or hold `x`, so recover the uniforms that would draw it.
         edge = jnp.finfo(jnp.zeros(()).dtype).epsneg
         here = problem.laws(theta, both[0])
         u = {name: jnp.clip(here[name].cdf(x[name]), edge**2, 1 - edge) for name in continuous}
 
-        def shifted(shift: Array) -> PyTree:
+        def shifted(shift: Array) -> Packed:
             there, state = (
                 layout.unflatten(layout.flatten(theta) + shift),
                 moved(both[0], both[1], shift),

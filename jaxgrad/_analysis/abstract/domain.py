@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import ArrayLike
 
 AFFINE, EXPONENTIAL, LOGARITHMIC, MONOTONE, ANY = 0b000, 0b001, 0b010, 0b011, 0b111
 """Forms of a dependence: a + b x, a + b exp(c x), a + b log(x - c), and wider ones.
@@ -29,24 +29,28 @@ _SERIAL = itertools.count(0, 2**32)
 class AbstractValue(NamedTuple):
     """Arrays of one shape. A slope is a derivative in an input that is not zero."""
 
-    pivot: Array  # a rank, or -1 for none
-    form: Array
-    sloped: Array  # whether it may have a slope in any input
-    older: Array  # whether it may have one in an input of lower rank
-    flat: Array  # whether it has none in the pivot, with a positive probability
-    leak: Array  # whether it has one in another input just there
-    zero: Array  # whether the value is 0, with a positive probability
-    gain: Array  # a guess from constants alone at the pivot's effect, or with none at the value
-    channel: Array  # names the one number through which all inputs reach it
+    pivot: np.ndarray  # a rank, or -1 for none
+    form: np.ndarray
+    sloped: np.ndarray  # whether it may have a slope in any input
+    older: np.ndarray  # whether it may have one in an input of lower rank
+    flat: np.ndarray  # whether it has none in the pivot, with a positive probability
+    leak: np.ndarray  # whether it has one in another input just there
+    zero: np.ndarray  # whether the value is 0, with a positive probability
+    gain: (
+        np.ndarray
+    )  # a guess from constants alone at the pivot's effect, or with none at the value
+    channel: np.ndarray  # names the one number through which all inputs reach it
 
     @classmethod
-    def fixed(cls, zero: Array, size: Array = 1.0) -> "AbstractValue":
+    def fixed(cls, zero: np.ndarray, size: ArrayLike = 1.0) -> "AbstractValue":
         """Of values that depend on no continuous input."""
         fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, size, -1)
         return cls(*(np.broadcast_to(field, np.shape(zero)) for field in fields))
 
     @classmethod
-    def drawn(cls, ranks: Array, form: int, older: bool, spread: Array = 1.0) -> "AbstractValue":
+    def drawn(
+        cls, ranks: np.ndarray, form: int, older: bool, spread: ArrayLike = 1.0
+    ) -> "AbstractValue":
         fields = (ranks, form, True, older, NEVER, NEVER, NEVER, spread, _channels(ranks.shape))
         return cls(*(np.broadcast_to(field, ranks.shape) for field in fields))
 
@@ -58,16 +62,16 @@ class AbstractValue(NamedTuple):
     def is_random(self) -> bool:
         return bool((self.pivot >= 0).any())
 
-    def map(self, function: Callable[[Array], Array]) -> "AbstractValue":
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "AbstractValue":
         return AbstractValue(*map(function, self))
 
-    def at(self, index: Array) -> "AbstractValue":
+    def at(self, index: np.ndarray | slice | int) -> "AbstractValue":
         return self.map(lambda field: field[index])
 
     def filling(self, shape: tuple[int, ...]) -> "AbstractValue":
         return self.map(lambda field: np.broadcast_to(field, shape))
 
-    def having(self, **fields: Array | int) -> "AbstractValue":
+    def having(self, **fields: np.ndarray | int) -> "AbstractValue":
         return self._replace(**{k: np.broadcast_to(v, self.shape) for k, v in fields.items()})
 
     def without_slope(self) -> "AbstractValue":
@@ -82,20 +86,20 @@ class AbstractValue(NamedTuple):
         return all(map(np.array_equal, self[:-2], other[:-2]))
 
 
-def _channels(shape: tuple[int, ...]) -> Array:
+def _channels(shape: tuple[int, ...]) -> np.ndarray:
     return next(_SERIAL) + np.arange(int(np.prod(shape))).reshape(shape)
 
 
-def join_forms(forms: Array) -> Array:
+def join_forms(forms: np.ndarray) -> np.ndarray:
     return np.bitwise_or.reduce(forms, axis=0)
 
 
-def assembled(parts: Sequence[AbstractValue], join: Callable[..., Array]) -> AbstractValue:
+def assembled(parts: Sequence[AbstractValue], join: Callable[..., np.ndarray]) -> AbstractValue:
     return AbstractValue(*(join(fields) for fields in zip(*parts, strict=True)))
 
 
-def where(mask: Array, chosen: AbstractValue, other: AbstractValue) -> AbstractValue:
-    return assembled([chosen, other], lambda fields: np.where(mask, *fields))
+def where(mask: np.ndarray, chosen: AbstractValue, other: AbstractValue) -> AbstractValue:
+    return assembled([chosen, other], lambda fields: np.where(mask, fields[0], fields[1]))
 
 
 def combine(parts: Sequence[AbstractValue], how: Combination) -> AbstractValue:
@@ -110,7 +114,7 @@ def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
     carries = reads & m.sloped
     beside, several = (m.sloped & ~reads).any(0), carries.sum(0) > 1
 
-    def worst(field: Array, among: Array = carries) -> Array:
+    def worst(field: np.ndarray, among: np.ndarray = carries) -> np.ndarray:
         return np.where(among, field, 0).max(0, initial=0)
 
     form, leak, older = (
@@ -148,7 +152,7 @@ def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
     mixed = AbstractValue(
         pivot,
         np.where(pivot >= 0, form, AFFINE),
-        m.sloped.any(0),
+        np.asarray(m.sloped.any(0)),
         older | beside,
         flat,
         leak,

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, select
+from jaxgrad._common.trees import Array, ArrayLike, Numbers, select
 from jaxgrad.dist import Distribution, Mixture
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
@@ -36,17 +36,17 @@ class Clock:
             so element by element.
     """
 
-    rate: Array
-    speed: Array
+    rate: Any  # an array, or None
+    speed: Any
 
     @lenient
     def __init__(
         self,
         life: Any = None,
-        active: Array = True,
+        active: Numbers = True,
         *,
-        rate: Array = None,
-        speed: Array = None,
+        rate: Numbers | None = None,
+        speed: Numbers | None = None,
         reset_by: str | Sequence[str] = (),
     ) -> None:
         if (life is None) == (rate is None):
@@ -84,7 +84,7 @@ class Clock:
         return "random" if has_density else "fixed"
 
     @property
-    def _pace(self) -> Array:
+    def _pace(self) -> ArrayLike:
         return 1.0 if self.speed is None else self.speed
 
     def _flow(self) -> Array:
@@ -97,7 +97,7 @@ class Clock:
             drawn = self.life._draw(u) if isinstance(self.life, Atomic) else self.life.icdf(u)
         return jnp.broadcast_to(real(drawn), self.shape)
 
-    def _faults(self, life: "Life | None", fresh: Array) -> Iterator[tuple[str, Array]]:
+    def _faults(self, life: "Life | None", fresh: Any) -> Iterator[tuple[str, Any]]:
         """What may be wrong with it, and where that is so."""
         if self.speed is not None:
             yield "its speed is negative or NaN", self.active & ~(self.speed >= 0)
@@ -118,8 +118,8 @@ class Life(NamedTuple):
     length: Array
     since: Array  # when it was set, or last changed its speed
     seed: Word  # its identity, which gives its length and the identities of those that it sets
-    worked: Array = None  # by then. This and the next are None for a clock with no `speed`
-    speed: Array = None
+    worked: Any = None  # by then. This and the next are None for a clock with no `speed`
+    speed: Array | None = None
 
     @classmethod
     def blank(cls, clock: Clock) -> "Life":
@@ -128,7 +128,7 @@ class Life(NamedTuple):
         return cls(jnp.zeros(clock.shape, bool), zero, zero, splitmix.word(zero), *varying)
 
     @property
-    def pace(self) -> Array:
+    def pace(self) -> ArrayLike:
         return 1.0 if self.speed is None else self.speed
 
     @property

@@ -16,7 +16,15 @@ import numpy as np
 from jax import lax
 from jax.lax import stop_gradient
 
-from jaxgrad._common.trees import Array, PyTree, real_dtype, select
+from jaxgrad._common.trees import (
+    Array,
+    ArrayLike,
+    OwnTree,
+    Packed,
+    PyTree,
+    real_dtype,
+    select,
+)
 from jaxgrad._model.events.clock import Life
 from jaxgrad._model.events.run import (
     ENDED,
@@ -51,7 +59,7 @@ class SemiMarkovProcess:
     """
 
     transitions: Transitions
-    until: Callable[[PyTree], Array] | float
+    until: Callable[[OwnTree], Array] | float
     warmup: float
     reduce: str
     max_events: int
@@ -90,7 +98,7 @@ class SemiMarkovProcess:
         return self._reset(theta, run, NOTHING, seed, ())
 
     def finish(self, theta: PyTree, run: Run) -> tuple[Run, Array]:
-        def once(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        def once(carry: Packed) -> Packed:
             run, cost = self.step(theta, carry[0])[:2]
             return run, carry[1] + cost
 
@@ -161,7 +169,7 @@ class SemiMarkovProcess:
         return run, event._replace(time=stop_gradient(event.time)) if held == "random" else event
 
     def race(
-        self, seed: Word, widths: Array, rates: Array, used: Array = None
+        self, seed: Word, widths: Array, rates: Array, used: Array | None = None
     ) -> tuple[Word, Array, Word, Array]:
         """The wait for a ring at the rates `widths`, and which clock it is for each row of `rates`.
 
@@ -251,7 +259,7 @@ class SemiMarkovProcess:
         self,
         theta: PyTree,
         run: Run,
-        which: Array,
+        which: ArrayLike,
         parent: Word,
         faults: Sequence[tuple[str, Array]],
     ) -> Run:
@@ -270,7 +278,7 @@ class SemiMarkovProcess:
         status = self.faults.first(run.status, [*faults, *self._excesses(theta, run)])
         return run._replace(lives=lives, status=status)
 
-    def _is_over(self, clocks: Clocks, name: str, which: Array) -> Array:
+    def _is_over(self, clocks: Clocks, name: str, which: ArrayLike) -> Array:
         rung = (
             which == self.transitions.numbers(other) for other in (name, *clocks[name].reset_by)
         )
@@ -303,7 +311,7 @@ class SemiMarkovProcess:
     def _counted(self, run: Run, cost: Array) -> Array:
         return jnp.where(run.is_counting, cost, 0) if self.warmup else cost
 
-    def _pay(self, theta: PyTree, run: Run, cost: Array, ends: Array) -> tuple[Run, Array]:
+    def _pay(self, theta: PyTree, run: Run, cost: Array, ends: ArrayLike) -> tuple[Run, Array]:
         if run.total is None:
             return run, cost / (self.end(theta) - self.warmup) if self.reduce == "mean" else cost
         total = whole = run.total + cost

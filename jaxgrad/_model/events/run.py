@@ -1,13 +1,13 @@
 """Where a replication of an event model stands, and the faults that can stop it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, PyTree, Tree
 from jaxgrad._model.events.clock import Life
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
@@ -23,12 +23,12 @@ class Run(NamedTuple):
     state: PyTree
     lives: dict[str, Life]
     seed: Word  # of the memoryless clocks' stream
-    used: Array  # of their present unit exponential, if other events can come first
-    is_counting: Array
+    used: Any  # of their present unit exponential, if other events can come first
+    is_counting: Any  # None with no warm-up
     status: Array
     events: Array
-    at_once: Array  # events since time last moved, if there are lives
-    total: Array  # of the costs, if they are all paid at the end
+    at_once: Any  # events since time last moved, if there are lives
+    total: Any  # of the costs, if they are all paid at the end
 
 
 class Event(NamedTuple):
@@ -62,7 +62,7 @@ def nan_if_faulty(run: Run) -> Array:
     return jnp.where(run.status >= FIRST_FAULT, jnp.nan, 1)
 
 
-def picked(mask: Array, tree: PyTree) -> PyTree:
+def picked(mask: Array, tree: Tree) -> Tree:
     """Of each array, the element at which `mask` is true. An array with no axes is itself."""
     if not np.ndim(mask):
         return tree

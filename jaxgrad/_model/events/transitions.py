@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common import checks
-from jaxgrad._common.trees import Array, Layout, PyTree, real_dtype, static_result
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    OwnTree,
+    Packed,
+    PyTree,
+    real_dtype,
+    static_result,
+)
 from jaxgrad._model.events.clock import Clock, Kind
 from jaxgrad._model.problem import (
     Inputs,
@@ -31,13 +39,13 @@ _GAP, _NEXT = "(the time to the next event)", "(the next event)"
 class EventFunctions(NamedTuple):
     """The functions that an `Events` was given."""
 
-    clocks: Callable[[PyTree, PyTree], Clocks]
-    init: Callable[[PyTree], PyTree]
-    fire: Callable[[PyTree, PyTree, Any], tuple[PyTree, PyTree]]
-    inputs: Callable[[PyTree, PyTree], Any] | None
-    cost_rate: Callable[[PyTree, PyTree], PyTree] | None
-    final: Callable[[PyTree, PyTree], PyTree] | None
-    stop: Callable[[PyTree, PyTree], Array] | None
+    clocks: Callable[[OwnTree, OwnTree], Clocks]
+    init: Callable[[OwnTree], PyTree]
+    fire: Callable[[OwnTree, OwnTree, Any], tuple[PyTree, PyTree]]
+    inputs: Callable[[OwnTree, OwnTree], Any] | None
+    cost_rate: Callable[[OwnTree, OwnTree], PyTree] | None
+    final: Callable[[OwnTree, OwnTree], PyTree] | None
+    stop: Callable[[OwnTree, OwnTree], Array] | None
 
 
 class FiredEvent(dict):
@@ -98,7 +106,7 @@ class Transitions:
     def start(self, theta: PyTree) -> PyTree:
         return self.chain.start(theta)[0]
 
-    def has_stopped(self, theta: PyTree, state: PyTree) -> Array:
+    def has_stopped(self, theta: PyTree, state: PyTree) -> Array | np.bool_:
         stop = self.functions.stop
         return checks.flag("stop", stop(theta, state)) if stop else np.False_
 
@@ -134,7 +142,7 @@ class Transitions:
         zeros = self.costs.unflatten(np.zeros(self.costs.size, real_dtype()))
         return jnp.asarray(self.costs.flatten(_added(zeros, cost)))
 
-    def _fire(self, theta: PyTree, state: PyTree, time: Array, which: Array, x: Inputs) -> PyTree:
+    def _fire(self, theta: PyTree, state: PyTree, time: Array, which: Array, x: Inputs) -> Packed:
         event = FiredEvent({name: which == self.numbers(name) for name in self.shapes})
         if both := set(event) & set(x):
             raise ValueError(f"{both.pop()!r} names both a clock and an input. Rename one.")
@@ -142,17 +150,17 @@ class Transitions:
         event.time = time
         return checked_step(self.functions.fire(theta, state, event), state, "fire")
 
-    def _init(self, theta: PyTree) -> PyTree:
+    def _init(self, theta: PyTree) -> Packed:
         return self.functions.init(theta), 0.0, np.int32(0)
 
-    def _laws(self, theta: PyTree, carried: PyTree) -> Any:
+    def _laws(self, theta: PyTree, carried: Packed) -> Any:
         own = self.functions.inputs(theta, carried[0]) if self.functions.inputs else {}
         # The times of memoryless events are held, so only lives make time move with theta.
         pull = sum(leaf.sum() for leaf in jax.tree.leaves(theta)) if self.lives else 0.0
         stand_ins = {_GAP: Exponential(mean=2 + jnp.tanh(pull)), _NEXT: Bernoulli(0.5)}
         return own | stand_ins if isinstance(own, dict) else own
 
-    def _step(self, theta: PyTree, carried: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+    def _step(self, theta: PyTree, carried: Packed, x: Inputs) -> tuple[PyTree, PyTree]:
         state, time, which = carried
         state, cost = self._fire(theta, state, time, which, x)
         others = (f(theta, state) for f in (self.functions.cost_rate, self.functions.final) if f)

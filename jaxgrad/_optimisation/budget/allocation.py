@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxgrad._common.errors import NonFiniteError
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, Numbers
 from jaxgrad._optimisation import line_integral, relative_adam
 from jaxgrad._optimisation.budget import pattern_search, pilot
 from jaxgrad._optimisation.budget.restoration import restored
@@ -34,7 +34,7 @@ _BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)  # a leg's share of iterates to average,
 _RESTORING = {-1.0: 0.06, 1.0: 0.16}  # for each step back inside the constraints: margin, share
 _STEPS = 3.5  # times the root of a leg's samples
 _WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a leg, whose early steps are the longest
-_INSET = np.float32(1e-4)  # on a bound itself a model may be degenerate
+_INSET = np.array(1e-4, np.float32)  # on a bound itself a model may be degenerate
 _MOST_FAILURES = 8
 
 
@@ -105,7 +105,8 @@ class BudgetedRun:
             descent = self._descend(
                 self.steered, best, self._mean(best), runs - self._share(_MEAN), descent
             )
-            end, trail = self.driver.solution(descent), _waypoints(descent)
+            end: Array = self.driver.solution(descent)
+            trail = _waypoints(descent)
         else:
             trail = self._part(lambda: self._search(best, self.driver.scale_of(start), runs))
             end = trail[-1] if len(trail) else best
@@ -116,7 +117,7 @@ class BudgetedRun:
     def _share(self, share: float) -> int:
         return max(int(share * self.budget), 1)
 
-    def _part(self, work: Callable[[], tuple[T, int, float, Array]]) -> T:
+    def _part(self, work: Callable[[], tuple[T, int, float, Numbers]]) -> T:
         """`work` gives its result, its runs beside the judge's, its side paths and its points."""
         stages, judged = self.checkpoint.stages, self.selector.spent
         if self._done == len(stages):
@@ -148,7 +149,7 @@ class BudgetedRun:
         n = runs // 3 if method and line_integral.applies(method, problem) else 0
 
         def work() -> Any:
-            best = self.selector.select_best(end, start, others, runs - n)
+            best: Array = self.selector.select_best(end, start, others, runs - n)
             if not (method and n > 1) or np.array_equal(best, end):
                 return best, 0, 0, best
             best = (
@@ -167,7 +168,7 @@ class BudgetedRun:
         start: Array,
         mean: Array,
         runs: int,
-        binding: Array,
+        binding: Array | bool,
         margin: float,
     ) -> Any:
         driver, problem = self.driver, self.driver.problem

@@ -4,13 +4,13 @@ They are kept as one `Run` with a leading axis of two, which halves the code to 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._common.trees import Array, PyTree, Tree, select
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, nan_if_faulty
 from jaxgrad._model.problem import Inputs
@@ -18,6 +18,8 @@ from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.events.context import is_same
 from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
+
+_SHARED_TIME = Event._make([None, 0, 0])  # the axes of two events at one time
 
 
 class Side(NamedTuple):
@@ -35,9 +37,9 @@ class Fork(NamedTuple):
     time: Array
     plus: Side
     minus: Side
-    gives_inputs: Array = False
-    spent: Array = np.int32(NOTHING)  # a clock whose life is taken to run out now
-    counts: Array = True
+    gives_inputs: Array | bool = False
+    spent: Array = np.array(NOTHING, np.int32)  # a clock whose life is taken to run out now
+    counts: Array | bool = True
 
 
 def part(
@@ -58,7 +60,9 @@ def part(
     def take(side: Side) -> tuple[Run, Array]:
         laws = transitions.chain.laws(theta, (side.state, *side.first[:2]))
         drawn = transitions.chain.draw(laws, process.uniforms(side.first.seed))
-        x = {name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x}
+        x: Inputs = {
+            name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x
+        }
         after, cost = process.fire(theta, run._replace(state=side.state), side.first, x, parent)
         if lives:  # else the only second event is the bell
             which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
@@ -74,7 +78,8 @@ def part(
 
 def _can_follow(process: SemiMarkovProcess, run: Run, event: Event) -> Array:
     """Not if the first event has cancelled or paused it. A fixed life also keeps its turn."""
-    barred, is_fixed, is_preceded = event.which == process.end_event, False, False
+    is_fixed: Any = False
+    barred, is_preceded = event.which == process.end_event, is_fixed
     for name, life in run.lives.items():
         numbers = process.transitions.numbers(name)
         own = numbers == event.which
@@ -106,9 +111,7 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
         then = jnp.maximum(*runs.time) + wait
         rings = select(then < time, Event(then, winners, mark), rings)
         runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
-    runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, Event(None, 0, 0)))(
-        runs, rings
-    )
+    runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, _SHARED_TIME))(runs, rings)
     costs *= nan_if_faulty(runs)[:, None]
     return runs, costs[0] - costs[1]
 
@@ -122,5 +125,5 @@ def unmerged(pairs: CoupledPaths) -> CoupledPaths:
     return pairs.kept(are_apart(plus, minus) & goes_on)
 
 
-def _side(tree: PyTree, side: int) -> PyTree:
+def _side(tree: Tree, side: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf[side], tree)

@@ -10,7 +10,13 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._analysis.dependence import moves_along
-from jaxgrad._common.trees import Array, PyTree, select, with_leaves
+from jaxgrad._common.trees import (
+    Array,
+    Packed,
+    PyTree,
+    select,
+    with_leaves,
+)
 from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, Run, child, nan_if_faulty
@@ -148,7 +154,7 @@ class _Walk:
         leaves = jax.tree.leaves(path)
         return [leaves[place] for place in self.moving]
 
-    def _next_event(self, theta: PyTree, path: Path) -> PyTree:
+    def _next_event(self, theta: PyTree, path: Path) -> Packed:
         return next_event(
             self.process, theta, path, "memoryless", self.process.transitions.chain.discrete
         )
@@ -157,10 +163,10 @@ class _Walk:
         batch = Batch(self.problem, theta, self.streams)
         return batch.each(lambda *lane: self._next_event(*lane)[0], path), path
 
-    def _event(self, now: _Progress, auxiliary: Counters) -> tuple[PyTree, PyTree]:
+    def _event(self, now: _Progress, auxiliary: Counters) -> Packed:
         """The main path's next event, and the derivatives of its path, cost and measures."""
 
-        def lane(theta: PyTree, path: Path, memories: list[PyTree], auxiliary: Counters) -> PyTree:
+        def lane(theta: PyTree, path: Path, memories: list[PyTree], auxiliary: Counters) -> Packed:
             path, cost, context = self._next_event(theta, path)
             found = [
                 k.measure(context, m, auxiliary) for k, m in zip(self.kinds, memories, strict=True)
@@ -174,7 +180,7 @@ class _Walk:
             batch = Batch(self.problem, theta, self.streams)
             return batch.each(lane, path, now.memories, auxiliary)
 
-        def along(direction: Array, slopes: list[Array]) -> PyTree:
+        def along(direction: Array, slopes: list[Array]) -> Packed:
             tangents = jnp.broadcast_to(direction, self.theta.T.shape).T, slopes
             return jax.jvp(chunk, (self.theta, self._moving(now.path)), tangents, has_aux=True)[1:]
 
@@ -214,7 +220,7 @@ class _Walk:
         self,
         counts: list[int],
         theta: PyTree,
-        taken: PyTree,
+        taken: Packed,
         details: list[PyTree],
         index: Array,
         uniform: Array,

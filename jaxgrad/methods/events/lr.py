@@ -10,7 +10,7 @@ from jax import lax
 from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import must_rest, tangent_only
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, nan_if_faulty
@@ -70,7 +70,7 @@ class EventLR(Method):
         def weighted(theta: Array) -> Array:
             batch = Batch(problem, theta, streams)
 
-            def step(carry: PyTree) -> PyTree:
+            def step(carry: Packed) -> Packed:
                 path, cost, score = batch.each(scored, carry[0])
                 return path, carry[1] + cost, carry[2] + score
 

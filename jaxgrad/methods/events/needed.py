@@ -9,7 +9,7 @@ from jaxgrad.methods.events import structure, terms, windows
 
 
 def needed_terms(
-    problem: Problem, slots: int = 1, scale: Array = None, bandwidth: Array = None
+    problem: Problem, slots: int = 1, scale: Array | None = None, bandwidth: Array | None = None
 ) -> list[terms.Terms]:
     """The kinds, ready to run. The further arguments do not affect which they are."""
     process, chain = process_of(problem), problem.deciding

@@ -10,7 +10,13 @@ from jaxgrad._analysis.pivots import DERIVED
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._analysis.step import is_built_in
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.trees import Array, PyTree, static_result, with_leaves
+from jaxgrad._common.trees import (
+    Array,
+    Packed,
+    PyTree,
+    static_result,
+    with_leaves,
+)
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.clock import Clock
 from jaxgrad._model.events.problem import process_of
@@ -30,7 +36,7 @@ def movers(
     def start(flat: Array) -> PyTree:
         return chain.start(chain.parameters.unflatten(flat))
 
-    def step(flat: Array, carried: PyTree) -> tuple[PyTree, PyTree]:
+    def step(flat: Array, carried: Packed) -> tuple[PyTree, PyTree]:
         theta, u = chain.parameters.unflatten(flat), chain.medians
         laws, clocks = chain.laws(theta, carried), transitions.clocks(theta, carried[0])
         x = chain.draw(laws, u, chain.outcomes(laws, u, held))

@@ -6,6 +6,7 @@ their times as theta moves, and lives move pathwise.
 
 import abc
 import dataclasses
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree, select
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, picked
 from jaxgrad._model.problem import Inputs
@@ -41,7 +42,7 @@ class ForkContext(NamedTuple):
         nothing = self.event._replace(which=jnp.int32(NOTHING))
         return Side(self.before.state, first or nothing, second or nothing, self.x)
 
-    def fresh(self, time: Array, which: Array, happens: Array = True) -> Event:
+    def fresh(self, time: Array, which: Array, happens: Array | bool = True) -> Event:
         """The ring of a memoryless clock."""
         return Event(time, jnp.where(happens, which, NOTHING), self.seed)
 
@@ -60,16 +61,16 @@ class Terms(abc.ABC):
 
     @abc.abstractmethod
     def measure(
-        self, context: EventContext, memory: PyTree, auxiliary: Counters
+        self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
         """A vector whose derivatives give the weights, and details for the other methods."""
 
-    def weigh(self, slopes: Array, details: PyTree, memory: PyTree) -> tuple[Array, PyTree]:
+    def weigh(self, slopes: Array, details: OwnTree, memory: OwnTree) -> tuple[Array, PyTree]:
         """The weights, with a row for each parameter, and the next memory."""
         return slopes, memory
 
     @abc.abstractmethod
-    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork: ...
+    def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork: ...
 
 
 def entry(array: Array, index: Array) -> Array:
@@ -87,12 +88,12 @@ class Rates(Terms):
     title = "rates"
 
     def measure(
-        self, context: EventContext, memory: PyTree, auxiliary: Counters
+        self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
         held_for = stop_gradient(context.event.time - context.before.time)
         return self.process.rates(context.theta, context.before) * held_for, None
 
-    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+    def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
         time = now.before.time + now.uniform * (now.event.time - now.before.time)
         extra = now.fresh(time, entry(self.process.memoryless, index))
         return Fork(time, now.side(extra), now.side())
@@ -104,7 +105,7 @@ class MemorylessOrderChanges(Terms):
     title = "the order of events"
 
     def measure(
-        self, context: EventContext, memory: PyTree, auxiliary: Counters
+        self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
         before, after = (
             jnp.where(run.status == RUNNING, self.process.rates(context.theta, run), 0)
@@ -112,7 +113,7 @@ class MemorylessOrderChanges(Terms):
         )
         return context.event.time * stop_gradient(jnp.maximum(before, after)), (before, after)
 
-    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+    def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
         time, which = now.event.time, entry(self.process.memoryless, index)
         rates = [entry(side, index) for side in details]
         early, late = (now.fresh(time, which, now.uniform * jnp.maximum(*rates) < r) for r in rates)
@@ -125,7 +126,7 @@ class OrderChanges(Terms):
 
     names: tuple[str, ...]
 
-    def flat(self, arrays: PyTree) -> Array:
+    def flat(self, arrays: Iterable[ArrayLike]) -> Array:
         return jnp.concatenate([jnp.ravel(array) for array in arrays])
 
     @property
@@ -137,7 +138,7 @@ class OrderChanges(Terms):
         is_memoryless = (context.event.which == self.process.memoryless).any()
         return (context.before.status == RUNNING) & (context.event.which > NOTHING) & ~is_memoryless
 
-    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+    def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
         seeds = jax.tree.map(
             lambda *s: self.flat(s), *(now.before.lives[n].seed for n in self.names)
         )
@@ -158,7 +159,7 @@ class RandomOrderChanges(OrderChanges):
     title = "the order of events"
 
     def measure(
-        self, context: EventContext, memory: PyTree, auxiliary: Counters
+        self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
         lives = [context.before.lives[name] for name in self.names]
         found = [
@@ -183,7 +184,7 @@ class InputJumps(Terms):
     title = "inputs"
 
     def measure(
-        self, context: EventContext, memory: PyTree, auxiliary: Counters
+        self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
         chain, now = self.process.transitions.chain, context.step
         finder = JumpFinder(chain, chain.discrete, self.slots)
@@ -194,7 +195,7 @@ class InputJumps(Terms):
         weights = jnp.concatenate([s.weight for one in proposal for s in one.values()])
         return jnp.where(context.is_real(self.process), weights, 0), proposal
 
-    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+    def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
         chain, sides = self.process.transitions.chain, [now.x, now.x]
         laws, u = (
             chain.laws(now.theta, (now.before.state, *now.event[:2])),

@@ -6,7 +6,7 @@ A gap that closes as theta moves needs its density at 0. A gap that falls in a n
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,15 @@ from jax.scipy.special import logit
 from jaxgrad._analysis.plan import NOWHERE, Plan, plan_for
 from jaxgrad._analysis.sites import classify_sites
 from jaxgrad._common.tangents import dot
-from jaxgrad._common.trees import Array, Layout, PyTree, select, with_leaves
+from jaxgrad._common.trees import (
+    Array,
+    Layout,
+    OwnTree,
+    Packed,
+    PyTree,
+    select,
+    with_leaves,
+)
 from jaxgrad._ir.program import Site, outcome
 from jaxgrad._model.events.run import Run, picked
 from jaxgrad._model.problem import Inputs
@@ -51,7 +59,7 @@ class Ties(OrderChanges):
     both runs, so that the terms of a series of ties add up to that of the whole.
     """
 
-    bandwidth: Array
+    bandwidth: Any  # None while only its title is wanted
     title, uses_kernel = "ties of fixed lives (by a window)", True
 
     def remember(self, theta: PyTree, run: Run) -> Ancestry:
@@ -72,7 +80,7 @@ class Ties(OrderChanges):
         weights = jnp.where(real & self.is_scheduled(context), density * gaps, 0)
         return weights, self._inherited(context, memory, ours)
 
-    def weigh(self, slopes: Array, details: PyTree, memory: PyTree) -> tuple[Array, PyTree]:
+    def weigh(self, slopes: Array, details: OwnTree, memory: OwnTree) -> tuple[Array, PyTree]:
         return slopes, details
 
     def _spread(self, context: EventContext) -> Array:
@@ -117,8 +125,8 @@ class Thresholds(Terms):
     nearby, by which such a look is known for a repeat.
     """
 
-    scale: Array  # of each parameter
-    bandwidth: Array
+    scale: Any  # of each parameter
+    bandwidth: Any
     title, uses_kernel = "thresholds (by a window)", True
 
     @functools.cached_property
@@ -137,7 +145,7 @@ class Thresholds(Terms):
         return jnp.full(len(self._positions), np.nan)
 
     def measure(
-        self, context: EventContext, memory: PyTree, auxiliary: Counters
+        self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
         guards, active, _ = self._view(
             context.theta, context.step.state, context.step.u, self._sites
@@ -148,7 +156,7 @@ class Thresholds(Terms):
         gaps = jnp.where(real & jnp.isfinite(guards), guards - steps, 0)
         return gaps, (gaps, steps, jnp.where(stepped, 0.25, np.inf))
 
-    def weigh(self, slopes: Array, details: PyTree, memory: Array) -> tuple[Array, PyTree]:
+    def weigh(self, slopes: Array, details: OwnTree, memory: Array) -> tuple[Array, PyTree]:
         (gaps, _, most), motions = details, jnp.nan_to_num(slopes) * self.scale[:, None]
         width = jnp.minimum(_OF_THETA * self.bandwidth * jnp.abs(motions).max(0), most)
         roots = gaps / dot(np.sqrt(np.arange(2.0, len(slopes) + 2)), motions)
@@ -157,14 +165,14 @@ class Thresholds(Terms):
         near = (gaps != 0) & (jnp.abs(gaps) < width)
         return jnp.where(density != 0, density * slopes, 0), jnp.where(near, roots, memory)
 
-    def fork(self, now: ForkContext, details: PyTree, index: Array) -> Fork:
+    def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
         carried, u = (now.before.state, *now.event[:2]), self.process.uniforms(now.event.seed)
         leaves = jax.tree.leaves(carried)
         free = [i for i, is_random in enumerate(self._plan.random_state) if is_random]
         start = [leaves[i] for i in free], {n: logit(u[n]) for n in self.process.transitions.inputs}
         layout, (gap, step, _) = Layout.of(start), (entry(d, index) for d in details)
 
-        def placed(z: Array) -> tuple[PyTree, Inputs]:
+        def placed(z: Array) -> tuple[Packed, Inputs]:
             values, logits = layout.unflatten(z)
             moved = with_leaves(carried, dict(zip(free, values, strict=True)))
             return moved, u | jax.tree.map(jax.nn.sigmoid, logits)
@@ -188,7 +196,7 @@ class Thresholds(Terms):
             now.event.time, plus, minus, True, counts=owner == entry(self._positions, index)
         )
 
-    def _side(self, now: ForkContext, carried: PyTree, u: Inputs) -> Side:
+    def _side(self, now: ForkContext, carried: Packed, u: Inputs) -> Side:
         chain = self.process.transitions.chain
         x = chain.draw(chain.laws(now.theta, carried), u)
         side = now.side(now.event._replace(time=carried[1]))

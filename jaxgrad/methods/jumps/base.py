@@ -20,7 +20,7 @@ from jaxgrad._analysis.plan import plan_for
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
@@ -149,13 +149,14 @@ class JumpMethod(Method):
 
         main = functools.partial(self._main_step, problem, setting.bandwidth)
 
-        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+        def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
             state, reservoir, score = carry
             u, *later = (batch.uniforms(t + lag) for lag in range(finder.plan.lag + 1))
             randomness = u, batch.uniforms(t, spare), later, chances.fork(t)
             following, cost, x, proposed, roots = batch.each(main, state, randomness)
             named = [item for one in proposed for item in one.items() if len(item[1].plus)]
-            state, x, terms = *stop_gradient((state, x)), jnp.zeros_like(cost)
+            state, x = stop_gradient((state, x))
+            terms: Array = jnp.zeros_like(cost)
             if reservoir:
                 shared = {name: x[name] for name in stateless_inputs(problem)}
                 reservoir, terms = stepped(
@@ -174,7 +175,7 @@ class JumpMethod(Method):
                 terms += score * stop_gradient(cost)
             return (following, reservoir, score), cost + tangent_only(terms)
 
-        def is_over(carry: PyTree) -> Array:
+        def is_over(carry: Packed) -> Array | np.bool_:
             state, reservoir, _ = stop_gradient(carry)
             over = fixed.have_stopped(state).all()
             if reservoir:

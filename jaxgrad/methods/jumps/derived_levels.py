@@ -43,7 +43,8 @@ def derived_levels(
     """
     group, by_uniform = evaluator.group, evaluator.group.name in evaluator.step.by_uniform
     own = Uniform().expand(law._uniforms) if by_uniform else law
-    chosen, factors = np.arange(group.size), None
+    chosen: Array = np.arange(group.size)
+    factors = None
     if group.size > most:
         chosen, factors = _thin(
             evaluator.at_rest(), *stop_gradient((own, draws)), auxiliary, most // 2

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxgrad._analysis.plan import NOWHERE, Group, Plan
 from jaxgrad._analysis.step import Draws, StepProgram
-from jaxgrad._common.trees import Array, PyTree, select
+from jaxgrad._common.trees import Array, Packed, PyTree, select
 from jaxgrad._ir.program import GuardValues, Node, Site, outcome
 from jaxgrad._model.problem import Inputs, Problem
 
@@ -177,13 +177,14 @@ def bracket_root(
     guard it is quicker to try a few margins at once than to loop.
     """
 
-    def too_narrow(carry: tuple[Array, Array, Array]) -> Array:
+    def too_narrow(carry: Packed) -> Array:
         count, _, first = carry
         return real & (first > position) & (count <= _MOST_WIDENINGS)
 
-    def widen(carry: tuple[Array, Array, Array], by: int = _WIDENING) -> tuple[Array, Array, Array]:
+    def widen(carry: Packed, by: int = _WIDENING) -> Packed:
         return carry[0] + 1, carry[1] * by, first_to_flip(carry[1] * by)
 
+    carry: Packed
     if is_cheap:
         carry = 0, margin, first_to_flip(margin)
         for _ in range(_MOST_WIDENINGS // 2):

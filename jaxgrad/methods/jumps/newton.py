@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, ArrayLike, Tree
 
 _TRUSTED_STEPS = 8  # after which every other step bisects
 _MOST_STEPS = 160
 _LEAP = 3.0
 
 
-def value_and_slope(guard: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def value_and_slope(guard: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
     return jax.jvp(guard, (x,), (jnp.ones_like(x),))
 
 
@@ -22,29 +22,29 @@ class NewtonState(NamedTuple):
     """The point to try next or, once it is `found`, the root. It is NaN if there is no way on."""
 
     x: Array
-    positive: Array = jnp.nan  # the latest point on each side of the root
-    other: Array = jnp.nan
-    count: Array = 0
-    found: Array = False
+    positive: ArrayLike = jnp.nan  # the latest point on each side of the root
+    other: ArrayLike = jnp.nan
+    steps: ArrayLike = 0
+    found: Array | bool = False
 
     @property
     def width(self) -> Array:
         return jnp.abs(self.positive - self.other)
 
-    def advance(self, value: Array, slope: Array, tolerance: Array) -> "NewtonState":
+    def advance(self, value: Array, slope: ArrayLike, tolerance: Array) -> "NewtonState":
         """From the guard at `x`. Its leaps before it has a bracket suit the logit of a uniform."""
-        x, count, step = self.x, self.count + 1, -value / slope
+        x, steps, step = self.x, self.steps + 1, -value / slope
         positive = jnp.where(value > 0, x, self.positive)
         other = jnp.where(value > 0, self.other, x)
         middle, cornered = (positive + other) / 2, jnp.abs(positive - other) <= tolerance
         arrived = jnp.isfinite(slope) & (jnp.abs(step) <= tolerance)
         # Stopping just short keeps the slope in sight, if the guard is flat beyond its root.
         ahead = x + step - jnp.sign(step) * tolerance / 2
-        trusted = ~cornered & ((count <= _TRUSTED_STEPS) | (count % 2 == 0))
+        trusted = ~cornered & ((steps <= _TRUSTED_STEPS) | (steps % 2 == 0))
         inside = jnp.where(trusted & ((ahead - positive) * (ahead - other) < 0), ahead, middle)
         leap = jnp.where(jnp.isfinite(step), jnp.clip(ahead, x - _LEAP, x + _LEAP), jnp.nan)
         following = jnp.where(arrived, x + step, jnp.where(jnp.isnan(middle), leap, inside))
-        return NewtonState(following, positive, other, count, arrived | cornered)
+        return NewtonState(following, positive, other, steps, arrived | cornered)
 
 
 def solve_monotone(
@@ -62,7 +62,9 @@ def solve_monotone(
 
     at_low, at_high = jnp.where(jnp.isnan(values), beyond, values) > 0
     last = lax.while_loop(
-        lambda search: (at_low != at_high) & ~search.found & (search.count < _MOST_STEPS),
+        lambda search: (
+            (at_low != at_high) & ~jnp.asarray(search.found) & (search.steps < _MOST_STEPS)
+        ),
         lambda search: search.advance(*value_and_slope(defined, search.x), tolerance(search.x)),
         NewtonState(start, *jnp.where(at_low, ends, ends[::-1])),
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree
 from jaxgrad._model.problem import Inputs
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
@@ -28,12 +28,12 @@ class Perturbations(NamedTuple):
     minus: Array
     weight: Array  # only its derivative is used
     priority: Array  # zero for no term
-    score: Array = None  # whose derivative multiplies the main path's costs from here on
-    element: Array = None  # which each replaces, if they are not shaped like the input
-    in_uniform: Array = None  # in place of `element`, if they replace one of its uniforms
+    score: Array | None = None  # whose derivative multiplies the main path's costs from here on
+    element: Array | None = None  # which each replaces, if they are not shaped like the input
+    in_uniform: Array | None = None  # in place of `element`, if they replace one of its uniforms
 
 
-def weighted(steps: Steps, factor: Array) -> Perturbations:
+def weighted(steps: Steps, factor: ArrayLike) -> Perturbations:
     """The terms `dp * factor * (P - M)`."""
     factor = stop_gradient(jnp.where(steps.exists, factor, 0))
     weight, priority = steps.cdf * factor, steps.priority * factor
@@ -111,7 +111,7 @@ def branch_at_roots(batch: Batch, state: PyTree, roots: Crossings) -> tuple[Coup
 
 
 def paired(
-    retake: Callable[[PyTree], PyTree], plus: PyTree, minus: PyTree, weight: Array, priority: Array
+    retake: Callable[[OwnTree], PyTree], plus: PyTree, minus: PyTree, weight: Array, priority: Array
 ) -> tuple[CoupledPaths, Array]:
     """The pairs of states that `retake` makes of two sides, and the term from their costs."""
     retake_all = jax.jit(lambda variants: map_variants(retake, variants))
@@ -122,7 +122,7 @@ def paired(
 
 
 def stepped(
-    pairs: CoupledPaths, transition: Callable[[PyTree], tuple[PyTree, Array]]
+    pairs: CoupledPaths, transition: Callable[[OwnTree], tuple[PyTree, Array]]
 ) -> tuple[CoupledPaths, Array]:
     """The pairs one step later, but for those that have merged, and that step's term."""
     advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation

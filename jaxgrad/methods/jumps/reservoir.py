@@ -20,7 +20,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._common.trees import Array, PyTree, Record
+from jaxgrad._common.trees import Array, OwnTree, PyTree, Record
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.summation import sum_rows
 
@@ -42,7 +42,7 @@ class CoupledPaths(Record):
         priority: A guess at the size of the weight. 0 marks an empty slot.
     """
 
-    paths: PyTree
+    paths: OwnTree
     direction: Array
     priority: Array
 

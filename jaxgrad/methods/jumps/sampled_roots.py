@@ -7,7 +7,7 @@ over the chance of finding it (Zeltner, Georgiev and Jakob, 2020), and so weighs
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import lax
 from jax.scipy.special import expit, logit
 
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, select
+from jaxgrad._common.trees import Array, ArrayLike, select
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.jumps import systematic_sampling
@@ -43,7 +43,8 @@ def sampled_roots(evaluator: GuardEvaluator, u: Array, auxiliary: Counters) -> C
     """`u` is the vector of uniforms from which pivots may come, and `auxiliary` a single lane."""
     view = jax.jit(evaluator.at_rest(nan_safe=True).view_of, static_argnums=1)
     size = len(evaluator.positions)
-    chosen, factors = np.arange(size), np.ones(size, u.dtype)
+    chosen: Array = np.arange(size)
+    factors: Array = np.ones(size, u.dtype)
     if size > AT_ONCE:
         spare = auxiliary.block(0, 1 + len(u))[:, 0]
         seen, moved = jax.jvp(view, (u,), (u * (1 - u) * (2 * spare[1:] - 1),))
@@ -70,21 +71,21 @@ class _Tries(NamedTuple):
 
     search: NewtonState  # on the logit scale, where most quantile functions are near a line
     pivot: Array
-    target: Array
-    root: Array  # of the last try
-    tries: Array
+    target: ArrayLike
+    root: Any  # of the last try
+    tries: Any
     over: Array
-    blind: Array  # whether a slope was NaN
+    blind: Any  # whether a slope was NaN
 
 
 def _try_until(
     guard: Callable[[Array], Array],
     u: Array,
     stepped: Array,
-    pivot: Array,
-    starts: Callable[[Array], Array],
-    is_last: Callable[[Array, Array], Array],
-    wanted: Array = True,
+    pivot: Any,
+    starts: Callable[[Any], Array],
+    is_last: Callable[[Array, Array], Array | bool],
+    wanted: Array | bool = True,
 ) -> _Tries:
     """Solve from `starts(tries)` until `is_last(root, tries)`. A try that fails has a root of NaN.
 
@@ -92,7 +93,7 @@ def _try_until(
     """
 
     def advance(attempt: _Tries) -> _Tries:
-        search, fresh = attempt.search, attempt.search.count == 0
+        search, fresh = attempt.search, attempt.search.steps == 0
         at = jnp.where(attempt.pivot < 0, u, put(u, attempt.pivot, expit(search.x)))
         value, slopes = map(computed_once, jax.value_and_grad(guard)(at))
         here = _pivot(slopes, at)
@@ -107,7 +108,7 @@ def _try_until(
         # Only rounding is worth bisecting for. A wide bracket mostly holds a jump of the guard.
         patience = jnp.where(search.width < 1024 * tolerance, 3 * _PATIENCE, _PATIENCE)
         astray = fresh & ((here != pivot) | (here < 0))
-        ended = search.found | astray | jnp.isnan(search.x) | (search.count >= patience)
+        ended = search.found | astray | jnp.isnan(search.x) | (search.steps >= patience)
         root, tries = (
             jnp.where(search.found & ~astray, expit(search.x), jnp.nan),
             attempt.tries + ended,
@@ -159,7 +160,7 @@ def _cross(
 
     own = auxiliary.fork(index)
 
-    def afresh(tries: Array) -> Array:
+    def afresh(tries: ArrayLike) -> Array:
         return computed_once(own.block(tries, 1)[0, 0])
 
     def is_back(again: Array, tries: Array) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Tree
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.summation import running_sums, sum_rows
 
@@ -43,7 +43,7 @@ def choose_one(sizes: Array, uniform: Array) -> tuple[Array, Array]:
     return computed_once(sum_rows(passed).astype(jnp.int32)), ends[-1]
 
 
-def for_each(function: Callable[[Array], PyTree], indices: Array) -> PyTree:
+def for_each(function: Callable[[Array], Tree], indices: Array) -> Tree:
     """`vmap`, but a lone index stays a plain number, so that scalars compile as scalars."""
     if len(indices) == 1:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(indices[0]))

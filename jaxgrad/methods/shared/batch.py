@@ -3,13 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxgrad._analysis.traits import suits_vmap_last
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, ArrayLike, OwnTree, Packed, PyTree, Tree
 from jaxgrad._model.problem import Inputs, Problem
 from jaxgrad._transforms.batching import vmap_last
 from jaxgrad.engine.fusion import computed_once
@@ -27,12 +28,12 @@ class Batch:
         self._theta = problem.parameters.unflatten(theta)
         self._per_lane = theta.ndim == 2
 
-    def each(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    def each(self, function: Callable[..., Tree], *arguments: PyTree) -> Tree:
         """`function(theta, *arguments)` in every lane."""
         if suits_vmap_last(self.problem):
             shared, own = (None, self._theta) if self._per_lane else (self._theta, None)
 
-            def one(shared: PyTree, own: PyTree) -> PyTree:
+            def one(shared: PyTree, own: Packed) -> Tree:
                 return function(own[0] if self._per_lane else shared, *own[1])
 
             return vmap_last(one, shared, (own, arguments), self.width)
@@ -42,7 +43,7 @@ class Batch:
     def start(self) -> PyTree:
         return self.each(self.problem.start)
 
-    def uniforms(self, t: Array, streams: Streams | None = None) -> Inputs:
+    def uniforms(self, t: ArrayLike, streams: Streams | None = None) -> Inputs:
         problem, streams = self.problem, streams or self.streams
 
         def draw(name: str, shape: tuple[int, ...]) -> Array:
@@ -57,8 +58,8 @@ class Batch:
         return self.each(self.problem.recursion.stop, state)
 
     def walk(
-        self, step: StepFunction, carry: PyTree, is_over: Callable[[PyTree], Array] | None = None
-    ) -> tuple[PyTree, Array]:
+        self, step: StepFunction, carry: OwnTree, is_over: Callable[[OwnTree], Any] | None = None
+    ) -> tuple[OwnTree, Array]:
         """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs.
 
         If the model can stop, steps are skipped once `is_over(carry)`.
@@ -77,8 +78,8 @@ class Batch:
 
 
 def _unless_over(
-    step: StepFunction, is_over: Callable[[PyTree], Array], zero: Array, carry: PyTree, t: Array
-) -> tuple[PyTree, Array]:
+    step: StepFunction, is_over: Callable[[OwnTree], Any], zero: Array, carry: OwnTree, t: Array
+) -> tuple[OwnTree, Array]:
     return lax.cond(is_over(carry), lambda carry, _: (carry, zero), step, carry, t)
 
 
@@ -86,13 +87,13 @@ def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:
     """The model's outputs, with shape (outputs, lanes)."""
     batch = Batch(problem, theta, streams)
 
-    def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
+    def step(state: PyTree, t: Array) -> tuple[OwnTree, Array]:
         return batch.each(problem.transition, state, batch.uniforms(t))
 
     return batch.walk(step, batch.start(), lambda state: batch.have_stopped(state).all())[1]
 
 
-def map_variants(function: Callable[[PyTree], PyTree], variants: PyTree) -> PyTree:
+def map_variants(function: Callable[..., Tree], variants: PyTree) -> Tree:
     """`vmap` over a leading axis, in pieces if all at once would take too much memory."""
     if len(jax.tree.leaves(variants)[0]) <= AT_ONCE:
         return jax.vmap(function)(variants)

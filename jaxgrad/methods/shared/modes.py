@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._analysis.traits import needs_reverse_mode
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Tree
 from jaxgrad._ir import walker
 from jaxgrad._model.problem import Problem
 
@@ -40,8 +40,8 @@ def differentiate(
     return forward(function, theta)
 
 
-def forward(function: Callable[[Array], PyTree], theta: Array) -> tuple[PyTree, PyTree]:
-    def along(direction: Array) -> tuple[PyTree, PyTree]:
+def forward(function: Callable[[Array], Tree], theta: Array) -> tuple[Tree, Tree]:
+    def along(direction: Array) -> tuple[Tree, Tree]:
         return jax.jvp(function, (theta,), (jnp.broadcast_to(direction, theta.T.shape).T,))
 
     if len(theta) == 1:  # a vmap would only add to the time to compile

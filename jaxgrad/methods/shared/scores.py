@@ -7,7 +7,7 @@ import numpy as np
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Inputs, Laws, Problem
 from jaxgrad.dist import Distribution
@@ -141,13 +141,13 @@ def _mass_appears(
 
     def look(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
         laws = problem.laws(theta, state)
-        hidden = jnp.stack([laws[name]._hidden_mass() for name in names])
+        hidden = jnp.stack(jax.tree.leaves([laws[name]._hidden_mass() for name in names]))
         return *scored_step(problem, held, theta, state, u)[:2], hidden
 
     def hidden_mass(theta: Array) -> Array:
         batch = Batch(problem, theta, streams)
 
-        def step(carry: PyTree, t: Array) -> tuple[PyTree, Array]:
+        def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
             state, cost, hidden = batch.each(look, carry[0], batch.uniforms(t))
             return (state, carry[1] + hidden), jax.lax.stop_gradient(cost)
 

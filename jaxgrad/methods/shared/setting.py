@@ -6,20 +6,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, Record, is_traced
+from jaxgrad._common.trees import Array, ArrayLike, Record, is_traced
 
 
 @dataclasses.dataclass(frozen=True)
 class Setting(Record):
     """What a method may need besides the model, the same for every replication."""
 
-    n: Array  # the sample size that a default step should suit
+    n: ArrayLike  # the sample size that a default step should suit
     low: Array
     high: Array
-    scale: Array = None  # of each parameter, if not its magnitude
-    shrink: Array = 1.0  # multiplies any step; an optimiser lowers it as it goes
-    baseline: Array = None
-    bandwidth: Array = None  # multiplies the distance between a level's sides, to test its effect
+    scale: Array | None = None  # of each parameter, if not its magnitude
+    shrink: ArrayLike = 1.0  # multiplies any step; an optimiser lowers it as it goes
+    baseline: Any = None  # of a likelihood ratio
+    bandwidth: Array | None = (
+        None  # multiplies the distance between a level's sides, to test its effect
+    )
     objections: dict[str, Array] = dataclasses.field(default_factory=dict)
     """Refusals that depend on values: each message, and whether it applies."""
 

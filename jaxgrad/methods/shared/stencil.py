@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, PyTree, Tree
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.batch import map_variants
 from jaxgrad.methods.shared.setting import Setting
@@ -16,7 +16,7 @@ class Stencil(NamedTuple):
     """The values that each parameter takes in turn. With no `near`, theta itself serves."""
 
     far: Array
-    near: Array = None
+    near: Array | None = None
 
 
 def default_step(theta: Array, setting: Setting, factor: float, decay: float) -> Array:
@@ -35,16 +35,17 @@ def central(theta: Array, step: Array, setting: Setting) -> Stencil:
 def forward(theta: Array, step: Array, setting: Setting) -> Stencil:
     """A step up, or down where the upper bound leaves less room."""
     up, down = central(theta, step, setting)
+    assert down is not None
     return Stencil(jnp.where((theta + step > setting.high) & (theta - down > up - theta), down, up))
 
 
 def differences(
-    function: Callable[[Array, Streams], PyTree],
+    function: Callable[[Array, Streams], Tree],
     theta: Array,
     streams: Streams,
     stencil: Stencil,
     independent: bool = False,
-) -> tuple[PyTree, PyTree]:
+) -> tuple[Tree, Tree]:
     """`function(theta, streams)`, and its quotients along a new leading axis.
 
     Each is divided by the distance actually travelled, after rounding and the bounds.
