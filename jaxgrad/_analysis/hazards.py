@@ -14,7 +14,7 @@ from jaxgrad._model.problem import Problem
 
 @remembered
 def frozen_draws(problem: Problem) -> list[Location]:
-    """Where it draws with a key of its own, which is then the same in every replication."""
+    """The lines at which a model draws with a key that is the same in every replication."""
     equations = walker.equations(problem.trace.jaxpr)
     if not any(row_named(equation.primitive.name).is_random for equation in equations):
         return []

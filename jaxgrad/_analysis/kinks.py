@@ -2,6 +2,10 @@
 
 Set the two sides equal, and write each value as a polynomial in what is not understood. If every
 result comes out the same whichever way the comparison goes, the path has at most a kink there.
+Equal polynomials are equal values, so the proof is sound. Where it fails, the site just keeps its
+term, which costs time and adds no bias.
+
+For example, at the tie of `where(x > 1, x * x, 2 * x - 1)`, `x` is 1, and both branches are 1.
 """
 
 import collections

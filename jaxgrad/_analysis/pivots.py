@@ -1,4 +1,13 @@
-"""Chooses for each guard the input to solve it for, and proves what can be of the solution."""
+"""Chooses for each guard the input to solve it for, and proves what can be of the solution.
+
+The abstract interpreter describes a guard by its input of highest rank, so each ranking of the
+inputs offers one pivot. A few rankings are tried, and each guard keeps the best offer. Any pivot
+that passes gives an unbiased term. Conditioning on the others leaves a density in this one, which
+is the conditional Monte Carlo of Fu and Hu (1997), "Conditional Monte Carlo".
+
+For example, `sin(a) + b > theta` has the form ANY in `a`, and is affine in `b`. So its route is
+DERIVED, with the pivot `b`. In a chain the pivot may have been drawn some steps earlier: its lag.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -97,7 +106,7 @@ def _rankings(shapes: dict[str, tuple[int, ...]], size: int) -> Iterator[np.ndar
 def _analyse_steps(
     step: StepProgram, shapes: dict[str, tuple[int, ...]], ranks: np.ndarray, unsure: frozenset[str]
 ) -> list[interpreter.AbstractGuards] | None:
-    """The guards' marks at each step until they repeat, or None if they never do."""
+    """The guards' abstract values at each step until they repeat, or None if they never do."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     own = dict(zip(shapes, np.split(ranks, ends[:-1]), strict=False))
     theta = [Fact(AbstractValue.fixed(np.full(value.shape, UNLIKELY))) for value in step.theta]

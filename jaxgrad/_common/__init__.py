@@ -1,4 +1,4 @@
-"""Plumbing that every floor uses: pytrees, errors, checks of arguments, derivative rules, tables.
+"""Plumbing that every folder uses: pytrees, errors, checks of arguments, derivative rules, tables.
 
-The ground floor, which imports no other.
+It imports from no other.
 """

@@ -52,7 +52,7 @@ def estimate(
     It works under `jit`, `vmap` and `grad`. Ctrl-C returns the replications finished so far.
 
     Args:
-        model: A `Simulator`, `Model` or `Chain`.
+        model: A `Keyed`, `Simulator`, `Model`, `Chain` or `Events`.
         theta: A number, or a pytree of numbers and arrays.
         key: A JAX random key.
         n: The number of replications; with `atol` or `rtol`, the most to run.

@@ -1,4 +1,4 @@
-"""A descent from its start to its end, driven from Python so that it can be interrupted."""
+"""The driver: takes a descent from its start to its end, from Python so that Ctrl-C can stop it."""
 
 import contextlib
 import dataclasses

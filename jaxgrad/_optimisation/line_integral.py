@@ -1,7 +1,8 @@
-"""A second way to compare two points: by the gradient along the line between them.
+"""The line-integral test: compares two points by the gradient along the line between them.
 
 A few values may all miss a rare event, and then agree with confidence on the wrong point. An
-unbiased gradient often has a term for that event in every replication.
+unbiased gradient often has a term for that event in every replication. Its mean along the line, at
+a random point for each replication, is the difference between the two ends.
 """
 
 import numpy as np

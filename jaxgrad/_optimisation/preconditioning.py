@@ -1,4 +1,8 @@
-"""Tells when the caller's own optimiser and projection disagree."""
+"""The preconditioner check: whether the caller's optimiser and projection disagree.
+
+A constrained optimum is where the gradient is normal to the boundary. Scaling each coordinate of a
+step by its own factor turns it away from that normal, so the iterates settle somewhere else.
+"""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""Compares points by their values, on common random numbers."""
+"""Ranking and selection: compares points by their values, on common random numbers.
+
+`select_best` is successive halving (Karnin, Koren and Somekh, 2013), by thirds: it runs all the
+points a little, drops the worst, and runs the rest more.
+"""
 
 import dataclasses
 import functools
@@ -87,7 +91,7 @@ def _in_batches(
 
 @dataclasses.dataclass
 class Selector:
-    """Each comparison takes replications that no other has had."""
+    """Compares points. Each comparison takes replications that no other has had."""
 
     problem: Problem
     goal: Goal

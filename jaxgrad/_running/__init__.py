@@ -1,4 +1,4 @@
 """One estimation: prepare a method, send its replications to the engine, and build the result.
 
-It stands on `methods`.
+It imports from `methods`.
 """

@@ -1,4 +1,4 @@
 """The verbs for long runs: a chain's steady state, and logged data.
 
-They stand on `_estimation`.
+They import from `_diagnostics`.
 """

@@ -1,4 +1,4 @@
 """The verbs that set methods side by side.
 
-They stand on `_estimation`.
+They import from `_diagnostics`.
 """

@@ -1,7 +1,9 @@
-"""`vmap` that keeps the lanes on the last axis throughout.
+"""Batching that keeps the replications, or *lanes*, on the last axis throughout.
 
 `jax.vmap` moves them to the front at the first broadcast. A CPU's innermost loops then run over a
-model's few agents or stations, and do not vectorise. An operation with no rule here is left to it.
+model's few agents or stations, and do not vectorise. This is `vmap` again, as an interpreter of
+jaxprs, with the batch axis fixed. For example, `x.sum(0)` of 3 stations in 1,024 lanes becomes
+`x[0] + x[1] + x[2]` on rows of 1,024. An operation with no rule here is left to `vmap`.
 """
 
 import contextlib

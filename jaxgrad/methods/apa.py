@@ -25,7 +25,7 @@ class APA(JumpMethod):
         return super()._profile(problem, order)._replace(run_length_power=1 / 3)
 
     def _perturbations_at(self, steps: Steps, x: Array) -> Perturbations:
-        # With H the main path's result, P = (P - H) + H and -M = (H - M) - H: a swap and a score.
+        # With H the main path's result, P = (P - H) + H and -M = (H - M) - H: a pair and a score.
         usable = jnp.minimum(steps.mass_below, steps.mass_above) > NEGLIGIBLE * steps.chance
         mass = jnp.where(steps.is_below, steps.mass_below, steps.mass_above)
         perturbations = weighted(steps, 1 / jnp.where(usable, mass, steps.chance))

@@ -73,7 +73,7 @@ class WD(JumpMethod):
             for name in now.laws
             for part in self._moving(problem, name)
         ]
-        # The swaps above carry the laws' motion, which leaves that of the levels.
+        # The terms above account for the laws' moving, which leaves that of the levels.
         still = problem.laws(*stop_gradient((theta, state)))
         for name, level in problem.levels(theta, state, x).items():
             if name in dependence(problem, self._held(problem)).levels:

@@ -1,4 +1,7 @@
-"""What is known of a value before any run, and the working out of those that are constants."""
+"""Constant propagation, which goes along with the abstract interpretation.
+
+Indices and masks are often constants, and knowing them tells exactly which entry goes where.
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +15,7 @@ from jaxgrad._ir.program import Program, Value
 
 
 class Fact:
-    """What is known of a value: its marks, and its number if no theta or draw can change that."""
+    """What is known of a value: its description, and its number if that is a constant."""
 
     def __init__(
         self, found: Callable[[], AbstractValue] | AbstractValue, number: Any = None

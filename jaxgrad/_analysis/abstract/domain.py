@@ -1,7 +1,31 @@
-"""How each entry of an array depends on the continuous inputs, and how such marks combine.
+"""The abstract domain: how each entry of an array depends on the continuous inputs.
+
+A jump's term is cheap if its guard can be solved for one input with all the others held still. That
+needs a proof that the guard is monotone in that input, and that no other input moves the guard
+where this one does not. Abstract interpretation (Cousot and Cousot, 1977) gives such a proof, by
+running the program on descriptions of values in place of the values.
 
 The inputs' elements are ranked. An entry is described by the one of highest rank that it depends
-on, its pivot. So whatever has another pivot is sure not to depend on this one.
+on, its *pivot*. So whatever has a lower pivot is sure not to depend on this one, and counts as a
+constant. Each field of a description lies in a lattice, in which higher means that less is known:
+
+    form:             AFFINE < EXPONENTIAL, LOGARITHMIC < MONOTONE < ANY
+    flat, leak, zero: NEVER < UNLIKELY < MAYBE
+    sloped, older:    False < True
+
+Their join is the bitwise "or" for forms, and the maximum for the rest. No operation lowers a field
+without cause, so a description can be too cautious, but not wrong.
+
+For example, with inputs `a` of rank 0 and `b` of rank 1:
+
+    value                pivot   form          flat    leak
+    exp(b)               b       EXPONENTIAL   NEVER   NEVER
+    a + exp(b)           b       EXPONENTIAL   NEVER   NEVER    solve for b
+    maximum(b, 0)        b       MONOTONE      MAYBE   NEVER    solve for b
+    a + maximum(b, 0)    b       MONOTONE      MAYBE   MAYBE    a may cross where b has no say
+
+The last cannot be solved for `b`. Under the other ranking it is affine in `a`, and `pivots` tries
+both.
 """
 
 import itertools
@@ -27,7 +51,10 @@ _SERIAL = itertools.count(0, 2**32)
 
 
 class AbstractValue(NamedTuple):
-    """Arrays of one shape. A slope is a derivative in an input that is not zero."""
+    """The description of each entry of an array, as arrays of its shape.
+
+    A slope is a derivative in an input that is not zero.
+    """
 
     pivot: np.ndarray  # a rank, or -1 for none
     form: np.ndarray
@@ -43,7 +70,7 @@ class AbstractValue(NamedTuple):
 
     @classmethod
     def fixed(cls, zero: np.ndarray, size: ArrayLike = 1.0) -> "AbstractValue":
-        """Of values that depend on no continuous input."""
+        """The description of values that depend on no continuous input."""
         fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, size, -1)
         return cls(*(np.broadcast_to(field, np.shape(zero)) for field in fields))
 
@@ -75,14 +102,16 @@ class AbstractValue(NamedTuple):
         return self._replace(**{k: np.broadcast_to(v, self.shape) for k, v in fields.items()})
 
     def without_slope(self) -> "AbstractValue":
-        """Of a decision made from these values."""
+        """The description of a decision made from these values."""
         form = np.where(self.pivot >= 0, ANY, AFFINE)
         return self.having(form=form, sloped=False, older=False, flat=MAYBE, leak=NEVER, zero=MAYBE)
 
     def bent(self, form: int) -> "AbstractValue":
+        """The description of a function of these values that has this form."""
         return self.having(form=np.where(self.pivot >= 0, self.form | form, AFFINE))
 
     def matches(self, other: "AbstractValue") -> bool:
+        """Whether the two prove the same. Gains and channels do not count."""
         return all(map(np.array_equal, self[:-2], other[:-2]))
 
 
@@ -103,12 +132,26 @@ def where(mask: np.ndarray, chosen: AbstractValue, other: AbstractValue) -> Abst
 
 
 def combine(parts: Sequence[AbstractValue], how: Combination) -> AbstractValue:
-    """The marks of an operation on these operands, entry by entry."""
+    """The abstract result of an operation on these operands, entry by entry."""
     return reduce(assembled(parts, lambda fields: np.stack(np.broadcast_arrays(*fields))), how)
 
 
 def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
-    """The marks of an operation on all the entries along the first axis."""
+    """The abstract result of an operation on all the entries along the first axis.
+
+    The result's pivot is the highest of the operands'. Those that have it *read* it, and those of
+    them with a slope *carry* it. The result starts as the join of theirs. Any other operand with a
+    slope stands *beside* them: it is constant in the pivot, but moves with an older input. What is
+    left depends on `how` the operands are combined:
+
+    - One that is chosen, or the extreme, is flat where an operand that does not carry is taken. If
+      that stands beside, an older input then leaks through.
+    - In a sum, two carriers may cancel, so it may be flat. Only affine ones add up to a known form.
+    - A product is flat where another factor is zero, but then nothing leaks, for all is zero.
+
+    So for `a + maximum(b, 0)`, the maximum carries `b` and may be flat, and `a` stands beside it.
+    The sum leaks just where the maximum is flat.
+    """
     pivot = m.pivot.max(0, initial=-1)
     reads = (m.pivot == pivot) & (pivot >= 0)
     carries = reads & m.sloped

@@ -1,7 +1,12 @@
-"""Marks for each guard of a program, through its scans and along a chain.
+"""The abstract interpreter: a description of each guard of a program, through its scans.
 
-A short scan is followed round by round. In a long one, the marks soon repeat with their ranks
-shifted by one row of the inputs, and by induction they then do so to the end.
+It takes the lines in order, and applies the transfer function of each. A short scan is unrolled.
+
+A long scan has no fixed point in the usual sense, for each round reads inputs of higher rank than
+the last. But it soon has one up to a shift. In `w = maximum(w + u[t], 0)`, the carry after round t
+is monotone in its pivot `u[t]`, and so is that after round t + 1 in `u[t + 1]`. The transfer
+functions only compare ranks, so by induction every later round repeats it too. If no such pattern
+shows within `MOST_ROUNDS`, nothing is claimed of the loop.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,14 +21,14 @@ from jaxgrad._ir.program import Loop, Node, Program, Site, Value
 AbstractGuards = dict[Site, AbstractValue]
 DrawRule = Callable[[Node, Sequence[Fact]], list[Fact]]
 
-MOST_ROUNDS = 24  # to wait for the marks to repeat
+MOST_ROUNDS = 24  # to wait for the pattern to repeat
 _MOST_UNROLLED = 2000  # operations
 
 
 def analyse(
     program: Program, given: Sequence[Fact], draw: DrawRule | None = None
 ) -> tuple[list[Fact], AbstractGuards]:
-    """The facts about a program's outputs, and the marks of its guards."""
+    """The facts about a program's outputs, and the abstract values of its guards."""
     facts, guards = dict(zip(program.inputs, given, strict=True)), {}
 
     def read(value: Value) -> Fact:

@@ -1,4 +1,8 @@
-"""The transfer function of each operation: from its operands' abstract values to its results'."""
+"""The transfer function of each operation: from its operands' abstract values to its results'.
+
+The table of primitives gives an operation's pattern and effect, and those choose its function here.
+One with neither gets the top of the lattice: each result may depend on every operand in any way.
+"""
 
 import functools
 import math
@@ -80,7 +84,7 @@ def _of_entries(row: Row, operands: int) -> Transfer:
 
 
 def everything(parts: Sequence[AbstractValue], how: domain.Combination) -> AbstractValue:
-    """The marks of one number that is made from all these entries."""
+    """The abstract value of one number that is made from all these entries."""
     none = AbstractValue.fixed(np.zeros(0, int))
     return domain.reduce(
         domain.assembled([none, *(m.map(np.ravel) for m in parts)], np.concatenate), how
@@ -147,7 +151,7 @@ def _quotient(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
 
 
 def _decided(chosen: AbstractValue, decision: AbstractValue) -> AbstractValue:
-    """The marks of `chosen`, when what is chosen depends on `decision`."""
+    """The abstract value of `chosen`, when what is chosen depends on `decision`."""
     later = decision.pivot > chosen.pivot
     bent = chosen.having(form=np.where(decision.pivot == chosen.pivot, ANY, chosen.form)).bent(0)
     behind = chosen.having(

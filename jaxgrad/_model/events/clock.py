@@ -117,7 +117,7 @@ class Life(NamedTuple):
     active: Array
     length: Array
     since: Array  # when it was set, or last changed its speed
-    seed: Word  # its identity, which gives its length and the identities of those that it sets
+    seed: Word  # which gives its length, and the seeds of the lives that its ring sets
     worked: Any = None  # by then. This and the next are None for a clock with no `speed`
     speed: Array | None = None
 

@@ -1,8 +1,13 @@
-"""One replication of an event model, from event to event.
+"""One replication of an event model: a generalised semi-Markov process (Glynn, 1989).
 
-Random numbers go by descent. A life's identity is a hash of its clock and of the event that set it,
-and its uniform comes from that. So two runs stay on common numbers however their events interleave.
-The memoryless clocks race as one, on a stream of their own.
+Each state has some active clocks, and each clock a remaining life. The first to run out rings, and
+the model's `fire` gives the next state. Clocks that stay active keep their lives, and the others
+draw new ones. The memoryless clocks need no lives: they race as one, on a stream of their own.
+
+Two runs must stay on common random numbers however their events interleave, so the n-th draw of a
+run will not do as a life's uniform. Each life has a seed instead, which is a hash of its clock and
+of the seed of the event that set it. For example, the service that the third arrival starts has
+the same length in both runs, even if a departure came before that arrival in only one of them.
 """
 
 import dataclasses
@@ -52,7 +57,7 @@ _MOST_AT_ONCE = 10_000  # events at one instant
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SemiMarkovProcess:
-    """Its functions act on one replication, and take theta as a tree.
+    """The simulator. Its functions act on one replication, and take theta as a tree.
 
     Attributes:
         payout: If given, the run pays this function of its whole cost, and nothing else.
@@ -68,6 +73,7 @@ class SemiMarkovProcess:
 
     @property
     def end_event(self) -> int:
+        """The number of the event that ends the warm-up, and then the run."""
         return self.transitions.count
 
     @functools.cached_property
@@ -98,6 +104,8 @@ class SemiMarkovProcess:
         return self._reset(theta, run, NOTHING, seed, ())
 
     def finish(self, theta: PyTree, run: Run) -> tuple[Run, Array]:
+        """The run at its end, and its whole cost."""
+
         def once(carry: Packed) -> Packed:
             run, cost = self.step(theta, carry[0])[:2]
             return run, carry[1] + cost
@@ -134,7 +142,7 @@ class SemiMarkovProcess:
         return jnp.where(self.transitions.has_stopped(theta, run.state), run.time, time)
 
     def scheduled(self, theta: PyTree, run: Run) -> Event:
-        """The first of the lives and the bell. A tie goes to the clock that was declared first."""
+        """The first of the lives and the end. A tie goes to the clock that was declared first."""
         first = Event(self.end_time(theta, run), jnp.int32(self.end_event), run.seed)
         for name in reversed(self.transitions.lives):
             life, numbers = run.lives[name], self.transitions.numbers(name)
@@ -174,7 +182,7 @@ class SemiMarkovProcess:
         """The wait for a ring at the rates `widths`, and which clock it is for each row of `rates`.
 
         Where a rate is below its width, the ring may be of none. It returns the next seed, the
-        wait, the event's identity, and the clocks.
+        wait, the event's seed, and the clocks.
         """
         first, mark = (splitmix.mix(splitmix.advance(seed, count)) for count in (1, 2))
         life = unit_exponential(computed_once(splitmix.to_uniform(first)))
@@ -197,7 +205,7 @@ class SemiMarkovProcess:
         return self._pay(theta, run._replace(time=time), self._counted(run, accrued), False)
 
     def uniforms(self, seed: Word) -> Inputs:
-        """Those of an event's inputs."""
+        """The uniforms of an event's inputs."""
         chain = self.transitions.chain
 
         def block(name: str, shape: tuple[int, ...]) -> Array:
@@ -219,8 +227,8 @@ class SemiMarkovProcess:
         """The run just after an event, and its cost.
 
         Args:
-            x: The event's inputs, if not those that its identity gives.
-            heir: The identity that new lives descend from, if not the event's.
+            x: The event's inputs, if not those that its seed gives.
+            parent: The seed from which those of new lives are made, if not the event's.
         """
         transitions, which = (
             self.transitions,

@@ -12,7 +12,7 @@ from jaxgrad._model.events.clock import Life
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 
-NOTHING = -1  # the number of no event. That of the bell, which ends the warm-up or the run, is last
+NOTHING = -1  # the number of no event. The clocks count from 0, and the end comes last
 RUNNING, ENDED, FIRST_FAULT = range(3)
 
 
@@ -32,7 +32,7 @@ class Run(NamedTuple):
 
 
 class Event(NamedTuple):
-    """An event."""
+    """An event: its time, the number of its clock, and its seed."""
 
     time: Array
     which: Array
@@ -71,4 +71,5 @@ def picked(mask: Array, tree: Tree) -> Tree:
 
 @jax.jit
 def child(seed: Word, place: np.ndarray) -> Word:
+    """The seed of the life or the draw that an event sets at this place."""
     return splitmix.mix(splitmix.advance(seed, place + 1))

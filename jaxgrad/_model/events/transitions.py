@@ -58,7 +58,9 @@ class FiredEvent(dict):
 
 
 class Transitions:
-    """An event is named by the number of its clock, counted through the arrays as declared.
+    """An event model's states and events, apart from time.
+
+    An event is named by the number of its clock, counted through the arrays as declared.
 
     Attributes:
         chain: The events as the steps of a chain, for `_analysis` to find their sites in. Its state

@@ -1,4 +1,9 @@
-"""Spends a budget of replications: a pilot, two legs of descent or search, and two races."""
+"""Spends a budget of replications in stages.
+
+A pilot picks the estimator. A first descent takes long steps, and a selection keeps its best point.
+Then a gentler descent goes on from there, or a search by values if the gradient has misled. A last
+selection ends it, and any constraint that is still unmet is restored.
+"""
 
 import contextlib
 import functools
@@ -30,19 +35,19 @@ _PILOT, _FIRST_DESCENT, _FIRST_SELECTION, _LAST_SELECTION = (
     0.1,
 )  # shares; the pilot's for each
 _MEAN = 0.005  # the share for a mean output, as a baseline
-_BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)  # a leg's share of iterates to average, and its haste
+_BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)  # the share of iterates to average, and the step scale
 _RESTORING = {-1.0: 0.06, 1.0: 0.16}  # for each step back inside the constraints: margin, share
-_STEPS = 3.5  # times the root of a leg's samples
-_WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a leg, whose early steps are the longest
+_STEPS = 3.5  # times the root of a descent's samples
+_WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a descent, whose early steps are the longest
 _INSET = np.array(1e-4, np.float32)  # on a bound itself a model may be degenerate
 _MOST_FAILURES = 8
 
 
 class BudgetedRun:
-    """One call's work.
+    """The stages of one call.
 
     Attributes:
-        steered: The method of the last leg, or None if that was the search by values.
+        steered: The method of the last descent, or None if that was the search by values.
     """
 
     def __init__(
@@ -67,7 +72,7 @@ class BudgetedRun:
         best, descent = self._set_out(first, start, mean)
         batches = {margin: self._share(share) for margin, share in _RESTORING.items()}
         batches = batches if self.driver.goal.constraint and last else {}
-        # A first leg by another method than the last was allowed to be wrong.
+        # A first descent by another method than the last was allowed to be wrong.
         disagrees = descent is None and type(first) is type(last)
         # With few parameters, the search makes better use of values than differences do.
         differs = (
@@ -87,7 +92,7 @@ class BudgetedRun:
     def _set_out(
         self, method: Method | None, start: Array, mean: Array
     ) -> tuple[Array, DescentState | None]:
-        """The best point of a first leg, and that leg if the values bear it out."""
+        """The best point of a first descent, and that descent if the values bear it out."""
         if not method:
             return start, None
         descent = self._descend(method, start, mean, self._share(_FIRST_DESCENT), None)
@@ -99,7 +104,7 @@ class BudgetedRun:
     def _arrive(
         self, best: Array, start: Array, descent: DescentState | None, until: int
     ) -> tuple[Array, DescentState | None]:
-        """The best point of a second leg or a search, which takes the runs up to `until`."""
+        """The best point of a second descent or a search, which takes the runs up to `until`."""
         runs = until - self._runs - self._share(_LAST_SELECTION)
         if self.steered:
             descent = self._descend(
@@ -118,7 +123,7 @@ class BudgetedRun:
         return max(int(share * self.budget), 1)
 
     def _part(self, work: Callable[[], tuple[T, int, float, Numbers]]) -> T:
-        """`work` gives its result, its runs beside the judge's, its side paths and its points."""
+        """`work` gives its result, its runs beside the selector's, its side paths and points."""
         stages, judged = self.checkpoint.stages, self.selector.spent
         if self._done == len(stages):
             result, runs, side_paths, points = work()
@@ -144,7 +149,7 @@ class BudgetedRun:
     def _select(
         self, method: Method | None, end: Array, start: Array, others: Array, runs: int
     ) -> Array:
-        """`method` is the one that led to the end, and may appeal for it."""
+        """The best point by its values, unless the gradient of `method` speaks for the end."""
         problem = self.driver.problem
         n = runs // 3 if method and line_integral.applies(method, problem) else 0
 

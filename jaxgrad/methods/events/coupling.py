@@ -47,7 +47,7 @@ def part(
 ) -> tuple[Run, Array]:
     """The two runs just after the fork, and the gap between their costs.
 
-    The lives that either event sets descend from one identity, so orders that commute agree.
+    The lives that either event sets get their seeds from one parent, so orders that commute agree.
     """
     transitions, parent = process.transitions, splitmix.mix(seed)
     run = process.wait(theta, run, fork.time)[0]
@@ -64,7 +64,7 @@ def part(
             name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x
         }
         after, cost = process.fire(theta, run._replace(state=side.state), side.first, x, parent)
-        if lives:  # else the only second event is the bell
+        if lives:  # else the only second event is the end
             which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
             after, more = process.fire(
                 theta, after, side.second._replace(which=which), None, parent

@@ -1,4 +1,16 @@
-"""`Auto` on an event model: the pathwise derivative, and a pool of pairs for its other terms."""
+"""`DPA` on an event model: the pathwise derivative, and coupled runs for its other terms.
+
+As theta moves, the lives shift, and `IPA` follows that. But two events may also change places, a
+memoryless clock may ring once more, or an input may cross a level. Each of those is a term: a
+weight, times the gap between the futures of two runs that part there. `terms` and `windows` have
+the weights, and `coupling` follows the runs. See Fu and Hu (1997), "Conditional Monte Carlo".
+
+For example, in a queue with the arrival rate theta, a stretch of time t adds the weight t, times
+the effect of one more arrival at a random moment within it.
+
+An event has many terms, and following a pair is dear. So one of them is drawn in proportion to its
+weight, and offered to the same reservoir that chains use.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""What the form of an event model shows: what moves with theta, and where its events decide."""
+"""What the form of an event model shows: which clocks theta moves, and what they read."""
 
 from collections.abc import Callable
 
@@ -30,7 +30,7 @@ Aspect = Callable[[Clock], PyTree]
 def movers(
     transitions: Transitions, names: list[str], aspect: Aspect, held: tuple[str, ...] = ()
 ) -> list[str]:
-    """Those of some clocks whose aspect depends on theta, while the inputs `held` stay."""
+    """Those of the named clocks whose aspect depends on theta, while the inputs `held` stay."""
     chain = transitions.chain
 
     def start(flat: Array) -> PyTree:

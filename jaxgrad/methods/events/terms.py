@@ -134,7 +134,7 @@ class OrderChanges(Terms):
         return np.concatenate([self.process.transitions.numbers(n).ravel() for n in self.names])
 
     def is_scheduled(self, context: EventContext) -> Array:
-        """Whether the event is the end of a life, or the bell."""
+        """Whether the event is the end of a life, or of the run."""
         is_memoryless = (context.event.which == self.process.memoryless).any()
         return (context.before.status == RUNNING) & (context.event.which > NOTHING) & ~is_memoryless
 
@@ -153,7 +153,7 @@ class RandomOrderChanges(OrderChanges):
     """For a random life j, with cumulative hazard H: the weight is `-dH h / (h + h_j)`.
 
     The hazard h of the event's own life is infinite if that is fixed. The harmonic share divides
-    a swap between its two ways of coming about, and stays bounded where one hazard is not.
+    an exchange between its two ways of coming about, and stays bounded where one hazard is not.
     """
 
     title = "the order of events"

@@ -45,7 +45,11 @@ def kernel(gap: Array, width: Array) -> Array:
 
 
 class Ancestry(NamedTuple):
-    """Of a fixed life: its nearest ancestor with a random time. The start of the run has zeros."""
+    """The last event with a random time in the line of events that set a fixed life.
+
+    Two lives with the same one are a fixed time apart, so they never pass each other. The start of
+    the run has zeros.
+    """
 
     root: Array  # that time
     spread: Array  # and a measure of its randomness
@@ -53,7 +57,7 @@ class Ancestry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Ties(OrderChanges):
-    """Two fixed lives of different descent change places. The end of the run is one too.
+    """Two fixed lives of different ancestry change places. The end of the run is one too.
 
     Only a clock that was declared before the event's is looked at. Later ties then go its way in
     both runs, so that the terms of a series of ties add up to that of the whole.

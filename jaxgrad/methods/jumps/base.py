@@ -1,8 +1,16 @@
 """The one mechanism behind DPA, SPA, APA, WD and RPA.
 
-Each adds to the pathwise derivative some terms `dw * (h(plus) - h(minus))`, where `plus` and
-`minus` replace one draw and leave all other uniforms alone. They differ only in their
-`Perturbations`.
+Let an input X have the cdf F, and let the result h jump where X passes a level c. Splitting the
+expectation at c and differentiating gives the pathwise derivative plus a boundary term:
+
+    d E[h] = E[dh] + d F(c) * E[h(X just below c) - h(X just above c)]
+
+See Fu (2015), "Stochastic gradient estimation". For example, `h = X > theta` has no pathwise
+derivative, and its term is `F'(theta) * (0 - 1)`.
+
+So each method adds terms `dw * (h(plus) - h(minus))`, where `plus` and `minus` replace one draw and
+leave all other uniforms alone. They differ only in these `Perturbations`. On a chain, the two
+results are the futures of two paths, which the `reservoir` follows.
 """
 
 import dataclasses

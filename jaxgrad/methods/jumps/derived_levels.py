@@ -1,4 +1,12 @@
-"""Levels that nobody declared: each guard that is monotone in a pivot, solved for that pivot."""
+"""Levels that nobody declared: each guard that is monotone in a pivot, solved for that pivot.
+
+The abstract interpreter gives the guard's form, and with it the way to the root: one Newton step
+for an affine guard, one corrected step for an exponential or a logarithm, and else a safeguarded
+iteration. By the implicit function theorem, the root moves with theta at `-dg / (dg / dx)`. From
+there on it is treated as a declared level.
+
+For example, the guard `s - (stock - demand)` has the root `demand = stock - s`.
+"""
 
 import dataclasses
 import functools

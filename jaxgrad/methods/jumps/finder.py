@@ -33,7 +33,7 @@ Proposals = list[tuple[str, Perturbations]]  # each with the name of its input
 
 @dataclasses.dataclass(frozen=True)
 class JumpFinder:
-    """For a method that holds the inputs `held`, and has a pool of `slots` pairs."""
+    """Finds each step's perturbations, for a method that holds the inputs `held`."""
 
     problem: Problem
     held: tuple[str, ...]
@@ -118,7 +118,7 @@ class JumpFinder:
         return auxiliary.fork(self.plan.groups.index(group))
 
     def _most_levels(self, group: Group) -> int:
-        """In a chain, as many as the pool has use for. Otherwise it is a matter of their cost."""
+        """In a chain, as many levels as the reservoir can use. Otherwise their cost decides."""
         if self.problem.steps > 1:
             return 2 * self.slots
         cost = footprint(self.problem) * (4 if group.form == MONOTONE else 1)

@@ -1,4 +1,10 @@
-"""One replication's guards as a function of its draws, and who owns a root of one."""
+"""One replication's guards as functions of its draws, and which site owns a root.
+
+Several guards may share a root: a condition may be written in two ways, and one decision flips
+those that follow from it. The jump must count once. So a root belongs to the first decision, in
+the order of the run, whose outcome differs between its two sides. For example, `x > 1` and
+`2 * x > 2` both have a root at 1, and only the one that comes first adds a term there.
+"""
 
 import dataclasses
 import functools

@@ -46,7 +46,7 @@ def two_sided(steps: Steps, x: Array) -> Perturbations:
 
 
 def listed(perturbations: Perturbations, x: Array) -> Perturbations:
-    """Swaps with one entry for each candidate, element after element."""
+    """The perturbations with one entry for each candidate, element after element."""
     least = (
         (1, *x.shape) if perturbations.element is None and perturbations.in_uniform is None else ()
     )
@@ -63,7 +63,7 @@ def listed(perturbations: Perturbations, x: Array) -> Perturbations:
 
 
 def thinned(perturbations: Perturbations, x: Array, count: int, uniform: Array) -> Perturbations:
-    """`count` of the listed swaps, drawn by their priorities and weighted to stay unbiased."""
+    """`count` of the listed perturbations, drawn by priority and weighted to stay unbiased."""
     chosen, factors = systematic_sampling.choose(
         perturbations.priority, perturbations.priority > 0, count, uniform
     )
@@ -79,7 +79,7 @@ def thinned(perturbations: Perturbations, x: Array, count: int, uniform: Array) 
 def branch(
     batch: Batch, state: PyTree, u: Inputs, x: Inputs, name: str, perturbations: Perturbations
 ) -> tuple[CoupledPaths, Array]:
-    """Take this step again with each swap, for the pairs that it starts and their first term."""
+    """Take this step again with each perturbation: the pairs that start, and their first term."""
     problem, elements = batch.problem, perturbations.element
     take: Callable[..., PyTree]
     given, take = x, problem.advance

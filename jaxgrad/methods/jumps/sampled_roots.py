@@ -3,6 +3,12 @@
 Take a guard and a uniform, and solve for a root from where that uniform fell. Then draw the
 uniform afresh until the same root comes back. The number of tries is an unbiased estimate of one
 over the chance of finding it (Zeltner, Georgiev and Jakob, 2020), and so weighs its term.
+
+For example, `sin(9 * u) > theta` has three roots. If Newton's method reaches one of them from a
+quarter of all starts, that one takes 4 tries on average, and so counts once on average.
+
+The pivot is chosen from the slopes at the root itself. So each point of a guard's surface has just
+one pivot, and is not counted again along another input.
 """
 
 import functools
