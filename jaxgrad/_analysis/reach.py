@@ -30,6 +30,11 @@ class Reach:
         self.live = self.dataflow.affecting(step.cost)
 
     @functools.cached_property
+    def has_while(self) -> bool:
+        """Whether the model has a loop of its own whose length is not fixed."""
+        return any(node.name == "while" for node in self.dataflow.nodes)
+
+    @functools.cached_property
     def irreversible(self) -> set[Value]:
         """The values whose slopes in all the inputs reverse mode cannot give."""
         walls = (n for n in self.dataflow.nodes if n.name == "while" or row_of(n).is_foreign)

@@ -2,14 +2,15 @@
 
 Its stages, for each assumption that the method makes:
 
-1. `static_check` asks what the model's form proves. A proof ends a quick examination here.
+1. `static_check` asks what the model's form proves. A quick examination then skips to the end.
 2. `jump_search` looks along sample paths for jumps that have no term, and names the suspects
    among the parameters. Where paths cannot be searched, a doubt makes them all suspects.
 3. `audit` measures the bias in each suspect, and in a thorough examination in the others too.
 4. `second_opinion` sets the method beside the terms that would be found, for rare jumps.
 
-Last, `bandwidth` checks the terms themselves. The verbs make a quick examination, in a small share
-of their time. `jaxgrad.check` makes a thorough one.
+Then, whatever was proved, `second_line` compares the gradient with differences of the values. Last,
+`bandwidth` checks the terms themselves. The verbs make a quick examination, in a small share of
+their time. `jaxgrad.check` makes a thorough one.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ import numpy as np
 
 from jaxgrad._analysis.sites import Verdict
 from jaxgrad._common.errors import NotApplicableError, log, warn
-from jaxgrad._diagnostics import bandwidth, second_opinion, static_check
+from jaxgrad._diagnostics import bandwidth, second_line, second_opinion, static_check
 from jaxgrad._diagnostics.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
 from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
@@ -62,7 +63,7 @@ def warn_if_biased(task: Task, tally: Tally | None = None, elsewhere: bool = Fal
 def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | None:
     """The first finding of a quick examination. Under a trace, only the static check can run."""
     if task.traced:
-        return static_check.doubts(task.problem, task.method)
+        return static_check.without_a_run(task.problem, task.method)
     finding = next(Examination(task, tally, elsewhere=elsewhere).findings(), None)
     if finding and finding.is_refusal:
         raise NotApplicableError(finding.message)
@@ -94,6 +95,9 @@ class Examination:
             for finding in self._measure(coverage):
                 found = True
                 yield finding
+        if not found and (biases := second_line.disagreement(self.task)) is not None:
+            found = True
+            yield Finding(_disagreement_in_words(self.task, biases), list(biases))
         from_form = static_check.doubts if self.elsewhere else static_check.omissions
         if not found and (
             message := from_form(problem, method) or bandwidth.too_wide(self.task, self.tally)
@@ -227,4 +231,27 @@ def _description(task: Task, coverage: Coverage, biases: Biases) -> str:
     return (
         f"The sample path {coverage.flaw} in {', '.join(names[p] for p in biases)}, which "
         f"{label.partition(';')[0]} does not account for. The bias is about {sizes}. {remedy}"
+    )
+
+
+def _disagreement_in_words(task: Task, biases: Biases) -> str:
+    names, (coverage, *_) = (
+        task.problem.parameters.names("theta"),
+        task.method._coverage(task.problem),
+    )
+    reach = coverage.sites.reach
+    if reach.detachments:
+        cause = f"A stop_gradient at {reach.detachments[0].quoted()} may drop part of it."
+    elif reach.custom_derivatives:
+        cause = f"The derivative rule at {reach.custom_derivatives[0].quoted()} may be wrong."
+    elif sites := static_check.loose_sites(coverage):
+        cause = f"Look at {static_check.places(sites)}."
+    else:
+        cause = "The path may have a jump that no decision shows, or a slope too steep to sample."
+    sizes = ", ".join(f"{bias} in {names[p]}" for p, bias in biases.items())
+    about = f" The bias is about {sizes}." if sizes else ""
+    return (
+        f"The gradient is biased: {task.label.partition(';')[0]} disagrees with differences of the "
+        f"values on common random numbers.{about} {cause} Use FDC(), or pass check=False "
+        "if the difference is meant."
     )

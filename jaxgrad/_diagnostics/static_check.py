@@ -68,8 +68,9 @@ def remedy(coverage: Coverage, sites: list[Site]) -> str:
         return "Use Auto(), which accounts for it. If nothing jumps there, say so with jumps=False."
     if Verdict.HIDDEN in verdicts:
         return (
-            "A while_loop, a callback, jax.random or an unknown operation hides the decision. Use "
-            "lax.scan for the loop and the model's uniforms or inputs for the draws, or use FDC()."
+            "A while_loop, a callback or jax.random hides the decision, or the operation is not "
+            "proved continuous. Use lax.scan for the loop and the model's uniforms or inputs for "
+            "the draws, or use FDC(). If nothing jumps there, say so with jumps=False."
         )
     return (
         "Only discrete inputs reach the decision, so the expectation is a staircase in theta. Use "
@@ -98,6 +99,21 @@ def doubts(problem: Problem, method: Method) -> str | None:
     """A warning of any bias that the model's form makes certain or leaves possible."""
     found = (doubt(coverage) for coverage in method._coverage(problem))
     return omissions(problem, method) or next(filter(None, found), None)
+
+
+def without_a_run(problem: Problem, method: Method) -> str | None:
+    """The warning where no values can be compared: any doubt, or a derivative that is stopped."""
+    if found := doubts(problem, method):
+        return found
+    recursion = problem.deciding.recursion
+    is_meant = recursion.finding == "never" and not recursion.jumps
+    for coverage in method._coverage(problem)[:1]:
+        if not is_meant and (stops := coverage.sites.reach.detachments):
+            return (
+                "The gradient may be biased: a value that theta moves passes through a "
+                f"stop_gradient at {stops[0].quoted()}. If that is meant, say so with jumps=False."
+            )
+    return None
 
 
 def doubt(coverage: Coverage) -> str | None:

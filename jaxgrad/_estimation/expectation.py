@@ -12,7 +12,7 @@ from jaxgrad._common.errors import warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.tangents import on_demand, refuse_derivative, with_derivatives
 from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, real_dtype
-from jaxgrad._diagnostics.static_check import doubts
+from jaxgrad._diagnostics.static_check import without_a_run
 from jaxgrad._estimation.estimate import Sampling
 from jaxgrad._forms.base import Form, as_model, problem_of
 from jaxgrad._forms.simulator import Simulator
@@ -72,7 +72,7 @@ def expectation(
         def derivatives(order: int, flat: Array, extra: Packed) -> Sequence[Array]:
             scheme = sampling_scheme(sampling, extra[0], problem, n)
             task = Task(problem, flat, scheme, extra[1], order, n, machine)
-            if order and (message := doubts(problem, task.method)):
+            if order and (message := without_a_run(problem, task.method)):
                 warn(message)
             tally = task.tally(0, scheme.units(n))
             if not task.traced and tally.count < scheme.units(n):
@@ -105,7 +105,7 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
             setting = Setting(np.asarray(_NOMINAL_N, real_dtype()), *problem.box)
             if order:
                 setting = resolved._prepare(problem, flat, setting, None)
-                if message := doubts(problem, resolved):
+                if message := without_a_run(problem, resolved):
                     warn(message)
             objected = raise_objections(setting)
             value, *higher = jitted(sample, problem, order)(
@@ -118,4 +118,5 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
         )
         return _differentiable(problem, derivatives, theta, (u, method))
 
+    vars(fn)["is_surrogate"] = True
     return Simulator(fn, model, bounds=model.bounds, exact=model.exact, theta=model.theta)

@@ -66,4 +66,5 @@ class Simulator(Form):
             bounds=self.bounds,
             finding=finding_for(jumps),
             bare=True,
+            is_surrogate=getattr(self.fn, "is_surrogate", False),
         )

@@ -54,6 +54,7 @@ class Recursion:
     batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
     finding: Finding = "never"  # of jumps that are not declared
     stop: Callable[[OwnTree, OwnTree], Array] | None = None  # whether no step will cost any more
+    is_surrogate: bool = False  # whether its derivative is an estimator's, and not its own
     static_leaves: StaticLeaves = ()  # the leaves of the caller's theta that are not parameters
 
     def at(self, parameters: Layout) -> "Problem":

@@ -39,6 +39,7 @@ class Job:
     static: tuple[Hashable, ...] = ()
     order: int = 1  # of the derivatives that it takes
     copies: int = 1  # of the path that it follows side by side
+    keeps_last: bool = False  # whether its tally holds the last chunk, outside a trace
 
     def width(self, needed: int, platform: str) -> int:
         problem, size = self.problem, self.problem.parameters.size
@@ -109,9 +110,12 @@ class Machine:
         width = max(self.lanes(job, n) // scheme.copies, 1)
         compile_: Callable[..., Any] = jax.jit if traced else compile_outermost
         sampler = functools.partial(job.function, problem, *job.static)
+        keeps_last = job.keeps_last and not traced
         kernel = problem.cache.get(
-            (job.function, job.static, width, self.mesh, traced),
-            lambda: compile_(functools.partial(chunks.tally, sampler, width, self.mesh)),
+            (job.function, job.static, width, self.mesh, traced, job.keeps_last),
+            lambda: compile_(
+                functools.partial(chunks.tally, sampler, width, self.mesh, keeps_last=keeps_last)
+            ),
         )
         if traced:
             return kernel(arguments, scheme, start, stop)

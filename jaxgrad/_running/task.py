@@ -89,6 +89,7 @@ class Task:
             self.setting = self.method._prepare(problem, theta, self.setting, scheme)
         self.objected = raise_objections(self.setting)
         self.seconds, self.interrupted = 0.0, False
+        self.newest: tuple[Tally, int] | None = None  # its last tally, and the units planned for it
 
     def require_untraced(self, verb: str) -> None:
         if self.traced:
@@ -104,7 +105,9 @@ class Task:
     @property
     def job(self) -> Job:
         copies = self.profile.copies if self.order else 1
-        return Job(self.problem, sample, (self.order,), self.order, copies)
+        return Job(
+            self.problem, sample, (self.order,), self.order, copies, keeps_last=self.order > 0
+        )
 
     @property
     def arguments(self) -> tuple[Method, Array, Setting]:
@@ -112,7 +115,9 @@ class Task:
 
     def tally(self, start: int, stop: int, planned: int | None = None) -> Tally:
         """Run a range of units. Outside a trace, a replication that is not finite raises."""
-        return self.run(self.job, self.arguments, start, stop, planned)
+        tally = self.run(self.job, self.arguments, start, stop, planned)
+        self.newest = tally, planned or stop - start
+        return tally
 
     def run(
         self, job: Job, arguments: PyTree, start: int, stop: int, planned: int | None = None

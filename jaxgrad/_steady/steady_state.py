@@ -111,6 +111,8 @@ def steady_state(
         result = regenerative.from_cycles(
             task, chain.regenerates, held, settling.mean, budget // length
         )
+        if check and not task.interrupted:
+            task.tally(0, 1)  # plain samples for the second line, as cycles move with theta
     else:
         stages = _STAGES if design == "growing" else 1
         power, shortest = profile(method, problem, order).run_length_power, 2

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,13 @@ Sampler = Callable[[OwnTree, Streams], tuple[Array, ...]]
 _NONE = np.uint32(2**32 - 1)
 
 
+class Chunk(NamedTuple):
+    """The samples of one chunk, for a check that pairs them with those at another theta."""
+
+    first: Array  # the number of its first unit
+    rows: Array  # as in `Tally.stacked`, with the units on the last axis
+
+
 @dataclasses.dataclass(frozen=True)
 class Tally(Record):
     """The moments of each of a sampler's arrays, and the replications that were not finite."""
@@ -30,6 +38,7 @@ class Tally(Record):
     failures: Array
     first_failure: Array
     shapes: tuple[tuple[int, ...], ...]
+    last: Chunk | None = None  # if it was asked for
     _static = ("shapes",)
 
     @property
@@ -57,13 +66,18 @@ class Tally(Record):
 
     def merge(self, other: "Tally") -> "Tally":
         first = self.stacked._xp.minimum(self.first_failure, other.first_failure)
-        return Tally(
-            self.stacked.merge(other.stacked), self.failures + other.failures, first, self.shapes
-        )
+        failures, last = self.failures + other.failures, other.last or self.last
+        return Tally(self.stacked.merge(other.stacked), failures, first, self.shapes, last)
 
 
 def _tally(
-    sampler: Sampler, width: int, arguments: PyTree, scheme: Independent, start: Array, stop: Array
+    sampler: Sampler,
+    width: int,
+    keeps_last: bool,
+    arguments: PyTree,
+    scheme: Independent,
+    start: Array,
+    stop: Array,
 ) -> Tally:
     @jax.jit  # so that one trace gives both the shapes and the loop's body
     def chunk(first: Array) -> Tally:
@@ -78,8 +92,10 @@ def _tally(
             lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1])),
             (0, 1),
         )
-        moments = Moments.of(scheme.fold(rows), jnp.minimum(stop - first, width))
-        return Tally(moments, failures, first_failure, tuple(s.shape[:-1] for s in samples))
+        folded = scheme.fold(rows)
+        moments, last = Moments.of(folded, jnp.minimum(stop - first, width)), Chunk(first, folded)
+        shapes = tuple(s.shape[:-1] for s in samples)
+        return Tally(moments, failures, first_failure, shapes, last if keeps_last else None)
 
     empty = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), chunk.eval_shape(start))
     return lax.while_loop(
@@ -97,20 +113,26 @@ def tally(
     scheme: Independent,
     start: ArrayLike,
     stop: ArrayLike,
+    keeps_last: bool = False,
 ) -> Tally:
     """Run the units from `start` up to `stop`, `width` at a time, split evenly over `mesh`."""
     start, stop = jnp.uint32(start), jnp.uint32(stop)
     if mesh is None:
-        return _tally(sampler, width, arguments, scheme, start, stop)
+        return _tally(sampler, width, keeps_last, arguments, scheme, start, stop)
 
     size, axes = mesh.size, mesh.axis_names
 
     def on_device(arguments: PyTree, scheme: Independent, start: Array, stop: Array) -> Tally:
         share = (stop - start + (size - 1)) // size
         first = start + share * lax.axis_index(axes).astype(jnp.uint32)
-        part = _tally(sampler, width, arguments, scheme, first, jnp.minimum(first + share, stop))
+        part = _tally(
+            sampler, width, keeps_last, arguments, scheme, first, jnp.minimum(first + share, stop)
+        )
         parts = lax.all_gather(part, axes)
         head, rest = (jax.tree.map(lambda x, i=i: x[i], parts) for i in (0, slice(1, None)))
+        rest = rest._replace(
+            last=None
+        )  # the first device's stands, for others may have had no work
         return lax.scan(lambda total, part: (total.merge(part), None), head, rest)[0]
 
     if jax.sharding.get_abstract_mesh().empty:  # keep the mesh out of the caller's array types

@@ -46,7 +46,8 @@ def pieces(start: int, stop: int, width: int, work: int) -> Iterator[tuple[int, 
 
 def _fetch(kernel: Kernel, first: int, last: int) -> Tally:
     tally = kernel(np.uint32(first), np.uint32(last))
-    return jax.tree.map(lambda x: np.asarray(x).astype(np.float64), tally)
+    fetched = jax.tree.map(lambda x: np.asarray(x).astype(np.float64), tally._replace(last=None))
+    return fetched._replace(last=tally.last)  # which stays on the device, for it is seldom read
 
 
 def _in_order(kernel: Kernel, ranges: Iterable[tuple[int, int]], threads: int) -> Iterator[Tally]:

@@ -32,6 +32,10 @@ class Independent(Record):
         """Plain Monte Carlo from the same root."""
         return Independent(self.key_data)
 
+    def renewed(self, number: int) -> "Independent | None":
+        """A scheme of the same shapes with other replications, if there can be one."""
+        return self._replace(key_data=self.key_data ^ np.uint32(number * 0x9E3779B9 % 2**32))
+
     def units(self, n: int) -> int:
         """How many units make at least `n` replications."""
         return math.ceil(n / self.copies)
@@ -161,6 +165,9 @@ class Logged(Independent):
 
     uniforms: Array
     replay_as = None
+
+    def renewed(self, number: int) -> None:
+        return None
 
     def streams(self, units: Array) -> Streams:
         return Table(jnp.take(self.uniforms, units, axis=1, mode="clip"))

@@ -7,6 +7,7 @@ memory stays flat in n.
 
 import dataclasses
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +83,14 @@ class Sobol(Grouped):
             return cls(key_data, make(key_data))
         shape = jax.ShapeDtypeStruct((1 + levels, dimension, SCRAMBLES), np.uint32)
         return cls(key_data, jax.pure_callback(make, shape, key_data, vmap_method="sequential"))
+
+    def renewed(self, number: int) -> "Sobol":
+        """The same points under another digital shift."""
+        columns = np.array(self.columns)
+        columns[0] ^= np.random.default_rng(number).integers(
+            2**_BITS, size=columns[0].shape, dtype=np.uint32
+        )
+        return cast(Sobol, super().renewed(number))._replace(columns=columns)
 
     def units(self, n: int) -> int:
         return 1 << (super().units(n) - 1).bit_length()

@@ -149,6 +149,7 @@ class LR(Method):
             ._replace(
                 label=", ".join(["LR", *(note for note in notes if isinstance(note, str))]),
                 copies=1 + min(self.window or 0, problem.steps) // (8 * footprint(problem)),
+                is_truncated=bool(self.window and self.window < problem.steps),
                 run_length_power=2.0 if self.window else 1 / 3 if self.baseline is None else 1 / 2,
             )
         )

@@ -60,6 +60,7 @@ class Profile(NamedTuple):
     copies: int = 1  # roughly, of the paths that a replication follows side by side
     runs: int = 1  # of the model, for one sample of the gradient
     takes_steps: bool = False  # whether it evaluates the model beside theta
+    is_truncated: bool = False  # whether it drops terms on purpose, and so is known to be biased
     uses_n: bool = False  # whether a sample depends on the sample size, through a default step
     is_pathwise: bool = False  # whether it is the derivative of the path and nothing more
     is_two_sided: bool = False  # whether a level's term is the same wherever the draw fell

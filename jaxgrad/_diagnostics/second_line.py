@@ -1,0 +1,293 @@
+"""The second line of defence: the gradient against differences of the values, whatever was proved.
+
+The change in the mean between two thetas is the integral of the gradient along the line between
+them. So on common random numbers, each replication's change less that integral has mean zero, if
+the method is unbiased. This trusts no analysis, and holds for any model. It runs the function that
+the estimate has compiled, at other thetas.
+
+A *screening* pairs the estimate's last chunk with the same chunk a short step away, in a random
+direction, by the trapezoid rule. That nearly always ends it. A discrepancy must then be *confirmed*
+on fresh replications, by Simpson's rule. It must show on both sides of theta, which clears a jump
+of the mean itself nearby, and a narrower window must not contradict it, which clears curvature.
+
+For example, `stop_gradient(theta) * x` with x near 1 has the gradient 0, while a step of 0.01
+changes every value by about 0.01.
+"""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+
+from jaxgrad._diagnostics.audit import MOST_MEASURED, Bias
+from jaxgrad._diagnostics.discrepancy import Discrepancy, Evaluation
+from jaxgrad._running.machine import Job, Machine
+from jaxgrad._running.task import Task
+from jaxgrad.engine.chunks import Chunk, Tally
+from jaxgrad.engine.sampling import Extreme
+from jaxgrad.methods.shared.base import sample
+
+_WINDOW, _WINDOW_OF_A_LOOP = 0.05, 0.01  # of a parameter's size, at most. A loop may not end beyond
+_EFFECT = 0.25  # of the output's spread, by which a step should change it
+_SUSPICIOUS, _CERTAIN = 3.0, 4.0  # standard errors
+_SHARE, _LEAST_SECONDS = 0.05, 0.008  # of the run's time, to screen for
+_FIRST_LANES = 2**14  # to screen, where the model has just been compiled
+_MOST_LANES = 2**17
+_NARROWING = 8
+_UNSEEN = 10  # jumps that may be expected in a sample, of which by chance none occurs
+
+
+@dataclasses.dataclass
+class _Memory:
+    """What the last screening of a method on a problem found, if that was nothing."""
+
+    theta: bytes = b""
+    seconds: float = 0.0  # that one chunk took
+
+
+def disagreement(task: Task) -> dict[int, Bias] | None:
+    """None if the gradient agrees with the values. Else the biases that can be told apart."""
+    assumes_nothing = not task.method._coverage(task.problem)
+    if assumes_nothing or task.profile.is_truncated or task.problem.recursion.is_surrogate:
+        return None
+    if not (task.newest and task.newest[0].last and task.scheme.renewed(1)):
+        return None
+    with np.errstate(all="ignore"):
+        return _SecondLine(task, *task.newest).run()
+
+
+@dataclasses.dataclass
+class _SecondLine:
+    task: Task
+    tally: Tally
+    planned: int
+
+    def __post_init__(self) -> None:
+        self.theta = np.asarray(self.task.theta)
+        self.eps = float(np.finfo(self.theta.dtype).eps)
+        self.machine = dataclasses.replace(self.task.machine, progress=False)
+        self.renewals = 0
+        assert self.tally.last
+        self.chunk: Chunk = self.tally.last
+
+    def run(self) -> dict[int, Bias] | None:
+        key = _Memory, jax.tree.structure(self.task.method)
+        memory: _Memory = self.task.problem.cache.get(key, _Memory)
+        seconds = max(_SHARE * self.task.seconds, _LEAST_SECONDS)
+        if (
+            memory.theta == self.theta.tobytes()
+            and memory.seconds > seconds
+            and not self.machine.mesh
+        ):
+            return None  # it has passed at this very theta, and to try again would take too long
+        lanes = int(self.tally.count) * self.task.scheme.copies
+        lanes = min(lanes if memory.theta else max(lanes, _FIRST_LANES), _MOST_LANES)
+        move = self._move()
+        for trial in (move, -move, move / _NARROWING):  # the first may leave the model's domain
+            began = time.perf_counter()
+            if first := self._first_look(trial):
+                memory.seconds = time.perf_counter() - began
+                seen = self._screen(trial, first, lanes, seconds - memory.seconds, memory.seconds)
+                scores = seen.scores
+                if self.task.profile.is_pathwise:
+                    scores = np.where(seen.has_jumps, np.maximum(scores, _SUSPICIOUS), scores)
+                output = int(np.argmax(scores))
+                if scores[output] >= _SUSPICIOUS and (found := self._confirm(trial, output)):
+                    return self._blame(*found, output)
+                break
+        memory.theta = self.theta.tobytes()
+        return None
+
+    # Where to look
+
+    def _move(self) -> np.ndarray:
+        """A step in every parameter at once, each as long as suits its effect on the output.
+
+        A parameter near zero may be a small rate, or a location that happens to be there. So its
+        step may exceed its size, away from zero, but not where that might prolong a loop.
+        """
+        theta, (low, high) = self.theta.astype(float), self.task.problem.box
+        value, gradient = (self.task.scheme.pooled(m) for m in self.tally.moments[:2])
+        spread = np.sqrt(value.squares / value.count) + 0.01 * np.abs(value.mean)
+        slope = np.abs(gradient.mean) + np.sqrt(gradient.squares) / gradient.count
+        effect = np.where(slope > 0, spread / slope, np.inf).min(-1) / math.sqrt(len(theta))
+        size = np.where(theta == 0, 1, np.abs(theta))
+        (coverage, *_) = self.task.method._coverage(self.task.problem)
+        window = _WINDOW_OF_A_LOOP if coverage.sites.reach.has_while else _WINDOW
+        may_widen = self.task.problem.has_reverse_mode and not coverage.sites.reach.has_while
+        longest = window * np.minimum(np.maximum(size, may_widen), high - low)
+        length = np.minimum(
+            np.maximum(_EFFECT * effect, 1e-4 * np.minimum(size, np.abs(theta) + 1e-2)), longest
+        )
+        generator = np.random.default_rng(np.asarray(self.task.scheme.key_data))
+        way = generator.uniform(0.6, 1, len(theta)) * generator.choice([-1, 1], len(theta))
+        move = length * np.where(length > _WINDOW * size, np.copysign(way, theta), way)
+        return np.where((theta + move < low) | (theta + move > high), -move, move)
+
+    # Running the estimate's own function
+
+    def _point(self, chunk: Chunk, move: np.ndarray) -> Evaluation:
+        values, gradients, *_ = self.tally.unstack(np.asarray(chunk.rows))
+        slopes = np.tensordot(move.astype(self.theta.dtype), gradients, 1)
+        # The lanes of one long run are its batches.
+        outputs = self.task.problem.outputs.size
+        return Evaluation(*(np.asarray(x, float).reshape(outputs, -1) for x in (values, slopes)))
+
+    def _at(self, move: np.ndarray, share: float, renewal: int) -> Evaluation | None:
+        """A chunk at theta plus a share of the move, or None outside the model's domain."""
+        task, (low, high) = self.task, self.task.problem.box
+        theta = (self.theta + share * move).astype(self.theta.dtype)
+        if ((theta < low) | (theta > high)).any():
+            return None
+        scheme = task.scheme.renewed(renewal)
+        assert scheme
+        first = int(self.chunk.first)
+        count = self.chunk.rows.shape[-1] * (self.machine.mesh.size if self.machine.mesh else 1)
+        arguments = task.method, theta, task.setting
+        tally = self.machine.run(task.job, arguments, scheme, first, first + count, self.planned)
+        if tally.count < count:
+            raise KeyboardInterrupt
+        assert tally.last
+        point = self._point(tally.last, move)
+        return point if np.isfinite(point).all() else None
+
+    def _fresh(self, move: np.ndarray, shares: Sequence[float]) -> list[Evaluation] | None:
+        self.renewals += 1
+        points = []
+        for share in shares:
+            if (point := self._at(move, share, self.renewals)) is None:
+                return None
+            points.append(point)
+        return points
+
+    # Screening
+
+    def _first_look(self, move: np.ndarray) -> Discrepancy | None:
+        here, there = self._point(self.chunk, move), self._at(move, 1, 0)
+        is_sound = there is not None and np.isfinite(here).all()
+        return Discrepancy.over([here, there], 1, self.eps) if there and is_sound else None
+
+    def _screen(
+        self, move: np.ndarray, first: Discrepancy, lanes: int, seconds: float, pace: float
+    ) -> Discrepancy:
+        """More chunks, while the time lasts. A mesh's processes must agree, so no clock decides."""
+        parts, deadline = [first], time.perf_counter() + seconds - 2 * pace
+        while len(parts) * first.lanes < lanes and not self.machine.mesh:
+            if time.perf_counter() > deadline or not (points := self._fresh(move, (0, 1))):
+                break
+            parts.append(Discrepancy.over(points, 1, self.eps))
+        return Discrepancy.pooled(parts)
+
+    # Confirming
+
+    def _sides(self, move: np.ndarray, output: int) -> Iterator[list[Discrepancy]]:
+        """The discrepancies for each unit of the move in two windows, as their samples double.
+
+        The windows lie on either side of theta, or else both on the side that is allowed.
+        """
+        shares = np.linspace(-1, 1, 5)
+        if not (points := self._fresh(move, list(shares))):
+            points = self._fresh(move, list(shares := np.linspace(0, 1, 5)))
+        parts: list[list[Discrepancy]] = [[], []]
+        length, deadline = shares[2] - shares[0], time.perf_counter() + self._patience
+        while points:
+            own = [Evaluation(p.values[output, None], p.slopes[output, None]) for p in points]
+            for side, window in zip(parts, (own[:3], own[2:]), strict=True):
+                found = Discrepancy.over(window, length, self.eps)
+                side.append(Discrepancy(*(field / length for field in found)))
+            count, lanes = len(parts[0]), len(parts[0]) * parts[0][0].lanes
+            is_late = count >= 16 if self.machine.mesh else time.perf_counter() > deadline
+            is_last = is_late or lanes >= _MOST_LANES
+            if is_last or (count & (count - 1) == 0 and lanes >= 256):
+                yield list(map(Discrepancy.pooled, parts))
+            points = None if is_last else self._fresh(move, list(shares))
+
+    @property
+    def _patience(self) -> float:
+        return max(1.0, 2 * self.task.seconds)
+
+    def _stderr(self, side: Discrepancy, move: np.ndarray, output: int) -> float:
+        """At least what the estimate's variance implies, for these lanes may miss a rare slope."""
+        gradient = self.task.scheme.pooled(self.tally.moments[1])
+        variances = (gradient.squares / gradient.count).reshape(
+            len(move), self.task.problem.outputs.size, -1
+        )
+        unseen = max(move**2 @ variances[:, output].mean(-1) - 4 * side.slopes.var(), 0)
+        return math.sqrt(side.stderr.item() ** 2 + unseen / side.lanes)
+
+    def _is_certain(self, sides: list[Discrepancy], move: np.ndarray, output: int) -> bool:
+        def margin(side: Discrepancy, rare: float) -> float:
+            noise = _CERTAIN * self._stderr(side, move, output) + _UNSEEN * rare / side.lanes
+            return (np.abs(side.mean) - side.tolerance).item() - noise
+
+        if sides[0].mean * sides[1].mean <= 0 or min(margin(side, 0) for side in sides) <= 0:
+            return False
+        # A jump term is there in every replication, however rarely the jump itself is crossed.
+        has_terms = self.task.method._side_paths(self.task.problem) and sides[0].slopes.any()
+        return not has_terms or min(margin(side, self._extent[output]) for side in sides) > 0
+
+    @functools.cached_property
+    def _extent(self) -> np.ndarray:
+        """The range of each output far into the tails, which bounds the size of its jumps."""
+        problem = self.task.problem
+        if problem.is_seeded or problem.recursion.batch:
+            return np.ptp(self._point(self.chunk, self.theta).values, axis=-1)
+        job = Job(problem, sample, (0,), order=0, keeps_last=True)
+        scheme, count = Extreme(self.task.scheme.key_data), Machine().lanes(job, 512)
+        last = Machine(progress=False).run(job, self.task.arguments, scheme, 0, count).last
+        assert last
+        return np.ptp(np.where(np.isfinite(last.rows), last.rows, 0), axis=-1)
+
+    def _measured(self, move: np.ndarray, output: int) -> Discrepancy | None:
+        """The discrepancy over both windows if it is certain in each, and else None."""
+        for sides in self._sides(move, output):
+            if self._is_certain(sides, move, output):
+                return Discrepancy(*((a + b) / 2 for a, b in zip(*sides, strict=True)))
+            if any(np.abs(s.mean) + _CERTAIN * s.stderr <= s.tolerance for s in sides):
+                break
+            if sides[0].lanes >= _FIRST_LANES and min(s.scores.item() for s in sides) < 1:
+                break
+        return None
+
+    def _confirm(self, move: np.ndarray, output: int) -> tuple[np.ndarray, Discrepancy] | None:
+        """A move along which the bias is certain, and its discrepancy there."""
+        for _ in range(3):
+            if not (wide := self._measured(move, output)):
+                return None
+            if not self._is_contradicted(wide, move / _NARROWING, output):
+                return move, wide
+            move = move / _NARROWING
+        return None
+
+    def _is_contradicted(self, wide: Discrepancy, move: np.ndarray, output: int) -> bool:
+        """Whether a narrower window, which meets fewer jumps, shows a far smaller bias."""
+        for sides in self._sides(move, output):
+            narrow = _NARROWING * (sides[0].samples + sides[1].samples) / 2
+            expected = wide.stderr * math.sqrt(_NARROWING * wide.lanes / narrow.size)
+            stderr = max(narrow.std() / math.sqrt(narrow.size), expected.item())
+            shortfall = np.abs(wide.mean) - np.sign(wide.mean) * narrow.mean()
+            if shortfall - _NARROWING * sides[0].tolerance > max(
+                _CERTAIN * stderr, abs(wide.mean) / 2
+            ):
+                return True
+            if narrow.size >= 4 * wide.lanes:
+                break
+        return False
+
+    def _blame(self, move: np.ndarray, found: Discrepancy, output: int) -> dict[int, Bias]:
+        """The bias in each parameter that shows one when it moves alone."""
+        biases = {}
+        deadline = time.perf_counter() + 2 * self._patience
+        for p in range(min(len(move), MOST_MEASURED)):
+            own = np.where(np.arange(len(move)) == p, move, 0)
+            if time.perf_counter() > deadline and not self.machine.mesh:
+                break
+            if seen := found if len(move) == 1 else self._measured(own, output):
+                only = np.where(np.arange(self.task.problem.outputs.size) == output, 1 / move[p], 0)
+                size = np.abs(only)
+                biases[p] = Bias(seen.mean * only, seen.stderr * size, size, seen.tolerance * size)
+        return biases
