@@ -172,6 +172,10 @@ class Weibull(_FromHazard):
     def _hazard(self, x: Array) -> Array:
         return (x / self.scale) ** self.concentration
 
+    def sf(self, x: ArrayLike) -> Array:
+        # Further out it is 0 in any precision, and the power would overflow and spoil its slope.
+        return super().sf(jnp.minimum(real(x), stop_gradient(self._age(real(1000.0)))))
+
     def _age(self, hazard: Array) -> Array:
         # A small concentration can underflow to 0, where the density is infinite.
         return self.scale * jnp.maximum(hazard ** (1 / self.concentration), 1e-30)

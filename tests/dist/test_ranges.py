@@ -229,3 +229,10 @@ def test_the_error_of_stirlings_formula_is_right_on_both_sides_of_its_switch(pre
     truth = special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
     tolerance = 1e-6 if precision == "float32" else 3e-14
     np.testing.assert_allclose(stirling_error(a), truth, rtol=tolerance, atol=tolerance)
+
+
+def test_the_slope_of_a_weibull_cdf_is_zero_where_its_power_overflows():
+    def cdf(shape, scale, x):
+        return dist.Weibull(concentration=shape, scale=scale).cdf(x)
+
+    assert np.array(jax.grad(cdf, (0, 1, 2))(50.0, 1.0, 1e3)).tolist() == [0, 0, 0]
