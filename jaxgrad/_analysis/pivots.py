@@ -38,6 +38,7 @@ has a slope, it has one in an input of one known step. DISTANT: nothing is known
 """
 
 _FEW = 8  # elements, or columns, each of which is tried as the pivot
+_LEAST_SHARE = 2e-4  # of a guard's spread, below which a pivot's level would hardly ever be met
 _SMALL = 4  # inputs of a function, up to which sampling its roots is better than presuming
 
 
@@ -160,7 +161,8 @@ def _routes(
     offset, flat, leak = (np.where(real, f, 0).max(0) for f in (back, m.flat, m.leak))
     form = join_forms(np.where(real, m.form, AFFINE))
     steady, timely = ((~real | (back // unit == offset // unit)).all(0) for unit in (1, size))
-    monotone = steady & (form < ANY) & (ranks.max() == size - 1)
+    has_a_say = np.where(real, m.share, 1).min(0) > _LEAST_SHARE
+    monotone = steady & has_a_say & (form < ANY) & (ranks.max() == size - 1)
     route = np.select(
         [
             ~real.any(0) | (site.is_tie & (flat < MAYBE)),

@@ -185,3 +185,11 @@ def test_a_decision_is_placed_at_its_own_line_inside_a_function_that_was_traced_
     model = jg.Simulator(lambda t, u: jnp.floor(t * u), ())
     (site,) = classify_sites(problem_of(model, 0.5)).verdicts
     assert str(site.location) == f"test_sites.py:{line.__code__.co_firstlineno + 3}"
+
+
+def test_no_level_is_solved_for_a_draw_with_next_to_no_effect():
+    def coins(t, u):
+        return lax.scan(lambda _, u: (_, 2**-23 * u[1] < t - u[0]), 0, u)[1].sum()
+
+    (group,) = plan_for(problem_of(jg.Simulator(coins, (5, 2)), 0.5)).derived
+    assert group.elements.tolist() == [0, 2, 4, 6, 8]

@@ -63,22 +63,22 @@ class AbstractValue(NamedTuple):
     flat: np.ndarray  # whether it has none in the pivot, with a positive probability
     leak: np.ndarray  # whether it has one in another input just there
     zero: np.ndarray  # whether the value is 0, with a positive probability
-    gain: (
-        np.ndarray
-    )  # a guess from constants alone at the pivot's effect, or with none at the value
+    gain: np.ndarray  # a guess from constants at the pivot's effect, or with none at the value
+    share: np.ndarray  # that effect over the largest of any input
     channel: np.ndarray  # names the one number through which all inputs reach it
 
     @classmethod
     def fixed(cls, zero: np.ndarray, size: ArrayLike = 1.0) -> "AbstractValue":
         """The description of values that depend on no continuous input."""
-        fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, size, -1)
+        fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, size, 1.0, -1)
         return cls(*(np.broadcast_to(field, np.shape(zero)) for field in fields))
 
     @classmethod
     def drawn(
         cls, ranks: np.ndarray, form: int, older: bool, spread: ArrayLike = 1.0
     ) -> "AbstractValue":
-        fields = (ranks, form, True, older, NEVER, NEVER, NEVER, spread, _channels(ranks.shape))
+        channels = _channels(ranks.shape)
+        fields = (ranks, form, True, older, NEVER, NEVER, NEVER, spread, 1.0, channels)
         return cls(*(np.broadcast_to(field, ranks.shape) for field in fields))
 
     @property
@@ -111,8 +111,8 @@ class AbstractValue(NamedTuple):
         return self.having(form=np.where(self.pivot >= 0, self.form | form, AFFINE))
 
     def matches(self, other: "AbstractValue") -> bool:
-        """Whether the two prove the same. Gains and channels do not count."""
-        return all(map(np.array_equal, self[:-2], other[:-2]))
+        """Whether the two prove the same. Gains, shares and channels do not count."""
+        return all(map(np.array_equal, self[:-3], other[:-3]))
 
 
 def _channels(shape: tuple[int, ...]) -> np.ndarray:
@@ -168,6 +168,8 @@ def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
     flat = np.where(carries.any(0), worst(m.flat), MAYBE)
     channel, zero = worst(m.channel), m.zero.max(0, initial=NEVER)
     gain = np.where(pivot >= 0, worst(m.gain), 1.0)
+    rivals = worst(m.gain / m.share, m.sloped if how == "sum" else carries)
+    share = np.where(carries.any(0), gain / np.maximum(rivals, 1e-30), 1.0)
     apart = (carries & (m.channel != channel)).any(0)
 
     if how in ("choice", "extreme"):  # the result is one of the operands
@@ -201,6 +203,7 @@ def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
         leak,
         np.minimum(zero, flat),
         np.clip(gain, 1e-30, 1e30),
+        np.clip(share, 1e-30, 1),
         np.where(beside | apart, _channels(pivot.shape), channel),
     )
     if how == "product":
