@@ -30,11 +30,19 @@ def is_worse(selector: Selector, method: Method, end: Array, start: Array, count
 
 def is_unmet(constraint: Estimate | None, slack: Array) -> bool:
     """`slack` is a change in theta too small to matter."""
-    if constraint is None:
-        return False
+    return constraint is not None and bool((_standing(constraint, slack) > 1).any())
+
+
+def may_bind(constraint: Estimate | None, slack: Array) -> bool:
+    """Whether some constraint is not clearly met with room to spare."""
+    return constraint is not None and bool((_standing(constraint, slack) > -1).any())
+
+
+def _standing(constraint: Estimate, slack: Array) -> Array:
+    """Each constraint's level, in units of what noise and the slack could explain."""
     levels, stderrs = map(in_float64, (constraint.value, constraint.value_stderr))
     reach = np.abs(as_matrix(constraint.grad, Layout.of(constraint.value))).T @ slack
-    return bool((levels > _SURE * stderrs + reach).any())
+    return levels / np.maximum(_SURE * stderrs + reach, 1e-200)
 
 
 def status(

@@ -9,7 +9,7 @@ import optax
 from jax.sharding import Mesh
 
 from jaxgrad._common import checks
-from jaxgrad._common.errors import NonFiniteError, Status, log
+from jaxgrad._common.errors import NonFiniteError, NotApplicableError, Status, log
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, OwnTree, PyTree, in_float64
 from jaxgrad._forms.base import Bounds, Form, problem_of
@@ -19,7 +19,7 @@ from jaxgrad._optimisation.checkpoint import Checkpoint, identity_of
 from jaxgrad._optimisation.descent import step_scheme
 from jaxgrad._optimisation.driver import DescentState, Driver
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
-from jaxgrad._optimisation.preconditioning import warn_if_preconditioned
+from jaxgrad._optimisation.preconditioning import searches_lines, warn_if_preconditioned
 from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import to_device
@@ -29,7 +29,7 @@ from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method, profile
 from jaxgrad.methods.spsa import SPSA
 
-_STEPS, _N = 2000, 64
+_STEPS, _N, _AVERAGE = 2000, 64, 0.25
 _JUDGING = 128  # replications for each point that the verdict compares
 
 
@@ -50,7 +50,7 @@ def minimize(
     objective: OfMean = None,
     constraint: OfMean = None,
     maximize: bool = False,
-    average: float = 0.25,
+    average: float = _AVERAGE,
     state: object = None,
     final_n: int | None = None,
     check: bool = True,
@@ -100,11 +100,11 @@ def minimize(
     steps, n = checks.whole_number("steps", steps), checks.whole_number("n", n)
     if budget is not None:
         budget = checks.whole_number("budget", budget, least=LEAST)
-        if (steps, n) != (_STEPS, _N):
-            raise ValueError("A budget sets steps and n. Pass either it or them.")
+        if (steps, n, average) != (_STEPS, _N, _AVERAGE):
+            raise ValueError("A budget sets steps and n, and average too. Pass either it or them.")
     runs = budget or steps * n
     usual_n = min(max(runs // 16, 256 if budget else 1024), 10**8)
-    final_n = checks.whole_number("final_n", final_n or usual_n)
+    final_n = checks.whole_number("final_n", usual_n if final_n is None else final_n)
     _check_options(optimizer, gain, projection, average)
     problem, machine = within(problem_of(model, theta0), bounds), Machine(mesh, progress=progress)
     checks.whole_number("steps times n times the horizon", runs * problem.steps, most=MAX_WORK)
@@ -128,12 +128,15 @@ def minimize(
         solution, best = _in_steps(driver, selector, task, steps, n, average, state)
     try:
         if best is not None:
-            return _reported(driver, selector, solution, best, start, method, final_n, check)
+            solution = _reported(driver, selector, solution, best, start, method, final_n, check)
     except KeyboardInterrupt:
-        pass
+        best = None
     except (NonFiniteError, ValueError) as error:
         message = f"The run finished, but its solution could not be evaluated. {error}"
         raise NonFiniteError(message, result=solution._replace(status=Status.NON_FINITE)) from error
+    if best is not None:
+        _refuse_a_blind_search(driver, solution, best)
+        return solution
     done = (
         f"{solution.replications:,} of {budget:,} replications"
         if budget
@@ -222,6 +225,15 @@ def _reported(
     return solution._replace(
         theta=problem.whole(to_device(problem.parameters.unflatten(best))), status=status, **fresh
     )
+
+
+def _refuse_a_blind_search(driver: Driver, solution: Solution, best: Array) -> None:
+    slack = 1e-2 * driver.scale_of(best)
+    if convergence.may_bind(solution.constraint, slack) and searches_lines(driver, best):
+        raise NotApplicableError(
+            "This optimiser searches along lines of the objective alone, so it cannot keep to a "
+            "constraint that binds. Leave out optimizer=, or use one with no line search."
+        )
 
 
 def _check_options(optimizer: object, gain: PyTree, projection: object, average: float) -> None:

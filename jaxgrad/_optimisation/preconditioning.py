@@ -6,38 +6,88 @@ step by its own factor turns it away from that normal, so the iterates settle so
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax import lax
 
 from jaxgrad._common.errors import warn
 from jaxgrad._common.tangents import dot
-from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._common.trees import Array, Layout, PyTree
 from jaxgrad._model.cache import jitted
+from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation import feasible
 from jaxgrad._optimisation.descent import update_by
 from jaxgrad._optimisation.driver import Driver
+
+_MOST_PROBES, _MOST_WORK = 4096, 10**8  # updates, and those times the parameters
 
 
 def warn_if_preconditioned(driver: Driver, theta: Array) -> None:
     """Whether the caller's own steps turn the gradient, where a projection couples coordinates."""
     if not driver.projection or (driver.optimizer is None and driver.gain is None):
         return
-    layout = driver.problem.parameters
     coupled = np.asarray(jitted(feasible.coupled, driver.problem, driver.projection)(theta))
-    gains: Any = driver.gain
-    if driver.optimizer:
-        slope = np.linspace(1e4, 3e4, len(theta), dtype=theta.dtype)
-        grad, tree = (layout.unflatten(jnp.asarray(flat)) for flat in (slope, theta))
-
-        def plane(trial: PyTree) -> Array:
-            return dot(slope, layout.flatten(trial) - theta)
-
-        extras = {"value": 0.0, "grad": grad, "value_fn": plane, "grad_fn": lambda *_: grad}
-        change = update_by(driver.optimizer, grad, driver.optimizer.init(tree), tree, extras)[0]
-        gains = np.abs(layout.flatten(change) / slope)
-    if coupled.any() and np.ptp(gains[coupled]) > 1e-2 * gains[coupled].max():
+    if not coupled.any():
+        return
+    if (
+        jitted(_ever_turns, driver.problem, driver.optimizer)(theta, coupled)
+        if driver.optimizer
+        else _are_unequal(driver.gain, coupled)
+    ):
         warn(
             "This optimiser scales its steps coordinate by coordinate, but the projection is to "
             "the nearest point. Together they settle away from the optimum. Leave out "
             "optimizer= and gain=, or use optax.sgd."
         )
+
+
+def searches_lines(driver: Driver, theta: Array) -> bool:
+    """Whether the caller's optimiser evaluates the objective itself."""
+    layout, optimizer = driver.problem.parameters, driver.optimizer
+    calls: list[PyTree] = []
+    if optimizer:
+        state = optimizer.init(layout.unflatten(jnp.asarray(theta)))
+        jax.eval_shape(lambda: _on_a_plane(layout, optimizer, theta, state, calls))
+    return bool(calls)
+
+
+def _are_unequal(gains: Any, coupled: Array) -> Array:
+    least, most = jnp.where(coupled, gains, np.inf).min(), jnp.where(coupled, gains, 0).max()
+    return jnp.greater(most - least, 1e-2 * most)
+
+
+def _ever_turns(
+    problem: Problem, optimizer: optax.GradientTransformation, theta: Array, coupled: Array
+) -> Array:
+    """Many updates are probed, for a schedule may make the first ones zero."""
+
+    def probe(state: PyTree, _: None) -> tuple[PyTree, Array]:
+        gains, following = _on_a_plane(problem.parameters, optimizer, theta, state, [])
+        typed = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
+        return typed, _are_unequal(gains, coupled)
+
+    first = jax.tree.map(jnp.asarray, optimizer.init(problem.parameters.unflatten(theta)))
+    count = int(np.clip(_MOST_WORK // len(theta), 2, _MOST_PROBES))
+    return lax.scan(probe, first, length=count)[1].any()
+
+
+def _on_a_plane(
+    layout: Layout,
+    optimizer: optax.GradientTransformation,
+    theta: Array,
+    state: PyTree,
+    calls: list[PyTree],
+) -> tuple[Array, PyTree]:
+    """Each coordinate's gain in one update, and the next state. `calls` gains each point tried."""
+    slope = np.linspace(1e4, 3e4, len(theta), dtype=theta.dtype)
+    grad, tree = (layout.unflatten(jnp.asarray(flat)) for flat in (slope, theta))
+
+    def plane(trial: PyTree) -> Array:
+        calls.append(trial)
+        return dot(slope, layout.flatten(trial) - theta)
+
+    extras = {"value": 0.0, "grad": grad, "value_fn": plane, "grad_fn": lambda *_: grad}
+    change, state = update_by(optimizer, grad, state, tree, extras)
+    return jnp.abs(layout.flatten(change) / slope), state

@@ -79,6 +79,8 @@ def steady_state(
     budget = checks.whole_number("budget", budget, least=1024, most=MAX_WORK)
     checks.one_of("design", design, ("replications", "growing", "batch_means", "regenerative"))
     checks.one_of("order", order, (1, 2))
+    if design == "regenerative" and warmup is not None:
+        raise ValueError("Regenerative cycles need no warm-up. Leave out warmup=.")
     problem, machine = problem_of(chain, theta), Machine(mesh, progress=progress)
     timed = problem if isinstance(problem, EventProblem) else None
     if timed and design not in ("replications", "growing"):

@@ -69,3 +69,33 @@ def test_a_biased_gradient_ends_no_worse_than_the_start():
     with pytest.warns(jg.BiasWarning):
         best = jg.minimize(CLIFF, 4.0, key=KEY, steps=300, method=jg.IPA())
     assert (best.theta, best.status) == (4.0, jg.Status.STALLED)
+
+
+BOWL = jg.Simulator(lambda t, u: (t[0] - 1) ** 2 + 10 * (t[1] - 0.5) ** 2 + 0 * u, ())
+
+
+@pytest.mark.slow
+def test_a_line_search_is_refused_a_constraint_that_binds():
+    def within(total):
+        options = {"optimizer": optax.lbfgs(), "steps": 50, "n": 1}
+        return jg.minimize(
+            BOWL, np.array([0.2, 0.2]), key=KEY, constraint=lambda t, _: t.sum() - total, **options
+        )
+
+    with pytest.raises(jg.NotApplicableError, match="line search"):
+        within(1.0)
+    np.testing.assert_allclose(within(5.0).theta, [1, 0.5], atol=1e-3)
+
+
+def test_a_warm_up_does_not_hide_a_preconditioner():
+    adam = optax.adam(optax.warmup_cosine_decay_schedule(0, 0.05, 10, 100))
+    simplex = optax.projections.projection_simplex
+    with pytest.warns(jg.BiasWarning, match="coordinate by coordinate"):
+        jg.minimize(
+            BOWL, np.array([0.2, 0.8]), key=KEY, steps=100, optimizer=adam, projection=simplex
+        )
+
+
+def test_a_budget_takes_no_average():
+    with pytest.raises(ValueError, match="average"):
+        jg.minimize(BOWL, np.ones(2), key=KEY, budget=1000, average=0.5)
