@@ -22,7 +22,7 @@ import numpy as np
 
 from jaxgrad._analysis.sites import Verdict
 from jaxgrad._common.errors import NotApplicableError, log, warn
-from jaxgrad._diagnostics import bandwidth, second_line, second_opinion, static_check
+from jaxgrad._diagnostics import bandwidth, outputs, second_line, second_opinion, static_check
 from jaxgrad._diagnostics.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
 from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
@@ -56,6 +56,8 @@ def warn_if_biased(task: Task, tally: Tally | None = None, elsewhere: bool = Fal
     try:
         if not task.interrupted and (message := suspect(task, tally, elsewhere)):
             warn(message)
+        if not (task.interrupted or task.traced) and (message := outputs.alerts(task)):
+            warn(message, UserWarning)
     except KeyboardInterrupt:  # the estimate itself is complete, so hand it over
         log.warning("Interrupted before the search for jumps had finished.")
 
@@ -100,7 +102,9 @@ class Examination:
             yield Finding(_disagreement_in_words(self.task, biases), list(biases))
         from_form = static_check.doubts if self.elsewhere else static_check.omissions
         if not found and (
-            message := from_form(problem, method) or bandwidth.too_wide(self.task, self.tally)
+            message := from_form(problem, method)
+            or outputs.lost_to_rounding(self.task)
+            or bandwidth.too_wide(self.task, self.tally)
         ):
             yield Finding(message)
 

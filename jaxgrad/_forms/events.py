@@ -37,6 +37,8 @@ class Events(Form):
         warmup: The time up to which no cost counts.
         reduce: "sum", or "mean" to divide by the time counted.
         max_events: A run that needs more is an error.
+        alerts: `alerts(theta, state)`, a dict from phrases such as "the stock is gone" to booleans.
+            Outside `jit`, the verbs warn of those that hold at the end of any run.
         bounds, exact, theta: As for `Simulator`.
 
     >>> from jaxgrad import Clock, estimate
@@ -57,6 +59,7 @@ class Events(Form):
     warmup: float
     reduce: str
     max_events: int
+    alerts: OfState = None
 
     def __init__(
         self,
@@ -72,11 +75,13 @@ class Events(Form):
         warmup: float = 0.0,
         reduce: Literal["sum", "mean"] = "sum",
         max_events: int = 1_000_000,
+        alerts: OfState = None,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,
     ) -> None:
         optional = {"cost_rate": cost_rate, "final": final, "inputs": inputs, "stop": stop}
+        optional |= {"alerts": alerts}
         checks.function("clocks", clocks, "theta, state")
         checks.function("init", init, "theta")
         checks.function("fire", fire, "theta, state, event")

@@ -118,6 +118,10 @@ class Problem:
         """The error of a replication that the model itself stopped short, if it did."""
         return None
 
+    def alerting(self) -> "Problem | None":
+        """The problem whose outputs say what the model's author wants warned of, by name."""
+        return None
+
     def laws(self, theta: PyTree, state: PyTree) -> Laws:
         laws = self.recursion.inputs(theta, state)
         if not isinstance(laws, dict) or not all(isinstance(name, str) for name in laws):

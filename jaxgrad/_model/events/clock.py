@@ -1,5 +1,6 @@
 """A clock of an event model, as the model declares it and as a run keeps it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -18,6 +19,15 @@ from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.splitmix import Word
 
 Kind = Literal["rate", "random", "fixed"]  # a life is "fixed" if it has no density
+_MOST_CLOCKS = 10**6
+
+
+def require_few_clocks(count: int) -> None:
+    if count > _MOST_CLOCKS:
+        raise ValueError(
+            f"The model has {count:,} clocks, above the limit of {_MOST_CLOCKS:,}. Give like "
+            "memoryless clocks one rate=, which is the sum of theirs."
+        )
 
 
 class Clock:
@@ -51,6 +61,8 @@ class Clock:
     ) -> None:
         if (life is None) == (rate is None):
             raise TypeError("Clock takes exactly one of a life and rate=.")
+        for argument in (life, active, rate, speed):
+            require_few_clocks(math.prod(getattr(argument, "shape", ())))
         if isinstance(life, list | tuple) or checks.is_numeric(life):
             life = real(life)
         elif life is not None:
@@ -75,6 +87,7 @@ class Clock:
             raise ValueError(
                 f"A Clock's arguments have the shapes {shapes}, which do not broadcast."
             ) from None
+        require_few_clocks(math.prod(self.shape))
 
     @property
     def _kind(self) -> Kind:
@@ -120,12 +133,15 @@ class Life(NamedTuple):
     seed: Word  # which gives its length, and the seeds of the lives that its ring sets
     worked: Any = None  # by then. This and the next are None for a clock with no `speed`
     speed: Array | None = None
+    lost: Any = None  # what rounding took off `since`, for a fixed life with no `speed`
 
     @classmethod
     def blank(cls, clock: Clock) -> "Life":
         zero = jnp.zeros(clock.shape)
-        varying = [zero, zero] * (clock.speed is not None)
-        return cls(jnp.zeros(clock.shape, bool), zero, zero, splitmix.word(zero), *varying)
+        blank = cls(jnp.zeros(clock.shape, bool), zero, zero, splitmix.word(zero))
+        if clock.speed is not None:
+            return blank._replace(worked=zero, speed=zero)
+        return blank._replace(lost=zero) if clock._kind == "fixed" else blank
 
     @property
     def pace(self) -> ArrayLike:
@@ -136,12 +152,16 @@ class Life(NamedTuple):
         return self.active & (self.pace > 0)
 
     @property
+    def span(self) -> Array:
+        """From `since` until it rings, if it is running."""
+        if self.speed is None:
+            return self.length if self.lost is None else self.length + self.lost
+        left = (self.length - self.worked) / self.speed
+        return jnp.where(left < 0, 0, left)
+
+    @property
     def due(self) -> Array:
-        left = self.length
-        if self.speed is not None:
-            left = (left - self.worked) / self.speed
-            left = jnp.where(left < 0, 0, left)
-        return jnp.where(self.is_running, self.since + left, np.inf)
+        return jnp.where(self.is_running, self.since + self.span, np.inf)
 
     def age(self, time: Array) -> Array:
         elapsed = time - self.since
@@ -150,15 +170,16 @@ class Life(NamedTuple):
     def spent(self, where: Array, time: Array) -> "Life":
         """With nothing left at `time`."""
         if self.speed is None:
-            return self._replace(
-                length=jnp.where(where, 0, self.length), since=jnp.where(where, time, self.since)
-            )
+            lost = None if self.lost is None else 0.0
+            return select(where, self._replace(length=jnp.zeros(()), since=time, lost=lost), self)
         return self._replace(length=jnp.where(where, self.age(time), self.length))
 
-    def renewed(self, clock: Clock, time: Array, fresh: Array, seed: Word) -> "Life":
+    def renewed(self, clock: Clock, time: Array, lost: Array, fresh: Array, seed: Word) -> "Life":
         """After an event at `time`, with a new life from `seed` where `fresh`."""
         length = clock._draw(computed_once(splitmix.to_uniform(seed)))
         kept, new = self, Life(clock.active, length, time, seed)
+        if self.lost is not None:
+            new = new._replace(lost=lost)
         if clock.speed is not None:
             # Even at an unchanged speed the age is carried forward, for its derivative may change.
             kept = self._replace(since=time, worked=self.age(time), speed=clock.speed)

@@ -12,7 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxgrad._common.trees import Array, Layout, PyTree
+from jaxgrad._common.trees import Array, Layout, PyTree, static_result
+from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import FIRST_FAULT, Run
 from jaxgrad._model.problem import Inputs, Problem, Recursion
@@ -63,6 +64,23 @@ class EventProblem(Problem):
 
     def paying(self, payout: Callable[[Array], Array]) -> Problem:
         return self.with_process(payout=payout)
+
+    @remembered
+    def alerting(self) -> Problem | None:
+        process = self.process
+
+        def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+            run = process.finish(theta, process.start(theta, x["u"]))[0]
+            return (), process.transitions.alerts(theta, run.state)
+
+        def at_the_start(flat: Array) -> list[str]:
+            theta = self.parameters.unflatten(flat)
+            return list(process.transitions.alerts(theta, process.transitions.start(theta)))
+
+        has_any = process.transitions.functions.alerts and static_result(
+            at_the_start, self.abstract_theta
+        )
+        return self.derive(step=step) if has_any else None
 
     def with_process(self, **changes: Any) -> Problem:
         """The problem with some fields of its process replaced."""

@@ -39,6 +39,7 @@ from jaxgrad._model.events.run import (
     Faults,
     Run,
     child,
+    later,
     nan_if_faulty,
     picked,
 )
@@ -91,6 +92,7 @@ class SemiMarkovProcess:
         deferred = self.payout or (self.reduce == "mean" and transitions.functions.stop)
         run = Run(
             zero,
+            zero,
             state,
             {name: Life.blank(clocks[name]) for name in transitions.lives},
             seed=splitmix.mix(seed),
@@ -123,7 +125,7 @@ class SemiMarkovProcess:
     def follow(
         self, theta: PyTree, run: Run, event: Event, x: Inputs | None = None
     ) -> tuple[Run, Array]:
-        run, accrued = self.wait(theta, run, event.time)
+        run, accrued = self.wait(theta, run, event)
         run, cost = self.fire(theta, run, event, x)
         return run, accrued + cost
 
@@ -142,7 +144,10 @@ class SemiMarkovProcess:
         return jnp.where(self.transitions.has_stopped(theta, run.state), run.time, time)
 
     def scheduled(self, theta: PyTree, run: Run) -> Event:
-        """The first of the lives and the end. A tie goes to the clock that was declared first."""
+        """The first of the lives and the end. A tie goes to the clock that was declared first.
+
+        A fixed life ties to within rounding, so that 30 lives of 0.3 end at 9 in any precision.
+        """
         first = Event(self.end_time(theta, run), jnp.int32(self.end_event), run.seed)
         for name in reversed(self.transitions.lives):
             life, numbers = run.lives[name], self.transitions.numbers(name)
@@ -151,6 +156,9 @@ class SemiMarkovProcess:
                 soonest = stop_gradient(due).min()
                 number = jnp.where(due == soonest, numbers, self.end_event).min()
             own = Event(*picked(numbers == number, (due, numbers, life.seed)))
+            if life.lost is not None:
+                since, span = picked(numbers == number, (life.since, life.span))
+                own = _tied(own._replace(lost=later(since, span)[1]), span, first.time)
             first = select((own.time <= first.time) & (own.time < np.inf), own, first)
         return first
 
@@ -161,11 +169,10 @@ class SemiMarkovProcess:
             rates = self.rates(theta, run)
             rates = rates if held == "none" else stop_gradient(rates)
             seed, wait, mark, which = self.race(run.seed, rates, rates, run.used)
-            time = run.time + wait
+            time, lost = later(run.time, wait + run.lost)
             sooner = time < event.time
-            event = select(
-                sooner, Event(time if held == "none" else stop_gradient(time), which, mark), event
-            )
+            ring = Event(time if held == "none" else stop_gradient(time), which, mark, lost)
+            event = select(sooner, ring, event)
             if run.used is None:
                 run = run._replace(seed=seed)
             else:
@@ -194,15 +201,16 @@ class SemiMarkovProcess:
         winners = computed_once(jnp.where(claimed, self.memoryless, NOTHING).max(-1))
         return splitmix.advance(seed, 2), jnp.where(wait < 0, 0, wait), mark, winners
 
-    def wait(self, theta: PyTree, run: Run, time: Array) -> tuple[Run, Array]:
-        """The run at a later time, with no event between."""
-        time = jnp.where(run.status == RUNNING, time, run.time)
+    def wait(self, theta: PyTree, run: Run, event: Event) -> tuple[Run, Array]:
+        """The run just before its next event."""
+        time = jnp.where(run.status == RUNNING, event.time, run.time)
         if run.at_once is not None:
             run = run._replace(at_once=jnp.where(time > run.time, 0, run.at_once))
         accrued = self.transitions.cost_rate(theta, run.state)
         if self.transitions.functions.cost_rate:
-            accrued = jnp.where(run.status == RUNNING, accrued * (time - run.time), 0)
-        return self._pay(theta, run._replace(time=time), self._counted(run, accrued), False)
+            accrued = jnp.where(run.status == RUNNING, accrued * event.since(run), 0)
+        run = run._replace(time=time, lost=jnp.zeros_like(run.lost) + event.lost)
+        return self._pay(theta, run, self._counted(run, accrued), False)
 
     def uniforms(self, seed: Word) -> Inputs:
         """The uniforms of an event's inputs."""
@@ -280,7 +288,7 @@ class SemiMarkovProcess:
                     self._is_over(clocks, name, which) | ~run.lives[name].active
                 )
                 seed = child(parent, transitions.numbers(name))
-                lives[name] = run.lives[name].renewed(clock, run.time, fresh, seed)
+                lives[name] = run.lives[name].renewed(clock, run.time, run.lost, fresh, seed)
             found = clock._faults(lives.get(name), fresh)
             faults += [(f"The clock {name!r} is unsound: {what}", bad.any()) for what, bad in found]
         status = self.faults.first(run.status, [*faults, *self._excesses(theta, run)])
@@ -327,3 +335,11 @@ class SemiMarkovProcess:
             whole /= jnp.where(run.time > self.warmup, run.time - self.warmup, np.nan)
         paid = self.payout(whole) if self.payout else whole
         return run._replace(total=total), jnp.where(ends, paid, 0)
+
+
+def _tied(event: Event, span: Array, other: Array) -> Event:
+    """The event at the other time, if it comes after that by no more than rounding."""
+    rounding = jnp.minimum(2 * jnp.finfo(span.dtype).eps * other, span / 64)
+    excess = stop_gradient(event.time - other)
+    excess = jnp.where((excess > 0) & (excess <= rounding), excess, 0)
+    return event._replace(time=event.time - excess, lost=event.lost + excess)

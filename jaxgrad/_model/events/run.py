@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, PyTree, Tree
+from jaxgrad._common.trees import Array, ArrayLike, PyTree, Tree
 from jaxgrad._model.events.clock import Life
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
@@ -20,6 +20,7 @@ class Run(NamedTuple):
     """All that a replication's future depends on."""
 
     time: Array
+    lost: Array  # what rounding has taken off the time, as in Kahan's compensated sum
     state: PyTree
     lives: dict[str, Life]
     seed: Word  # of the memoryless clocks' stream
@@ -35,8 +36,19 @@ class Event(NamedTuple):
     """An event: its time, the number of its clock, and its seed."""
 
     time: Array
-    which: Array
+    which: Any
     seed: Word
+    lost: ArrayLike = 0.0  # what rounding has taken off its time
+
+    def since(self, run: Run) -> Array:
+        """The time from the run's last event, even if that is too short to change the clock."""
+        return (self.time - run.time) + (self.lost - run.lost)
+
+
+def later(time: Array, span: Array) -> tuple[Array, Array]:
+    """The time after a span, and what rounding takes off it."""
+    after = time + span
+    return after, jax.lax.stop_gradient(jnp.where(after < np.inf, span - (after - time), 0))
 
 
 class Faults:

@@ -20,7 +20,7 @@ from jaxgrad._common.trees import (
     real_dtype,
     static_result,
 )
-from jaxgrad._model.events.clock import Clock, Kind
+from jaxgrad._model.events.clock import Clock, Kind, require_few_clocks
 from jaxgrad._model.problem import (
     Inputs,
     Problem,
@@ -46,6 +46,7 @@ class EventFunctions(NamedTuple):
     cost_rate: Callable[[OwnTree, OwnTree], PyTree] | None
     final: Callable[[OwnTree, OwnTree], PyTree] | None
     stop: Callable[[OwnTree, OwnTree], Array] | None
+    alerts: Callable[[OwnTree, OwnTree], dict[str, Array]] | None
 
 
 class FiredEvent(dict):
@@ -78,6 +79,7 @@ class Transitions:
                 lambda flat: self._declared(parameters.unflatten(flat)), flat
             )
         *starts, self.count = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
+        require_few_clocks(self.count)
         self._offsets = dict(zip(self.shapes, starts, strict=True))
         recursion = Recursion(self._laws, self._init, self._step, horizon=2, finding="always")
         self.chain = Problem(recursion, parameters)
@@ -111,6 +113,12 @@ class Transitions:
     def has_stopped(self, theta: PyTree, state: PyTree) -> Array | np.bool_:
         stop = self.functions.stop
         return checks.flag("stop", stop(theta, state)) if stop else np.False_
+
+    def alerts(self, theta: PyTree, state: PyTree) -> dict[str, Array]:
+        found = self.functions.alerts(theta, state) if self.functions.alerts else {}
+        if not isinstance(found, dict):
+            raise TypeError(f"alerts must return a dict from phrases to booleans, not {found!r}.")
+        return {words: checks.flag("Each of the alerts", holds) for words, holds in found.items()}
 
     def clocks(self, theta: PyTree, state: PyTree) -> Clocks:
         """None of them is active once the run has stopped."""

@@ -77,7 +77,8 @@ def next_event(
     """The path after its next event, the cost on the way, and the event."""
     transitions, chain = process.transitions, process.transitions.chain
     before, event = process.upcoming(theta, path.run, held)
-    event = event._replace(time=jnp.where(before.status == RUNNING, event.time, before.time))
+    time, lost = select(before.status == RUNNING, (event.time, event.lost), before[:2])
+    event = event._replace(time=time, lost=lost)
     carried, u = (before.state, event.time, event.which), process.uniforms(event.seed)
     step = StepContext.drawn(chain, held_inputs, theta, carried, u)
     after, cost = process.follow(theta, before, event, step.x)

@@ -12,14 +12,14 @@ import numpy as np
 
 from jaxgrad._common.trees import Array, PyTree, Tree, select
 from jaxgrad._model.events.process import SemiMarkovProcess
-from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, nan_if_faulty
+from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, later, nan_if_faulty
 from jaxgrad._model.problem import Inputs
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.events.context import is_same
 from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 
-_SHARED_TIME = Event._make([None, 0, 0])  # the axes of two events at one time
+_SHARED_TIME = Event._make([None, 0, 0, 0])  # the axes of two events at one time
 
 
 class Side(NamedTuple):
@@ -50,7 +50,7 @@ def part(
     The lives that either event sets get their seeds from one parent, so orders that commute agree.
     """
     transitions, parent = process.transitions, splitmix.mix(seed)
-    run = process.wait(theta, run, fork.time)[0]
+    run = process.wait(theta, run, Event(fork.time, NOTHING, seed))[0]
     lives = {
         n: x.spent(transitions.numbers(n) == fork.spent, run.time) for n, x in run.lives.items()
     }
@@ -102,14 +102,15 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
     )
     due = jnp.where(running, own.time, np.inf)
     time = jnp.minimum(*due)
-    rings = Event(time, jnp.where(due == time, own.which, NOTHING), own.seed)
+    rings = Event(time, jnp.where(due == time, own.which, NOTHING), own.seed, own.lost)
     if process.memoryless.size:
         rates = jnp.where(
             running[:, None], jax.vmap(functools.partial(process.rates, theta))(runs), 0
         )
         seed, wait, mark, winners = process.race(_side(runs.seed, 0), jnp.maximum(*rates), rates)
-        then = jnp.maximum(*runs.time) + wait
-        rings = select(then < time, Event(then, winners, mark), rings)
+        then, lost = later(jnp.maximum(*runs.time), wait + runs.lost[0])
+        ring = Event(then, winners, mark, lost)
+        rings = select(then < time, ring, rings)
         runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
     runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, _SHARED_TIME))(runs, rings)
     costs *= nan_if_faulty(runs)[:, None]

@@ -117,9 +117,7 @@ def _log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
     transitions, event = process.transitions, context.event
     rates = process.rates(context.theta, context.before)
     total = jnp.log(jnp.where(process.memoryless == event.which, rates, 1)).sum()
-    total += (
-        jnp.where(rates == 0, must_rest(rates), -rates) * (event.time - context.before.time)
-    ).sum()
+    total += (jnp.where(rates == 0, must_rest(rates), -rates) * event.since(context.before)).sum()
     for name, law in context.clock_laws.items():
         life, age = context.before.lives[name], context.age(name)
         rang = law.log_prob(lax.stop_gradient(life.length) + tangent_only(age)) + jnp.log(life.pace)

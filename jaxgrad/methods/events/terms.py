@@ -90,7 +90,7 @@ class Rates(Terms):
     def measure(
         self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
-        held_for = stop_gradient(context.event.time - context.before.time)
+        held_for = stop_gradient(context.event.since(context.before))
         return self.process.rates(context.theta, context.before) * held_for, None
 
     def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
