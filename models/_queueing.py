@@ -31,7 +31,8 @@ def queueing_network(
     The measures `admitted`, `throughput`, `lost`, `balked` and `reneged` are jobs for each unit of
     time. `waiting` (pre-empted jobs included), `present` and `blocked` are mean numbers of jobs,
     and `utilisation` is the mean share of the servers on duty that are serving. For the mean
-    waits, use `estimate(...).apply(mean_waits)`.
+    waits, use `estimate(...).apply(mean_waits)`. Stations that block each other for good draw a
+    warning, for the output then depends on `until`.
 
     Args:
         network: `network(theta)`, a dict from names to `Source`s and `Station`s.
@@ -74,6 +75,12 @@ def queueing_network(
         needed = {"route": plan.has_choices(), "balk": plan.column(lambda s: bool(s.balking)).any()}
         return {name: dist.Uniform() for name, is_needed in needed.items() if is_needed}
 
+    def alerts(theta: Theta, floor: Floor) -> dict[str, Array]:
+        if not (plan := Plan(network(theta))).may_deadlock():
+            return {}
+        stuck = zip(plan.stations, floor.deadlocked(plan), strict=True)
+        return {f"the station {name!r} is in a deadlock": flag for name, flag in stuck}
+
     return Events(
         lambda theta, floor: _clocks(Plan(network(theta)), floor),
         lambda theta: Floor.empty(Plan(network(theta)), longest),
@@ -81,6 +88,7 @@ def queueing_network(
         until=until,
         cost_rate=cost_rate,
         inputs=inputs,
+        alerts=alerts,
         reduce=options.pop("reduce", "mean"),
         **options,
     )
@@ -125,7 +133,11 @@ def _clocks(plan: Plan, floor: Floor) -> dict[str, Clock]:
             clocks[f"{name} has too long a line (raise longest=)"] = Clock(
                 rate=np.nan, active=overflows
             )
-    return clocks | {f"{name} arrives": timer(s.gap) for name, s in plan.sources.items()}
+    clocks |= {f"{name} arrives": timer(s.gap) for name, s in plan.sources.items()}
+    for name, is_unsound in plan.unsound_routes().items():
+        title = f"{name} routes (probabilities must be 0 or more, and add up to 1 at most)"
+        clocks[title] = Clock(rate=np.nan, active=is_unsound)
+    return clocks
 
 
 def _fire(plan: Plan, floor: Floor, event: Any) -> tuple[Floor, tuple[Array, ...]]:

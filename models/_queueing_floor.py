@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad.models._queueing_parts import Plan
-from jaxgrad.models._shared import Array
+from jaxgrad.models._queueing_parts import MOST_PLACES, Plan
+from jaxgrad.models._shared import Array, require_count
 
 FREE, SERVED, PAUSED, BLOCKED = range(4)
 _LAST = 2**30
@@ -56,10 +56,13 @@ class Floor(NamedTuple):
     @classmethod
     def empty(cls, plan: Plan, longest: int) -> "Floor":
         stations = plan.stations.items()
+        places = {n: s.capacity or longest for n, s in stations if plan.has_line(s)}
+        for name, count in places.items():
+            require_count(f"The length of the line at {name!r}", count, most=MOST_PLACES)
         return cls(
             np.zeros(plan.shape[:2], np.int32),
             np.zeros(plan.shape, np.int32),
-            {n: Line.empty(s.capacity or longest) for n, s in stations if plan.has_line(s)},
+            {name: Line.empty(count) for name, count in places.items()},
             Line.empty(plan.shape) if plan.blocks.any() else None,
             {n: np.int32(0) for n, s in stations if len(s.staffing) > 1},
         )
@@ -103,6 +106,19 @@ class Floor(NamedTuple):
             moves.any(-1),
             job,
         )
+
+    def deadlocked(self, plan: Plan) -> Array:
+        """The stations that can never move again, for all their blocked jobs wait on each other."""
+        assert self.blocked
+        (rank, target), stations = self.blocked, np.arange(len(self.waiting))
+        waits_on = ((rank > 0)[..., None] & (target[..., None] == stations)).any((1, 2))
+        are_held = self.count(BLOCKED).sum(1) >= plan.column(lambda s: max(s.staffing))
+        will_stay = are_held & plan.column(lambda s: s.patience is None)
+        is_idle = (self.count(SERVED, PAUSED).sum(1) == 0) & (will_stay | ~self.waiting.any(1))
+        stuck = waits_on.any(1) & is_idle
+        for _ in stations:
+            stuck &= ~(waits_on & ~stuck).any(1)
+        return stuck
 
     def staffed(self, plan: Plan) -> "Floor":
         """Give the servers to the jobs that should have them."""

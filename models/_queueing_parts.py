@@ -8,12 +8,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from jaxgrad import Clock, dist
 from jaxgrad.models._shared import Array, require_count
 
 Route = str | Mapping[str, Any] | Sequence[str] | None
 LEAVE = -1
+MOST_PLACES = 10_000  # servers of a station, or places in a line whose jobs are told apart
+_MOST_PARTS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,10 +63,10 @@ class Station:
 
     def __post_init__(self) -> None:
         for count in self.staffing:
-            require_count("The number of servers", count, least=0)
+            require_count("The number of servers", count, least=0, most=MOST_PLACES)
         require_count("The number of servers", max(self.staffing))
         if self.capacity is not None:
-            require_count("capacity", self.capacity)
+            require_count("capacity", self.capacity, most=2 * 10**9)
 
     @property
     def staffing(self) -> list[int]:
@@ -92,6 +95,7 @@ class Plan:
                 "network must return a dict from names to parts, with a Source and a Station at "
                 f"least, not {parts!r}."
             )
+        require_count("The number of sources and stations", len(parts), most=_MOST_PARTS)
         self.priorities = np.array([source.priority for source in self.sources.values()])
         self.are_distinct = len(set(self.priorities)) == len(self.sources)
         self.capacities = self.column(lambda s: s.capacity or np.iinfo(np.int32).max)
@@ -126,8 +130,7 @@ class Plan:
 
     def destination(self, origin: Array, present: Array, u: Array) -> Array:
         """`origin` marks a row of a table of the sources, and then of each station's classes."""
-        routes = [source.to for source in self.sources.values()]
-        routes += [route for s in self.stations.values() for route in self.by_class(s.to)]
+        routes = [route for _, route in self.routes]
         width = max(len(route) if isinstance(route, Mapping) else 0 for route in routes)
         ends, targets = zip(
             *(self._branches(route, present, width) for route in routes), strict=True
@@ -138,9 +141,34 @@ class Plan:
         chosen = origin[:, None] & (jnp.arange(width + 1) == branch)
         return jnp.where(chosen, jnp.array(targets), LEAVE).max()
 
+    @property
+    def routes(self) -> list[tuple[str, Route]]:
+        """The route out of each source, and then of each station's classes."""
+        onward = ((n, route) for n, s in self.stations.items() for route in self.by_class(s.to))
+        return [*((name, source.to) for name, source in self.sources.items()), *onward]
+
     def has_choices(self) -> bool:
-        routes = [r for p in (self.sources | self.stations).values() for r in self.by_class(p.to)]
-        return any(isinstance(route, Mapping) for route in routes)
+        return any(isinstance(route, Mapping) for _, route in self.routes)
+
+    def unsound_routes(self) -> dict[str, Array]:
+        """For each part whose probabilities are not plain numbers, whether they are impossible."""
+        found: dict[str, Array] = {}
+        for name, route in self.routes:
+            chances = list(route.values()) if isinstance(route, Mapping) else []
+            if not all(isinstance(p, numbers.Real) for p in chances):
+                table = jnp.array(chances)
+                is_sound = (table >= -1e-6).all() & (table.sum() <= 1 + 1e-6)
+                found[name] = found.get(name, False) | ~is_sound
+        return found
+
+    def may_deadlock(self) -> bool:
+        """Whether some routes lead round in a circle of stations that block."""
+        leads = np.zeros((len(self.stations),) * 2, int)
+        for name, route in self.routes[len(self.sources) :]:
+            for target in [route] if isinstance(route, str) else route or ():
+                leads[self._number(name), self._number(target)] = target != name
+        graph = leads * (self.blocks & self.column(lambda s: s.capacity is not None))
+        return connected_components(graph, connection="strong")[0] < len(graph)
 
     def _branches(self, route: Route, present: Array, width: int) -> tuple[list[Any], list[Any]]:
         """The cumulative probabilities, and the station that follows each and the last."""

@@ -1,8 +1,7 @@
 """A network of reactions among counts of molecules, or of anything else."""
 
 import math
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad import Clock, Events
-from jaxgrad.models._shared import Array, Theta
+from jaxgrad.models._equations import Counts, Reaction, Reactions, read_reactions
+from jaxgrad.models._shared import Array, Theta, require_count
 
-Counts = dict[str, Array]
-Rate = float | str | Callable[[Theta, Counts], Array]
+_MOST_LISTED = 10_000  # species, reactions or reading times
 
 
 def reaction_network(
     species: Mapping[str, int],
-    reactions: Mapping[str, Rate],
+    reactions: Reactions,
     times: float | Sequence[float],
     *,
     output: Callable[[Counts], Any] | None = None,
@@ -31,12 +30,18 @@ def reaction_network(
         reactions: From an equation, such as `"2 A + B -> C"` or `"-> A"`, to its rate. A number or
             the name of an entry of theta is a mass-action constant, which multiplies `A (A - 1) B`.
             A function `rate(theta, counts)` is the whole rate. No reaction takes what is not there.
+            `"A <-> B"` takes a pair of rates. A list of `(equation, rate)` may repeat an equation.
         times: When to read the counts. With a list, each output has a leading axis.
         output: `output(counts)`, what to read in place of the counts.
         options: For `Events`, such as `max_events` or `bounds`.
     """
     if not all(float(count).is_integer() and count >= 0 for count in species.values()):
         raise ValueError(f"The counts in species must be whole numbers of 0 or more: {species}.")
+    for name in {"warmup", "reduce"} & set(options):
+        raise ValueError(f"A reaction network reads counts at given times, so it takes no {name}=.")
+    require_count("The number of species", len(species), 0, _MOST_LISTED)
+    require_count("The largest count", int(max(species.values(), default=0)), 0, 2 * 10**9)
+    require_count("The number of reading times", np.size(times), 0, _MOST_LISTED)
     readings = np.atleast_1d(np.asarray(times, float))
     if (
         readings.ndim != 1
@@ -44,10 +49,11 @@ def reaction_network(
         or not (np.diff(readings, prepend=-1e-300) > 0).all()
     ):
         raise ValueError(f"times must be a time, or a list of rising ones, not {times!r}.")
-    sides = {equation: _sides(equation, species) for equation in reactions}
+    named = read_reactions(reactions, species)
+    require_count("The number of reactions", len(named), 0, _MOST_LISTED)
 
-    def clock(theta: Theta, counts: Counts, equation: str) -> Clock:
-        rate, taken = reactions[equation], sides[equation][0]
+    def clock(theta: Theta, counts: Counts, reaction: Reaction) -> Clock:
+        taken, _, rate = reaction
         reals = {name: count.astype(float) for name, count in counts.items()}
         if callable(rate):
             possible = jnp.array([counts[name] >= need for name, need in taken.items()]).all()
@@ -59,9 +65,7 @@ def reaction_network(
         timers = (
             {"reading": Clock(readings[:-1], active=state["unread"])} if "unread" in state else {}
         )
-        return {
-            equation: clock(theta, state["counts"], equation) for equation in reactions
-        } | timers
+        return {name: clock(theta, state["counts"], r) for name, r in named.items()} | timers
 
     def read(counts: Counts, when: Array) -> Any:
         seen = (
@@ -77,19 +81,22 @@ def reaction_network(
 
     def fire(theta: Theta, state: Any, event: Any) -> tuple[Any, Any]:
         counts = dict(state["counts"])
-        for equation, (taken, made) in sides.items():
-            for name in taken | made:
-                counts[name] += (made.get(name, 0) - taken.get(name, 0)) * event[equation]
+        for title, reaction in named.items():
+            for name, change in reaction.changes.items():
+                counts[name] += change * event[title]
         if "unread" not in state:
             return {"counts": counts}, None
         state = {"counts": counts, "unread": state["unread"] & ~event["reading"]}
         return state, read(counts, jnp.append(event["reading"], False))
 
-    first: dict[str, Any] = {"counts": {name: np.int32(count) for name, count in species.items()}}
-    first |= {"unread": np.ones(len(readings) - 1, bool)} if len(readings) > 1 else {}
+    def init(theta: Theta) -> dict[str, Any]:
+        _require_exact(species, named.values(), output)
+        unread = {"unread": np.ones(len(readings) - 1, bool)} if len(readings) > 1 else {}
+        return {"counts": {name: np.int32(count) for name, count in species.items()}} | unread
+
     return Events(
         clocks,
-        lambda theta: first,
+        init,
         fire,
         until=readings[-1],
         final=lambda theta, state: read(state["counts"], readings == readings[-1]),
@@ -97,18 +104,19 @@ def reaction_network(
     )
 
 
-def _sides(equation: str, species: Mapping[str, int]) -> list[dict[str, int]]:
-    """How many of each species it takes, and how many it makes."""
-    sides: list[dict[str, int]] = []
-    for text in equation.split("->"):
-        sides.append({})
-        for term in text.split("+") if text.strip() not in ("", "0") else ():
-            number, name = re.findall(r"^\s*(\d*)\s*(.*?)\s*$", term)[0]
-            if name not in species:
-                raise ValueError(
-                    f"{equation!r} names {name!r}, but the species are {list(species)}."
-                )
-            sides[-1][name] = sides[-1].get(name, 0) + int(number or 1)
-    if len(sides) != 2:
-        raise ValueError(f"A reaction is written like '2 A + B -> C', not {equation!r}.")
-    return sides
+def _require_exact(
+    species: Mapping[str, int], reactions: Iterable[Reaction], output: Callable | None
+) -> None:
+    """Refuse to read a count that changes, if one more would make no difference to its float."""
+    changing = {name for reaction in reactions for name, n in reaction.changes.items() if n}
+    large = [name for name in species if name in changing and species[name] > 2**24]
+    if not large or jax.enable_x64.value:
+        return
+    trace = jax.make_jaxpr(output or dict)(dict.fromkeys(species, 0.0)).jaxpr
+    used = [*trace.outvars, *(operand for line in trace.eqns for operand in line.invars)]
+    for name, count in zip(sorted(species), trace.invars, strict=True):
+        if name in large and any(count is operand for operand in used):
+            raise ValueError(
+                f"The count of {name} is {species[name]:,.0f}, and float32 cannot tell counts "
+                "apart beyond 16,777,216. Turn on float64 with jax_enable_x64."
+            )

@@ -19,6 +19,8 @@ def choose(name: str, choice: Any, options: dict[Any, Any]) -> Any:
     return options[choice]
 
 
-def require_count(name: str, value: Any, least: int = 1) -> None:
+def require_count(name: str, value: Any, least: int = 1, most: int = 10**6) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} is {value:,}, above the limit of {most:,}.")

@@ -26,7 +26,7 @@ def tandem(
     warmup: int = 100,
 ) -> Chain:
     """Mean time through single servers in series. Theta is the vector of mean service times."""
-    require_count("stations", stations)
+    require_count("stations", stations, most=1000)
 
     def step(theta: Array, leaves: Array, x: dict[str, Array]) -> tuple[Array, Array]:
         """`leaves` says when the last customer left each station, counted from their arrival."""
