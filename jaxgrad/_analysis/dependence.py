@@ -96,8 +96,7 @@ def dependence(problem: Problem, held: tuple[str, ...] = ()) -> Dependence:
 
     def step(flat: Array, state: PyTree) -> tuple[PyTree, PyTree]:
         theta, u = problem.parameters.unflatten(flat), problem.medians
-        laws = problem.laws(theta, state)
-        x = problem.draw(laws, u, problem.outcomes(laws, u, held))
+        laws, x, _ = problem.draw(theta, state, u, held)
         following, cost = problem.advance(theta, state, x)
         parts = {name: law._parts() for name, law in laws.items()}
         return following, (parts, problem.levels(theta, state, x), cost)
@@ -121,8 +120,7 @@ def stateless_inputs(problem: Problem) -> tuple[str, ...]:
     """The inputs whose draws are the same from every state, so that paths can share them."""
 
     def draws(state: PyTree, flat: Array, row: Array) -> PyTree:
-        laws = problem.laws(problem.parameters.unflatten(flat), state)
-        return problem.draw(laws, problem.split(row))
+        return problem.draw(problem.parameters.unflatten(flat), state, problem.split(row)).x
 
     row = jax.ShapeDtypeStruct((problem.per_step,), real_dtype())
     reads_state = depends_on(draws, problem.abstract_step[0], problem.abstract_theta, row)

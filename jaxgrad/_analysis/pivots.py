@@ -24,7 +24,9 @@ from jaxgrad._analysis.abstract.domain import (
     NEVER,
     UNLIKELY,
     AbstractValue,
+    combine,
     join_forms,
+    where,
 )
 from jaxgrad._analysis.step import StepProgram
 from jaxgrad._ir.program import Node, Site
@@ -127,11 +129,11 @@ def _analyse_steps(
         }
         spread = sizes.get("scale", np.maximum(sizes.get("low", 0), sizes.get("high", 1)))
         drawn = AbstractValue.drawn(rank, AFFINE, older, spread)
-        return [
-            Fact(
-                drawn.having(form=ANY, flat=MAYBE, leak=MAYBE * older) if name in unsure else drawn
-            )
-        ]
+        if name in unsure:
+            drawn = drawn.having(form=ANY, flat=MAYBE, leak=MAYBE * older)
+        # A law that follows a draw of higher rank in the same step passes that pivot on.
+        law = transfer.everything([p.abstract for p in parts if not p.is_known], "unknown")
+        return [Fact(where(law.pivot > rank, combine([drawn, law], "unknown"), drawn))]
 
     while len(history) < interpreter.MOST_ROUNDS:
         results, guards = interpreter.analyse(step.program, [*theta, *map(Fact, state)], draw)

@@ -1,8 +1,7 @@
 """One step of a problem as a program, from its state to the next, by way of its draws."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from jaxgrad._common.trees import (
 from jaxgrad._ir.builder import Builder, placeholder
 from jaxgrad._ir.location import Location
 from jaxgrad._ir.program import GuardValues, Node, Program, Site, Value
+from jaxgrad._model.inputs import Inputs, law_of
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 
@@ -77,76 +77,89 @@ def is_built_in(law: Distribution) -> bool:
 
 def read_step(problem: Problem, held: tuple[str, ...]) -> StepProgram:
     """The step on a path along which the inputs `held` keep their outcomes as theta moves."""
-    layout, (abstract_state, abstract_x) = problem.parameters, problem.abstract_step
-    theta = [Value(shape, real_dtype()) for shape in layout.shapes]
-    state = list(map(placeholder, jax.tree.leaves(abstract_state)))
-    start, builder = Builder(theta), Builder([*theta, *state])
-    start.program.outputs = start.trace(
-        lambda *leaves: problem.start(layout.structure.unflatten(leaves)), *theta
-    )
-    continuous = [name for name in problem.shapes if name not in problem.discrete]
-    foreign = [n for n in continuous if n not in held and not problem.inspect(n, is_built_in)]
+    return _StepReader(problem, held).read()
 
-    def trees(leaves: Sequence[Array]) -> tuple[PyTree, PyTree, Sequence[Array]]:
-        middle, end = len(theta), len(theta) + len(state)
-        tree = Layout.of(abstract_state).structure.unflatten(leaves[middle:end])
-        return layout.structure.unflatten(leaves[:middle]), tree, leaves[end:]
 
-    def draw(name: str, parts: dict[str, Value]) -> Node:
-        """`slopes` are the parts whose derivative the draw passes on."""
-        moving = ["values"] if name in problem.discrete else [] if name in held else list(parts)
-        params = {
-            "name": name,
-            "parts": list(parts),
-            "slopes": [parts[p] for p in moving if p in parts],
-            "support": supports.get(name),
-        }
-        node = Node("draw", _never_run, list(parts.values()), params)
-        if name in problem.discrete:
-            _, index = builder.add(node, [abstract_x[name], Value(problem.shapes[name], jnp.int32)])
-            builder.program.lines.append(Site("draw", index, node.outputs[0], Location()))
-        else:
-            builder.add(
-                node, [abstract_x[name] if parts else Value(problem.shapes[name], real_dtype())]
-            )
-        return node
+class _StepReader:
+    """Adds a step to a program: the laws of each stage and their draws, and then the rest."""
 
-    supports: dict[str, tuple[Value, Value]] = {}
-    draws = {name: draw(name, {}) for name in foreign}
-    labels: list[tuple[str, str]] = []
+    def __init__(self, problem: Problem, held: tuple[str, ...]) -> None:
+        self.problem, self.held = problem, held
+        self.theta = [Value(shape, real_dtype()) for shape in problem.parameters.shapes]
+        self.state = list(map(placeholder, jax.tree.leaves(problem.abstract_step[0])))
+        self.builder = Builder([*self.theta, *self.state])
+        free = (name for name in problem.shapes if name not in (*problem.discrete, *held))
+        self.by_uniform = frozenset(n for n in free if not problem.inspect(n, is_built_in))
+        self.draws: dict[str, Node] = {}
+        self.x: dict[str, Value] = {}
+        self.parts: list[Value] = []
 
-    def laws(*leaves: Array) -> list[Array]:
-        *arguments, uniforms = trees(leaves)
-        u = dict(zip(foreign, uniforms, strict=True))
-        made: dict[tuple[str, str], Array] = {}
-        for name, law in problem.laws(*arguments).items():
-            parts = {"x": law._draw(u[name])} if name in u else law._parts()
-            ends = dict(zip(_ENDS, parts.pop("support", ()), strict=False))
-            made |= {(name, part): value for part, value in (parts | ends).items()}
-        labels.extend(made)
-        return [jnp.asarray(array) for array in made.values()]
+    def read(self) -> StepProgram:
+        problem, start, program = self.problem, Builder(self.theta), self.builder.program
+        start.program.outputs = start.trace(
+            lambda *leaves: problem.start(problem.parameters.structure.unflatten(leaves)),
+            *self.theta,
+        )
+        self._stage([name for name in problem.shapes if name not in problem.staged])
+        for name in problem.staged:
+            self._stage([name])
+        *following, cost = self._trace(problem.advance, self.x)
+        program.outputs = [*following, cost, *self.parts]
+        values = self.theta, self.state, following, cost
+        draws = {name: self.draws[name] for name in problem.shapes}
+        return StepProgram(
+            start.program, program, *values, draws, self.by_uniform, problem.discrete
+        )
 
-    values = builder.trace(laws, *theta, *state, *(node.outputs[0] for node in draws.values()))
-    parts: dict[str, dict[str, Value]] = {name: {} for name in problem.shapes}
-    for (name, part), value in zip(labels, values, strict=True):
-        parts[name][part] = value
-    for name, own in parts.items():
-        if _ENDS[0] in own:
-            supports[name] = own.pop(_ENDS[0]), own.pop(_ENDS[1])
-    values = [value for own in parts.values() for value in own.values()]
-    draws |= {name: draw(name, parts[name]) for name in problem.shapes if name not in foreign}
-    x = [parts[n]["x"] if n in foreign else draws[n].outputs[0] for n in problem.shapes]
+    def _trace(self, function: Callable[..., PyTree], named: dict[str, Value]) -> list[Value]:
+        """Add `function(theta, state, named)`."""
+        layouts = self.problem.parameters, Layout.of(self.problem.abstract_step[0])
 
-    def advance(*leaves: Array) -> PyTree:
-        theta, state, drawn = trees(leaves)
-        return problem.advance(theta, state, dict(zip(problem.shapes, drawn, strict=True)))
+        def on_leaves(*leaves: Array) -> PyTree:
+            rest = iter(leaves)
+            trees = [
+                each.structure.unflatten([next(rest) for _ in each.shapes]) for each in layouts
+            ]
+            return function(*trees, dict(zip(named, rest, strict=True)))
 
-    *following, cost = builder.program.outputs = builder.trace(advance, *theta, *state, *x)
-    builder.program.outputs = [*following, cost, *values]
-    step = functools.partial(
-        StepProgram, start.program, builder.program, theta, state, following, cost
-    )
-    return step({n: draws[n] for n in problem.shapes}, frozenset(foreign), problem.discrete)
+        return self.builder.trace(on_leaves, *self.theta, *self.state, *named.values())
+
+    def _stage(self, names: list[str]) -> None:
+        uniforms = {name: self._draw(name, {}) for name in names if name in self.by_uniform}
+        labels: list[tuple[str, str]] = []
+
+        def parts_of_laws(theta: PyTree, state: PyTree, given: Inputs) -> list[Array]:
+            entries = self.problem.recursion.inputs(theta, state)
+            made: dict[tuple[str, str], Array] = {}
+            for name in names:
+                law = law_of(name, entries[name], {n: given[n] for n in self.x})
+                parts = {"x": law._draw(given[name])} if name in uniforms else law._parts()
+                ends = dict(zip(_ENDS, parts.pop("support", ()), strict=False))
+                made |= {(name, part): value for part, value in (parts | ends).items()}
+            labels.extend(made)
+            return [jnp.asarray(array) for array in made.values()]
+
+        found = list(zip(self._trace(parts_of_laws, self.x | uniforms), labels, strict=True))
+        for name in names:
+            parts = {part: value for value, (owner, part) in found if owner == name}
+            support = [parts.pop(end) for end in _ENDS if end in parts]
+            self.parts += parts.values()
+            self.x[name] = parts["x"] if name in uniforms else self._draw(name, parts, support)
+
+    def _draw(self, name: str, parts: dict[str, Value], support: Sequence[Value] = ()) -> Value:
+        """Add a "draw" node. Its `slopes` are the parts whose derivative the draw passes on."""
+        is_discrete, shape = name in self.problem.discrete, self.problem.shapes[name]
+        moving = ["values"] if is_discrete else [] if name in self.held else list(parts)
+        slopes = [parts[part] for part in moving if part in parts]
+        params = {"name": name, "parts": list(parts), "slopes": slopes, "support": support}
+        self.draws[name] = node = Node("draw", _never_run, list(parts.values()), params)
+        drawn = self.problem.abstract_step[1][name]
+        if is_discrete:
+            value, index = self.builder.add(node, [drawn, Value(shape, jnp.int32)])
+            self.builder.program.lines.append(Site("draw", index, value, Location()))
+            return value
+        is_uniform = name in self.by_uniform
+        return self.builder.add(node, [Value(shape, real_dtype()) if is_uniform else drawn])[0]
 
 
 def _never_run(*_: Any) -> Sequence[Array]:

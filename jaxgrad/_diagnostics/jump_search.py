@@ -16,7 +16,8 @@ from jax import lax
 
 from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import Array, ArrayLike, Packed, PyTree
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, compile_outermost
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose
@@ -56,8 +57,7 @@ def _watch(
     outcomes: Inputs,
 ) -> Packed:
     """A step, a checksum of the held laws, which must not jump either, and the nearest level."""
-    laws = problem.laws(theta, state)
-    x = problem.draw(laws, u, outcomes)
+    laws, x, _ = problem.draw(theta, state, u, outcomes)
     parameters = [jnp.ravel(getattr(laws[name], p)) for name in held for p in laws[name].parameters]
     checksum = sum(
         (dot(jnp.sqrt(jnp.arange(1.0, p.size + 1)), p) for p in parameters), jnp.zeros(())
@@ -88,9 +88,8 @@ def _observe(
     low, high = (side[:, None] for side in problem.box)
 
     def hold(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
-        laws = problem.laws(theta, state)
-        outcomes = problem.outcomes(laws, u, held)
-        return problem.advance(theta, state, problem.draw(laws, u, outcomes))[0], outcomes
+        _, x, outcomes = problem.draw(theta, state, u, held)
+        return problem.advance(theta, state, x)[0], outcomes
 
     def chunk(number: Array, results: Array) -> Array:
         lane, along, parameter, aside = (

@@ -16,7 +16,8 @@ from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._diagnostics.audit import Bias
 from jaxgrad._model.cache import jitted, remembered
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Independent, Reseeded
@@ -86,8 +87,7 @@ def _flaws(problem: Problem, name: str, theta: Array, scheme: Independent) -> Ar
     def look(
         t: Array, theta: PyTree, state: PyTree, u: Inputs, auxiliary: Array, seen: Array
     ) -> Packed:
-        laws = problem.laws(theta, state)
-        x = problem.draw(laws, u)
+        laws, x, _ = problem.draw(theta, state, u)
         before = problem.levels(theta, state, x)[name]
         when, row, element = (auxiliary[:3] * np.array([steps, len(before), x[name].size])).astype(
             int

@@ -14,7 +14,8 @@ from jaxgrad._common.trees import Array, Layout, Packed, PyTree, is_traced
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate, to_device
 from jaxgrad._running.task import Task, flat_theta
@@ -37,9 +38,8 @@ def _sample(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Arra
     baseline = baseline[:, None] / problem.reduced(problem.recursion.horizon)
 
     def follow(theta: PyTree, state: PyTree, u: Inputs, outcomes: Inputs | None = None) -> Packed:
-        laws = problem.laws(theta, state)
-        outcomes = outcomes or problem.outcomes(laws, u, held)
-        state, cost = problem.advance(theta, state, problem.draw(laws, u, outcomes), laws)
+        laws, x, outcomes = problem.draw(theta, state, u, outcomes or held)
+        state, cost = problem.advance(theta, state, x, laws)
         return state, cost, scores.log_likelihood(laws, outcomes, weighed), outcomes
 
     def reweighted(there: Array) -> Array:

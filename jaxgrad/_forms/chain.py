@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, select
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, check_jumps, finding_for
-from jaxgrad._model.problem import Inputs, Recursion, checked_step
-from jaxgrad.dist._foreign import as_distribution
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Recursion, checked_step, draw_medians
 
 
 class Chain(Form):
@@ -123,10 +123,8 @@ def _averaged(summed: Recursion) -> Recursion:
 
     def init(theta: PyTree) -> Packed:
         def cost() -> PyTree:
-            laws = summed.inputs(theta, state := summed.init(theta))
-            laws = {name: as_distribution(name, law) for name, law in laws.items()}
-            x = {name: law._draw(jnp.full(law._uniforms, 0.5)) for name, law in laws.items()}
-            return summed.step(theta, state, x)[1]
+            state = summed.init(theta)
+            return summed.step(theta, state, draw_medians(summed, theta, state)[1])[1]
 
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(cost))
         return summed.init(theta), -summed.warmup, zeros

@@ -15,7 +15,8 @@ from jaxgrad._common.trees import (
     real_dtype,
 )
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, finding_for
-from jaxgrad._model.problem import Inputs, Recursion, plain_errors
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Recursion, plain_errors
 from jaxgrad._transforms.keyed_draws import Draw, Traced
 from jaxgrad.dist import Uniform
 from jaxgrad.engine.splitmix import SEED_UNIFORMS, seed_words

@@ -6,14 +6,16 @@ from typing import Any
 from jaxgrad._common import checks
 from jaxgrad._common.trees import OwnTree, PyTree
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, check_jumps, finding_for
-from jaxgrad._model.problem import Inputs, Recursion
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Recursion
 
 
 class Model(Form):
     """A function of theta and of named random inputs, whose laws the methods can use.
 
     Args:
-        inputs: `inputs(theta)`, a dict from names to distributions.
+        inputs: `inputs(theta)`, a dict from names to distributions. An entry may also be a function
+            of the draws before it, such as `lambda x: dist.Poisson(x["risk"])`.
         output: `output(theta, x)`, where `x` is the dict of draws.
         jumps: As for `Simulator`. A function `jumps(theta, x)` gives a dict from input names to
             the levels at which the result is discontinuous.

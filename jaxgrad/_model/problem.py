@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -24,14 +24,12 @@ from jaxgrad._common.trees import (
     static_result,
 )
 from jaxgrad._model.cache import Cache, remembered
+from jaxgrad._model.inputs import Drawn, Inputs, Laws, draw_in_stages, is_staged
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Atomic
-from jaxgrad.dist._foreign import as_distribution
 from jaxgrad.engine.sampling import Independent
 
 T = TypeVar("T")
-Laws = dict[str, Distribution]
-Inputs = dict[str, Array]
 
 Finding = Literal["never", "unless hand-made", "always"]
 
@@ -79,6 +77,7 @@ class Problem:
         trace: The jaxpr of one step, for `_analysis` to read.
         cache: What has been worked out or compiled from it.
         core: The problem whose decisions it makes: itself, unless it was derived from another.
+        staged: The inputs whose laws follow other draws of the same step, in the order of drawing.
         has_reverse_mode: False if JAX is sure to refuse that, as for a loop of no fixed length.
         is_seeded: Whether its uniforms are merely a seed for the draws, and not one for each.
     """
@@ -122,15 +121,6 @@ class Problem:
         """The problem whose outputs say what the model's author wants warned of, by name."""
         return None
 
-    def laws(self, theta: PyTree, state: PyTree) -> Laws:
-        laws = self.recursion.inputs(theta, state)
-        if not isinstance(laws, dict) or not all(isinstance(name, str) for name in laws):
-            raise TypeError(
-                "inputs must return a dict from names to distributions, such as "
-                f"{{'x': dist.Normal(0, 1)}}, not a {type(laws).__name__}."
-            )
-        return {name: as_distribution(name, law) for name, law in laws.items()}
-
     def start(self, theta: PyTree) -> OwnTree:
         return self._typed(self.recursion.init(theta))
 
@@ -146,16 +136,41 @@ class Problem:
         """Uniforms of one half, for a trace that needs only their shapes."""
         return self.split(jnp.full(self.per_step, 0.5))
 
-    def draw(self, laws: Laws, u: Inputs, held: Inputs | None = None) -> Inputs:
-        """The inputs by inversion, but for those whose outcomes are `held`."""
-        held = held or {}
-        return {
-            name: law._value(held[name]) if name in held else law._draw(u[name])
-            for name, law in laws.items()
-        }
+    def draw_by(
+        self, theta: PyTree, state: PyTree, pick: Callable[[str, Distribution], Array]
+    ) -> tuple[Laws, Inputs]:
+        """One step's laws and inputs, each input being `pick(name, law)`."""
+        return draw_in_stages(self.recursion.inputs(theta, state), pick)
 
-    def outcomes(self, laws: Laws, u: Inputs, names: Iterable[str]) -> Inputs:
-        return {name: laws[name]._outcome(u[name]) for name in names}
+    def draw(
+        self,
+        theta: PyTree,
+        state: PyTree,
+        u: Inputs,
+        held: Collection[str] = (),
+        given: Inputs | None = None,
+    ) -> Drawn:
+        """One step's inputs by inversion, but for any that are `given`.
+
+        Args:
+            held: The inputs that pass no derivative. If it is a dict, it has their outcomes.
+        """
+        outcomes: Inputs = {}
+
+        def pick(name: str, law: Distribution) -> Array:
+            if given and name in given:
+                return given[name]
+            if name not in held:
+                return law._draw(u[name])
+            outcomes[name] = held[name] if isinstance(held, dict) else law._outcome(u[name])
+            return law._value(outcomes[name])
+
+        return Drawn(*self.draw_by(theta, state, pick), outcomes)
+
+    def unaffected(self, x: Inputs, name: str) -> Inputs:
+        """The inputs that stay as they are when one of them is replaced, and that one."""
+        later = self.staged[self.staged.index(name) + 1 :] if name in self.staged else self.staged
+        return {other: value for other, value in x.items() if other not in later}
 
     def advance(
         self, theta: PyTree, state: PyTree, x: Inputs, laws: Laws | None = None
@@ -171,10 +186,7 @@ class Problem:
         self, theta: PyTree, state: PyTree, u: Inputs, drawn: Inputs | None = None
     ) -> tuple[PyTree, Array]:
         """As `advance`, from the uniforms of all inputs but those already `drawn`."""
-        laws, drawn = self.laws(theta, state), drawn or {}
-        x = {
-            name: drawn[name] if name in drawn else law._draw(u[name]) for name, law in laws.items()
-        }
+        laws, x, _ = self.draw(theta, state, u, given=drawn)
         return self.advance(theta, state, x, laws)
 
     def reduced(self, total: Any) -> Array:
@@ -201,7 +213,9 @@ class Problem:
 
         def ask(flat: Array) -> T:
             theta = self.parameters.unflatten(flat)
-            return question(self.laws(theta, self.start(theta))[name], *details)
+            return question(
+                draw_medians(self.recursion, theta, self.start(theta))[0][name], *details
+            )
 
         return static_result(ask, self.abstract_theta)
 
@@ -267,9 +281,10 @@ class Problem:
         theta = self.parameters.unflatten(flat)
         state = checked_arrays("init", self.recursion.init(theta))
         while True:  # widen the state's types until a step keeps them: `init` may say 0 for 0.0
-            laws = self.laws(theta, state)
-            self._note_inputs(laws)
-            x = self.draw(laws, self.medians)
+            entries = self.recursion.inputs(theta, state)
+            laws, x = draw_in_stages(entries, _median)
+            self._note_inputs({name: laws[name] for name in entries})
+            self.staged = tuple(name for name in x if is_staged(entries[name]))
             following, cost = checked_step(self.recursion.step(theta, state, x), state)
             self._state_types = jax.tree.map(_common_type, state, following)
             if self._state_types == jax.tree.map(lambda leaf: leaf.dtype, state):
@@ -296,6 +311,15 @@ class Problem:
                 f"The model draws {self.per_step:,} uniforms at once, above the limit of "
                 f"{MAX_STEP_INPUTS:,}. Write it as a Chain, which draws them step by step."
             )
+
+
+def draw_medians(recursion: Recursion, theta: PyTree, state: PyTree) -> tuple[Laws, Inputs]:
+    """One step's laws and inputs, for a trace that needs only their forms."""
+    return draw_in_stages(recursion.inputs(theta, state), _median)
+
+
+def _median(name: str, law: Distribution) -> Array:
+    return law._draw(jnp.full(law._uniforms, 0.5))
 
 
 @contextlib.contextmanager

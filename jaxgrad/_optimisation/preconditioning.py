@@ -55,7 +55,7 @@ def searches_lines(driver: Driver, theta: Array) -> bool:
 
 def _are_unequal(gains: Any, coupled: Array) -> Array:
     least, most = jnp.where(coupled, gains, np.inf).min(), jnp.where(coupled, gains, 0).max()
-    return jnp.greater(most - least, 1e-2 * most)
+    return jnp.asarray(most - least > 1e-2 * most)
 
 
 def _ever_turns(

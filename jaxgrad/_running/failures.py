@@ -10,7 +10,8 @@ from jax import lax
 from jaxgrad._common.errors import NonFiniteError
 from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.shared.base import Method, profile
@@ -25,7 +26,7 @@ def _first_trouble(
     batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
 
     def look(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
-        laws = problem.laws(theta, state)
+        laws = problem.draw(theta, state, u).laws
         rules = {name: [(r.value, r.holds) for r in law._rules()] for name, law in laws.items()}
         return *problem.transition(theta, state, u), rules
 
@@ -63,9 +64,7 @@ def _broken_laws(
 
     def look(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
         def drawn(theta: PyTree) -> PyTree:
-            laws = problem.laws(theta, state)
-            outcomes = problem.outcomes(laws, u, held)
-            x = problem.draw(laws, u, outcomes)
+            laws, x, outcomes = problem.draw(theta, state, u, held)
             return {
                 n: (
                     [getattr(law, p) for p in law.parameters],

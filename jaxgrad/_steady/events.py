@@ -10,7 +10,8 @@ from jaxgrad._common.trees import Array, PyTree, select
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.problem import EventProblem, process_of
 from jaxgrad._model.events.run import Run, nan_if_faulty
-from jaxgrad._model.problem import Inputs, Problem, Recursion
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem, Recursion
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
 

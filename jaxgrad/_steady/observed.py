@@ -15,7 +15,8 @@ from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._forms.chain import Chain
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate
 from jaxgrad._running.task import Task, flat_theta
@@ -156,9 +157,9 @@ def _invert(
     edge = jnp.finfo(real_dtype()).epsneg
 
     def invert(theta: PyTree, state: PyTree, u: Inputs, x: Inputs) -> Packed:
-        laws, verdicts = problem.laws(theta, state), {}
+        laws, verdicts = problem.draw(theta, state, u, given=x).laws, {}
         u = u | {name: jnp.clip(laws[name]._uniform(x[name]), edge**2, 1 - edge) for name in x}
-        drawn = problem.draw(laws, u)
+        drawn = problem.draw(theta, state, u).x
         for name, value in x.items():
             (low, high), miss = laws[name].support, jnp.abs(drawn[name] - value)
             if name in problem.discrete:

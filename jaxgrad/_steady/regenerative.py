@@ -16,7 +16,8 @@ from jax import lax
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, Packed, PyTree
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job
 from jaxgrad._running.result import Estimate
 from jaxgrad._running.task import Task
@@ -44,7 +45,7 @@ def _cycle_sums(
     batch = Batch(problem, theta, streams)
 
     def scored(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
-        x = problem.draw(problem.laws(theta, state), u)
+        x = problem.draw(theta, state, u).x
         fresh = jnp.asarray(regenerates(theta, state, x), bool).reshape(())
         return *scores.scored_step(problem, held, theta, state, u), fresh
 

@@ -10,7 +10,9 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import dot, tangent_only
 from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.cache import remembered
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
+from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.ipa import IPA
@@ -105,7 +107,7 @@ def _derivative_process(problem: Problem) -> Problem:
     def step(theta: PyTree, both: Packed, x: Inputs) -> tuple[PyTree, Array]:
         # The outer method may replace or hold `x`, so recover the uniforms that would draw it.
         edge = jnp.finfo(jnp.zeros(()).dtype).epsneg
-        here = problem.laws(theta, both[0])
+        here = problem.draw(theta, both[0], {}, given=x).laws
         u = {name: jnp.clip(here[name].cdf(x[name]), edge**2, 1 - edge) for name in continuous}
 
         def shifted(shift: Array) -> Packed:
@@ -113,9 +115,11 @@ def _derivative_process(problem: Problem) -> Problem:
                 layout.unflatten(layout.flatten(theta) + shift),
                 moved(both[0], both[1], shift),
             )
-            laws = problem.laws(there, state)
-            drawn = {name: x[name] + tangent_only(laws[name].icdf(u[name])) for name in u}
-            following, cost = problem.advance(there, state, x | drawn)
+
+            def pick(name: str, law: Distribution) -> Array:
+                return x[name] + tangent_only(law.icdf(u[name])) if name in u else x[name]
+
+            following, cost = problem.advance(there, state, problem.draw_by(there, state, pick)[1])
             return floats(following), cost
 
         slopes, cost_slopes = forward(shifted, jnp.zeros(layout.size))[1]

@@ -8,7 +8,8 @@ from jax.lax import stop_gradient
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Categorical, Discrete, Distribution
 from jaxgrad.dist._base import Decomposition
 from jaxgrad.dist._joint import Composite
@@ -74,7 +75,7 @@ class WD(JumpMethod):
             for part in self._moving(problem, name)
         ]
         # The terms above account for the laws' moving, which leaves that of the levels.
-        still = problem.laws(*stop_gradient((theta, state)))
+        still = problem.draw(*stop_gradient((theta, state)), {}, given=stop_gradient(x)).laws
         for name, level in problem.levels(theta, state, x).items():
             if name in dependence(problem, self._held(problem)).levels:
                 steps = declared_steps(still[name], level, x[name], (theta, state))

@@ -16,7 +16,8 @@ from jaxgrad._common.trees import Array, Layout, PyTree, static_result
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import FIRST_FAULT, Run
-from jaxgrad._model.problem import Inputs, Problem, Recursion
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem, Recursion
 from jaxgrad.dist import Uniform
 from jaxgrad.engine.devices import compiled_without_optimising
 from jaxgrad.engine.sampling import Independent

@@ -44,7 +44,7 @@ from jaxgrad._model.events.run import (
     picked,
 )
 from jaxgrad._model.events.transitions import Clocks, Transitions
-from jaxgrad._model.problem import Inputs
+from jaxgrad._model.inputs import Inputs
 from jaxgrad.dist._special import unit_exponential
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.fusion import computed_once
@@ -242,8 +242,8 @@ class SemiMarkovProcess:
             self.transitions,
             jnp.where(run.status == RUNNING, event.which, NOTHING),
         )
-        laws = transitions.chain.laws(theta, (run.state, event.time, which))
-        x = transitions.chain.draw(laws, self.uniforms(event.seed)) if x is None else x
+        carried, u = (run.state, event.time, which), self.uniforms(event.seed)
+        laws, x, _ = transitions.chain.draw(theta, carried, u, given=x)
         is_real, is_end = (which > NOTHING) & (which < self.end_event), which == self.end_event
         state, cost = transitions.fire(theta, run.state, event.time, which, x)
         cost = self._counted(run, jnp.where(is_real, cost, 0))

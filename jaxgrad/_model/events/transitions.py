@@ -21,14 +21,8 @@ from jaxgrad._common.trees import (
     static_result,
 )
 from jaxgrad._model.events.clock import Clock, Kind, require_few_clocks
-from jaxgrad._model.problem import (
-    Inputs,
-    Problem,
-    Recursion,
-    checked_arrays,
-    checked_step,
-    plain_errors,
-)
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem, Recursion, checked_arrays, checked_step, plain_errors
 from jaxgrad.dist import Bernoulli, Exponential
 
 Clocks = dict[str, Clock]

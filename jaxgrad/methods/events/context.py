@@ -13,7 +13,7 @@ from jaxgrad._model.events.clock import Life
 from jaxgrad._model.events.process import Held, SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, Event, Run
 from jaxgrad._model.events.transitions import Transitions
-from jaxgrad._model.problem import Laws
+from jaxgrad._model.inputs import Laws
 from jaxgrad.methods.events.structure import life_reads_state
 from jaxgrad.methods.jumps.context import StepContext
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxgrad._common.trees import Array, PyTree, Tree, select
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, later, nan_if_faulty
-from jaxgrad._model.problem import Inputs
+from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.events.context import is_same
@@ -58,8 +58,8 @@ def part(
     run = run._replace(lives=lives, seed=splitmix.mix(parent), events=events)
 
     def take(side: Side) -> tuple[Run, Array]:
-        laws = transitions.chain.laws(theta, (side.state, *side.first[:2]))
-        drawn = transitions.chain.draw(laws, process.uniforms(side.first.seed))
+        carried, u = (side.state, *side.first[:2]), process.uniforms(side.first.seed)
+        drawn = transitions.chain.draw(theta, carried, u).x
         x: Inputs = {
             name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x
         }

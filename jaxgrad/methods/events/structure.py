@@ -38,8 +38,7 @@ def movers(
 
     def step(flat: Array, carried: Packed) -> tuple[PyTree, PyTree]:
         theta, u = chain.parameters.unflatten(flat), chain.medians
-        laws, clocks = chain.laws(theta, carried), transitions.clocks(theta, carried[0])
-        x = chain.draw(laws, u, chain.outcomes(laws, u, held))
+        x, clocks = chain.draw(theta, carried, u, held).x, transitions.clocks(theta, carried[0])
         return chain.advance(theta, carried, x)[0], [aspect(clocks[name]) for name in names]
 
     def find() -> list[str]:

@@ -17,7 +17,7 @@ from jax.lax import stop_gradient
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree, select
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, picked
-from jaxgrad._model.problem import Inputs
+from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.events.context import EventContext
@@ -197,10 +197,13 @@ class InputJumps(Terms):
 
     def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
         chain, sides = self.process.transitions.chain, [now.x, now.x]
-        laws, u = (
-            chain.laws(now.theta, (now.before.state, *now.event[:2])),
-            self.process.uniforms(now.event.seed),
-        )
+        carried, u = (now.before.state, *now.event[:2]), self.process.uniforms(now.event.seed)
+        laws = chain.draw(now.theta, carried, u, given=now.x).laws
+
+        def with_input(name: str, value: Array) -> Inputs:
+            given = chain.unaffected(now.x | {name: value}, name)
+            x = chain.draw(now.theta, carried, u, given=given).x
+            return {name: x[name] for name in now.x}
 
         def swapped(name: str, proposal: Perturbations, index: Array, value: Array) -> Array:
             if proposal.in_uniform is not None:
@@ -214,8 +217,8 @@ class InputJumps(Terms):
 
         for name, proposal in (item for one in details for item in one.items()):
             replaced = [
-                side | {name: swapped(name, proposal, index, entry(values, index))}
-                for side, values in zip(sides, (proposal.plus, proposal.minus), strict=True)
+                with_input(name, swapped(name, proposal, index, entry(values, index)))
+                for values in (proposal.plus, proposal.minus)
             ]
             count = len(proposal.plus)
             sides, index = select((index >= 0) & (index < count), replaced, sides), index - count

@@ -28,7 +28,7 @@ from jaxgrad._common.trees import (
 )
 from jaxgrad._ir.program import Site, outcome
 from jaxgrad._model.events.run import Run, picked
-from jaxgrad._model.problem import Inputs
+from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.events.context import EventContext
 from jaxgrad.methods.events.coupling import Fork, Side
@@ -202,7 +202,7 @@ class Thresholds(Terms):
 
     def _side(self, now: ForkContext, carried: Packed, u: Inputs) -> Side:
         chain = self.process.transitions.chain
-        x = chain.draw(chain.laws(now.theta, carried), u)
+        x = chain.draw(now.theta, carried, u).x
         side = now.side(now.event._replace(time=carried[1]))
         return side._replace(state=carried[0], x={name: x[name] for name in now.x})
 
@@ -212,9 +212,7 @@ class Thresholds(Terms):
         """The guards of some sites, whether each is reached, and its outcome."""
         chain, step = self.process.transitions.chain, self._plan.step
         assert step
-        laws = chain.laws(theta, carried)
-        outcomes = chain.outcomes(laws, u, chain.discrete)
-        draws = as_draws(step, u, chain.draw(laws, u, outcomes), outcomes)
+        draws = as_draws(step, u, *chain.draw(theta, carried, u, chain.discrete)[1:])
         readings = step.run(theta, carried, draws, sites, nan_safe=True)[1]
         rows = [(*reading, outcome(site, reading)) for site, reading in readings.items()]
         guards, active, decided = map(jnp.concatenate, zip(*rows, strict=True))

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._model.problem import Inputs, Laws, Problem
+from jaxgrad._model.inputs import Inputs, Laws
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Steps
 from jaxgrad.methods.jumps.sampled_roots import Crossings
 
@@ -28,9 +29,8 @@ class StepContext(NamedTuple):
         cls, problem: Problem, held: tuple[str, ...], theta: PyTree, state: PyTree, u: Inputs
     ) -> "StepContext":
         """With the inputs drawn from `u`. Those that are `held` pass no derivative."""
-        laws = problem.laws(theta, state)
-        outcomes = problem.outcomes(laws, u, held)
-        return cls(theta, state, laws, u, outcomes, problem.draw(laws, u, outcomes))
+        laws, x, outcomes = problem.draw(theta, state, u, held)
+        return cls(theta, state, laws, u, outcomes, x)
 
     def widened(self, sides: Sides) -> Sides:
         """With the two sides of each level moved apart by the bandwidth."""

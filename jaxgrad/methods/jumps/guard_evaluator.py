@@ -20,7 +20,8 @@ from jaxgrad._analysis.plan import NOWHERE, Group, Plan
 from jaxgrad._analysis.step import Draws, StepProgram
 from jaxgrad._common.trees import Array, Packed, PyTree, select
 from jaxgrad._ir.program import GuardValues, Node, Site, outcome
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 
 _WIDENING, _MOST_WIDENINGS = 8, 4
 
@@ -78,9 +79,8 @@ class GuardEvaluator:
         return not self.group.lag and work <= 24
 
     def draws(self, state: PyTree, u: Inputs) -> Draws:
-        laws = self.problem.laws(self.theta, state)
-        outcomes = self.problem.outcomes(laws, u, {*self.held, *self.problem.discrete})
-        return as_draws(self.step, u, self.problem.draw(laws, u, outcomes), outcomes)
+        held = {*self.held, *self.problem.discrete}
+        return as_draws(self.step, u, *self.problem.draw(self.theta, state, u, held)[1:])
 
     def view(self, draws: Draws, watching: bool = False) -> View:
         state, outcomes = self.state, []

@@ -10,7 +10,7 @@ from jax.lax import stop_gradient
 
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree
-from jaxgrad._model.problem import Inputs
+from jaxgrad._model.inputs import Inputs
 from jaxgrad.dist._finite import Steps
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.methods.jumps import systematic_sampling
@@ -81,18 +81,21 @@ def branch(
 ) -> tuple[CoupledPaths, Array]:
     """Take this step again with each perturbation: the pairs that start, and their first term."""
     problem, elements = batch.problem, perturbations.element
-    take: Callable[..., PyTree]
-    given, take = x, problem.advance
-    if perturbations.in_uniform is not None:
-        given, take, elements = u, problem.transition, perturbations.in_uniform
+    given, of_uniform = x, perturbations.in_uniform is not None
+    if of_uniform:
+        given, elements = u, perturbations.in_uniform
     shape = given[name].shape[:-1]
     places = jnp.arange(math.prod(shape)).reshape(*shape, 1)
     if elements is None or places.size == 1:
         elements = jnp.arange(len(perturbations.plus)) % places.size
 
     def retake(variant: tuple[Array, Array]) -> PyTree:
-        replaced = jnp.where(places == variant[0], variant[1], given[name])
-        return batch.each(take, state, given | {name: replaced})
+        replaced = given | {name: jnp.where(places == variant[0], variant[1], given[name])}
+        if of_uniform:
+            return batch.each(problem.transition, state, replaced)
+        if len(kept := problem.unaffected(replaced, name)) < len(replaced):
+            return batch.each(problem.transition, state, u, kept)
+        return batch.each(problem.advance, state, replaced)
 
     sides = (elements, perturbations.plus), (elements, perturbations.minus)
     return paired(retake, *sides, perturbations.weight, perturbations.priority)

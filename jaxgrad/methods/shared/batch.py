@@ -11,7 +11,8 @@ from jax import lax
 
 from jaxgrad._analysis.traits import suits_vmap_last
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, Packed, PyTree, Tree
-from jaxgrad._model.problem import Inputs, Problem
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Problem
 from jaxgrad._transforms.batching import vmap_last
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.streams import Streams

@@ -9,7 +9,8 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.cache import jitted
-from jaxgrad._model.problem import Inputs, Laws, Problem
+from jaxgrad._model.inputs import Inputs, Laws
+from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose, Streams
@@ -35,9 +36,8 @@ def scored_step(
     problem: Problem, held: tuple[str, ...], theta: PyTree, state: PyTree, u: Inputs
 ) -> tuple[PyTree, Array, Array]:
     """The next state, the cost, and the log-likelihood of the held outcomes."""
-    laws = problem.laws(theta, state)
-    outcomes = problem.outcomes(laws, u, held)
-    state, cost = problem.advance(theta, state, problem.draw(laws, u, outcomes), laws)
+    laws, x, outcomes = problem.draw(theta, state, u, held)
+    state, cost = problem.advance(theta, state, x, laws)
     return state, cost, log_likelihood(laws, outcomes, scored_inputs(problem, held))
 
 
@@ -140,7 +140,7 @@ def _mass_appears(
     streams = _pilot_streams(scheme)
 
     def look(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
-        laws = problem.laws(theta, state)
+        laws = problem.draw(theta, state, u, held).laws
         hidden = jnp.stack(jax.tree.leaves([laws[name]._hidden_mass() for name in names]))
         return *scored_step(problem, held, theta, state, u)[:2], hidden
 

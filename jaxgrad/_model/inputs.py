@@ -1,0 +1,65 @@
+"""A step's inputs, drawn in stages: the law of one may follow the draws of others.
+
+For `{"risk": Gamma(a), "count": lambda x: Poisson(x["risk"])}`, the risk is drawn first. Each input
+keeps its own uniforms, so a perturbation of the risk draws the count again from the same ones.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxgrad._common.trees import Array
+from jaxgrad.dist import Distribution
+from jaxgrad.dist._foreign import as_distribution
+
+Laws = dict[str, Distribution]
+Inputs = dict[str, Array]
+
+
+class Drawn(NamedTuple):
+    """One step's inputs."""
+
+    laws: Laws
+    x: Inputs
+    outcomes: Inputs  # of those that are held
+
+
+def is_staged(entry: Any) -> bool:
+    """Whether it is a function that returns a law. Some libraries' laws can be called too."""
+    is_law = any(hasattr(entry, name) for name in ("icdf", "quantile", "log_prob"))
+    return callable(entry) and not is_law and not isinstance(entry, type)
+
+
+def law_of(name: str, entry: Any, x: Inputs) -> Distribution:
+    return as_distribution(name, entry(x) if is_staged(entry) else entry)
+
+
+def draw_in_stages(entries: Any, pick: Callable[[str, Distribution], Array]) -> tuple[Laws, Inputs]:
+    """The laws and the draws, in the order of drawing. `entries` is what `inputs` returned."""
+    if not isinstance(entries, dict) or not all(isinstance(name, str) for name in entries):
+        raise TypeError(
+            "inputs must return a dict from names to distributions, such as "
+            f"{{'x': dist.Normal(0, 1)}}, not a {type(entries).__name__}."
+        )
+    x = _DrawnSoFar(entries, pick)
+    for name in entries:
+        x[name]
+    return x.laws, dict(x)
+
+
+class _DrawnSoFar(dict):
+    """Draws an input when it is first read."""
+
+    def __init__(self, entries: dict[str, Any], pick: Callable[[str, Distribution], Array]) -> None:
+        self._entries, self._pick = entries, pick
+        self._begun: set[str] = set()
+        self.laws: Laws = {}
+
+    def __missing__(self, name: str) -> Array:
+        if name in self._begun or name not in self._entries:
+            raise ValueError(
+                f"The law of an input reads x[{name!r}], but the draws before it are {list(self)}."
+            )
+        self._begun.add(name)
+        self.laws[name] = law_of(name, self._entries[name], self)
+        self[name] = self._pick(name, self.laws[name])
+        return self[name]
