@@ -4,6 +4,8 @@
 decision, counting a tie, for a value may rest on its level. So `x >= c` has the guard `c - x`.
 """
 
+import contextlib
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -138,17 +140,42 @@ def top_k(node: Node) -> list[Guard]:
 
 
 def search(node: Node) -> list[Guard]:
-    """Every query against every entry of the table. A trial on zeros shows where a tie goes."""
-    if node.inputs[0].size * node.inputs[1].size > _MOST_PAIRS:
+    """Every query against every entry of its table. A trial on zeros shows where a tie goes."""
+    order, shape = _table_axes(node), node.inputs[0].shape
+    if order is None or shape[order[-1]] * node.outputs[0].size > _MOST_PAIRS:
         return unknown(node)
     zeros = (np.zeros(operand.shape, operand.dtype) for operand in node.inputs)
     passes_ties = evaluate(node, *zeros)[0].any()
 
     def gaps(table: Array, x: Array, *_: Array) -> Array:
-        table, x = table.reshape(1, -1), x.reshape(-1, 1)
-        return table - x if passes_ties else x - table
+        table = _beside_its_queries(table, order, node)
+        return table - x[..., None] if passes_ties else x[..., None] - table
 
     return [Guard("threshold", gaps)]
+
+
+def _beside_its_queries(table: Array, order: tuple[int, ...], node: Node) -> Array:
+    table, more = table.transpose(order), len(node.outputs[0].shape) + 1 - len(order)
+    return table.reshape(*table.shape[:-1], *(1,) * more, -1)
+
+
+def _table_axes(node: Node) -> tuple[int, ...] | None:
+    """Those that match the result's, and then the sorted one. Under `vmap`, trials show them."""
+    table, queries = node.inputs[:2]
+    if len(table.shape) == 1:
+        return (0,)
+    generator = np.random.default_rng(0)
+
+    def passes(order: tuple[int, ...]) -> bool:
+        entries = np.sort(generator.random(table.shape), order[-1]).astype(table.dtype)
+        x = np.asarray(generator.random(queries.shape), queries.dtype)
+        with contextlib.suppress(ValueError):  # the shapes may not fit
+            counts = (_beside_its_queries(entries, order, node) < x[..., None]).sum(-1)
+            return np.array_equal(counts, evaluate(node, entries, x)[0])
+        return False
+
+    orders = itertools.permutations(range(len(table.shape))) if len(node.inputs) == 2 else []
+    return next((order for order in orders if all(passes(order) for _ in range(24))), None)
 
 
 def interpolation(node: Node) -> list[Guard]:
