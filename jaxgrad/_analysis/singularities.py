@@ -156,6 +156,9 @@ class _Singularities:
             if _holds_a_whole_number(self.proved[divisor]):
                 remote = not (saturates and _holds_a_whole_number(self.presumed[divisor]))
                 self._add(node, builder, "steps", divisor, remote)
+                if any(map(self.reach.may_rest, node.inputs)):
+                    other_way = self._trace(builder, node, _negated, divisor)
+                    self._add(node, builder, "tied steps", other_way, remote)
             return
         whole = Program(program.inputs, [*program.lines, *builder.program.lines])
         zeros = Zeros(self.reach, self.proved, whole)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy import special
 from scipy import stats
 
 import jaxgrad as jg
@@ -247,9 +248,10 @@ def test_jumps_true_and_false_overrule_the_default():
     model = one_input(lambda m: dist.Normal(m), lambda m, x: (x > 0.5) + lax.stop_gradient(m))
     with pytest.warns(jg.BiasWarning, match="derivative of its own at test_finding.py.*jumps=True"):
         jax.make_jaxpr(jax.grad(jg.expectation(model)))(0.0, KEY)
-    for jumps, slope in [(True, stats.norm.pdf(0.5)), (False, 0)]:
-        f = jg.expectation(model.replace(jumps=jumps), n=8)
-        assert jax.grad(f)(0.0, KEY) == pytest.approx(slope, 1e-4)
+    found, left = (jax.grad(jg.expectation(model.replace(jumps=j), n=8)) for j in (True, False))
+    with pytest.warns(jg.BiasWarning, match="passes through a stop_gradient"):
+        assert found(0.0, KEY) == pytest.approx(stats.norm.pdf(0.5), 1e-4)
+    assert left(0.0, KEY) == 0
 
 
 DECLARED = {name: (model, levels) for name, (model, levels, _) in finding.cases(20).items()}
@@ -316,3 +318,9 @@ def test_steps_near_the_limit_of_rounding_are_right_or_loud():
         jg.estimate(
             jg.Simulator(lambda t, u: jnp.round(jnp.sin(t + 9 * u), 5), ()), 1.0, key=KEY, n=64
         )
+
+
+@pytest.mark.slow
+def test_a_level_at_the_very_end_of_a_uniform_is_no_failure():
+    model = jg.Simulator(lambda t, u: u[0] + 0.1 * special.ndtri(u[1]) > t, 2)
+    assert_grad(jg.estimate(model, 0.6, key=KEY, n=20_000), -1, within=0.02)

@@ -207,6 +207,8 @@ class _Line:
         at = root
         if evaluator.group.form == MONOTONE:  # the other side may be flat
             at += jnp.where(self.guard(root + margin) > target, margin, -margin)
+            if isinstance(self.law, Uniform):  # a quantile function has no slope at its very end
+                at = jnp.clip(at, *self.law.icdf(_inside(jnp.array([0, 1], x.dtype))))
         at = jnp.where(margin > 0, at, x)
         slope = (
             self.at_the_draw if evaluator.group.form == AFFINE else value_and_slope(self.guard, at)

@@ -23,7 +23,9 @@ def nudge(law: Distribution, level: Array, context: PyTree) -> Array:
     floats = [
         x for x in jax.tree.leaves(context) if jnp.issubdtype(x.dtype, jnp.floating) and x.size
     ]
-    largest = functools.reduce(jnp.fmax, [jnp.abs(x).max() for x in floats])
+    largest = functools.reduce(
+        jnp.fmax, [jnp.where(jnp.isinf(x), 0, jnp.abs(x)).max() for x in floats]
+    )
     spread, (low, high) = law._spread(), law.support
     rounding = 4 * eps * jnp.abs(level) + jnp.minimum(4 * eps * largest, spread / 100)
     room = jnp.minimum(level - low, high - level) / 2
