@@ -68,7 +68,9 @@ class _SecondLine:
 
     def __post_init__(self) -> None:
         self.theta = np.asarray(self.task.theta)
-        self.eps = float(np.finfo(self.theta.dtype).eps)
+        # Over a long run, a recursion may round a small change away at every step.
+        steps = 1 if self.task.problem.is_seeded else self.task.problem.steps
+        self.eps = float(np.finfo(self.theta.dtype).eps) * max(1, steps / 1024)
         self.machine = dataclasses.replace(self.task.machine, progress=False)
         self.renewals = 0
         assert self.tally.last
@@ -114,7 +116,8 @@ class _SecondLine:
         value, gradient = (self.task.scheme.pooled(m) for m in self.tally.moments[:2])
         spread = np.sqrt(value.squares / value.count) + 0.01 * np.abs(value.mean)
         slope = np.abs(gradient.mean) + np.sqrt(gradient.squares) / gradient.count
-        effect = np.where(slope > 0, spread / slope, np.inf).min(-1) / math.sqrt(len(theta))
+        is_known = (slope > 0) & (spread > 0)
+        effect = np.where(is_known, spread / slope, np.inf).min(-1) / math.sqrt(len(theta))
         size = np.where(theta == 0, 1, np.abs(theta))
         (coverage, *_) = self.task.method._coverage(self.task.problem)
         window = _WINDOW_OF_A_LOOP if coverage.sites.reach.has_while else _WINDOW
