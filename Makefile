@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-long lint docs notebooks bench papers testbed
+.PHONY: demo test test-slow test-long fuzz lint docs notebooks bench papers testbed
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxgrad compare race
@@ -15,6 +15,9 @@ test-slow: $(VENV)/.has-test
 
 test-long: $(VENV)/.has-test $(VENV)/.has-tfp
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m long
+
+fuzz: $(VENV)/.has-test
+	$(BIN)/python -m tests.fuzz.sweep
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .
