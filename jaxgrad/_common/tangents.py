@@ -102,3 +102,14 @@ def on_demand(
     function = jax.custom_jvp(lambda theta, extra: tuple(derivatives(order, theta, extra)))
     function.defjvp(rule)
     return function
+
+
+@jax.custom_jvp
+def clamped(x: Array, low: Array, high: Array) -> Array:
+    """`x` within constant limits. Unlike `clip`, it keeps its whole slope at a limit."""
+    return jnp.clip(x, low, high)
+
+
+clamped.defjvps(
+    lambda tangent, _, x, low, high: jnp.where((x < low) | (x > high), 0, tangent), None, None
+)

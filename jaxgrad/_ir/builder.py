@@ -96,7 +96,7 @@ class Builder:
         node = Node(name, functools.partial(_bind, equation), inputs, equation.params, scope)
         # One that a library makes safely must not stand in for the same one of the model's own.
         context = scope.active, scope.decides, primitives.is_idle(node)
-        key = (equation.primitive, *inputs, *equation.params.items(), *context)
+        key = (equation.primitive, *inputs, *map(_hashable, equation.params.items()), *context)
         if key not in self._made:
             self._made[key] = self._operation(node, equation)
         return self._made[key]
@@ -140,6 +140,15 @@ class Builder:
         return self.add(node, [value])[0]
 
 
+def _hashable(parameter: tuple[str, Any]) -> Hashable:
+    """One that has no hash, as a derivative rule may not, is equal to no other."""
+    try:
+        hash(parameter)
+    except TypeError:
+        return object()
+    return parameter
+
+
 def _is_taken(number: int, index: Array, outer: Array | bool = True) -> Array:
     return (index == number) & outer
 
@@ -177,7 +186,7 @@ def _changes_nothing(equation: Equation, location: Location) -> bool:
     # A library stops a derivative that would cancel, or that its caller should not see. And it
     # moves a bound by one float, which has no derivative, to keep a draw off it.
     within_library = name in ("stop_gradient", "nextafter") and bool(location.within)
-    return within_library or name in ("copy", "computed_once")
+    return within_library or name in ("copy", "computed_once", "marked_draw")
 
 
 def _guards(node: Node, inner: list[Body]) -> list[Guard]:

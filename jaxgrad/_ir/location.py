@@ -38,7 +38,7 @@ class Location(NamedTuple):
 @functools.cache
 def _module(file: str) -> tuple[str, str]:
     """The library that a file belongs to, if any, and its module there."""
-    path = Path(file).with_suffix("")
+    path = Path(file.removesuffix(".py"))
     for library, root in [("jax", _JAX / "_src"), ("jax", _JAX), ("jaxgrad", _OURS)]:
         if path.is_relative_to(root) and not path.is_relative_to(_OURS / "models"):
             return library, ".".join(path.relative_to(root).parts)
@@ -56,7 +56,8 @@ def location_of(equation: Equation, outer: Location) -> Location:
         library, module = _module(frame.file_name)
         if not library:
             return Location(frame.file_name, frame.line_num, inner)
-        if module.startswith(_NUMERICAL):
+        # Under `vmap`, a `cond` stops the derivatives of the branches that are not taken.
+        if module.startswith(_NUMERICAL) or frame.function_name == "_cond_batching_rule":
             inner += ((module, frame.function_name.rpartition(".")[2]),)
         elif library == "jaxgrad" and not module.startswith("_common"):
             return outer._replace(within=inner, ours=True)

@@ -229,7 +229,7 @@ PRIMITIVES: dict[str, Row] = {
     **_each(
         """
         copy stop_gradient computed_once name pvary reshard sharding_constraint layout_constraint
-        with_memory_space_constraint gate custom_derivative
+        with_memory_space_constraint gate custom_derivative marked_draw
         """,
         _COPY,
     ),
@@ -299,6 +299,7 @@ FUNCTIONS: dict[str, Row] = {
     **_each("gamma_quantile count_position", _smooth("monotone", image=HALF_LINE)),
     "beta_quantile": _smooth("monotone", image=_UNIT),
     "student_quantile": _smooth("monotone"),
+    "clamped": _smooth(continuity="kinked", saturates=True),
 }
 
 _ROWS = PRIMITIVES | FUNCTIONS

@@ -19,6 +19,7 @@ from jaxgrad._common.trees import (
     is_traced,
     real_dtype,
 )
+from jaxgrad.dist._marker import marked
 from jaxgrad.dist._special import bisect, real
 
 T = TypeVar("T")
@@ -156,6 +157,16 @@ class Distribution(Record):
                 "shape must have positive sizes, and end with the old one."
             )
         return self._expand(shape)
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Independent draws, in an array of shape `shape + self.shape`.
+
+        Inside a `Keyed`, the methods see this law. Elsewhere it is a sampler like those of JAX.
+        """
+        leading = tuple(int(size) for size in np.atleast_1d(shape))
+        law = self.expand(leading + self.shape) if leading + self.shape else self
+        u = jax.random.uniform(key, law._uniforms, minval=np.finfo(np.float32).tiny)
+        return marked(law.icdf(u), u, law)
 
     def weak_derivatives(
         self, decomposition: Decomposition = "standard"

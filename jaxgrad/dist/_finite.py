@@ -229,3 +229,33 @@ class Empirical(_Tabulated):
 
     def sf(self, x: ArrayLike) -> Array:
         return 1 - self.cdf(x)
+
+
+class Digits(Atomic):
+    """Whole numbers below 2 ** 16, all equally likely: the stuff of random bits and keys."""
+
+    def __init__(self) -> None:
+        self._shape: tuple[int, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return 0, 2**16 - 1
+
+    def icdf(self, u: Array) -> Array:
+        return (real(u) * 2**16).astype(jnp.int32)
+
+    def log_prob(self, x: Array) -> Array:
+        return jnp.full(self.shape, -16 * np.log(2))
+
+    def _expand(self, shape: tuple[int, ...]) -> Distribution:
+        return self._replace(_shape=shape)
+
+    def _parts(self) -> dict[str, Array]:
+        return {}
+
+    def _steps(self, outcome: Array) -> Steps:
+        raise AssertionError("Nothing moves these probabilities.")
