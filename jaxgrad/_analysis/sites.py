@@ -87,7 +87,9 @@ def _classify(problem: Problem, held: tuple[str, ...]) -> Classification:
             del verdicts[site]
         elif (found.route == pivots.IDLE).all():
             verdicts[site] = Verdict.HARMLESS if site.is_tie else classifier.without_density(site)
-        elif is_sampled and site.guard in reach.irreversible:
+        elif (is_sampled and site.guard in reach.irreversible) or (
+            problem.is_seeded and (found.route == pivots.DISTANT).any()  # it has no table of draws
+        ):
             verdicts[site] = Verdict.HIDDEN
     unmoved = [site for site in step.program.sites if site not in verdicts and reach.can_flip(site)]
     chosen = {site: found for site, found in chosen.items() if verdicts.get(site) is Verdict.OPEN}

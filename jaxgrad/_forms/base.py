@@ -23,11 +23,12 @@ from jaxgrad._common.trees import (
 from jaxgrad._forms.input_size import guess_per_step
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Finding, Problem, Recursion
-from jaxgrad.engine.summation import sum_steps
+from jaxgrad.engine.streams import Table
 
 Bounds = tuple[PyTree, PyTree] | None
 Exact = Callable[[OwnTree], OwnTree] | None
 Adapter = Callable[[Any], Any]  # applied to each of the caller's functions of theta
+Fit = Callable[[Recursion], Problem]  # at the caller's theta
 
 
 class Form(abc.ABC):
@@ -46,6 +47,9 @@ class Form(abc.ABC):
 
     @abc.abstractmethod
     def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion: ...
+
+    def _fitted(self, theta: PyTree, adapt: Adapter, at: Fit) -> Problem:
+        return at(self._recursion(theta, adapt))
 
     @abc.abstractmethod
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
@@ -80,9 +84,10 @@ class Form(abc.ABC):
                 f"u has shape {np.shape(u)}, but at this theta the model takes uniforms of shape "
                 f"{self.shape_at(theta)}, which model.shape_at(theta) gives."
             )
-        rows = jnp.asarray(u, real_dtype()).reshape(problem.steps, problem.per_step)
+        problem = problem.variant("as written")
+        column = jnp.asarray(u, real_dtype()).reshape(-1, 1)
         run = functools.partial(_path, problem) if problem.steps == 1 else jitted(_path, problem)
-        return problem.outputs.unflatten(run(jnp.asarray(problem.flatten(theta)), rows))
+        return problem.outputs.unflatten(run(jnp.asarray(problem.flatten(theta)), column))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A model is immutable. Use model.replace({name}=...) for a new one.")
@@ -140,8 +145,10 @@ def _fit(model: Form, theta: PyTree, layout: Layout, static_leaves: StaticLeaves
                 return called
             return lambda theta, *rest: called(shown(theta), *rest)
 
-        recursion = model._recursion(theta, adapt)
-        return dataclasses.replace(recursion, static_leaves=static_leaves).at(layout)
+        def at(recursion: Recursion) -> Problem:
+            return dataclasses.replace(recursion, static_leaves=static_leaves).at(layout)
+
+        return model._fitted(theta, adapt, at)
 
     try:
         return problem(
@@ -158,15 +165,16 @@ def _fit(model: Form, theta: PyTree, layout: Layout, static_leaves: StaticLeaves
     return problem(lambda theta: jnp.stack(jax.tree.leaves(theta)))
 
 
-def _path(problem: Problem, flat: Array, rows: Array) -> Array:
-    theta = problem.parameters.unflatten(flat)
+def _path(problem: Problem, flat: Array, column: Array) -> Array:
+    theta, streams = problem.parameters.unflatten(flat), problem.own_streams(Table(column))
 
     def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
-        return problem.transition(theta, state, problem.split(rows[t]))
+        u = {name: lanes[..., 0] for name, lanes in problem.uniforms(streams, t).items()}
+        return problem.transition(theta, state, u)
 
-    zero, warmup = jnp.zeros(problem.outputs.size), problem.recursion.warmup
-    total = sum_steps(step, problem.start(theta), zero, problem.steps, warmup, checkpoint=False)[1]
-    return problem.reduced(total)
+    is_over = problem.recursion.stop and functools.partial(problem.recursion.stop, theta)
+    zero = jnp.zeros(problem.outputs.size)
+    return problem.walk(step, problem.start(theta), zero, is_over, checkpoint=False)[1]
 
 
 def as_model(model: Any) -> Form:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -15,6 +15,7 @@ from jaxgrad._common import checks
 from jaxgrad._common.static_leaves import StaticLeaves, with_static_leaves, without_static_leaves
 from jaxgrad._common.trees import (
     Array,
+    ArrayLike,
     Layout,
     OwnTree,
     Packed,
@@ -28,11 +29,17 @@ from jaxgrad._model.inputs import Drawn, Inputs, Laws, draw_in_stages, is_staged
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Streams
+from jaxgrad.engine.summation import StepFunction, sum_batches, sum_steps
 
 T = TypeVar("T")
 
+IsOver = Callable[[OwnTree], Any] | None
 Finding = Literal["never", "unless hand-made", "always"]
 
+Places = dict[str, tuple[np.ndarray, np.ndarray]]  # at step t they are `first + t * stride`
+Variant = Literal["scored", "long run", "as written"]
+"""The same model with all that can be in its laws, with only its steps' costs, or in one step."""
 MAX_STEP_INPUTS = 100_000_000
 
 
@@ -48,12 +55,16 @@ class Recursion:
     warmup: int = 0
     reduce: str = "sum"
     bounds: Any = None
-    bare: bool = False  # a Simulator, whose only input is its uniforms
+    bare: bool = False  # whether its inputs are plain noise, as the uniforms of a Simulator are
     batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
     finding: Finding = "never"  # of jumps that are not declared
     stop: Callable[[OwnTree, OwnTree], Array] | None = None  # whether no step will cost any more
     is_surrogate: bool = False  # whether its derivative is an estimator's, and not its own
     static_leaves: StaticLeaves = ()  # the leaves of the caller's theta that are not parameters
+    places: Places | None = None  # of each input's uniforms, if they are not a row for each step
+    size: int | None = None  # the uniforms of a replication, if not those of all its steps
+    note: str = ""  # why a function's own loop is not its recursion
+    variants: Mapping[Variant, Callable[[], "Recursion"]] = dataclasses.field(default_factory=dict)
 
     def at(self, parameters: Layout) -> "Problem":
         """The problem for a theta of these shapes."""
@@ -92,7 +103,7 @@ class Problem:
         self.shapes: dict[str, tuple[int, ...]] = {}
         with plain_errors(parameters, lambda: list(self.shapes)):
             self.trace = jax.make_jaxpr(self._probe)(self.abstract_theta)
-        self.size = self.steps * self.per_step
+        self.size = recursion.size or self.steps * self.per_step
         if self.size > checks.MAX_COUNT:
             raise ValueError(
                 f"A replication would take {self.size:,} uniforms, above the limit of "
@@ -120,6 +131,49 @@ class Problem:
     def alerting(self) -> "Problem | None":
         """The problem whose outputs say what the model's author wants warned of, by name."""
         return None
+
+    @remembered
+    def variant(self, name: Variant) -> "Problem":
+        """Itself, if it has no such variant."""
+        if name not in self.recursion.variants:
+            return self
+        other = self.recursion.variants[name]()
+        return dataclasses.replace(other, static_leaves=self.recursion.static_leaves).at(
+            self.parameters
+        )
+
+    def uniforms(self, streams: Streams, t: ArrayLike) -> Inputs:
+        """Those of step `t`, with the lanes last."""
+
+        def own(name: str, shape: tuple[int, ...]) -> Array:
+            if not self.recursion.places:
+                return streams.block(t * self.per_step + self.offsets[name], math.prod(shape))
+            first, stride = (part.ravel().astype(np.int32) for part in self.recursion.places[name])
+            positions = jnp.clip(first + jnp.int32(t) * stride, 0, self.size - 1)
+            return jax.vmap(lambda position: streams.block(position, 1)[0])(positions)
+
+        return {name: own(name, shape).reshape(*shape, -1) for name, shape in self.shapes.items()}
+
+    def own_streams(self, streams: Streams) -> Streams:
+        """Those from which its steps draw, in replications that have these uniforms."""
+        return streams
+
+    def walk(
+        self, step: StepFunction, carry: OwnTree, zero: Array, is_over: IsOver, checkpoint: bool
+    ) -> tuple[OwnTree, Array]:
+        """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs.
+
+        If the model can stop, steps are skipped once `is_over(carry)`.
+        """
+        recursion = self.recursion
+        if recursion.stop and is_over:
+            step = functools.partial(_unless_over, step, is_over, zero)
+        loop = (step, carry, zero, self.steps, recursion.warmup, checkpoint)
+        if recursion.batch:
+            carry, totals = sum_batches(*loop, recursion.batch)
+            return carry, totals.swapaxes(0, 1).reshape(-1, zero.shape[-1])
+        carry, total = sum_steps(*loop)
+        return carry, self.reduced(total)
 
     def start(self, theta: PyTree) -> OwnTree:
         return self._typed(self.recursion.init(theta))
@@ -226,7 +280,7 @@ class Problem:
 
     def derive(self, **changes: Any) -> "Problem":
         """A problem in the same parameters, with some fields of the recursion replaced."""
-        derived = dataclasses.replace(self.recursion, **changes).at(self.parameters)
+        derived = dataclasses.replace(self.recursion, variants={}, **changes).at(self.parameters)
         derived.core, derived._wrappers = self.core, self._wrappers
         return derived
 
@@ -266,8 +320,17 @@ class Problem:
         sizes = {"horizon": horizon, "warmup": warmup, "batch": batch}
         reduce = reduce or self.recursion.reduce
         return self.cache.get(
-            (*sizes.values(), reduce), lambda: self.derive(**sizes, reduce=reduce)
+            (*sizes.values(), reduce), lambda: self.derive(**sizes, reduce=reduce, **self._in_rows)
         )
+
+    @property
+    def _in_rows(self) -> dict[str, None]:
+        return {"places": None, "size": None} if self.recursion.places else {}
+
+    @remembered
+    def row_by_row(self) -> "Problem":
+        """The same problem, with a row of uniforms for each step."""
+        return self.derive(**self._in_rows) if self.recursion.places else self
 
     @functools.cached_property
     def box(self) -> tuple[Array, Array]:
@@ -282,9 +345,8 @@ class Problem:
         state = checked_arrays("init", self.recursion.init(theta))
         while True:  # widen the state's types until a step keeps them: `init` may say 0 for 0.0
             entries = self.recursion.inputs(theta, state)
-            laws, x = draw_in_stages(entries, _median)
-            self._note_inputs({name: laws[name] for name in entries})
-            self.staged = tuple(name for name in x if is_staged(entries[name]))
+            self._note_inputs(entries)
+            x = draw_in_stages(entries, functools.partial(_by_inversion, self.medians))[1]
             following, cost = checked_step(self.recursion.step(theta, state, x), state)
             self._state_types = jax.tree.map(_common_type, state, following)
             if self._state_types == jax.tree.map(lambda leaf: leaf.dtype, state):
@@ -300,11 +362,17 @@ class Problem:
         )
         return following, cost, levels
 
-    def _note_inputs(self, laws: Laws) -> None:
-        self.shapes = {name: law._uniforms for name, law in laws.items()}
-        self.discrete = tuple(name for name, law in laws.items() if isinstance(law, Atomic))
+    def _note_inputs(self, entries: Any) -> None:
+        def forms() -> dict[str, tuple[tuple[int, ...], bool]]:
+            laws = draw_in_stages(entries, _median)[0]
+            return {name: (law._uniforms, isinstance(law, Atomic)) for name, law in laws.items()}
+
+        found = static_result(forms)
+        self.staged = tuple(name for name in found if is_staged(entries[name]))
+        self.shapes = {name: found[name][0] for name in entries}
+        self.discrete = tuple(name for name in entries if found[name][1])
         sizes = [math.prod(shape) for shape in self.shapes.values()]
-        self.offsets = {name: sum(sizes[:place]) for place, name in enumerate(laws)}
+        self.offsets = {name: sum(sizes[:place]) for place, name in enumerate(entries)}
         self.per_step = sum(sizes)
         if self.per_step > MAX_STEP_INPUTS:
             raise ValueError(
@@ -313,9 +381,19 @@ class Problem:
             )
 
 
+def _unless_over(
+    step: StepFunction, is_over: Callable[[OwnTree], Any], zero: Array, carry: OwnTree, t: Array
+) -> tuple[OwnTree, Array]:
+    return jax.lax.cond(is_over(carry), lambda carry, _: (carry, zero), step, carry, t)
+
+
 def draw_medians(recursion: Recursion, theta: PyTree, state: PyTree) -> tuple[Laws, Inputs]:
     """One step's laws and inputs, for a trace that needs only their forms."""
     return draw_in_stages(recursion.inputs(theta, state), _median)
+
+
+def _by_inversion(u: Inputs, name: str, law: Distribution) -> Array:
+    return law._draw(u[name])
 
 
 def _median(name: str, law: Distribution) -> Array:

@@ -61,6 +61,23 @@ def sum_steps(
     return carry, total + lost
 
 
+def sum_until(
+    step: StepFunction, carry: OwnTree, zero: Array, most: int, is_over: Callable[[OwnTree], Array]
+) -> tuple[OwnTree, Array]:
+    """As `sum_steps`, until `is_over(carry)` or for the `most` steps. It has no reverse mode."""
+
+    def one_step(inner: Packed) -> Packed:
+        t, carry, total, lost = inner
+        carry, term = step(carry, t)
+        term += lost
+        return t + 1, carry, total + term, term - ((total + term) - total)
+
+    def goes_on(inner: Packed) -> Array:
+        return (inner[0] < most) & ~is_over(inner[1])
+
+    return lax.while_loop(goes_on, one_step, (jnp.uint32(0), carry, zero, zero))[1:3]
+
+
 def sum_batches(
     step: StepFunction,
     carry: OwnTree,

@@ -20,6 +20,7 @@ from jaxgrad._common.trees import (
     real_dtype,
     static_result,
 )
+from jaxgrad._model.endings import added
 from jaxgrad._model.events.clock import Clock, Kind, require_few_clocks
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem, Recursion, checked_arrays, checked_step, plain_errors
@@ -79,7 +80,7 @@ class Transitions:
         self.chain = Problem(recursion, parameters)
         self.inputs = tuple(name for name in self.chain.shapes if name not in (_GAP, _NEXT))
         costs = self.chain.outputs.unflatten(np.zeros(self.chain.outputs.size))[0]
-        self.costs = Layout.of(jax.eval_shape(functools.partial(functools.reduce, _added), costs))
+        self.costs = Layout.of(jax.eval_shape(functools.partial(functools.reduce, added), costs))
         if not self.costs.size:
             raise ValueError("The model has no cost. Return one from fire, cost_rate or final.")
 
@@ -144,7 +145,7 @@ class Transitions:
 
     def _flat(self, cost: PyTree) -> Array:
         zeros = self.costs.unflatten(np.zeros(self.costs.size, real_dtype()))
-        return jnp.asarray(self.costs.flatten(_added(zeros, cost)))
+        return jnp.asarray(self.costs.flatten(added(zeros, cost)))
 
     def _fire(self, theta: PyTree, state: PyTree, time: Array, which: Array, x: Inputs) -> Packed:
         event = FiredEvent({name: which == self.numbers(name) for name in self.shapes})
@@ -187,17 +188,3 @@ class Transitions:
                 )
         kinds = {name: clock._kind for name, clock in clocks.items()}
         return kinds, {name: clock.shape for name, clock in clocks.items()}
-
-
-def _added(first: PyTree, second: PyTree) -> PyTree:
-    """Dicts merge by key, and None or an empty dict is no cost."""
-    if not (jax.tree.leaves(first) and jax.tree.leaves(second)):
-        return first if jax.tree.leaves(first) else second
-    if isinstance(first, dict) and isinstance(second, dict):
-        return {key: _added(first.get(key), second.get(key)) for key in first | second}
-    if Layout.of(first) != Layout.of(second):
-        raise ValueError(
-            f"Costs of the shapes {Layout.of(first)} and {Layout.of(second)} do not add up. Let "
-            "fire, cost_rate and final return like shapes, or dicts with keys of their own."
-        )
-    return jax.tree.map(lambda a, b: jnp.asarray(a, real_dtype()) + b, first, second)

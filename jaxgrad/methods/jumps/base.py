@@ -193,7 +193,7 @@ class JumpMethod(Method):
             return over
 
         state, reservoir = batch.start(), None
-        if problem.steps > 1:
+        if problem.steps > 1 and jax.tree.leaves(state):
             reservoir = CoupledPaths.empty((stop_gradient(state),) * 2, self.slots, (batch.width,))
         outputs = batch.walk(step, (state, reservoir, jnp.zeros(batch.width)), is_over)[1]
         for terms in finder.distant_terms(batch, theta):

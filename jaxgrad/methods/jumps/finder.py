@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -82,7 +83,7 @@ class JumpFinder:
 
     def distant_terms(self, batch: Batch, theta: Array) -> Iterator[Array]:
         """The terms of roots whose pivot may lie at any step, by running the whole chain again."""
-        problem, core = self.problem, self.problem.core
+        problem, core = self.problem.row_by_row(), self.problem.core
 
         def find(theta: PyTree, u: Array, auxiliary: Counters) -> Crossings:
             start, (group,) = core.start(theta), self.plan.by(DISTANT)
@@ -95,7 +96,7 @@ class JumpFinder:
             return (), simulate(problem, stop_gradient(theta), Table(u))
 
         if self.plan.by(DISTANT):
-            u, auxiliary = batch.streams.block(0, problem.size), batch.streams.fork(Purpose.ROOTS)
+            u, auxiliary = _in_rows(batch), batch.streams.fork(Purpose.ROOTS)
             yield paired(rerun, *batch.each(find, u, auxiliary))[1]
 
     @property
@@ -123,3 +124,16 @@ class JumpFinder:
             return 2 * self.slots
         cost = footprint(self.problem) * (4 if group.form == MONOTONE else 1)
         return int(np.clip(256 // cost, min(2 * self.slots, AT_ONCE), AT_ONCE))
+
+
+def _in_rows(batch: Batch) -> Array:
+    """All of a run's uniforms, step after step."""
+    problem = batch.problem
+    if not problem.recursion.places:
+        return batch.streams.block(0, problem.size)
+
+    def row(t: Array) -> Array:
+        u = problem.uniforms(batch.streams, t)
+        return jnp.concatenate([u[name].reshape(-1, batch.width) for name in problem.shapes])
+
+    return jax.vmap(row)(jnp.arange(problem.steps)).reshape(-1, batch.width)

@@ -1,9 +1,6 @@
 """A chunk of replications on their way through a problem."""
 
-import functools
-import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +9,11 @@ from jax import lax
 from jaxgrad._analysis.traits import suits_vmap_last
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, Packed, PyTree, Tree
 from jaxgrad._model.inputs import Inputs
-from jaxgrad._model.problem import Problem
+from jaxgrad._model.problem import IsOver, Problem
 from jaxgrad._transforms.batching import vmap_last
 from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.streams import Streams
-from jaxgrad.engine.summation import StepFunction, sum_batches, sum_steps
+from jaxgrad.engine.summation import StepFunction
 
 AT_ONCE = 32  # variants of a chunk that are run side by side
 
@@ -27,7 +24,7 @@ class Batch:
     def __init__(self, problem: Problem, theta: Array, streams: Streams) -> None:
         self.problem, self.streams, self.width = problem, streams, streams.width
         self._theta = problem.parameters.unflatten(theta)
-        self._per_lane = theta.ndim == 2
+        self._per_lane, self._draws = theta.ndim == 2, problem.own_streams(streams)
 
     def each(self, function: Callable[..., Tree], *arguments: PyTree) -> Tree:
         """`function(theta, *arguments)` in every lane."""
@@ -45,43 +42,19 @@ class Batch:
         return self.each(self.problem.start)
 
     def uniforms(self, t: ArrayLike, streams: Streams | None = None) -> Inputs:
-        problem, streams = self.problem, streams or self.streams
-
-        def draw(name: str, shape: tuple[int, ...]) -> Array:
-            first = t * problem.per_step + problem.offsets[name]
-            u = streams.block(first, math.prod(shape)).reshape(*shape, self.width)
-            return computed_once(u)
-
-        return {name: draw(name, shape) for name, shape in problem.shapes.items()}
+        return jax.tree.map(computed_once, self.problem.uniforms(streams or self._draws, t))
 
     def have_stopped(self, state: PyTree) -> Array:
         assert self.problem.recursion.stop
         return self.each(self.problem.recursion.stop, state)
 
     def walk(
-        self, step: StepFunction, carry: OwnTree, is_over: Callable[[OwnTree], Any] | None = None
+        self, step: StepFunction, carry: OwnTree, is_over: IsOver = None
     ) -> tuple[OwnTree, Array]:
-        """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs.
-
-        If the model can stop, steps are skipped once `is_over(carry)`.
-        """
-        problem, recursion = self.problem, self.problem.recursion
-        zero = jnp.zeros((problem.outputs.size, self.width))
-        if recursion.stop and is_over:
-            step = functools.partial(_unless_over, step, is_over, zero)
+        """As `Problem.walk`."""
+        zero = jnp.zeros((self.problem.outputs.size, self.width))
         # Reverse mode is what gives each lane its own theta, and what needs the checkpoints.
-        loop = (step, carry, zero, problem.steps, recursion.warmup, self._per_lane)
-        if recursion.batch:
-            carry, totals = sum_batches(*loop, recursion.batch)
-            return carry, totals.swapaxes(0, 1).reshape(-1, self.width)
-        carry, total = sum_steps(*loop)
-        return carry, problem.reduced(total)
-
-
-def _unless_over(
-    step: StepFunction, is_over: Callable[[OwnTree], Any], zero: Array, carry: OwnTree, t: Array
-) -> tuple[OwnTree, Array]:
-    return lax.cond(is_over(carry), lambda carry, _: (carry, zero), step, carry, t)
+        return self.problem.walk(step, carry, zero, is_over, checkpoint=self._per_lane)
 
 
 def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:

@@ -1,0 +1,93 @@
+"""A recursion that stands for a `while` loop: it runs until it stops, and its horizon is a limit.
+
+No table could hold a row of uniforms for each step up to that limit. So, as in an event model, a
+replication's uniforms are only the seed of its draws.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxgrad._common.trees import Array, Layout, OwnTree, Packed, PyTree
+from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import IsOver, Problem, Recursion
+from jaxgrad.engine import splitmix
+from jaxgrad.engine.devices import compiled_without_optimising
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Counters, Streams
+from jaxgrad.engine.summation import StepFunction, sum_until
+
+_TYPICAL_STEPS = 256
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OpenEndedRecursion(Recursion):
+    """`complaint` is the error of a run that reaches the limit."""
+
+    complaint: str
+
+    @classmethod
+    def of(cls, plain: Recursion, complaint: str) -> "OpenEndedRecursion":
+        fields = vars(dataclasses.replace(plain, size=splitmix.SEED_UNIFORMS))
+        return cls(**fields, complaint=complaint)
+
+    def at(self, parameters: Layout) -> "OpenEndedProblem":
+        return OpenEndedProblem(self, parameters)
+
+
+class OpenEndedProblem(Problem):
+    """A problem whose runs have no fixed length."""
+
+    recursion: OpenEndedRecursion
+    has_reverse_mode, is_seeded = False, True
+
+    @property
+    def work(self) -> int:
+        return min(self.steps, _TYPICAL_STEPS) * self.per_step
+
+    def own_streams(self, streams: Streams) -> Streams:
+        words = jax.vmap(splitmix.seed_words, -1, -1)(streams.block(0, splitmix.SEED_UNIFORMS))
+        return Counters(splitmix.mix(splitmix.word(*words)))
+
+    def walk(
+        self, step: StepFunction, carry: OwnTree, zero: Array, is_over: IsOver, checkpoint: bool
+    ) -> tuple[OwnTree, Array]:
+        if not is_over:
+            return super().walk(step, carry, zero, is_over, checkpoint)
+        return sum_until(step, carry, zero, self.steps, is_over)
+
+    def paying(self, payout: Callable[[Array], Array]) -> Problem:
+        stop = self.recursion.stop
+        assert stop
+
+        def step(theta: PyTree, carry: Packed, x: Inputs) -> tuple[PyTree, Array]:
+            state, cost = self.advance(theta, carry[0], x)
+            total, ends = carry[1] + cost[0], stop(theta, state) & ~stop(theta, carry[0])
+            return (state, total), jnp.where(ends | jnp.isnan(total), payout(total), 0)
+
+        stops = self.recursion.on_first()["stop"]
+        return self.extended(init=lambda theta: (self.start(theta), 0.0), step=step, stop=stops)
+
+    def fault(self, theta: Array, scheme: Independent, index: int) -> Exception | None:
+        replay = self.cache.get(
+            _ends, lambda: compiled_without_optimising(functools.partial(_ends, self))
+        )
+        if replay(theta, scheme, *divmod(index, scheme.copies)):
+            return None
+        return ValueError(f"In replication {index}, {self.recursion.complaint}")
+
+
+def _ends(problem: Problem, flat: Array, scheme: Independent, unit: Array, copy: Array) -> Array:
+    streams = problem.own_streams(scheme.streams(jnp.uint32(unit)[None]))
+    theta, stop = problem.parameters.unflatten(flat), problem.recursion.stop
+    assert stop
+
+    def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
+        u = {name: lanes[..., copy] for name, lanes in problem.uniforms(streams, t).items()}
+        return problem.transition(theta, state, u)[0], jnp.zeros(())
+
+    is_over = functools.partial(stop, theta)
+    return is_over(problem.walk(step, problem.start(theta), jnp.zeros(()), is_over, False)[0])
