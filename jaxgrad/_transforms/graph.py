@@ -1,0 +1,264 @@
+"""A jaxpr as a graph of values, which can be cut up, rewired and run again.
+
+Calls are opened, and nothing else is changed: branches, loops and derivative rules stay as JAX has
+them. So, unlike a `Program` from the builder, a graph computes exactly what its function does.
+A rewrite is a *redirect*, a dict from values to those that stand in for them.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import source_info_util
+
+from jaxgrad._common.trees import Array, Tree, is_traced
+from jaxgrad._ir import primitives, walker
+from jaxgrad._ir.builder import placeholder
+from jaxgrad._ir.location import Location, is_library_function, location_of
+from jaxgrad._ir.program import Node, Scope, Value
+from jaxgrad._ir.walker import Body, Equation
+from jaxgrad.dist._marker import MARK
+
+Redirect = Mapping[Value, Value]
+_CALLS = walker.CALLS | {"remat2", "checkpoint"}
+
+
+class Graph(NamedTuple):
+    """The values at its edges. `effects` has one for each operation that must run, in order."""
+
+    inputs: list[Value]
+    outputs: list[Value]
+    effects: list[Value]
+
+
+def is_key(value: Any) -> bool:
+    return value.dtype is not None and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def constant(array: Any, aval: Any = None) -> Value:
+    value = placeholder(jax.typeof(array) if aval is None else aval)
+    is_plain = not is_traced(array) and isinstance(value.dtype, np.dtype)
+    value.constant = np.asarray(array, value.dtype) if is_plain else array
+    return value
+
+
+def like(value: Value) -> Value:
+    """A new value of the same type, which stands for nothing yet."""
+    return Value(value.shape, value.dtype)
+
+
+def zeros_like(value: Value) -> Value:
+    return constant(np.zeros(value.shape, value.dtype))
+
+
+def read(body: Body, operands: Sequence[Value] | None = None, caller: Node | None = None) -> Graph:
+    """The graph of a jaxpr. `caller` is the node whose body it is, if any."""
+    inputs = [placeholder(v.aval) for v in body.jaxpr.invars] if operands is None else [*operands]
+    effects: list[Value] = []
+
+    def call(body: Body, operands: Sequence[Value], outer: Location, line: Any) -> list[Value]:
+        def rule(equation: Equation, operands: list[Value]) -> Sequence[Value]:
+            own = location_of(equation, Location())
+            here = equation.source_info.traceback if own.file else line
+            location = location_of(equation, outer)
+            if _draws_in_its_test(equation):
+                return call(_rotated(equation), operands, location, here)
+            if _is_opened(equation):
+                return call(walker.bodies(equation)[0], operands, location, here)
+            return _operation(equation, operands, location, here, effects)
+
+        return walker.interpret(body, operands, rule, constant)
+
+    outer = (caller.location, caller.params["line"]) if caller else (Location(), None)
+    return Graph(inputs, call(body, inputs, *outer), effects)
+
+
+def _is_opened(equation: Equation) -> bool:
+    """A library's function stays whole if the analysis knows it by name, or it hides a loop."""
+    if equation.primitive.name not in _CALLS:
+        return False
+    (body,) = walker.bodies(equation)
+    if not is_library_function(body) or any(is_key(v.aval) for v in equation.invars):
+        return True
+    if walker.uses(body.jaxpr, MARK) or body.jaxpr.debug_info.func_filename == __file__:
+        return True
+    is_known = called_function(equation) in primitives.FUNCTIONS
+    return not (is_known or walker.uses(body.jaxpr, "scan", "while"))
+
+
+def _draws_in_its_test(equation: Equation) -> bool:
+    if equation.primitive.name != "while":
+        return False
+    test = walker.opened(equation.params["cond_jaxpr"]).jaxpr
+    is_single = not test.outvars[0].aval.shape  # and not one of several under `vmap`
+    return is_single and any(
+        primitives.row_named(e.primitive.name).is_random for e in walker.equations(test)
+    )
+
+
+def _rotated(equation: Equation) -> Body:
+    """The same loop with its test at the end of its body, and once before it."""
+    split, consts = len(equation.invars) - len(equation.outvars), equation.params["cond_nconsts"]
+
+    def call(name: str, operands: Sequence[Array]) -> list[Array]:
+        body = walker.opened(equation.params[name])
+        return walker.interpret(body, operands, lambda each, arrays: walker.bind(each, *arrays))
+
+    def loop(*operands: Array) -> list[Array]:
+        def tested(carry: Sequence[Array]) -> list[Array]:
+            return [*call("cond_jaxpr", [*operands[:consts], *carry]), *carry]
+
+        def once(carry: list[Array]) -> list[Array]:
+            return tested(call("body_jaxpr", [*operands[consts:split], *carry[1:]]))
+
+        return jax.lax.while_loop(lambda carry: carry[0], once, tested(operands[split:]))[1:]
+
+    return walker.opened(jax.make_jaxpr(loop)(*(v.aval for v in equation.invars)))
+
+
+def called_function(equation: Equation) -> str:
+    return walker.bodies(equation)[0].jaxpr.debug_info.func_name.lstrip("_")
+
+
+def _operation(
+    equation: Equation, operands: list[Value], location: Location, line: Any, effects: list[Value]
+) -> Sequence[Value]:
+    def apply(*arrays: Array) -> Sequence[Array]:
+        with source_info_util.user_context(line or equation.source_info.traceback):
+            return walker.bind(equation, *arrays)
+
+    params = equation.params | {"equation": equation, "line": line}
+    node = Node(equation.primitive.name, apply, operands, params, Scope(location))
+    is_in_a_formula = location.ours or primitives.is_idle(node)
+    if is_in_a_formula and line and line is not equation.source_info.traceback:
+        node.apply = _keeping_both_places(equation, line)
+    node.outputs = [placeholder(v.aval, node) for v in equation.outvars]
+    if equation.effects or any(hasattr(v.aval, "inner_aval") for v in equation.invars):  # a Ref
+        results = node.outputs
+        node.outputs, node.apply = [*results, Value((), None, node=node)], _with_a_token(node.apply)
+        effects.append(node.outputs[-1])
+        return results
+    return node.outputs
+
+
+def _with_a_token(apply: Callable[..., Sequence[Array]]) -> Callable[..., Sequence[Any]]:
+    return lambda *arrays: [*apply(*arrays), None]
+
+
+def _keeping_both_places(equation: Equation, line: Any) -> Callable[..., Sequence[Array]]:
+    """Runs it within a call at the user's line, so that it still shows which formula it is of."""
+
+    def inner(*arrays: Array) -> Sequence[Array]:
+        with source_info_util.user_context(equation.source_info.traceback):
+            return walker.bind(equation, *arrays)
+
+    return functools.partial(at_line, line, inner)
+
+
+def at_line(line: Any, function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """`function(*arguments)`, as a call that was made at the user's line.
+
+    It is traced beforehand, or each of its own operations would pass for the user's.
+    """
+    compiled = jax.jit(lambda *own: function(*own))
+    compiled.trace(*arguments)
+    with source_info_util.user_context(line):
+        return compiled(*arguments)
+
+
+def emit(function: Callable[..., Array], *operands: Value, at: Node | None = None) -> Value:
+    """`function` of some values, as more of the graph. `at` lends it a source line."""
+    shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in operands)
+    return read(walker.opened(jax.make_jaxpr(function)(*shapes)), operands, at).outputs[0]
+
+
+def with_inputs(node: Node, inputs: Sequence[Value], shape: tuple[int, ...] | None = None) -> Node:
+    """The same operation on other operands, which may give its results another shape."""
+    copy = dataclasses.replace(node, inputs=list(inputs))
+    copy.outputs = [
+        Value(v.shape if shape is None else shape, v.dtype, node=copy) for v in node.outputs
+    ]
+    return copy
+
+
+def resolved(value: Value, redirect: Redirect) -> Value:
+    while value in redirect:
+        value = redirect[value]
+    return value
+
+
+def ordered(
+    roots: Iterable[Value], redirect: Redirect | None = None, given: Collection[Value] = ()
+) -> list[Node]:
+    """The nodes that the roots need, each after its operands'. Those `given` need none."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    waiting: list[Value | Node] = [*reversed([*roots])]
+    while waiting:
+        if isinstance(item := waiting.pop(), Node):
+            order.append(item)
+        elif (value := resolved(item, redirect or {})).node and value not in given:
+            assert value.node
+            if value.node not in seen:
+                seen.add(value.node)
+                waiting += [value.node, *value.node.inputs[::-1]]
+    return order
+
+
+def needed(roots: Sequence[Value], redirect: Redirect | None = None) -> set[Value]:
+    """The roots, and every value that they are made from."""
+    operands = (value for node in ordered(roots, redirect) for value in node.inputs)
+    return {resolved(value, redirect or {}) for value in (*roots, *operands)}
+
+
+def following(sources: Iterable[Value], nodes: Iterable[Node]) -> set[Value]:
+    """The sources, and every result of these ordered nodes that is made from one."""
+    found = set(sources)
+    for node in nodes:
+        if not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found
+
+
+def rewired(roots: Sequence[Value], redirect: Redirect) -> list[Value]:
+    """The roots of a graph in which the redirect has been carried out."""
+    copies: dict[Value, Value] = {}
+
+    def final(value: Value) -> Value:
+        return copies.get(value := resolved(value, redirect), value)
+
+    for node in ordered(roots, redirect):
+        if (inputs := list(map(final, node.inputs))) != list(node.inputs):
+            copies.update(zip(node.outputs, with_inputs(node, inputs).outputs, strict=True))
+    return list(map(final, roots))
+
+
+def run(
+    roots: Sequence[Value],
+    given: Mapping[Value, Any],
+    redirect: Redirect | None = None,
+    rule: Callable[[Node, list[Any]], Sequence[Any]] | None = None,
+    lift: Callable[[Any], Any] | None = None,
+) -> list[Any]:
+    """Work out the roots, with `rule` for each node and `lift` for each constant, if given."""
+    known = dict(given)
+
+    def array(value: Value) -> Any:
+        if (value := resolved(value, redirect or {})) in known or value.constant is None:
+            return known.get(value)  # which is None for an effect
+        return lift(value.constant) if lift else _as_array(value.constant)
+
+    for node in ordered(roots, redirect, given):
+        operands = list(map(array, node.inputs))
+        results = rule(node, operands) if rule else node.apply(*operands)
+        for value, result in zip(node.outputs, results, strict=False):
+            known.setdefault(value, result)
+    return list(map(array, roots))
+
+
+def _as_array(array: Any) -> Any:
+    return jnp.asarray(array) if isinstance(array, np.ndarray) and array.ndim else array
