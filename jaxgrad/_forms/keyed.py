@@ -1,102 +1,118 @@
 """The form for simulators that draw with `jax.random`."""
 
-import math
+import functools
 from collections.abc import Callable
 
 import jax
-import numpy as np
 
 from jaxgrad._common import checks
-from jaxgrad._common.trees import (
-    Array,
-    Layout,
-    OwnTree,
-    PyTree,
-    real_dtype,
-)
-from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, finding_for
-from jaxgrad._model.inputs import Inputs
-from jaxgrad._model.problem import Recursion, plain_errors
-from jaxgrad._transforms.keyed_draws import Draw, Traced
-from jaxgrad.dist import Uniform
-from jaxgrad.engine.splitmix import SEED_UNIFORMS, seed_words
+from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree
+from jaxgrad._forms import loops
+from jaxgrad._forms.base import Adapter, Bounds, Exact, Fit, Form, finding_for
+from jaxgrad._ir import walker
+from jaxgrad._model.problem import Problem, Recursion, plain_errors
+from jaxgrad._transforms.blocks import Block, Reading, sets_derivatives
+from jaxgrad._transforms.keyed_draws import NoiseFunction, endless_loops
 
 
 class Keyed(Form):
     """A function of theta and a random key. Each replication gets a key of its own.
 
-    The samplers of `jax.random` that rest on uniforms are fed the model's own, so jumps are found
-    through them. The derivative passes through the others where JAX has a rule, as for `gamma`. A
-    decision on such a draw cannot be followed, so if theta moves one, `Auto` warns with its line.
+    Each sampler of `jax.random` is seen as its law, and the function's own `scan`, `fori_loop` or
+    `while_loop` as a recursion, so it gets the estimators of a `Chain`. Where that cannot be
+    done, `Estimate.method` or a warning names the line in the way.
 
     Args:
         fn: `fn(theta, key)`, which returns a number or a pytree of arrays.
         jumps: True or False, as for `Simulator`.
+        ignore_stop_gradient: Whether to differentiate as if `fn` had no `stop_gradient`, for an
+            environment that detaches its state.
+        max_steps: A `while_loop` that draws, and needs more rounds than this, is an error.
         bounds, exact, theta: As for `Simulator`.
     """
 
     fn: Callable[[OwnTree, Array], OwnTree]
     jumps: bool | None
+    ignore_stop_gradient: bool = False
+    max_steps: int = 1_000_000
 
     def __init__(
         self,
         fn: Callable[[OwnTree, Array], OwnTree],
         *,
         jumps: bool | None = None,
+        ignore_stop_gradient: bool = False,
+        max_steps: int = 1_000_000,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,
     ) -> None:
         checks.function("fn", fn, "theta, key")
         checks.one_of("jumps", jumps, (None, True, False))
-        super().__init__(fn=fn, jumps=jumps, bounds=bounds, exact=exact, theta=theta)
+        checks.one_of("ignore_stop_gradient", ignore_stop_gradient, (True, False))
+        super().__init__(
+            fn=fn,
+            jumps=jumps,
+            ignore_stop_gradient=ignore_stop_gradient,
+            max_steps=checks.whole_number("max_steps", max_steps, least=16, most=10**8),
+            bounds=bounds,
+            exact=exact,
+            theta=theta,
+        )
 
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
-        return self._shape_for(self._problem(theta).per_step)
+        return (self._problem(theta).size,)
 
     def _shape_without_theta(self) -> tuple[int, ...]:
         if not self._problems:
             raise ValueError("What this model draws is not known yet. Use model.shape_at(theta).")
-        return super()._shape_without_theta()
+        return (list(self._problems.values())[-1].size,)
 
     def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion:
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), real_dtype()), theta)
+        return _Readings(self, theta, adapt).function(with_laws=False).in_one_step()
+
+    def _fitted(self, theta: PyTree, adapt: Adapter, at: Fit) -> Problem:
+        readings = _Readings(self, theta, adapt)
+        if self.jumps is False or (self.jumps is None and sets_derivatives(readings.body)):
+            as_written = at(readings.function(with_laws=False).in_one_step())
+            if self.jumps is False or loops.has_custom_derivatives(as_written):
+                return as_written
+        whole = functools.cache(lambda: readings.function(with_laws=True))
+        return (readings.endless() or whole()).fitted(at, lambda: whole().in_one_step())
+
+
+class _Readings:
+    """The ways to read a model's function, at one shape of theta."""
+
+    def __init__(self, model: Keyed, theta: PyTree, adapt: Adapter) -> None:
+        key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
         with plain_errors(Layout.of(theta)):
-            traced = Traced(adapt(self.fn), shapes)
-        sources = traced.sources(theta)
-        blocks, places = _laid_out({i: traced.draws[i] for i in sources if i is not None})
-        laws = {name: Uniform().expand(shape) for name, shape in blocks.items()}
+            trace, shapes = jax.make_jaxpr(adapt(model.fn), return_shape=True)(
+                loops.abstract(theta), key
+            )
+        self.body, self._outputs = walker.opened(trace), jax.tree.structure(shapes)
+        self._model, self._theta = model, theta
 
-        def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
-            drawn: dict[int | None, Array] = {
-                i: x[name][..., span].reshape(traced.draws[i].shape)
-                for i, (name, span) in places.items()
-            }
-            key = jax.random.wrap_key_data(seed_words(x["key"]), impl="threefry2x32")
-            return (), traced(theta, key, [drawn.get(i) for i in sources])
+    def function(self, with_laws: bool) -> loops.Function:
+        return self._function(self._block(with_laws), {})
 
-        return Recursion(
-            inputs=lambda theta, _: {"key": Uniform().expand(SEED_UNIFORMS)} | laws,
-            init=lambda theta: (),
-            step=step,
-            bounds=self.bounds,
-            bare=True,
-            finding=finding_for(self.jumps),
+    def endless(self) -> loops.Function | None:
+        """With its `while` loop as a scan, if it has one that draws."""
+        if not walker.uses(self.body.jaxpr, "while"):
+            return None
+        found = endless_loops(block := self._block(with_laws=True))
+        return self._function(block, {found[0]: self._model.max_steps}) if found else None
+
+    def _block(self, with_laws: bool) -> Block:
+        return Block(self.body, Reading(with_laws, self._model.ignore_stop_gradient))
+
+    def _function(self, block: Block, endless: dict) -> loops.Function:
+        function, model = NoiseFunction(block, endless), self._model
+        return loops.Function.traced(
+            function,
+            self._theta,
+            function.sources,
+            outputs=self._outputs,
+            fields={"bounds": model.bounds, "finding": finding_for(model.jumps)},
+            limit=model.max_steps if endless else None,
         )
-
-
-def _laid_out(
-    draws: dict[int, Draw],
-) -> tuple[dict[str, tuple[int, ...]], dict[int, tuple[str, slice]]]:
-    """The inputs' shapes, and each draw's place in them. A scan gets a row for each step."""
-    blocks: dict[str, tuple[int, ...]] = {}
-    places, scans = {}, list(dict.fromkeys(d.scan for d in draws.values() if d.scan is not None))
-    for number, draw in draws.items():
-        if not math.prod(draw.shape):
-            continue
-        name = "draws" if draw.scan is None else f"draws of scan {scans.index(draw.scan) + 1}"
-        rows = () if draw.scan is None else draw.shape[:1]
-        start = blocks.get(name, (0,))[-1]
-        stop = start + math.prod(draw.shape[len(rows) :])
-        blocks[name], places[number] = (*rows, stop), (name, slice(start, stop))
-    return blocks, places

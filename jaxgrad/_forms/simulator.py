@@ -2,10 +2,16 @@
 
 from collections.abc import Callable, Sequence
 
+import jax
+
 from jaxgrad._common import checks
-from jaxgrad._common.trees import Array, OwnTree, PyTree
-from jaxgrad._forms.base import Adapter, Bounds, Exact, Form, check_jumps, finding_for
-from jaxgrad._model.problem import Recursion
+from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree, real_dtype
+from jaxgrad._forms import loops
+from jaxgrad._forms.base import Adapter, Bounds, Exact, Fit, Form, check_jumps, finding_for
+from jaxgrad._ir import walker
+from jaxgrad._model.problem import Problem, Recursion, plain_errors
+from jaxgrad._transforms.blocks import sets_derivatives
+from jaxgrad._transforms.keyed_draws import Source
 from jaxgrad.dist import Uniform
 
 
@@ -68,3 +74,23 @@ class Simulator(Form):
             bare=True,
             is_surrogate=getattr(self.fn, "is_surrogate", False),
         )
+
+    def _fitted(self, theta: PyTree, adapt: Adapter, at: Fit) -> Problem:
+        whole = self._recursion(theta, adapt)
+        if whole.finding == "never" or whole.is_surrogate:
+            return at(whole)
+        source = Source("u", "uniform", self.shape_at(theta))
+        u = jax.ShapeDtypeStruct(source.shape, real_dtype())
+        with plain_errors(Layout.of(theta)):
+            trace, shapes = jax.make_jaxpr(adapt(self.fn), return_shape=True)(
+                loops.abstract(theta), u
+            )
+        may_be_authored = self.jumps is None and sets_derivatives(walker.opened(trace))
+        if may_be_authored and loops.has_custom_derivatives(as_written := at(whole)):
+            return as_written
+        fields = {"bounds": self.bounds, "finding": whole.finding}
+        outputs = jax.tree.structure(shapes)
+        function = loops.Function.of(
+            trace, [source], outputs=outputs, fields=fields, keeps_places=True
+        )
+        return function.fitted(at, lambda: whole)

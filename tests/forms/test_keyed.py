@@ -94,15 +94,10 @@ def test_a_key_that_is_never_split_gives_the_same_draw_at_each_step():
     assert_near(est.value, est.value_stderr, 10.0, within=0.2)
 
 
-@pytest.mark.parametrize(
-    "fn",
-    [
-        lambda p, key: random.poisson(key, p),
-        lambda p, key: random.binomial(key, 10, p),
-        lambda p, key: random.gamma(key, p) > 1,
-    ],
-)
-def test_a_decision_that_cannot_be_followed_is_a_warning(fn):
+def test_a_decision_that_cannot_be_followed_is_a_warning():
+    def fn(rate, key):  # the count splits the key that the normal goes on to split
+        return random.poisson(key, rate) + random.normal(random.split(key)[1])
+
     with pytest.warns(jg.BiasWarning, match=r"test_keyed.py.*jax\.random.*FDC"):
         jax.make_jaxpr(jax.grad(jg.expectation(jg.Keyed(fn))))(0.5, KEY)
 
