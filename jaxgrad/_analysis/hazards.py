@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._analysis.sites import classify_sites
 from jaxgrad._ir import walker
 from jaxgrad._ir.location import Location
@@ -65,3 +66,36 @@ def _never_forgets(before: Value, after: Value, program: Program) -> bool:
 
 def _is_mask(value: Value) -> bool:
     return not value.is_real or bool(value.node and value.node.name == "convert_element_type")
+
+
+@remembered
+def steers_a_continuum(problem: Problem) -> bool:
+    """Whether a discrete choice both reads and moves real numbers that keep their past.
+
+    That is a policy in a physical system. Two paths that choose differently never become equal
+    again. A count can, and so can a number that is cut off by a kink, as a queue's wait is.
+    """
+    found = classify_sites(problem)
+    step, reach, flow = found.step, found.reach, found.reach.dataflow
+    following = {a: b for a, b in zip(step.state, step.following, strict=True) if a.is_real}
+    while (kept := _keeping_their_past(following, step.program)) != following:
+        following = kept
+    moved = flow.moved_by(following)
+    scalings = (n for n in step.program.nodes if row_of(n).effect not in ("copy", "sum", "choice"))
+    scaled = flow.moved_by(v for n in scalings if not moved.isdisjoint(n.inputs) for v in n.outputs)
+    continuum = following.keys() & (reach.dense | scaled)
+    choices = (step.draws[name] for name in reweighted_discrete(problem))
+    return any(
+        continuum & flow.affecting(*node.inputs) & flow.affected_by(node.outputs)
+        for node in choices
+    )
+
+
+def _keeping_their_past(following: dict[Value, Value], program: Program) -> dict[Value, Value]:
+    """The entries whose next value has a slope in some entry, by way of no maximum or minimum."""
+    keeping = set(following)
+    for node in program.nodes:
+        is_kept = node.name != "draw" and row_of(node).effect != "extreme"
+        if is_kept and not row_of(node).is_flat and not keeping.isdisjoint(node.inputs):
+            keeping.update(value for value in node.outputs if value.is_real)
+    return {before: after for before, after in following.items() if after in keeping}

@@ -23,11 +23,11 @@ from jaxgrad._common.trees import (
 from jaxgrad._diagnostics import static_check
 from jaxgrad._diagnostics.audit import WINDOW, window_for
 from jaxgrad._diagnostics.pipeline import Biases, Examination, Finding
-from jaxgrad._forms.base import Form, problem_of
+from jaxgrad._forms.base import Form
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import t_interval, to_device
-from jaxgrad._running.task import Task, flat_theta
+from jaxgrad._running.task import Task, flat_theta, problem_for
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.auto import Auto
@@ -95,7 +95,7 @@ def check(
     >>> check(models.race(), 1.0, key=jax.random.key(0), method=IPA()).parameters
     ('theta',)
     """
-    n, problem = checks.whole_number("n", n, least=64), problem_of(model, theta)
+    n, problem = checks.whole_number("n", n, least=64), problem_for(model, theta, method)
     scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
     names = problem.parameters.names("theta")
     findings: list[Finding] = []

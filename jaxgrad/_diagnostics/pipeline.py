@@ -109,9 +109,9 @@ class Examination:
             yield Finding(message)
 
     def _measure(self, coverage: Coverage) -> Iterator[Finding]:
-        if not self.thorough:
-            if static_check.is_settled(coverage):
-                return
+        if not self.thorough and static_check.is_settled(coverage):
+            return
+        if not self.thorough or coverage.problem.is_seeded:
             coverage = _shortened(coverage)
         audit = Audit(self.task, coverage, window_for(self.task, self.tally))
         suspects = self._suspects(audit)
@@ -245,7 +245,8 @@ def _disagreement_in_words(task: Task, biases: Biases) -> str:
     )
     reach = coverage.sites.reach
     if reach.detachments:
-        cause = f"A stop_gradient at {reach.detachments[0].quoted()} may drop part of it."
+        place = reach.detachments[0].quoted()
+        cause = f"A stop_gradient at {place} may drop part of it. {static_check.ATTACH}"
     elif reach.custom_derivatives:
         cause = f"The derivative rule at {reach.custom_derivatives[0].quoted()} may be wrong."
     elif sites := static_check.loose_sites(coverage):

@@ -14,6 +14,7 @@ from jaxgrad._model.problem import Problem
 from jaxgrad.methods.shared.base import Coverage, Method, profile
 
 _MOST_NAMED = 3
+ATTACH = "If an environment detaches its state there, use Keyed(fn, ignore_stop_gradient=True)."
 
 
 def _adds_found_terms(coverage: Coverage) -> bool:
@@ -62,15 +63,16 @@ def remedy(coverage: Coverage, sites: list[Site]) -> str:
         return (
             f"The model sets a derivative of its own at {found.custom_derivatives[0]}, so no "
             "jump term was added. If that accounts for the jump, say so with jumps=False. If not, "
-            "use Auto() with jumps=True."
+            f"use Auto() with jumps=True.{f' {ATTACH}' * bool(found.reach.detachments)}"
         )
     if Verdict.OPEN in verdicts:
         return "Use Auto(), which accounts for it. If nothing jumps there, say so with jumps=False."
     if Verdict.HIDDEN in verdicts:
         return (
-            "A while_loop, a callback or jax.random hides the decision, or the operation is not "
-            "proved continuous. Use lax.scan for the loop and the model's uniforms or inputs for "
-            "the draws, or use FDC(). If nothing jumps there, say so with jumps=False."
+            "A while_loop, a callback or a key of jax.random that is used twice hides the "
+            "decision, or the operation is not proved continuous. Give each draw a key of its own, "
+            "write an inner loop as a lax.scan, or use FDC(). If nothing jumps there, say so with "
+            "jumps=False."
         )
     return (
         "Only discrete inputs reach the decision, so the expectation is a staircase in theta. Use "
@@ -111,7 +113,8 @@ def without_a_run(problem: Problem, method: Method) -> str | None:
         if not is_meant and (stops := coverage.sites.reach.detachments):
             return (
                 "The gradient may be biased: a value that theta moves passes through a "
-                f"stop_gradient at {stops[0].quoted()}. If that is meant, say so with jumps=False."
+                f"stop_gradient at {stops[0].quoted()}. {ATTACH} If it is meant, say so with "
+                "jumps=False."
             )
     return None
 

@@ -15,10 +15,10 @@ from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._diagnostics import intervals
 from jaxgrad._diagnostics.pipeline import warn_if_biased
-from jaxgrad._forms.base import Form, problem_of
+from jaxgrad._forms.base import Form
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate, Provenance, Recipe, t_interval
-from jaxgrad._running.task import Task, flat_theta, sampling_scheme
+from jaxgrad._running.task import Task, flat_theta, problem_for, sampling_scheme
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method
@@ -82,7 +82,7 @@ def estimate(
     start = checks.whole_number("start", start, least=0, most=checks.MAX_COUNT - n)
     checks.one_of("order", order, (1, 2))
     machine = Machine(mesh, chunk, threads, progress)
-    problem, key_data = problem_of(model, theta), checks.key_data(key)
+    problem, key_data = problem_for(model, theta, method), checks.key_data(key)
     live_theta, fixed_theta = flat_theta(problem, theta)
     scheme = sampling_scheme(sampling, key_data, problem, n)
     if start % scheme.copies or (start and sampling == "sobol"):

@@ -14,12 +14,19 @@ from jaxgrad._common.tangents import on_demand, refuse_derivative, with_derivati
 from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, real_dtype
 from jaxgrad._diagnostics.static_check import without_a_run
 from jaxgrad._estimation.estimate import Sampling
-from jaxgrad._forms.base import Form, as_model, problem_of
+from jaxgrad._forms.base import Form, as_model
 from jaxgrad._forms.simulator import Simulator
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
-from jaxgrad._running.task import SAMPLINGS, Task, flat_theta, raise_objections, sampling_scheme
+from jaxgrad._running.task import (
+    SAMPLINGS,
+    Task,
+    flat_theta,
+    problem_for,
+    raise_objections,
+    sampling_scheme,
+)
 from jaxgrad.engine.streams import Table
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method, as_method, resolve, sample
@@ -67,7 +74,7 @@ def expectation(
     model = as_model(model)
 
     def mean_output(theta: PyTree, key: Array) -> PyTree:
-        problem = problem_of(model, theta)
+        problem = problem_for(model, theta, method)
 
         def derivatives(order: int, flat: Array, extra: Packed) -> Sequence[Array]:
             scheme = sampling_scheme(sampling, extra[0], problem, n)
@@ -98,7 +105,7 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
     model, method = as_model(model), as_method(method)
 
     def fn(theta: PyTree, u: Array) -> PyTree:
-        problem = problem_of(model, theta)
+        problem = problem_for(model, theta, method)
 
         def derivatives(order: int, flat: Array, extra: Packed) -> Sequence[Array]:
             resolved = resolve(extra[1], problem, order)

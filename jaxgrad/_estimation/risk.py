@@ -18,12 +18,12 @@ from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, ArrayLike, Packed, PyTree, is_traced
 from jaxgrad._diagnostics.pipeline import warn_if_biased
-from jaxgrad._forms.base import Form, problem_of
+from jaxgrad._forms.base import Form
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate
-from jaxgrad._running.task import Task, flat_theta
+from jaxgrad._running.task import Task, flat_theta, problem_for
 from jaxgrad.engine import devices
 from jaxgrad.engine.moments import jackknife
 from jaxgrad.engine.sampling import Grouped, Independent
@@ -68,7 +68,9 @@ def _sample(
         return jnp.concatenate(transform(tail, output)) + 0 * output  # keeps a NaN
 
     whole = problem.paying(payout)
-    return sample(whole, 1, (method, theta, setting._replace(baseline=jnp.zeros(6))), streams)
+    return sample(
+        whole, 1, (method, theta, setting._replace(baseline=jnp.zeros(6), to_go=None)), streams
+    )
 
 
 def _outputs(problem: Problem, n: int, theta: Array, scheme: Independent) -> Array:
@@ -108,7 +110,7 @@ def _measure(
     check: bool,
 ) -> Estimate:
     level, n = checks.fraction("level", level), checks.whole_number("n", n, most=_MOST)
-    problem, key_data = problem_of(model, theta), checks.key_data(key)
+    problem, key_data = problem_for(model, theta, method), checks.key_data(key)
     if problem.outputs.size != 1:
         raise ValueError(
             f"A risk measure needs one output, but the model has {problem.outputs.size}."

@@ -12,13 +12,13 @@ from jaxgrad._common.errors import NotApplicableError, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, Layout, Packed, PyTree, is_traced
 from jaxgrad._diagnostics.pipeline import warn_if_biased
-from jaxgrad._forms.base import Form, problem_of
+from jaxgrad._forms.base import Form
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate, to_device
-from jaxgrad._running.task import Task, flat_theta
+from jaxgrad._running.task import Task, flat_theta, problem_for
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.lr import LR
@@ -93,10 +93,10 @@ def sweep(
     Returns:
         An `Estimate` whose arrays have a leading axis over `thetas`.
     """
-    n, problem = checks.whole_number("n", n), problem_of(model, theta)
+    n, problem = checks.whole_number("n", n), problem_for(model, theta, LR())
     if problem.is_seeded:
         raise NotApplicableError(
-            "sweep cannot reweight an event model. Use estimate at each theta."
+            "sweep cannot reweight an event model or a while_loop. Use estimate at each theta."
         )
     flat, grid = flat_theta(problem, theta)[1], _grid(problem, thetas)
     task = Task(

@@ -12,7 +12,7 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, NotApplicableError, Status, log
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, OwnTree, PyTree, in_float64
-from jaxgrad._forms.base import Bounds, Form, problem_of
+from jaxgrad._forms.base import Bounds, Form
 from jaxgrad._optimisation import convergence, relative_adam
 from jaxgrad._optimisation.budget.allocation import LEAST, BudgetedRun
 from jaxgrad._optimisation.checkpoint import Checkpoint, identity_of
@@ -23,7 +23,7 @@ from jaxgrad._optimisation.preconditioning import searches_lines, warn_if_precon
 from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import to_device
-from jaxgrad._running.task import Task, flat_theta
+from jaxgrad._running.task import Task, flat_theta, problem_for
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method, profile
@@ -106,7 +106,10 @@ def minimize(
     usual_n = min(max(runs // 16, 256 if budget else 1024), 10**8)
     final_n = checks.whole_number("final_n", usual_n if final_n is None else final_n)
     _check_options(optimizer, gain, projection, average)
-    problem, machine = within(problem_of(model, theta0), bounds), Machine(mesh, progress=progress)
+    problem, machine = (
+        within(problem_for(model, theta0, method), bounds),
+        Machine(mesh, progress=progress),
+    )
     checks.whole_number("steps times n times the horizon", runs * problem.steps, most=MAX_WORK)
     key_data, theta = checks.key_data(key), flat_theta(problem, theta0)[1]
     task = Task(problem, theta, Independent(key_data), method, 0 if budget else 1, n, machine)

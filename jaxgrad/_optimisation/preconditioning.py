@@ -70,7 +70,7 @@ def _ever_turns(
 
     first = jax.tree.map(jnp.asarray, optimizer.init(problem.parameters.unflatten(theta)))
     count = int(np.clip(_MOST_WORK // len(theta), 2, _MOST_PROBES))
-    return lax.scan(probe, first, length=count)[1].any()
+    return lax.scan(probe, first, length=count)[1].max()
 
 
 def _on_a_plane(

@@ -18,6 +18,7 @@ from jaxgrad._common.trees import (
     is_traced,
     real_dtype,
 )
+from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.problem import Problem
 from jaxgrad._running import failures
 from jaxgrad._running.machine import Job, Machine
@@ -39,6 +40,10 @@ def sampling_scheme(sampling: str, key_data: Array, problem: Problem, n: int) ->
     if sampling == "sobol":
         return Sobol.for_size(key_data, max(problem.size, 1), n)
     return (Antithetic if sampling == "antithetic" else Independent)(key_data)
+
+
+def problem_for(model: Form, theta: PyTree, method: Method) -> Problem:
+    return as_method(method)._variant(problem_of(model, theta))
 
 
 def flat_theta(problem: Problem, theta: PyTree) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from jaxgrad._common.trees import Array, Packed, PyTree, real_dtype
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._forms.chain import Chain
+from jaxgrad._forms.simulator import Simulator
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem
@@ -54,8 +55,12 @@ def estimate_from_data(
     """
     checks.one_of("order", order, (1, 2))
     problem, method = problem_of(model, theta), as_method(method)
+    if isinstance(model, Simulator):  # whose data are its whole array of uniforms
+        problem = problem.variant("as written")
     if problem.is_seeded:
-        raise TypeError("An event model has no table of inputs to log. Write it as a Chain.")
+        raise TypeError(
+            "An event model or a while_loop has no table of inputs to log. Use a Chain."
+        )
     flat, logs = flat_theta(problem, theta)[1], _as_arrays(problem, data)
     if key is None and (missing := [name for name in problem.shapes if name not in logs]):
         raise ValueError(
@@ -70,6 +75,10 @@ def estimate_from_data(
         raise ValueError(
             f"The log has {steps:,} steps, too few after a warm-up of {warmup:,}. One log needs at "
             f"least {BATCHES} more for its interval, and each of several logs at least 1."
+        )
+    if getattr(model, "final", None) and (one_log or steps != problem.steps):
+        raise ValueError(
+            f"A chain with final= needs several logs, each of {problem.steps:,} steps."
         )
     if one_log:
         problem, method = (

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -13,9 +13,11 @@ from jaxgrad._common.errors import NotApplicableError, Status, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._diagnostics.pipeline import warn_if_biased
-from jaxgrad._forms.base import problem_of
+from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._forms.chain import Chain
 from jaxgrad._forms.events import Events
+from jaxgrad._forms.keyed import Keyed
+from jaxgrad._forms.simulator import Simulator
 from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import MAX_WORK, Machine
@@ -33,11 +35,15 @@ Design = Literal["replications", "growing", "batch_means", "regenerative"]
 
 _FEWEST_RUNS = 16
 _STAGES = 3
+_NO_LOOP = (
+    "steady_state needs a Chain or Events, or a function with a scan that can be lifted, not {!r}. "
+    "Use estimate for other models."
+)
 
 
 @lenient
 def steady_state(
-    chain: Chain | Events,
+    chain: Form,
     theta: PyTree,
     *,
     key: Array,
@@ -52,9 +58,11 @@ def steady_state(
 ) -> Estimate:
     """Estimate the long-run cost for each step of a chain, or unit of an event model's time.
 
-    The model's own `horizon` or `until`, `warmup`, `reduce` and `final` play no part.
-    A pilot, outside the budget,
-    finds the warm-up. If the chain does not settle, there is a `BiasWarning`, the status is
+    The model's own `horizon` or `until`, `warmup`, `reduce` and `final` play no part. Of a
+    function with a `scan`, it is the output if every round of that were in the steady state.
+
+    A pilot, outside the budget, finds the warm-up.
+    If the chain does not settle, there is a `BiasWarning`, the status is
     `NOT_SETTLED`, and the standard errors are infinite. It does not work under `jit`.
 
     Args:
@@ -70,11 +78,9 @@ def steady_state(
     >>> print(f"{est.value:.1f} {est.grad:.1f}")
     1.0 4.0
     """
-    if not isinstance(chain, Chain | Events):
-        raise TypeError(
-            f"steady_state needs a Chain or Events, not {chain!r}. Use estimate for other models."
-        )
-    if chain.stop:
+    if not isinstance(chain, Chain | Events | Keyed | Simulator):
+        raise TypeError(_NO_LOOP.format(chain))
+    if getattr(chain, "stop", None):
         raise ValueError("A model with stop= has no steady state. Leave that out, or use estimate.")
     budget = checks.whole_number("budget", budget, least=1024, most=MAX_WORK)
     checks.one_of("design", design, ("replications", "growing", "batch_means", "regenerative"))
@@ -82,6 +88,9 @@ def steady_state(
     if design == "regenerative" and warmup is not None:
         raise ValueError("Regenerative cycles need no warm-up. Leave out warmup=.")
     problem, machine = problem_of(chain, theta), Machine(mesh, progress=progress)
+    problem = as_method(method)._variant(problem.variant("long run"))
+    if isinstance(chain, Keyed | Simulator) and problem.steps == 1:
+        raise TypeError(_NO_LOOP.format(chain))
     timed = problem if isinstance(problem, EventProblem) else None
     if timed and design not in ("replications", "growing"):
         raise NotApplicableError(f"An event model has no design {design!r}. Use 'replications'.")
@@ -107,12 +116,9 @@ def steady_state(
     elif design == "regenerative" and settling.settled:
         length = int(np.clip(budget // 256, 2 * memory, 2**15))
         task = task_for(problem.resized(length, 0, "mean"), scheme=Grouped(scheme.key_data))
-        assert isinstance(chain, Chain)
-        held = regenerative.held_inputs(task, chain.regenerates)
-        assert chain.regenerates is not None
-        result = regenerative.from_cycles(
-            task, chain.regenerates, held, settling.mean, budget // length
-        )
+        regenerates: Any = getattr(chain, "regenerates", None)
+        held = regenerative.held_inputs(task, regenerates)
+        result = regenerative.from_cycles(task, regenerates, held, settling.mean, budget // length)
         if check and not task.interrupted:
             task.tally(0, 1)  # plain samples for the second line, as cycles move with theta
     else:

@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxgrad._analysis.dependence import dependence
+from jaxgrad._analysis.hazards import steers_a_continuum
 from jaxgrad._analysis.plan import finds_jumps, plan_for
 from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._analysis.step import is_built_in
@@ -18,13 +19,16 @@ from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Method, Profile
 
+_SHORT = 8  # steps, over which the reservoir can follow a fair share of the pairs
+
 
 @dataclasses.dataclass(frozen=True)
 class Auto(JumpMethod):
     """Pathwise, plus a term for every jump: declared, found in the model, or of a discrete input.
 
     It is `IPA` where nothing jumps, and `DPA` where each condition can be solved for an input.
-    Otherwise it is `LR` if that applies, and last `DPA` with sampled roots, which is slow.
+    Otherwise it is `LR` if that applies, and last `DPA` with sampled roots, which is slow. A
+    policy that steers real numbers gets `LR` too, for its paths never merge.
     `Estimate.method` says which. It is unbiased unless it warns.
 
     Args:
@@ -33,6 +37,12 @@ class Auto(JumpMethod):
 
     def _for_events(self, order: int) -> Method:
         return EventDPA(DPA(slots=self.slots), is_default=True)
+
+    def _variant(self, problem: Problem) -> Problem:
+        if "scored" not in problem.recursion.variants or _scores_instead(problem):
+            return problem
+        is_better = _needs_scores(problem) and _scores_instead(problem.variant("scored"))
+        return problem.variant("scored") if is_better else problem
 
     def _resolve(self, problem: Problem, order: int) -> Method:
         return self._choice(problem)._resolve(problem, order)
@@ -56,6 +66,12 @@ def _without_levels(problem: Problem) -> list[Site]:
     return sampled + classify_sites(problem).having(Verdict.HIDDEN)
 
 
+def _needs_scores(problem: Problem) -> bool:
+    """Whether jump terms would be missing, slow, or noisy for want of pairs that merge."""
+    never_merges = problem.steps > _SHORT and steers_a_continuum(problem)
+    return never_merges or bool(_without_levels(problem))
+
+
 def _is_scorable(law: Distribution) -> bool:
     """Only a built-in law is sure to report a support that moves."""
     return is_built_in(law) or (isinstance(law, Composite) and scores.has_density(law))
@@ -63,8 +79,8 @@ def _is_scorable(law: Distribution) -> bool:
 
 @remembered
 def _scores_instead(problem: Problem) -> LR | None:
-    """`LR`, if some level cannot be derived, and no decision moves once its inputs are held."""
-    if problem.recursion.bare or not _without_levels(problem):
+    """`LR`, if it is needed, and no decision moves once its inputs are held."""
+    if problem.recursion.bare or not _needs_scores(problem):
         return None
     parts = dependence(problem, tuple(problem.shapes)).parts
     held = tuple(
@@ -85,7 +101,8 @@ def _route(problem: Problem) -> str:
     plan = plan_for(problem)
     places = ", ".join(dict.fromkeys(str(site.location) for site in _without_levels(problem)))
     if method := _scores_instead(problem):
-        return f"Auto: {method._profile(problem, 1).label}, as no level can be derived at {places}"
+        reason = f"no level can be derived at {places}" if places else "paths that part never merge"
+        return f"Auto: {method._profile(problem, 1).label}, as {reason}"
     parts = [
         f"{title} for {', '.join(map(repr, dict.fromkeys(names)))}"
         for title, names in [
@@ -98,4 +115,5 @@ def _route(problem: Problem) -> str:
         parts.append(
             f"sampled roots (slow: no level can be derived at {places}, nor does LR apply)"
         )
-    return f"Auto: DPA, with {' and '.join(parts)}" if parts else "Auto: IPA"
+    route = f"Auto: DPA, with {' and '.join(parts)}" if parts else "Auto: IPA"
+    return f"{route}; {note}" if (note := problem.recursion.note) and (parts or places) else route

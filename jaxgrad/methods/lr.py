@@ -13,13 +13,14 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, Packed, PyTree
+from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events.lr import EventLR
 from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.shared import scores
+from jaxgrad.methods.shared import cost_to_go, scores
 from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import differentiate, forward
@@ -36,8 +37,8 @@ class LR(Method):
 
     Args:
         inputs: The names of the inputs to score. The rest are pathwise. The default is all.
-        baseline: `b`, an estimate of the output. "pilot" takes the mean of 32 separate runs (in a
-            surrogate, which has no key, 0). None is 0.
+        baseline: `b`, an estimate of the output. "pilot" takes the mean of 32 separate runs, and
+            for each step their cost to go (in a surrogate, which has no key, 0). None is 0.
         causal: Whether each step's cost meets only the scores of the steps up to it.
         window: If given, only of that many steps. This trades variance for a bias.
     """
@@ -71,6 +72,9 @@ class LR(Method):
             )
         return EventLR(self.baseline)
 
+    def _variant(self, problem: Problem) -> Problem:
+        return problem.variant("scored")
+
     def _resolve(self, problem: Problem, order: int) -> Method:
         problem.check_names("LR(inputs=...)", self.inputs or ())
         scores.require_scores(problem, self._held(problem))
@@ -79,10 +83,15 @@ class LR(Method):
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
-        return setting._replace(
-            objections=scores.hidden_mass_objections(problem, self._held(problem), theta, scheme),
-            baseline=scores.baseline(self.baseline, problem, theta, scheme),
+        objections = scores.hidden_mass_objections(problem, self._held(problem), theta, scheme)
+        is_stepwise = (
+            self.causal and problem.steps > 1 and not (self.window or problem.recursion.batch)
         )
+        if is_stepwise and scheme and isinstance(self.baseline, str):
+            baseline, to_go = jitted(cost_to_go.pilot_table, problem)(theta, scheme.plain())
+        else:
+            baseline, to_go = scores.baseline(self.baseline, problem, theta, scheme), None
+        return setting._replace(objections=objections, baseline=baseline, to_go=to_go)
 
     def _weighted(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting, order: int
@@ -91,7 +100,9 @@ class LR(Method):
         batch, held = Batch(problem, theta, streams), self._held(problem)
         window = self.window if self.window and self.window < problem.steps else 0
         baseline = setting.baseline[:, None]
-        per_step = baseline / problem.reduced(problem.recursion.horizon)
+        per_step, to_go = baseline / problem.reduced(problem.recursion.horizon), setting.to_go
+        if problem.is_seeded:  # there is no horizon to share the baseline over
+            per_step, to_go = 0 * per_step, baseline.T if to_go is None else to_go
 
         def reweight(cost: Array, baseline: Array, score: Array) -> Array:
             if order == 1:
@@ -104,14 +115,20 @@ class LR(Method):
 
         def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
             state, score, recent = carry
+            running = cost_to_go.running_lanes(batch, state)
             state, cost, new = batch.each(scored, state, batch.uniforms(t))
             score += new
             if window:
                 score, recent = score - recent[t % window], recent.at[t % window].set(new)
-            return (state, score, recent), reweight(cost, per_step, score) if self.causal else cost
+            if self.causal:
+                cost = reweight(cost, per_step, score)
+            if self.causal and order == 1 and to_go is not None:
+                expected = jnp.take(to_go, cost_to_go.bin_of(problem, t), 0, mode="clip")
+                cost -= stop_gradient(expected[:, None] * running) * new
+            return (state, score, recent), cost
 
         start = batch.start(), jnp.zeros(batch.width), jnp.zeros((window, batch.width))
-        (_, score, _), total = batch.walk(step, start)
+        (_, score, _), total = batch.walk(step, start, cost_to_go.ending(batch))
         return total if self.causal else reweight(total, baseline, score)
 
     def _gradient(

@@ -44,6 +44,9 @@ class OverIPA(Method):
             raise NotApplicableError("OverIPA has no form for an event model. Use Auto().")
         return IPA()._for_events(order)
 
+    def _variant(self, problem: Problem) -> Problem:
+        return self.outer._variant(problem)
+
     def _resolve(self, problem: Problem, order: int) -> Method:
         if order < 2:
             return IPA()

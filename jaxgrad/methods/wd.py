@@ -44,12 +44,15 @@ class WD(JumpMethod):
             return []
         return sorted(dependence(problem, self._held(problem)).parts[name] - {"support"})
 
+    def _variant(self, problem: Problem) -> Problem:
+        return problem.variant("scored")
+
     def _resolve(self, problem: Problem, order: int) -> Method:
         title = type(self).__name__
         if problem.recursion.bare:
             raise NotApplicableError(
-                f"{title} differentiates the inputs' laws, and those of a Simulator or a Keyed are "
-                "uniform whatever theta is. Use Auto(), or write a Model with named inputs."
+                f"{title} differentiates the laws of the draws, but this function's are plain "
+                "noise whatever theta is. Use Auto(), or draw from a law with law.sample(key)."
             )
         for name in problem.shapes:
             for part in self._moving(problem, name):

@@ -83,6 +83,10 @@ class Method(Record, abc.ABC):
         """The form that it takes on an event model, or `NotApplicableError`."""
         return self
 
+    def _variant(self, problem: Problem) -> Problem:
+        """The reading of the model that suits it. The output has the same law in each."""
+        return problem
+
     def _resolve(self, problem: Problem, order: int) -> "Method":
         """The method to run on this problem, or `NotApplicableError`."""
         return self

@@ -45,8 +45,8 @@ def require_scores(problem: Problem, held: tuple[str, ...]) -> None:
     """Refuse a model whose form already shows that the scores of `held` cannot be right."""
     if problem.recursion.bare:
         raise NotApplicableError(
-            "The inputs of a Simulator or a Keyed are uniform whatever theta is, so they have no "
-            "likelihood ratio. Use Auto() or FDC(), or write a Model with named inputs."
+            "This function's draws are plain noise whatever theta is, so they have no likelihood "
+            "ratio. Use Auto() or FDC(), or in a Keyed draw from a law with law.sample(key)."
         )
     for name in scored_inputs(problem, held):
         if "support" in dependence(problem, held).parts[name]:
@@ -87,12 +87,12 @@ def _moving_support(name: str) -> str:
     )
 
 
-def _pilot_streams(scheme: Independent) -> Streams:
+def pilot_streams(scheme: Independent) -> Streams:
     return scheme.root.fork(Purpose.PILOT).replications(jnp.arange(_PILOT_RUNS))
 
 
 def pilot_mean(problem: Problem, theta: Array, scheme: Independent) -> Array:
-    outputs = simulate(problem, theta, _pilot_streams(scheme))
+    outputs = simulate(problem, theta, pilot_streams(scheme))
     means = jnp.where(jnp.isfinite(outputs), outputs, 0).mean(-1)
     if problem.recursion.batch:
         return problem.reduced(means.reshape(problem.outputs.size, -1).sum(-1))
@@ -137,7 +137,7 @@ def _mass_appears(
     theta: Array,
     scheme: Independent,
 ) -> list[Array]:
-    streams = _pilot_streams(scheme)
+    streams = pilot_streams(scheme)
 
     def look(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
         laws = problem.draw(theta, state, u, held).laws
@@ -151,7 +151,8 @@ def _mass_appears(
             state, cost, hidden = batch.each(look, carry[0], batch.uniforms(t))
             return (state, carry[1] + hidden), jax.lax.stop_gradient(cost)
 
-        return batch.walk(step, (batch.start(), jnp.zeros((len(names), batch.width))))[0][1]
+        start = batch.start(), jnp.zeros((len(names), batch.width))
+        return batch.walk(step, start, lambda carry: batch.have_stopped(carry[0]).all())[0][1]
 
     slopes = differentiate(problem, hidden_mass, theta, streams.width)[1]
     # Rounding can make a probability 1 while its derivative is merely tiny.

@@ -19,6 +19,7 @@ class Setting(Record):
     scale: Array | None = None  # of each parameter, if not its magnitude
     shrink: ArrayLike = 1.0  # multiplies any step; an optimiser lowers it as it goes
     baseline: Any = None  # of a likelihood ratio
+    to_go: Any = None  # what each step's baseline adds to that
     bandwidth: Array | None = (
         None  # multiplies the distance between a level's sides, to test its effect
     )
