@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxgrad._analysis.dependence import reweighted_discrete
-from jaxgrad._analysis.sites import classify_sites
+from jaxgrad._analysis.sites import Classification, classify_sites
 from jaxgrad._ir import walker
 from jaxgrad._ir.location import Location
 from jaxgrad._ir.primitives import row_named, row_of
@@ -70,32 +70,47 @@ def _is_mask(value: Value) -> bool:
 
 @remembered
 def steers_a_continuum(problem: Problem) -> bool:
-    """Whether a discrete choice both reads and moves real numbers that keep their past.
+    """Whether a choice both reads and moves real numbers that keep their past.
 
-    That is a policy in a physical system. Two paths that choose differently never become equal
-    again. A count can, and so can a number that is cut off by a kink, as a queue's wait is.
+    A policy in a physical system does, and so does a Metropolis step. Two paths that choose
+    differently never become equal again. Counts can, and so can a number that a kink cuts off, as
+    it does a queue's wait, or that a threshold resets.
     """
     found = classify_sites(problem)
-    step, reach, flow = found.step, found.reach, found.reach.dataflow
+    step, flow = found.step, found.reach.dataflow
+    draws = [step.draws[name] for name in reweighted_discrete(problem)]
+    by_laws, by_sites = (_continuum(found, may_reset) for may_reset in (True, False))
+    return any(
+        by_laws & flow.affecting(*node.inputs) & flow.affected_by(node.outputs) for node in draws
+    ) or any(
+        by_sites & flow.affecting(site.guard) & flow.affected_by([site.decision])
+        for site in found.pivots
+    )
+
+
+def _continuum(found: Classification, may_reset: bool) -> set[Value]:
+    """The entries of the state that keep their past, and lie on no lattice."""
+    step, flow = found.step, found.reach.dataflow
     following = {a: b for a, b in zip(step.state, step.following, strict=True) if a.is_real}
-    while (kept := _keeping_their_past(following, step.program)) != following:
+    while (kept := _keeping_their_past(following, step.program, may_reset)) != following:
         following = kept
     moved = flow.moved_by(following)
     scalings = (n for n in step.program.nodes if row_of(n).effect not in ("copy", "sum", "choice"))
     scaled = flow.moved_by(v for n in scalings if not moved.isdisjoint(n.inputs) for v in n.outputs)
-    continuum = following.keys() & (reach.dense | scaled)
-    choices = (step.draws[name] for name in reweighted_discrete(problem))
-    return any(
-        continuum & flow.affecting(*node.inputs) & flow.affected_by(node.outputs)
-        for node in choices
-    )
+    return following.keys() & (found.reach.dense | scaled)
 
 
-def _keeping_their_past(following: dict[Value, Value], program: Program) -> dict[Value, Value]:
+def _keeping_their_past(
+    following: dict[Value, Value], program: Program, may_reset: bool
+) -> dict[Value, Value]:
     """The entries whose next value has a slope in some entry, by way of no maximum or minimum."""
     keeping = set(following)
     for node in program.nodes:
-        is_kept = node.name != "draw" and row_of(node).effect != "extreme"
-        if is_kept and not row_of(node).is_flat and not keeping.isdisjoint(node.inputs):
+        if node.name == "draw" or row_of(node).effect == "extreme" or row_of(node).is_flat:
+            continue
+        keeps = not keeping.isdisjoint(node.inputs)
+        if not may_reset and node.name == "select_n":
+            keeps = keeping.issuperset(node.inputs[1:])
+        if keeps and (may_reset or not (node.name == "mul" and any(map(_is_mask, node.inputs)))):
             keeping.update(value for value in node.outputs if value.is_real)
     return {before: after for before, after in following.items() if after in keeping}

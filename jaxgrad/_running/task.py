@@ -26,6 +26,7 @@ from jaxgrad._running.result import Estimate, as_fields
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Antithetic, Independent
 from jaxgrad.engine.sobol import Sobol
+from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.shared.base import Method, as_method, profile, resolve, sample
 from jaxgrad.methods.shared.setting import Setting
 
@@ -82,19 +83,30 @@ class Task:
         machine: Machine,
     ) -> None:
         self.problem, self.theta, self.scheme = problem, theta, scheme
-        self.order, self.machine, self.asked = order, machine, as_method(method)
-        self.method = resolve(method, problem, order)
-        self.profile = self.method._profile(problem, order)
+        self.order, self.machine = order, machine
         self.traced = is_traced((theta, scheme, method)) or captures_tracers(problem)
         # One run that never ends is found out in a moment, where a chunk of them takes minutes.
         if not self.traced and (error := problem.fault(theta, scheme, 0)):
             raise error
-        self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
-        if order:
-            self.setting = self.method._prepare(problem, theta, self.setting, scheme)
+        self._prepare(as_method(method), effort)
+        objections = self.setting.objections
+        if (
+            not is_traced(objections)
+            and any(objections.values())
+            and profile(method, problem).is_default
+        ):
+            self._prepare(DPA(), effort)  # it chose scores, which cannot see a probability leave 0
         self.objected = raise_objections(self.setting)
         self.seconds, self.interrupted = 0.0, False
         self.newest: tuple[Tally, int] | None = None  # its last tally, and the units planned for it
+
+    def _prepare(self, asked: Method, effort: float) -> None:
+        problem, self.asked = self.problem, asked
+        self.method = resolve(asked, problem, self.order)
+        self.profile = self.method._profile(problem, self.order)
+        self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
+        if self.order:
+            self.setting = self.method._prepare(problem, self.theta, self.setting, self.scheme)
 
     def require_untraced(self, verb: str) -> None:
         if self.traced:

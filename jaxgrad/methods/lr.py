@@ -20,7 +20,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events.lr import EventLR
 from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.shared import cost_to_go, scores
+from jaxgrad.methods.shared import cost_to_go, replay, scores
 from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import differentiate, forward
@@ -134,6 +134,9 @@ class LR(Method):
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
+        is_plain = self.causal and self.inputs is None and not self.window and theta.ndim == 1
+        if is_plain and replay.applies(problem):
+            return replay.gradient(problem, theta, streams, setting)
         return differentiate(
             problem, lambda t: self._weighted(problem, t, streams, setting, 1), theta, streams.width
         )

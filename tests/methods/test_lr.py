@@ -1,10 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxgrad as jg
 from jaxgrad import dist, models
-from tests.helpers import KEY, assert_grad, one_input
+from tests.helpers import KEY, assert_grad, flat, one_input
 
 
 def test_a_hybrid_works_where_neither_half_does():
@@ -63,3 +64,41 @@ def test_bad_options_are_explained():
             jg.LR(**options)
     with pytest.raises(ValueError, match="laid out like the output"):
         jg.estimate(one_input(dist.Normal), 0.0, key=KEY, n=2, method=jg.LR(baseline=np.ones(3)))
+
+
+def steered(size, horizon=20):
+    """A point that a coin pushes about, with a chance that follows where it is."""
+
+    def inputs(weights, x):
+        return {"push": dist.Bernoulli(jax.nn.sigmoid(weights @ jnp.cos(jnp.arange(size) * x)))}
+
+    def step(weights, x, drawn):
+        return 0.9 * x + drawn["push"] - 0.5, {"far": x**2, "late": x}
+
+    return jg.Chain(inputs, lambda weights: 0.3, step, horizon, warmup=2)
+
+
+def test_scoring_the_record_of_a_run_gives_the_samples_of_one_pass():
+    model, weights = steered(20), np.linspace(-0.3, 0.3, 20)
+    replayed, direct = (
+        jg.estimate(model, weights, key=KEY, n=64, method=method, check=False)
+        for method in (jg.Auto(), jg.LR(inputs=["push"]))
+    )
+    assert replayed.method.startswith("Auto: LR, as paths that part never merge")
+    np.testing.assert_allclose(flat(replayed.grad), flat(direct.grad), rtol=1e-3, atol=1e-5)
+
+
+def test_each_score_meets_only_what_the_cost_to_go_may_differ_by():
+    def step(p, t, x):
+        return t + 1, x["coin"] + 1000.0 * (t == 9)
+
+    model = jg.Chain(lambda p, t: {"coin": dist.Bernoulli(p)}, lambda p: 0, step, 10, reduce="sum")
+    assert_grad(jg.estimate(model, 0.5, key=KEY, n=4096, method=jg.LR()), 10, within=0.3)
+
+
+def test_the_default_gives_up_scores_at_a_probability_of_0():
+    def step(p, x, drawn):
+        return 0.5 * x + drawn["jump"], drawn["jump"]
+
+    model = jg.Chain(lambda p, x: {"jump": dist.Bernoulli(p / (1 + x))}, lambda p: 0.0, step, 10)
+    assert_grad(jg.estimate(model, 0.0, key=KEY, n=64), 1, within=1e-6)
