@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from jaxgrad._common.trees import real_dtype
-from jaxgrad._ir.primitives import row_named, row_of
+from jaxgrad._ir.evaluation import constant_of
+from jaxgrad._ir.primitives import is_idle, row_named, row_of
 from jaxgrad._ir.program import Node, Program, Site, Value
 
 Polynomial = dict[tuple[int, ...], float]
@@ -39,7 +40,7 @@ def _as_number(p: Polynomial) -> float | None:
 
 
 def _sum(p: Polynomial, q: Polynomial, factor: float = 1.0) -> Polynomial:
-    rounding = 4 * np.finfo(real_dtype()).eps
+    rounding = 4 * float(np.finfo(real_dtype()).eps)
     total = {term: p.get(term, 0) + factor * q.get(term, 0) for term in p | q}
     return {term: c for term, c in total.items() if not abs(c) <= rounding * abs(p.get(term, 0))}
 
@@ -93,7 +94,11 @@ class _Algebra:
 
     def __call__(self, value: Value, depth: int = 0) -> Polynomial:
         if value not in self._found:
-            if isinstance(value.constant, np.ndarray) and not value.shape:
+            if (
+                isinstance(value.constant, np.ndarray)
+                and not value.shape
+                and value.dtype.kind != "c"
+            ):
                 found = _number(float(value.constant))
             elif value.node and _is_understood(value.node) and depth < _MOST_DEPTH:
                 found = self._apply(value.node, *(self(v, depth + 1) for v in value.node.inputs))
@@ -194,6 +199,8 @@ class Kinks:
 
     def __contains__(self, site: Site) -> bool:
         node = site.decision.node
+        if node and node.name == "rem":
+            return self._wraps_smoothly(node)
         if node is None or node.name not in (*_COMPARISONS, "eq", "ne", "sign"):
             return False
         algebra, outcomes = _Algebra({}, {}), (-1, 0, 1) if node.name == "sign" else (0, 1)
@@ -204,6 +211,25 @@ class Kinks:
             )
             for tie in itertools.islice(algebra.solutions(site.guard, {}), 64)
         )
+
+    def _wraps_smoothly(self, rem: Node) -> bool:
+        """Whether `x % period` is used alike at its two ends, as in `(angle % 2 - 1) ** 2`."""
+        period, inside, waiting = constant_of(rem.inputs[1]), set(), list(rem.outputs)
+        while waiting:  # JAX's `%` goes on to give the remainder the sign of the period
+            readers = [node for node in self._readers[waiting.pop()] if is_idle(node)]
+            waiting += [value for node in readers for value in node.outputs if value not in inside]
+            inside.update(waiting)
+        used = [
+            value
+            for value in inside | set(rem.outputs)
+            if value in self._kept or not all(map(is_idle, self._readers[value]))
+        ]
+        is_plain = len(used) == 1 and used[0].node and used[0].node.name == "select_n"
+        if not is_plain or period is None or np.ptp(period):
+            return False
+        ends = (_number(end) for end in (0, float(period.flat[0])))
+        unknowns: dict[Hashable, int] = {}
+        return self._agree(used[0], [_Algebra(unknowns, {used[0]: end}) for end in ends])
 
     def _agree(self, decision: Value, cases: list[_Algebra]) -> bool:
         """Follow the decision for as long as it makes a difference."""
