@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgrad._analysis.reach import Reach
+from jaxgrad._ir.evaluation import constant_of
 from jaxgrad._ir.primitives import Row, formula_at, row_of
 from jaxgrad._ir.program import Loop, Node, Program, Site, Value
 
@@ -265,7 +266,9 @@ def _apply(node: Node, row: Row, operands: list[Range]) -> Range:
         case "logaddexp" | "logaddexp2":
             return _opened(max(a.low, b.low), math.inf)
         case "select_n":
-            return _hull(operands[1:])
+            which = constant_of(node.inputs[0])
+            cases = range(len(operands) - 1) if which is None else np.unique(which)
+            return _hull([operands[1 + int(case)] for case in cases])
         case "reduce_sum":
             return _repeated(a, count, count)
         case "cumsum":

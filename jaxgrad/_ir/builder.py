@@ -166,9 +166,16 @@ def _name_of_call(equation: Equation, scope: Scope) -> str | None:
         return "library" if is_custom else None
     name = body.jaxpr.debug_info.func_name.lstrip("_")
     if name in primitives.FUNCTIONS and is_library_function(body):
-        return name
+        return name if _is_the_function_itself(equation, primitives.FUNCTIONS[name]) else None
     is_trusted = scope.location.ours or is_ours(body) or primitives.formula_at(scope.location)
     return "library" if is_custom and is_trusted else None
+
+
+def _is_the_function_itself(equation: Equation, row: primitives.Row) -> bool:
+    """JAX gives a function's name to its derivative too, and to helpers that return its slopes."""
+    has_arguments = walker.bodies(equation)[0].jaxpr.debug_info.arg_names is not None
+    is_differentiated = equation.primitive.name in _CALLS and not has_arguments
+    return not is_differentiated and (len(equation.outvars) == 1 or row.continuity == "deciding")
 
 
 def _keeps_its_axes(equation: Equation) -> bool:
