@@ -40,6 +40,7 @@ nav:
       - methods.md
       - limits.md
       - architecture.md
+      - glossary.md
   - Evidence:
       - performance.md
       - test-bed.md

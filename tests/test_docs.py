@@ -35,7 +35,7 @@ def test_examples_print_what_is_shown(page, capsys):
     for code, shown in re.findall(
         r"(?s)```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text()
     ):
-        exec(code, namespace)
+        exec(compile(code, "example.py", "exec"), namespace)
         assert_reads_as(capsys.readouterr().out, shown)
 
 

@@ -65,7 +65,8 @@ def gradient(
     def step(state: PyTree, t: Array) -> Packed:
         return batch.each(record, state, batch.uniforms(t))
 
-    states, outcomes, costs = lax.scan(step, batch.start(), rounds.astype(jnp.uint32))[1]
+    recorded: Packed = lax.scan(step, batch.start(), rounds.astype(jnp.uint32))[1]
+    states, outcomes, costs = recorded
     counts = (rounds >= problem.recursion.warmup)[:, None, None]
     steady = setting.baseline[:, None] / problem.reduced(problem.recursion.horizon)
     weights = lax.associative_scan(jnp.add, jnp.where(counts, costs - steady, 0), reverse=True)
