@@ -1,6 +1,7 @@
 """Runs each measurement in a process of its own, and rewrites the figures in docs/performance.md.
 
 `python -m benchmarks [--also PYTHON] [NAME ...]`. With names, it prints just those measurements.
+It prints every figure with its target. The manual keeps those that its tables have a row for.
 It needs Linux, to pin a process to its cores.
 """
 
@@ -24,6 +25,9 @@ MEASUREMENTS = {
     "speed.jump_terms": 1,
     "finding.against_declared": 1,
     "finding.horizons": 1,
+    "loops.simulators": 1,
+    "loops.policies": 1,
+    "loops.horizons": 1,
     "events.queue": 1,
     "events.network": 1,
     "events.gene": 1,
@@ -31,7 +35,7 @@ MEASUREMENTS = {
     "draws.laws": 1,
     "draws.agents": 1,
     "overheads.calls": 1,
-    "overheads.first_calls": 1,
+    "overheads.the_second_line": 1,
     "overheads.the_check": 1,
     "overheads.the_carriers": 1,
     "overheads.optimiser": 1,
@@ -41,10 +45,14 @@ MEASUREMENTS = {
     "scaling.memory_in_n": 2,
     "scaling.memory_in_horizon": 2,
     "scaling.memory_in_parameters": 2,
+    "scaling.memory_of_a_function": 2,
     "accuracy.rates": 2,
     "accuracy.sobol": 2,
     "accuracy.alarms": 2,
+    "accuracy.second_line": 2,
 }
+# As users run them, and where rounding makes the checks' mistakes likelier.
+IN_FLOAT32 = "loops.", "accuracy.alarms", "accuracy.second_line"
 WORKER = """
 import json, os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-{cores}:])
@@ -59,8 +67,8 @@ Table = dict[str, dict[str, Any]]  # by work, then by JAX version
 def measure(python: str, name: str) -> tuple[str, list[dict[str, Any]]]:
     module, function = name.split(".")
     code = WORKER.format(cores=MEASUREMENTS[name], module=module, function=function)
-    # The check's mistakes are counted in float32, where rounding makes them likelier.
-    environment = os.environ | {"JAX_ENABLE_X64": str(function != "alarms"), "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {"JAX_ENABLE_X64": str(not name.startswith(IN_FLOAT32))}
+    environment["JAX_PLATFORMS"] = "cpu"
     done = subprocess.run([python, "-c", code], stdout=subprocess.PIPE, env=environment, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -69,34 +77,36 @@ def _cell(figure: dict[str, Any] | None) -> str:
     if figure is None:
         return "not run"
     value = f"{figure['value']:,.0f}" if figure["value"] >= 1000 else f"{figure['value']:.3g}"
-    verdict = "" if figure["low"] <= figure["value"] <= figure["high"] else " **missed**"
-    return value + verdict + (f" ({figure['detail']})" if figure["detail"] else "")
+    return value + (f" ({figure['detail']})" if figure["detail"] else "")
 
 
-def _target(low: float, high: float, **_: Any) -> str:
+def _verdict(value: float, low: float, high: float, **_: Any) -> str:
     limits = [
         f"{word} {limit:.3g}"
         for word, limit in [("at least", low), ("at most", high)]
         if math.isfinite(limit)
     ]
-    return ", ".join(limits)
+    outcome = "met" if low <= value <= high else "MISSED"
+    return f"  [target {' and '.join(limits)}: {outcome}]" if limits else ""
 
 
-def markdown(table: Table, versions: list[str]) -> str:
-    lines = [
-        f"| Work | Target | {' | '.join(f'JAX {v}' for v in versions)} |",
-        "|---" * (2 + len(versions)) + "|",
-    ]
-    for work, figures in table.items():
-        cells = " | ".join(_cell(figures.get(version)) for version in versions)
-        lines.append(f"| {work} | {_target(**next(iter(figures.values())))} | {cells} |")
-    return "\n".join(lines)
+def rewritten(page: str, table: Table, versions: list[str]) -> str:
+    """The page with new figures in each of its tables that has the heading "Work"."""
+
+    def anew(old: re.Match[str]) -> str:
+        works = [row.split("|")[1].strip() for row in old[0].splitlines()[2:]]
+        rows = [["Work", *(f"JAX {version}" for version in versions)]]
+        rows += [["---"] * len(rows[0])]
+        rows += [[work, *(_cell(table[work].get(v)) for v in versions)] for work in works]
+        return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+    return re.sub(r"(?m)^\| Work .*\n(\|.*\n)*", anew, page)
 
 
 def plot(table: Table, versions: list[str], path: Path) -> None:
     from matplotlib import pyplot
 
-    works = [work for work in table if "speed" in work and "SimOpt" not in work]
+    works = [work for work in table if "speed" in work]
     figure, ax = pyplot.subplots(figsize=(9, 6), layout="constrained")
     height = 0.8 / len(versions)
     for number, version in enumerate(versions):
@@ -125,21 +135,16 @@ def main() -> None:
         parser.error(f"there is no measurement {unknown.pop()}")
     table: Table = {}
     for name in arguments.names or MEASUREMENTS:
-        # The alarms are slow to count, and do not depend on the compiler.
-        for python in [sys.executable, *arguments.also * (name != "accuracy.alarms")]:
+        # The statistical figures are slow to count, and do not depend on the compiler.
+        for python in [sys.executable, *arguments.also * (not name.startswith("accuracy."))]:
             version, figures = measure(python, name)
             for figure in figures:
                 table.setdefault(figure["work"], {})[version] = figure
-                print(f"JAX {version}  {figure['work']}: {_cell(figure)}", flush=True)
+                line = f"JAX {version}  {figure['work']}: {_cell(figure)}{_verdict(**figure)}"
+                print(line, flush=True)
     if not arguments.names:
         versions, page = list(next(iter(table.values()))), DOCS / "performance.md"
-        page.write_text(
-            re.sub(
-                r"(?m)^\| Work .*\n(\|.*\n)*",
-                lambda _: markdown(table, versions) + "\n",
-                page.read_text(),
-            )
-        )
+        page.write_text(rewritten(page.read_text(), table, versions))
         plot(table, versions, DOCS / "images" / "performance.png")
 
 

@@ -54,12 +54,12 @@ def sobol() -> Iterator[Figure]:
     )
 
 
-def _speaks(model: Any, theta: Any, method: Any, key: Any) -> set[type]:
+def _speaks(model: Any, theta: Any, method: Any, key: Any, n: int = 10_000) -> set[type]:
     """The kinds of warning that `estimate` gives, with a refusal counted as one of bias."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            jg.estimate(model, theta, key=key, n=10_000, method=method, progress=False)
+            jg.estimate(model, theta, key=key, n=n, method=method, progress=False)
         except jg.NotApplicableError:
             return {jg.BiasWarning}
     return {warning.category for warning in caught}
@@ -81,7 +81,57 @@ def alarms() -> Iterator[Figure]:
         for form, names in wrong.items():
             work = f"{mistake} of {form} in {len(specimens)} models x {len(keys)} keys"
             yield Figure(work, len(names), detail=", ".join(dict.fromkeys(names)))
-    yield _distrusted(SOUND | UNTUNED_SOUND)
+    unbiased = SOUND | UNTUNED_SOUND
+    yield _distrusted(unbiased)
+    yield _distrusted({name: s for name, s in unbiased.items() if not name.startswith("steep")})
+
+
+def second_line() -> Iterator[Figure]:
+    """On models whose form shows nothing amiss, so that the second line alone can speak."""
+    sound = [
+        (model, model.theta)
+        for model in (
+            models.mm1(horizon=20),
+            models.inventory_cost(horizon=20),
+            models.european(),
+            models.digital(),
+            models.race(),
+        )
+    ]
+    keys = jax.random.split(jax.random.key(2), 1000)
+    alarms = sum(
+        jg.BiasWarning in _speaks(model, _nudged(theta, number), jg.Auto(), key, n=2000)
+        for model, theta in sound
+        for number, key in enumerate(keys)
+    )
+    calls = len(sound) * len(keys)
+    yield Figure(f"False alarms in {calls:,} calls on sound models", alarms, high=calls / 1000)
+    for title, output in [("smooth", jax.numpy.exp), ("with a jump", lambda x: x + (x > 1))]:
+        seen = [
+            share
+            for share in (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
+            if _is_mostly_seen(_detaching(output, share), keys[:10])
+        ]
+        yield Figure(f"Least % of bias seen in 9 of 10 calls, {title}", 100 * min(seen, default=1))
+
+
+def _nudged(theta: Any, number: int) -> Any:
+    return jax.tree.map(lambda x: x * (1 + 1e-5 * number), theta)
+
+
+def _detaching(output: Any, share: float) -> jg.Keyed:
+    """A model that drops a share of its gradient."""
+
+    def fn(m: Any, key: Any) -> Any:
+        return output((1 - share) * m + share * jax.lax.stop_gradient(m) + jax.random.normal(key))
+
+    return jg.Keyed(fn, jumps=True)
+
+
+def _is_mostly_seen(model: jg.Keyed, keys: Any) -> bool:
+    thetas = (_nudged(0.5, number) for number in range(len(keys)))
+    spoken = (_speaks(model, t, jg.Auto(), key) for t, key in zip(thetas, keys, strict=True))
+    return sum(jg.BiasWarning in kinds for kinds in spoken) >= 0.9 * len(keys)
 
 
 def _distrusted(specimens: dict[str, Any]) -> Figure:

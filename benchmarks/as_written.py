@@ -10,7 +10,7 @@ import jaxgrad as jg
 from jaxgrad import dist
 
 
-def _review(limits: Any, stock: Any, sold: Any) -> Any:
+def review(limits: Any, stock: Any, sold: Any) -> Any:
     """One period of an (s, S) inventory."""
     stock = stock - sold
     orders = stock < limits[0]
@@ -20,7 +20,7 @@ def _review(limits: Any, stock: Any, sold: Any) -> Any:
 
 def stock_keys(limits: Any, key: Any) -> Any:
     def day(stock: Any, key: Any) -> Any:
-        return _review(limits, stock, 200 * random.exponential(key))
+        return review(limits, stock, 200 * random.exponential(key))
 
     _, bills = lax.scan(day, limits[1], random.split(key, 100))
     return bills.mean()
@@ -32,7 +32,7 @@ def stock_total(limits: Any, key: Any) -> Any:
 
     def day(_: Any, carry: Any) -> Any:
         key, today = random.split(carry["key"])
-        stock, bill = _review(limits, carry["stock"], 200 * random.exponential(today))
+        stock, bill = review(limits, carry["stock"], 200 * random.exponential(today))
         return {"stock": stock, "spent": carry["spent"] + bill, "key": key}
 
     first = {"stock": limits[1] - 50 * random.uniform(opening), "spent": 0.0, "key": key}
@@ -190,13 +190,18 @@ def _die(hazard: Any, state: Any, x: Any) -> Any:
     return (state[0] - (now < 500), now), None
 
 
+def _place_or_push(gains: Any, state: Any, x: Any) -> Any:
+    (pole, is_up), reward = pushed(*state[:2], x["action"])
+    return (jnp.where(state[2], pole, x["start"]), is_up, True), reward
+
+
 _INVENTORY = jg.Chain(
     lambda *_: {"sold": dist.Exponential(mean=200.0)},
     lambda limits: limits[1],
-    lambda limits, stock, x: _review(limits, stock, x["sold"]),
+    lambda limits, stock, x: review(limits, stock, x["sold"]),
     100,
 )
-# A chain cannot draw its first state, so `stock_total` and `balance` start from a typical one.
+# A chain cannot draw its first state. `balance` spends a step on it. `stock_total` needs none.
 TWINS = {
     "stock_keys": _INVENTORY,
     "stock_total": _INVENTORY.replace(init=lambda limits: limits[1] - 25),
@@ -246,10 +251,14 @@ TWINS = {
         final=lambda hazard, state: state[0],
     ),
     "balance": jg.Chain(
-        lambda gains, state: {"action": dist.Bernoulli(lax.logistic(gains @ state[0]))},
-        lambda gains: (jnp.array([0.08, -0.08]), True),
-        lambda gains, state, x: pushed(*state, x["action"]),
+        lambda gains, state: {
+            "start": dist.Normal(0, 0.1).expand(2),
+            "action": dist.Bernoulli(lax.logistic(gains @ state[0])),
+        },
+        lambda gains: (jnp.zeros(2), True, False),
+        _place_or_push,
         100,
+        warmup=1,
         reduce="sum",
     ),
     "answered": jg.Chain(

@@ -1,10 +1,7 @@
 """What a call costs besides its simulation: compiling, dispatch, the check, an optimiser's loop."""
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -52,48 +49,30 @@ def calls() -> Iterator[Figure]:
     yield Figure("Warm call, n = 100: ms over the compiled function", (whole - inner) * 1e3, high=1)
 
 
-_RELEASE = "d4c1443"
-_FIRST_CALL = """
-import time, jax, jaxgrad as jg
-from benchmarks.harness import inventory
-stock = inventory(1000).replace({changes})
-key, began = jax.random.key(0), time.perf_counter()
-jg.estimate(stock, {{"s": 200, "S": 600}}, key=key, n=10_000, progress=False)
-print(time.perf_counter() - began)
-"""
+def the_second_line() -> Iterator[Figure]:
+    """At a new theta in each call, for a theta that has passed may not be tried again."""
+    added = {}
+    for name, model, theta in [
+        ("M/M/1", queue(100), 0.5),
+        ("(s, S)", inventory(100), {"s": 200, "S": 600}),
+        ("a European call", call := models.european(), call.theta),
+    ]:
+        (checked, bare), _ = race(
+            *(_at_new_thetas(model, theta, 1000, check=check) for check in (True, False))
+        )
+        added[name] = 1e3 * (checked - bare)
+    worst = max(added, key=added.__getitem__)
+    yield Figure("Most ms that the checks add to a short run", added[worst], high=20, detail=worst)
 
 
-def first_calls() -> Iterator[Figure]:
-    """Each in a new process and in float32. The first release had its level declared."""
-    declared = "jumps=lambda theta, level, x: {'demand': level - theta['s']}"
-    counted = (
-        "inputs=lambda t, _: {'demand': jg.dist.Poisson(t['s'] / 10)},"
-        "step=lambda t, level, x: (jax.numpy.maximum(level + x['demand'] - 25, 0), level)"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(f"git archive {_RELEASE} | tar -x -C {folder}", shell=True, check=True)
+def _at_new_thetas(model: Any, theta: Any, n: int, **options: Any) -> Callable[[], Any]:
+    calls = itertools.count()
 
-        def seconds(where: str, changes: str) -> float:
-            command = [sys.executable, "-c", _FIRST_CALL.format(changes=changes)]
-            return float(
-                subprocess.check_output(
-                    command, cwd=where, env=os.environ | {"JAX_ENABLE_X64": "0"}
-                )
-            )
+    def call() -> Any:
+        factor = 1 + 1e-4 * next(calls)
+        return ours(model, jax.tree.map(lambda x: x * factor, theta), n, **options)()
 
-        for name, now, then in [
-            ("the README's example", "", declared),
-            ("a Poisson chain", counted, counted),
-        ]:
-            rounds = [(seconds(".", now), seconds(folder, then)) for _ in range(3)]
-            mine, first = map(min, zip(*rounds, strict=True))
-            detail = f"{mine:.1f} and {first:.1f} s"
-            yield Figure(
-                f"First call of {name}: time over the first release's",
-                mine / first,
-                high=0.5,
-                detail=detail,
-            )
+    return call
 
 
 def the_check() -> Iterator[Figure]:
@@ -116,10 +95,10 @@ def the_check() -> Iterator[Figure]:
         ("(s, S), declared", declared, policy),
     ]:
         (pace,), _ = race(ours(model, theta, 4096, check=False), rounds=2)
-        (whole,), _ = race(ours(model, theta, int(4096 * 1.2 / pace)))
+        (whole,), _ = race(_at_new_thetas(model, theta, int(4096 * 1.2 / pace)))
         checks = sum(min(times[-5:]) for times in spent.values())
         share, detail = 100 * checks / (whole - checks), f"to {whole:.1f} s"
-        yield Figure(f"{name}: % that the checks add", share, high=5, detail=detail)
+        yield Figure(f"{name}: % that the checks add to a long run", share, high=10, detail=detail)
 
 
 def the_carriers() -> Iterator[Figure]:

@@ -1,6 +1,7 @@
 """How time and memory grow with the replications, the horizon and the parameters."""
 
 import functools
+import math
 import resource
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgrad as jg
+from benchmarks import harness, loops
 from benchmarks.harness import Figure, ours, queue, race
 from benchmarks.overheads import seconds_cold
 from jaxgrad import dist, models
@@ -76,6 +78,15 @@ def memory_in_n() -> Iterator[Figure]:
 def memory_in_horizon() -> Iterator[Figure]:
     ours(queue(10_000_000), 0.5, 32)()
     yield _peak("horizon 1e7", 1)
+
+
+def memory_of_a_function() -> Iterator[Figure]:
+    """The chain goes first, so any more that the function needs raises the process's peak."""
+    ours(harness.inventory(1_000_000), {"s": 200, "S": 600}, 32, check=False)()
+    chain = _peak("", math.inf).value
+    ours(loops.inventory(1_000_000), np.array([200.0, 600.0]), 32, check=False)()
+    work = "A `Keyed` with a `scan` of 1e6 rounds: peak memory over its `Chain`'s"
+    yield Figure(work, _peak("", math.inf).value / chain, high=1.1, detail=f"{chain:.2f} GB")
 
 
 def memory_in_parameters() -> Iterator[Figure]:

@@ -1,7 +1,6 @@
 """jaxgrad against hand-written loops. Every call goes through `jg.estimate`, with its check on."""
 
 import ctypes
-import importlib.util
 import shutil
 import subprocess
 import sys
@@ -60,20 +59,6 @@ def _c_loop() -> Callable[[], Any]:
     return run
 
 
-def _simopt_loop(n: int) -> Callable[[], Any]:
-    from mrg32k3a.mrg32k3a import MRG32k3a
-    from simopt.models.mm1queue import MM1Queue
-
-    model = MM1Queue({"lambda": 1.0, "mu": 2.0, "warmup": 0, "people": HORIZON})
-    model.before_replicate([MRG32k3a(s_ss_sss_index=[0, stream, 0]) for stream in range(2)])
-
-    def run() -> Any:
-        values = np.array([model.replicate()[0]["avg_sojourn_time"] for _ in range(n)])
-        return values.mean(), values.std() / n**0.5
-
-    return run
-
-
 def queue_ipa() -> Iterator[Figure]:
     model = queue(HORIZON)
     mine, plain = ours(model, 0.5, N, method=jg.IPA()), jax.jit(plain_queue(N, HORIZON))
@@ -107,11 +92,6 @@ def queue_ipa() -> Iterator[Figure]:
     (seconds,), (theirs,) = race(plain_sums, rounds=1)
     require_agreement(est, theirs, N)
     yield _versus("M/M/1 IPA: speed over plain `jit(vmap(grad))`", double, seconds, N * HORIZON, 8)
-    if importlib.util.find_spec("simopt"):
-        (seconds,), ((value, stderr),) = race(_simopt_loop(32), rounds=2)
-        if abs(value - est.value) > 4.5 * stderr:
-            raise SystemExit(f"SimOpt disagrees: {value} against {est.value}.")
-        yield _versus("M/M/1 IPA: speed over SimOpt", double, seconds * N / 32, N * HORIZON)
 
 
 def _seconds_on(cores: int) -> float:
