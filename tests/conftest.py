@@ -1,6 +1,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
 import pytest
@@ -21,6 +22,15 @@ gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", "heavy" not in request.keywords)
+
+
+@pytest.fixture(autouse=True)
+def _spare_memory_maps():
+    """Compiled code takes up memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import collections
 import multiprocessing
+import signal
 import sys
 
 import jax
@@ -10,10 +11,12 @@ from tests import conftest  # noqa: F401, for its quicker compiling
 from tests.fuzz import cases, verdicts
 
 COMPOSITIONS = 200
+PATIENCE = 90  # CPU seconds for a job. Some of JAX's own loops never end on a bad argument
 
 
 def run(job):
     jax.config.update("jax_disable_most_optimizations", True)
+    signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)  # which ends the process
     kind, which = job
     if kind == "samplers":
         return [((which, decides), verdicts.of_sampler(which, decides)) for decides in (0, 1)]
@@ -37,7 +40,10 @@ def main(words):
     ]
     counts = collections.Counter()
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=40) as workers:
-        for (kind, _), found in zip(jobs, workers.imap(run, jobs), strict=True):
+        for job, pending in [(job, workers.apply_async(run, [job])) for job in jobs]:
+            kind = job[0]
+            pending.wait(8 * PATIENCE)
+            found = pending.get() if pending.ready() else [(job, ("unfinished", ""))]
             for case, (verdict, detail) in found:
                 counts[kind, verdict] += 1
                 if verdict != verdicts.RIGHT:
