@@ -36,7 +36,7 @@ def depends_on(
         through: "values" asks whether the leaf can change at all, and "derivatives" whether it can
             have a derivative. "entries" is "values" with an answer for each entry, and is slower.
 
-    >>> depends_on(lambda x, y: (x * y, jnp.floor(x), y), 1.0, 2.0, through="derivatives")
+    >>> depends_on(lambda x, y: (x * y, lax.floor(x), y), 1.0, 2.0, through="derivatives")
     (True, False, False)
     """
     trace, shapes = jax.make_jaxpr(function, return_shape=True)(source, *others)

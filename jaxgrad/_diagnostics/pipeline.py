@@ -99,7 +99,8 @@ class Examination:
                 yield finding
         if not found and (biases := second_line.disagreement(self.task)) is not None:
             found = True
-            yield Finding(_disagreement_in_words(self.task, biases), list(biases))
+            cause = bandwidth.too_wide(self.task, self.tally)
+            yield Finding(cause or _disagreement_in_words(self.task, biases), list(biases))
         from_form = static_check.doubts if self.elsewhere else static_check.omissions
         if not found and (
             message := from_form(problem, method)

@@ -48,9 +48,9 @@ def of_function(case, theta=0.3):
     function = cases.function_of_x(case)
     try:
         jax.jit(jax.vmap(jax.jacfwd(function))).lower(np.zeros(2, np.float32))
+        truth = _by_quadrature(function, theta, np.float32)
     except Exception:
         return BY_JAX, ""
-    truth = _by_quadrature(function, theta, np.float32)
     model = one_input(lambda t: dist.Normal(), lambda t, z: function(z + t))
     verdict, detail = _verdict(model, theta, truth, 0)
     if verdict == WRONG:  # the value of `x + 1 - 1 > x` depends on the precision
