@@ -7,19 +7,25 @@ slow as well as redundant, for the processor cannot overlap their iterations.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, Tree
 
 
 def computed_once(x: Array) -> Array:
     """The numbers `x`, computed in a loop of their own and stored. So is any derivative."""
     x = jnp.asarray(x)
     return _stored.bind(x) if getattr(x.dtype, "kind", "") in ("f", "i", "u", "b") else x
+
+
+def each_computed_once(tree: Tree) -> Tree:
+    """`computed_once` of every array in a tree, such as the two halves of a seed."""
+    return jax.tree.map(computed_once, tree)
 
 
 def _one(x: Array) -> Array:

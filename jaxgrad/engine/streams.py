@@ -92,6 +92,11 @@ class Counters(Streams):
         position = jnp.uint32(start) + jnp.arange(1, count + 1, dtype=jnp.uint32)
         return splitmix.to_uniform(splitmix.mix(splitmix.advance(self.state, position[:, None])))
 
+    def uniforms(self, start: int, count: int) -> Array:
+        """As `block`, from within one lane."""
+        position = jnp.arange(start + 1, start + count + 1, dtype=jnp.uint32)
+        return splitmix.to_uniform(splitmix.mix(splitmix.advance(self.state, position)))
+
 
 @dataclasses.dataclass(frozen=True)
 class Table(Streams):
