@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgrad import Clock, Events
 from jaxgrad.models._equations import Counts, Reaction, Reactions, read_reactions
-from jaxgrad.models._shared import Array, Theta, require_count
+from jaxgrad.models._shared import Theta, require_count
 
 _MOST_LISTED = 10_000  # species, reactions or reading times
 
@@ -62,46 +62,24 @@ def reaction_network(
         return Clock(rate=(theta[rate] if isinstance(rate, str) else rate) * ways)
 
     def clocks(theta: Theta, state: Any) -> dict[str, Clock]:
-        timers = (
-            {"reading": Clock(readings[:-1], active=state["unread"])} if "unread" in state else {}
-        )
-        return {name: clock(theta, state["counts"], r) for name, r in named.items()} | timers
-
-    def read(counts: Counts, when: Array) -> Any:
-        seen = (
-            output({name: count.astype(float) for name, count in counts.items()})
-            if output
-            else counts
-        )
-        if np.ndim(times) == 0:
-            return seen
-        return jax.tree.map(
-            lambda x: jnp.moveaxis(jnp.where(when, jnp.asarray(x)[..., None], 0), -1, 0), seen
-        )
+        return {name: clock(theta, state["counts"], r) for name, r in named.items()}
 
     def fire(theta: Theta, state: Any, event: Any) -> tuple[Any, Any]:
         counts = dict(state["counts"])
         for title, reaction in named.items():
             for name, change in reaction.changes.items():
                 counts[name] += change * event[title]
-        if "unread" not in state:
-            return {"counts": counts}, None
-        state = {"counts": counts, "unread": state["unread"] & ~event["reading"]}
-        return state, read(counts, jnp.append(event["reading"], False))
+        return {"counts": counts}, None
 
     def init(theta: Theta) -> dict[str, Any]:
         _require_exact(species, named.values(), output)
-        unread = {"unread": np.ones(len(readings) - 1, bool)} if len(readings) > 1 else {}
-        return {"counts": {name: np.int32(count) for name, count in species.items()}} | unread
+        return {"counts": {name: np.int32(count) for name, count in species.items()}}
 
-    return Events(
-        clocks,
-        init,
-        fire,
-        until=readings[-1],
-        final=lambda theta, state: read(state["counts"], readings == readings[-1]),
-        **options,
-    )
+    def read(theta: Theta, state: Any) -> Any:
+        counts = state["counts"]
+        return output({name: n.astype(float) for name, n in counts.items()}) if output else counts
+
+    return Events(clocks, init, fire, until=times, final=read, **options)
 
 
 def _require_exact(

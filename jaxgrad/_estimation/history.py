@@ -9,13 +9,13 @@ from jax import lax
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.table import Row, Tabular
-from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, Record, entries
+from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, Record, entries, select
 from jaxgrad._estimation.uniforms import uniforms
 from jaxgrad._forms.base import problem_of
 from jaxgrad._forms.events import Events
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.events.problem import process_of
-from jaxgrad._model.events.run import ENDED, NOTHING, RUNNING, Run
+from jaxgrad._model.events.run import ENDED, NOTHING, RUNNING
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.task import flat_theta
 
@@ -26,7 +26,7 @@ class History(Record, Tabular):
 
     Attributes:
         time: Of each row.
-        event: The clock that rang, such as "service[2]", or "start", "warm-up" or "end".
+        event: The clock that rang, such as "service[2]", or "start", "warm-up", "reading" or "end".
         state: That just after the event, as a tree with a leading axis.
         outcome: How the run ended, in words.
     """
@@ -52,12 +52,16 @@ class History(Record, Tabular):
 def _recorded(problem: Problem, length: int, flat: Array, u: Array) -> Packed:
     process, theta = process_of(problem), problem.parameters.unflatten(flat)
 
-    def step(run: Run, _: object) -> tuple[Run, PyTree]:
-        after, _, event = process.step(theta, run)
-        return after, (after.time, event.which, after.state, after.status)
+    def step(carry: Packed, _: object) -> tuple[Packed, PyTree]:
+        after, _, event = process.step(theta, carry[0])
+        goes_on = (after.status == ENDED) & (carry[1] + 1 < len(process.readings))
+        stretch = carry[1] + goes_on
+        after = select(goes_on, process.resumed(after, u, stretch), after)
+        return (after, stretch), (after.time, event.which, after.state, after.status)
 
-    first = process.start(theta, u)
-    return (first.time, NOTHING, first.state, first.status), lax.scan(step, first, length=length)[1]
+    first = process.resumed(process.start(theta, u), u, 0)
+    rest = lax.scan(step, (first, np.int32(0)), length=length)[1]
+    return (first.time, NOTHING, first.state, first.status), rest
 
 
 @lenient
@@ -81,7 +85,7 @@ def history(
 
     def title(number: int, status: int) -> str:
         if number == process.end_event:
-            return "warm-up" if status == RUNNING else "end"
+            return "end" if status != RUNNING else "warm-up" if process.warmup else "reading"
         return process.transitions.title(number)
 
     outcomes = {RUNNING: f"its first {most:,} events", ENDED: f"it ended at time {time[-1]:g}"}

@@ -2,8 +2,10 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
+
+import numpy as np
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree, is_traced
@@ -29,7 +31,8 @@ class Events(Form):
         fire: `fire(theta, state, event)`, which returns the next state, and this event's cost or
             None. `event[name]` is a boolean shaped like that clock, true for the one that rang,
             and `event.time` is now.
-        until: The end: a number, a function of theta, or infinity.
+        until: The end: a number, a function of theta, or infinity. With a list of rising times,
+            each output has a row for each: the costs since the time before, and `final`.
         cost_rate: `cost_rate(theta, state)`, the cost for each unit of time.
         final: `final(theta, state)`, the cost at the end.
         inputs: `inputs(theta, state)`, a dict of laws. Each event draws them, as `event[name]`.
@@ -51,7 +54,7 @@ class Events(Form):
     clocks: Callable[[OwnTree, OwnTree], Clocks]
     init: Callable[[OwnTree], OwnTree]
     fire: Callable[[OwnTree, OwnTree, Any], tuple[OwnTree, OwnTree]]
-    until: Callable[[OwnTree], Array] | float
+    until: Callable[[OwnTree], Array] | float | tuple[float, ...]
     cost_rate: OfState
     final: OfState
     inputs: OfState
@@ -67,7 +70,7 @@ class Events(Form):
         init: Callable[[OwnTree], OwnTree],
         fire: Callable[[OwnTree, OwnTree, Any], tuple[OwnTree, OwnTree]],
         *,
-        until: Callable[[OwnTree], Array] | float,
+        until: Callable[[OwnTree], Array] | float | Sequence[float],
         cost_rate: OfState = None,
         final: OfState = None,
         inputs: OfState = None,
@@ -91,6 +94,13 @@ class Events(Form):
         warmup = _time("warmup", warmup, 0.0, "a finite time of 0 or more", math.inf)
         if callable(until):
             checks.function("until", until, "theta")
+        elif isinstance(until, list | tuple) or np.ndim(until) > 0:
+            until = _reading_times(until)
+            if warmup or reduce == "mean":
+                raise ValueError(
+                    "With a list of times as until, each row is a total. Leave out warmup= and "
+                    "reduce=: drop the first row, or divide each by its length."
+                )
         else:
             until = _time(
                 "until", until, warmup, "a function of theta, or a time after the warm-up"
@@ -120,8 +130,10 @@ class Events(Form):
             EventFunctions(*(adapt(getattr(self, n)) for n in EventFunctions._fields)),
             Layout.of(theta),
         )
+        readings = self.until if isinstance(self.until, tuple) else ()
+        until = readings[-1] if readings else adapt(self.until)
         process = SemiMarkovProcess(
-            transitions, adapt(self.until), self.warmup, self.reduce, self.max_events
+            transitions, until, self.warmup, self.reduce, self.max_events, readings=readings
         )
         return EventRecursion.of(process, bounds=self.bounds)
 
@@ -131,3 +143,11 @@ def _time(name: str, value: Any, least: float, need: str, barred: float = math.n
     if not isinstance(number, numbers.Real) or not least <= float(number) != barred:
         raise ValueError(f"{name} must be {need}, not {value!r}.")
     return float(number)
+
+
+def _reading_times(until: Any) -> tuple[float, ...]:
+    need = "a list of rising times, from 0 on"
+    times = tuple(_time("until", time, 0.0, need) for time in until)
+    if not times or not (np.diff(times) > 0).all():
+        raise ValueError(f"until must be {need}, not {until!r}.")
+    return times

@@ -1,6 +1,5 @@
 """An event model's long run: its events as the steps of a chain, and lengths in events as times."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -16,11 +15,10 @@ from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
 
 @remembered
-def event_by_event(problem: Problem) -> Problem:
+def event_by_event(problem: EventProblem) -> Problem:
     """Its last output is the time between events."""
-    process = dataclasses.replace(
-        process_of(problem), until=math.inf, warmup=0.0, reduce="sum", max_events=checks.MAX_COUNT
-    )
+    endless = {"until": math.inf, "readings": (), "max_events": checks.MAX_COUNT}
+    process = process_of(problem.with_process(**endless, warmup=0.0, reduce="sum"))
 
     def step(theta: PyTree, run: Run, x: Inputs) -> tuple[Run, tuple[Array, Array]]:
         run = select(run.events == 0, process.start(theta, x["u"]), run)
@@ -47,5 +45,6 @@ def resized(problem: EventProblem, gap: float, horizon: int, warmup: int) -> Pro
         "reduce": "mean",
         "max_events": min(max(64 * (horizon + warmup), 10**6), checks.MAX_COUNT),
         "pays_final": False,
+        "readings": (),
     }
     return problem.cache.get(tuple(changes.items()), lambda: problem.with_process(**changes))

@@ -104,6 +104,10 @@ class Clock:
         """The rate of a memoryless clock, whatever its state."""
         return jnp.broadcast_to(jnp.where(self.active, self.rate * self._pace, 0), self.shape)
 
+    def _as_rate(self) -> "Clock":
+        """One whose life is exponential, as a memoryless clock."""
+        return Clock(rate=1 / self.life.mean, active=self.active, speed=self.speed)
+
     def _draw(self, u: Array) -> Array:
         drawn = self.life
         if isinstance(self.life, Distribution):

@@ -35,8 +35,7 @@ class EventRecursion(Recursion):
     @classmethod
     def of(cls, process: SemiMarkovProcess, **fields: Any) -> "EventRecursion":
         def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
-            total = process.finish(theta, process.start(theta, x["u"]))[1]
-            return (), total if process.payout else process.transitions.costs.unflatten(total)
+            return (), process.outputs(process.finish(theta, x["u"])[1])
 
         seed = {"u": Uniform().expand(SEED_UNIFORMS)}
         return cls(lambda *_: seed, lambda theta: (), step, bare=True, process=process, **fields)
@@ -71,7 +70,7 @@ class EventProblem(Problem):
         process = self.process
 
         def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
-            run = process.finish(theta, process.start(theta, x["u"]))[0]
+            run = process.finish(theta, x["u"])[0]
             return (), process.transitions.alerts(theta, run.state)
 
         def at_the_start(flat: Array) -> list[str]:
@@ -116,4 +115,4 @@ def _last_state(
 ) -> Run:
     u = scheme.streams(jnp.uint32(unit)[None]).block(0, problem.size)[:, copy]
     tree = problem.parameters.unflatten(theta)
-    return problem.process.finish(tree, problem.process.start(tree, u))[0]
+    return problem.process.finish(tree, u)[0]

@@ -14,8 +14,9 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal
+from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,9 +25,11 @@ from jax.lax import stop_gradient
 from jaxgrad._common.trees import (
     Array,
     ArrayLike,
+    Layout,
     OwnTree,
     Packed,
     PyTree,
+    Tree,
     real_dtype,
     select,
 )
@@ -54,6 +57,7 @@ from jaxgrad.engine.summation import running_sums
 Held = Literal["none", "memoryless", "random"]  # the events whose times pass no derivative
 
 _MOST_AT_ONCE = 10_000  # events at one instant
+_STRETCHES = 2**30  # the place of their seeds among the children of a run's
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,6 +66,7 @@ class SemiMarkovProcess:
 
     Attributes:
         payout: If given, the run pays this function of its whole cost, and nothing else.
+        readings: If given, the ends of stretches with outputs of their own. The last is `until`.
     """
 
     transitions: Transitions
@@ -71,6 +76,7 @@ class SemiMarkovProcess:
     max_events: int
     payout: Callable[[Array], Array] | None = None
     pays_final: bool = True
+    readings: tuple[float, ...] = ()
 
     @property
     def end_event(self) -> int:
@@ -85,11 +91,21 @@ class SemiMarkovProcess:
         )
         return np.concatenate([np.zeros(0, np.int32), *numbers])
 
+    @property
+    def defers_costs(self) -> bool:
+        """Whether a run keeps the total of its costs, and pays only at the end."""
+        return bool(self.payout or (self.reduce == "mean" and self.transitions.functions.stop))
+
+    @functools.cached_property
+    def cost_size(self) -> int:
+        """The length of the vector that an event pays."""
+        whole = jax.ShapeDtypeStruct((self.transitions.costs.size,), real_dtype())
+        return (jax.eval_shape(self.payout, whole) if self.payout else whole).size
+
     def start(self, theta: PyTree, u: Array) -> Run:
         transitions, zero = self.transitions, jnp.zeros(())
-        seed, state = splitmix.mix(splitmix.word(*splitmix.seed_words(u))), transitions.start(theta)
+        seed, state = _seed(u), transitions.start(theta)
         clocks = transitions.clocks(theta, state)
-        deferred = self.payout or (self.reduce == "mean" and transitions.functions.stop)
         run = Run(
             zero,
             zero,
@@ -101,22 +117,93 @@ class SemiMarkovProcess:
             status=jnp.int32(RUNNING),
             events=jnp.int32(0),
             at_once=jnp.int32(0) if transitions.lives else None,
-            total=jnp.zeros(transitions.costs.size) if deferred else None,
+            total=jnp.zeros(transitions.costs.size) if self.defers_costs else None,
+            end=jnp.zeros(()) + self.readings[0] if self.readings else None,
         )
         return self._reset(theta, run, NOTHING, seed, ())
 
-    def finish(self, theta: PyTree, run: Run) -> tuple[Run, Array]:
-        """The run at its end, and its whole cost."""
+    def finish(self, theta: PyTree, u: Array) -> tuple[Run, Array]:
+        """A run at its end, and its outputs."""
 
         def once(carry: Packed) -> Packed:
             run, cost = self.step(theta, carry[0])[:2]
             return run, carry[1] + cost
 
-        nothing = jnp.zeros_like(
-            self.payout(run.total) if self.payout else np.zeros(self.transitions.costs.size)
+        def stretch(run: Run, number: Array | None) -> tuple[Run, Array]:
+            first = self.resumed(run, u, number), jnp.zeros(self.cost_size)
+            run, total = lax.while_loop(lambda c: c[0].status == RUNNING, once, first)
+            return run, nan_if_faulty(run) * total
+
+        return self.over_stretches(stretch, self.start(theta, u), axis=-1)
+
+    def over_stretches(
+        self, stretch: Callable[[Tree, Any], tuple[Tree, OwnTree]], carry: Tree, axis: int
+    ) -> tuple[Tree, OwnTree]:
+        """`stretch(carry, number)` for each in turn. The number is None if there is only one.
+
+        Its results have an `axis` over the costs, which becomes one over the model's outputs.
+        """
+        if not self.readings:
+            return stretch(carry, None)
+        carry, rows = lax.scan(stretch, carry, jnp.arange(len(self.readings)))
+        ends = np.cumsum([math.prod(shape) for shape in self.transitions.costs.shapes])[:-1]
+
+        def leaf_by_leaf(table: Array) -> Array:
+            leaves = jnp.split(jnp.moveaxis(table, axis, 1), ends, axis=1)
+            flat = jnp.concatenate([leaf.reshape(-1, *leaf.shape[2:]) for leaf in leaves])
+            return jnp.moveaxis(flat, 0, axis)
+
+        return carry, jax.tree.map(leaf_by_leaf, rows)
+
+    def outputs(self, flat: Array) -> PyTree:
+        """As a tree, whose leaves have a leading axis if there are several stretches."""
+        if self.payout:
+            return flat
+        costs = self.transitions.costs
+        if not self.readings:
+            return costs.unflatten(flat)
+        each = jax.vmap(costs.unflatten)(jnp.zeros((len(self.readings), costs.size)))
+        return Layout.of(each).unflatten(flat)
+
+    def by_stretch(self, flat: Array) -> Array:
+        """Flat outputs as a table, with a row of costs for each stretch."""
+        leaves = jax.tree.leaves(self.outputs(flat))
+        return jnp.hstack([leaf.reshape(len(self.readings) or 1, -1) for leaf in leaves])
+
+    def resumed(self, run: Run, u: Array, stretch: Any) -> Run:
+        """The run that began with `u`, at the start of a stretch."""
+        if not self.readings:
+            return run
+        return self.reseeded(run, child(_seed(u), _STRETCHES + stretch), stretch)
+
+    def reseeded(self, run: Run, seed: Word, stretch: Array) -> Run:
+        """Its memoryless clocks start afresh, for a lane may have idled while others ran."""
+        return run._replace(
+            seed=seed,
+            used=None if run.used is None else jnp.zeros_like(run.used),
+            status=jnp.where(run.status == ENDED, RUNNING, run.status),
+            end=jnp.full_like(run.end, jnp.asarray(self.readings)[stretch]),
         )
-        run, total = lax.while_loop(lambda c: c[0].status == RUNNING, once, (run, nothing))
-        return run, nan_if_faulty(run) * total
+
+    def with_rates_for(self, names: Sequence[str]) -> "SemiMarkovProcess":
+        """A process of the same law, in which these exponential lives are memoryless clocks."""
+        if not names:
+            return self
+        functions = self.transitions.functions
+
+        def clocks(theta: PyTree, state: PyTree) -> Clocks:
+            own = functions.clocks(theta, state)
+            return {name: c._as_rate() if name in names else c for name, c in own.items()}
+
+        transitions = Transitions(
+            functions._replace(clocks=clocks), self.transitions.chain.parameters
+        )
+        return dataclasses.replace(self, transitions=transitions)
+
+    def adopted(self, run: Run) -> Run:
+        """A run of the process from which this one was made, less the lives that it lacks."""
+        lives = {name: run.lives[name] for name in self.transitions.lives}
+        return run._replace(lives=lives, used=None, at_once=run.at_once if lives else None)
 
     def step(self, theta: PyTree, run: Run) -> tuple[Run, Array, Event]:
         run, event = self.upcoming(theta, run)
@@ -138,7 +225,7 @@ class SemiMarkovProcess:
         return jnp.asarray(self.until(theta) if callable(self.until) else self.until, real_dtype())
 
     def end_time(self, theta: PyTree, run: Run) -> Array:
-        time = self.end(theta)
+        time = self.end(theta) if run.end is None else run.end
         if self.warmup:
             time = jnp.where(run.is_counting, time, self.warmup)
         return jnp.where(self.transitions.has_stopped(theta, run.state), run.time, time)
@@ -191,7 +278,7 @@ class SemiMarkovProcess:
         Where a rate is below its width, the ring may be of none. It returns the next seed, the
         wait, the event's seed, and the clocks.
         """
-        first, mark = (splitmix.mix(splitmix.advance(seed, count)) for count in (1, 2))
+        first, mark = splitmix.mix(splitmix.advance(seed, 1)), child(seed, np.array(1))
         life = unit_exponential(computed_once(splitmix.to_uniform(first)))
         sums = running_sums(widths)
         starts, total = jnp.append(0, sums[:-1]), sums[-1]
@@ -335,6 +422,10 @@ class SemiMarkovProcess:
             whole /= jnp.where(run.time > self.warmup, run.time - self.warmup, np.nan)
         paid = self.payout(whole) if self.payout else whole
         return run._replace(total=total), jnp.where(ends, paid, 0)
+
+
+def _seed(u: Array) -> Word:
+    return splitmix.mix(splitmix.word(*splitmix.seed_words(u)))
 
 
 def _tied(event: Event, span: Array, other: Array) -> Event:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxgrad._common.trees import Array, ArrayLike, PyTree, Tree
 from jaxgrad._model.events.clock import Life
 from jaxgrad.engine import splitmix
+from jaxgrad.engine.fusion import each_computed_once
 from jaxgrad.engine.splitmix import Word
 
 NOTHING = -1  # the number of no event. The clocks count from 0, and the end comes last
@@ -30,6 +31,7 @@ class Run(NamedTuple):
     events: Array
     at_once: Any  # events since time last moved, if there are lives
     total: Any  # of the costs, if they are all paid at the end
+    end: Any = None  # of the present stretch, if the run has several
 
 
 class Event(NamedTuple):
@@ -84,4 +86,4 @@ def picked(mask: Array, tree: Tree) -> Tree:
 @jax.jit
 def child(seed: Word, place: np.ndarray) -> Word:
     """The seed of the life or the draw that an event sets at this place."""
-    return splitmix.mix(splitmix.advance(seed, place + 1))
+    return each_computed_once(splitmix.mix(splitmix.advance(seed, place + 1)))
