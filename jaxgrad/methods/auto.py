@@ -6,14 +6,14 @@ from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.hazards import steers_a_continuum
 from jaxgrad._analysis.plan import finds_jumps, plan_for
 from jaxgrad._analysis.sites import Verdict, classify_sites
-from jaxgrad._analysis.step import is_built_in
 from jaxgrad._ir.program import Site
 from jaxgrad._model.cache import remembered
+from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
-from jaxgrad.dist import Distribution
-from jaxgrad.dist._joint import Composite
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.events.dpa import EventDPA
+from jaxgrad.methods.events.lr import knows_every_law
+from jaxgrad.methods.events.needed import needed_terms
 from jaxgrad.methods.jumps.base import JumpMethod, jumping_inputs
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
@@ -28,7 +28,8 @@ class Auto(JumpMethod):
 
     It is `IPA` where nothing jumps, and `DPA` where each condition can be solved for an input.
     Otherwise it is `LR` if that applies, and last `DPA` with sampled roots, which is slow. A
-    policy that steers real numbers gets `LR` too, for its paths never merge.
+    policy that steers real numbers gets `LR` too, for its paths never merge. Where both `DPA` and
+    `LR` apply to a chain or an event model, and n is 2,048 or more, a pilot chooses between them.
     `Estimate.method` says which. It is unbiased unless it warns.
 
     Args:
@@ -36,7 +37,7 @@ class Auto(JumpMethod):
     """
 
     def _for_events(self, order: int) -> Method:
-        return EventDPA(DPA(slots=self.slots), is_default=True)
+        return EventDPA(DPA(slots=self.slots), is_default=True, holds_lives=True)
 
     def _variant(self, problem: Problem) -> Problem:
         if "scored" not in problem.recursion.variants or _scores_instead(problem):
@@ -72,21 +73,30 @@ def _needs_scores(problem: Problem) -> bool:
     return never_merges or bool(_without_levels(problem))
 
 
-def _is_scorable(law: Distribution) -> bool:
-    """Only a built-in law is sure to report a support that moves."""
-    return is_built_in(law) or (isinstance(law, Composite) and scores.has_density(law))
+def _scores_instead(problem: Problem) -> LR | None:
+    return None if problem.recursion.bare or not _needs_scores(problem) else _sound_scores(problem)
+
+
+def rival_of_pairs(problem: Problem) -> tuple[Problem, LR] | None:
+    """Where `Auto` follows pairs of paths for long, `LR` if that is sound, and its problem."""
+    if isinstance(problem, EventProblem):
+        return (problem, LR()) if needed_terms(problem) and knows_every_law(problem) else None
+    has_terms = problem.steps > _SHORT and (jumping_inputs(problem) or plan_for(problem).groups)
+    if not has_terms or _scores_instead(problem):
+        return None
+    scored = problem.variant("scored")
+    method = None if scored.recursion.bare else _sound_scores(scored)
+    return (scored, method) if method else None
 
 
 @remembered
-def _scores_instead(problem: Problem) -> LR | None:
-    """`LR`, if it is needed, and no decision moves once its inputs are held."""
-    if problem.recursion.bare or not _needs_scores(problem):
-        return None
+def _sound_scores(problem: Problem) -> LR | None:
+    """`LR`, if no decision moves once its inputs are held."""
     parts = dependence(problem, tuple(problem.shapes)).parts
     held = tuple(
         name
         for name in parts
-        if "support" not in parts[name] and problem.inspect(name, _is_scorable)
+        if "support" not in parts[name] and problem.inspect(name, scores.is_scorable)
     )
     supports_move = any("support" in dependence(problem, held).parts[name] for name in held)
     left = classify_sites(problem, held).having(Verdict.OPEN, Verdict.HIDDEN, Verdict.AUTHORED)

@@ -70,7 +70,7 @@ class LR(Method):
             raise NotApplicableError(
                 "On an event model LR scores the whole run, so it takes no inputs= or window=."
             )
-        return EventLR(self.baseline)
+        return EventLR(self.baseline, self.causal)
 
     def _variant(self, problem: Problem) -> Problem:
         return problem.variant("scored")

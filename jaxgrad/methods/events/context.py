@@ -24,6 +24,12 @@ class Path(NamedTuple):
     run: Run
     laws: Laws
 
+    def holding(self, names: tuple[str, ...]) -> "Path":
+        """With no derivative in the lengths of these lives."""
+        lives = self.run.lives
+        held = {n: lives[n]._replace(length=stop_gradient(lives[n].length)) for n in names}
+        return self._replace(run=self.run._replace(lives=lives | held))
+
 
 class EventContext(NamedTuple):
     """The main path at one event."""

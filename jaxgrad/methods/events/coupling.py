@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, PyTree, Tree, select
+from jaxgrad._model.events.clock import Life
 from jaxgrad._model.events.process import SemiMarkovProcess
-from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, later, nan_if_faulty
+from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, child, later, nan_if_faulty
 from jaxgrad._model.inputs import Inputs
-from jaxgrad.engine import splitmix
+from jaxgrad.engine.fusion import computed_once, each_computed_once
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.events.context import is_same
 from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
@@ -29,6 +30,7 @@ class Side(NamedTuple):
     first: Event
     second: Event
     x: Inputs  # of the first, if the fork gives them
+    length: Array = np.zeros(())  # of the life that the fork draws again
 
 
 class Fork(NamedTuple):
@@ -40,22 +42,23 @@ class Fork(NamedTuple):
     gives_inputs: Array | bool = False
     spent: Array = np.array(NOTHING, np.int32)  # a clock whose life is taken to run out now
     counts: Array | bool = True
+    redrawn: Array = np.array(NOTHING, np.int32)  # a clock whose life differs between the sides
 
 
 def part(
-    process: SemiMarkovProcess, theta: PyTree, run: Run, fork: Fork, seed: Word
+    process: SemiMarkovProcess, theta: PyTree, run: Run, fork: Fork, seed: Word, has_second: bool
 ) -> tuple[Run, Array]:
     """The two runs just after the fork, and the gap between their costs.
 
     The lives that either event sets get their seeds from one parent, so orders that commute agree.
     """
-    transitions, parent = process.transitions, splitmix.mix(seed)
+    transitions, parent = process.transitions, child(seed, np.array(0))
     run = process.wait(theta, run, Event(fork.time, NOTHING, seed))[0]
     lives = {
         n: x.spent(transitions.numbers(n) == fork.spent, run.time) for n, x in run.lives.items()
     }
     events = jnp.full_like(run.events, -process.max_events)  # so that the main path fails first
-    run = run._replace(lives=lives, seed=splitmix.mix(parent), events=events)
+    run = run._replace(lives=lives, seed=child(seed, np.array(1)), events=events)
 
     def take(side: Side) -> tuple[Run, Array]:
         carried, u = (side.state, *side.first[:2]), process.uniforms(side.first.seed)
@@ -63,8 +66,9 @@ def part(
         x: Inputs = {
             name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x
         }
-        after, cost = process.fire(theta, run._replace(state=side.state), side.first, x, parent)
-        if lives:  # else the only second event is the end
+        own = run._replace(state=side.state, lives=_relengthened(process, lives, fork, side))
+        after, cost = process.fire(theta, own, side.first, x, parent)
+        if has_second and lives:  # with no lives, the only second event is the end
             which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
             after, more = process.fire(
                 theta, after, side.second._replace(which=which), None, parent
@@ -72,8 +76,19 @@ def part(
             cost += more
         return after, cost * nan_if_faulty(after)
 
-    runs, costs = jax.vmap(take)(jax.tree.map(lambda *both: jnp.stack(both), fork.plus, fork.minus))
+    sides = jax.tree.map(lambda *both: computed_once(jnp.stack(both)), fork.plus, fork.minus)
+    runs, costs = jax.vmap(take)(sides)
     return runs, costs[0] - costs[1]
+
+
+def _relengthened(
+    process: SemiMarkovProcess, lives: dict[str, Life], fork: Fork, side: Side
+) -> dict[str, Life]:
+    def length(name: str) -> Array:
+        is_redrawn = process.transitions.numbers(name) == fork.redrawn
+        return jnp.where(is_redrawn, side.length, lives[name].length)
+
+    return {name: life._replace(length=length(name)) for name, life in lives.items()}
 
 
 def _can_follow(process: SemiMarkovProcess, run: Run, event: Event) -> Array:
@@ -112,18 +127,20 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
         ring = Event(then, winners, mark, lost)
         rings = select(then < time, ring, rings)
         runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
-    runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, _SHARED_TIME))(runs, rings)
+    runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, _SHARED_TIME))(
+        runs, each_computed_once(rings)
+    )
     costs *= nan_if_faulty(runs)[:, None]
     return runs, costs[0] - costs[1]
 
 
 def unmerged(pairs: CoupledPaths) -> CoupledPaths:
-    """With the slots freed whose two runs have the same future, or none."""
+    """With the slots freed whose two runs have the same future, or have no stretch left to run."""
     runs = pairs.paths
     future = runs.state, runs.lives, runs.is_counting, runs.status, runs.total
     plus, minus = (jax.tree.map(lambda leaf, i=i: leaf[:, i], future) for i in (0, 1))
     goes_on = jnp.logical_or(*(runs.status == RUNNING).swapaxes(0, 1))
-    return pairs.kept(are_apart(plus, minus) & goes_on)
+    return pairs.kept(are_apart(plus, minus) & (goes_on | (runs.end is not None)))
 
 
 def _side(tree: Tree, side: int) -> Tree:

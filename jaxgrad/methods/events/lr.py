@@ -1,10 +1,12 @@
 """`LR` on an event model: the random events keep their times, and the whole run is scored."""
 
 import dataclasses
-import functools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxgrad._analysis.sites import Verdict, classify_sites
@@ -15,14 +17,14 @@ from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, nan_if_faulty
 from jaxgrad._model.problem import Problem
+from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events import structure
-from jaxgrad.methods.events.context import EventContext, Path, first_path, next_event
+from jaxgrad.methods.events.context import EventContext
+from jaxgrad.methods.events.main_path import MainPaths, Position
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Coverage, Method, Profile
-from jaxgrad.methods.shared.batch import Batch
-from jaxgrad.methods.shared.modes import forward
 from jaxgrad.methods.shared.setting import Setting
 
 _FAILURE_HINT = (
@@ -31,11 +33,27 @@ _FAILURE_HINT = (
 )
 
 
+class _Sums(NamedTuple):
+    """The main paths, part of the way through a stretch. A derivative has theta's axis first."""
+
+    position: Position
+    settled: Array  # the score, but for the lives that are still running
+    score: Array
+    value: Array
+    gradient: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class EventLR(Method):
-    """`dh + (h - b) * dlog p`, with the baseline of `LR`."""
+    """`dh + (h - b) * dlog p`, with the baseline of `LR`.
+
+    If it is causal, each event's cost meets only the score of what has been seen by then: of the
+    waits and the lives that are over, and of the other lives' having lasted so far.
+    """
 
     baseline: PyTree
+    causal: bool = True
+    _static = ("causal",)
 
     def _child_names(self) -> tuple[str, ...]:
         return () if isinstance(self.baseline, str) else ("baseline",)
@@ -53,36 +71,58 @@ class EventLR(Method):
     ) -> Setting:
         return setting._replace(baseline=scores.baseline(self.baseline, problem, theta, scheme))
 
+    def _is_causal(self, problem: Problem) -> bool:
+        """Whether it is asked for, and the costs come as time passes, up to a known end."""
+        process = process_of(problem)
+        is_deferred = process.transitions.functions.final or process.defers_costs
+        has_known_end = not callable(process.until) and process.warmup < process.until < math.inf
+        return self.causal and has_known_end and not (is_deferred or process.readings)
+
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
-        process = process_of(problem)
+        process, is_causal = process_of(problem), self._is_causal(problem)
+        inputs, lives = tuple(problem.deciding.shapes), tuple(process.transitions.named("random"))
+        paths = MainPaths(problem, theta, streams, "random", inputs, lives)
+        baselines = process.by_stretch(setting.baseline)[..., None]
 
-        def scored(theta: PyTree, path: Path) -> tuple[Path, Array, Array]:
-            path, cost, context = next_event(
-                process, theta, path, "random", tuple(process.transitions.chain.shapes)
+        def likelihoods(context: EventContext) -> list[Array]:
+            own = jnp.where(context.before.status == RUNNING, _log_likelihood(process, context), 0)
+            return [own, _log_survival(context)] if lives else [own]
+
+        def measure(context: EventContext) -> Packed:
+            return [_unseen(process, context), *likelihoods(context)], None
+
+        # In reverse mode, one direction is enough to show whether anything unseen moves.
+        along = np.linspace(1, np.e, len(theta))[None] if paths.prefers_reverse else None
+
+        def step(sums: _Sums) -> _Sums:
+            after, cost, slopes, (unseen, new, *running), _ = paths.advance(
+                sums.position, measure, along=along
             )
-            score = jnp.where(
-                context.before.status == RUNNING, _log_likelihood(process, context), 0
+            if paths.prefers_reverse:
+                slopes, (new, *running) = paths.gradients(sums.position, likelihoods)
+            settled = computed_once(sums.settled + new + unseen)
+            score, gradient = computed_once(sum(running, settled)), sums.gradient + slopes
+            if is_causal:
+                share = _share_to_go(process, sums.position) - _share_to_go(process, after)
+                gradient += score[:, None] * computed_once(cost - baselines[0] * share)
+            return _Sums(after, settled, score, sums.value + cost, gradient)
+
+        def stretch(carry: Packed, number: Array | None) -> tuple[Packed, Packed]:
+            position, settled = carry
+            value: Array = jnp.zeros((process.cost_size, streams.width))
+            gradient: Array = jnp.zeros((len(theta), *value.shape))
+            first = _Sums(paths.resumed(position, number), settled, settled, value, gradient)
+            position, settled, score, value, gradient = lax.while_loop(
+                lambda sums: sums.position.is_running.any(), step, first
             )
-            return path, cost, tangent_only(score)
+            if not is_causal:
+                gradient += score[:, None] * (value - baselines[0 if number is None else number])
+            return (position, settled), (nan_if_faulty(position.path.run) * value, gradient)
 
-        def weighted(theta: Array) -> Array:
-            batch = Batch(problem, theta, streams)
-
-            def step(carry: Packed) -> Packed:
-                path, cost, score = batch.each(scored, carry[0])
-                return path, carry[1] + cost, carry[2] + score
-
-            start = batch.each(functools.partial(first_path, process), batch.uniforms(0)["u"])
-            zeros = jnp.zeros((problem.outputs.size, batch.width)), jnp.zeros(batch.width)
-            path, total, score = lax.while_loop(
-                lambda carry: (carry[0].run.status == RUNNING).any(), step, (start, *zeros)
-            )
-            excess = lax.stop_gradient(total - setting.baseline[:, None])
-            return nan_if_faulty(path.run) * total + tangent_only(excess * score)
-
-        return forward(weighted, theta)
+        first = paths.start(), jnp.zeros((len(theta), streams.width))
+        return process.over_stretches(stretch, first, axis=-2)[1]
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
         return [Coverage(problem, self, tuple(problem.deciding.shapes), is_searchable=False)]
@@ -92,11 +132,23 @@ class EventLR(Method):
             super()
             ._profile(problem, order)
             ._replace(
-                label="LR, not causal" + ", no baseline" * (self.baseline is None),
+                label="LR"
+                + ", not causal" * (not self._is_causal(problem))
+                + ", no baseline" * (self.baseline is None),
                 failure_hint=_FAILURE_HINT,
                 run_length_power=1 / 2,
             )
         )
+
+
+def knows_every_law(problem: Problem) -> bool:
+    """Whether a refusal is sure to follow if theta moves the support of a life or an input."""
+    process = process_of(problem)
+    transitions, chain = process.transitions, process.transitions.chain
+    moving = structure.movers(transitions, transitions.named("random"), structure.timing)
+    return set(moving) <= set(structure.lives_with_scores(transitions)) and all(
+        chain.inspect(name, scores.is_scorable) for name in _scored_inputs(process)
+    )
 
 
 def _unscored(problem: Problem) -> str | None:
@@ -112,20 +164,48 @@ def _unscored(problem: Problem) -> str | None:
     return f"a decision at {sites[0].location.quoted()}" if sites else None
 
 
+def _share_to_go(process: SemiMarkovProcess, position: Position) -> Array:
+    """Of the baseline, which is spread evenly over the time that counts."""
+    assert not callable(process.until)
+    left = (process.until - position.path.run.time) / (process.until - process.warmup)
+    return jnp.where(position.is_running, jnp.minimum(left, 1), 0)
+
+
+def _log_survival(context: EventContext) -> Array:
+    """Of the lives that outlast the event."""
+    total = jnp.zeros(())
+    for name, law in context.clock_laws.items():
+        goes_on = context.before.lives[name].active & ~context.is_renewed(name)
+        total -= jnp.where(goes_on, law._cumulative_hazard(context.age(name)), 0).sum()
+    return total
+
+
 def _log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
     """Of the wait for the event, of its inputs, and of the lives that end with it."""
     transitions, event = process.transitions, context.event
     rates = process.rates(context.theta, context.before)
     total = jnp.log(jnp.where(process.memoryless == event.which, rates, 1)).sum()
-    total += (jnp.where(rates == 0, must_rest(rates), -rates) * event.since(context.before)).sum()
+    total -= rates.sum() * event.since(context.before)
     for name, law in context.clock_laws.items():
         life, age = context.before.lives[name], context.age(name)
         rang = law.log_prob(lax.stop_gradient(life.length) + tangent_only(age)) + jnp.log(life.pace)
-        ends = life.active & (context.is_renewed(name) | (context.after.status != RUNNING))
-        lasted = jnp.where(ends, -law._cumulative_hazard(age), 0)
+        lasted = jnp.where(life.active & context.is_renewed(name), -law._cumulative_hazard(age), 0)
         total += jnp.where(transitions.numbers(name) == event.which, rang, lasted).sum()
-    names = scores.scored_inputs(transitions.chain, tuple(transitions.chain.shapes))
-    names = tuple(name for name in names if name in transitions.inputs)
-    drawn = scores.log_likelihood(context.step.laws, context.step.outcomes, names)
-    hidden = jax.tree.leaves([context.step.laws[name]._hidden_mass() for name in names])
-    return total + jnp.where(context.is_real(process), sum(map(must_rest, hidden), drawn), 0)
+    drawn = scores.log_likelihood(context.step.laws, context.step.outcomes, _scored_inputs(process))
+    return total + jnp.where(context.is_real(process), drawn, 0)
+
+
+def _unseen(process: SemiMarkovProcess, context: EventContext) -> Array:
+    """Zero, with a derivative of NaN if theta moves a rate or a probability off exactly 0."""
+    rates = process.rates(context.theta, context.before)
+    masses = [context.step.laws[name]._hidden_mass() for name in _scored_inputs(process)]
+    of_rates = jnp.where(rates == 0, must_rest(rates), 0).sum()
+    of_inputs = sum(map(must_rest, jax.tree.leaves(masses)), jnp.zeros(()))
+    total = of_rates + jnp.where(context.is_real(process), of_inputs, 0)
+    return jnp.where(context.before.status == RUNNING, total, 0)
+
+
+def _scored_inputs(process: SemiMarkovProcess) -> tuple[str, ...]:
+    chain = process.transitions.chain
+    names = scores.scored_inputs(chain, tuple(chain.shapes))
+    return tuple(name for name in names if name in process.transitions.inputs)

@@ -1,26 +1,67 @@
 """Which kinds of term the gradient of an event model needs, by what theta moves in it."""
 
+import math
+from typing import NamedTuple
+
 from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._common.trees import Array
+from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.problem import process_of
+from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.problem import Problem
 from jaxgrad.methods.events import structure, terms, windows
 
 
-def needed_terms(
-    problem: Problem, slots: int = 1, scale: Array | None = None, bandwidth: Array | None = None
-) -> list[terms.Terms]:
-    """The kinds, ready to run. The further arguments do not affect which they are."""
-    process, chain = process_of(problem), problem.deciding
+class Holding(NamedTuple):
+    """The lives that keep their lengths as theta moves, and the process that pairs then follow."""
+
+    lives: tuple[str, ...]
+    coupled: SemiMarkovProcess
+
+
+@remembered
+def holding_for(problem: Problem) -> Holding:
+    """Every life that theta moves, if nothing else shifts the events. Otherwise none.
+
+    Two runs whose events are out of step need a memoryless clock to bring them together again. An
+    exponential life will do, for the pairs can follow it as a rate.
+    """
+    process = process_of(problem)
     transitions = process.transitions
+    moving = structure.movers(transitions, transitions.lives, structure.timing)
+    exponential = structure.exponential_lives(transitions) if process.until != math.inf else []
+    can_be_held = (
+        (process.memoryless.size or exponential)
+        and not structure.end_moves(problem)
+        and set(moving) <= set(structure.lives_with_scores(transitions))
+        and not structure.movers(transitions, moving, structure.support)
+        and not structure.movers(transitions, moving, structure.speed)
+    )
+    if not can_be_held:
+        return Holding((), process)
+    return Holding(tuple(moving), process.with_rates_for(exponential))
+
+
+def needed_terms(
+    problem: Problem,
+    holding: Holding | None = None,
+    slots: int = 1,
+    scale: Array | None = None,
+    bandwidth: Array | None = None,
+) -> list[terms.Terms]:
+    """The kinds, ready to run. The arguments from `slots` on do not affect which they are."""
+    process, chain = process_of(problem), problem.deciding
+    transitions, (held, coupled) = process.transitions, holding or ((), process)
     random, fixed = (tuple(transitions.named(kind)) for kind in ("random", "fixed"))
     moving = set(structure.movers(transitions, list(transitions.kinds), structure.timing))
-    shifts = structure.end_moves(problem) or not moving.isdisjoint(transitions.lives)
+    shifts = structure.end_moves(problem) or not moving.difference(held).isdisjoint(random + fixed)
+    redrawn = tuple(name for name in held if name in coupled.transitions.lives)
     derives = structure.has_derived_levels(transitions)
     inputs_jump = reweighted_discrete(chain) or (plan_for(chain).groups and derives)
     wanted = [
-        (terms.Rates(process), not moving.isdisjoint(transitions.named("rate"))),
+        (terms.Rates(coupled), not moving.isdisjoint(coupled.transitions.named("rate"))),
+        (terms.WeakDerivatives(process, redrawn), redrawn),
         (terms.MemorylessOrderChanges(process), shifts and process.memoryless.size),
         (terms.RandomOrderChanges(process, random), shifts and random),
         (windows.Ties(process, fixed, bandwidth), shifts and fixed),
@@ -30,6 +71,6 @@ def needed_terms(
     return [kind for kind, applies in wanted if applies]
 
 
-def term_titles(problem: Problem) -> tuple[str, ...]:
+def term_titles(problem: Problem, holding: Holding | None = None) -> tuple[str, ...]:
     """What those terms are for, in words."""
-    return tuple(dict.fromkeys(kind.title for kind in needed_terms(problem)))
+    return tuple(dict.fromkeys(kind.title for kind in needed_terms(problem, holding)))

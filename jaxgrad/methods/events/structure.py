@@ -22,7 +22,7 @@ from jaxgrad._model.events.clock import Clock
 from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.transitions import Transitions
 from jaxgrad._model.problem import Problem
-from jaxgrad.dist import Distribution
+from jaxgrad.dist import Distribution, Exponential
 
 Aspect = Callable[[Clock], PyTree]
 
@@ -65,6 +65,10 @@ def timing(clock: Clock) -> PyTree:
     return clock._pace, clock.life._parts() if isinstance(clock.life, Distribution) else clock.life
 
 
+def speed(clock: Clock) -> PyTree:
+    return clock._pace
+
+
 def support(clock: Clock) -> PyTree:
     """The ends of the range of a random life."""
     return clock.life.support if is_built_in(clock.life) else clock.life._hidden_mass()
@@ -74,6 +78,26 @@ def chances(clock: Clock) -> PyTree:
     """The probabilities of a life with no density."""
     parts = clock.life._parts() if isinstance(clock.life, Distribution) else {}
     return {name: part for name, part in parts.items() if name != "values"}
+
+
+def _lives_whose_law(transitions: Transitions, passes: Callable[[Distribution], bool]) -> list[str]:
+    def ask(flat: Array) -> list[str]:
+        theta = transitions.chain.parameters.unflatten(flat)
+        clocks = transitions.clocks(theta, transitions.start(theta))
+        return [name for name in transitions.named("random") if passes(clocks[name].life)]
+
+    return static_result(ask, transitions.chain.abstract_theta)
+
+
+def lives_with_scores(transitions: Transitions) -> list[str]:
+    """Only a built-in law is sure to have a density, and to report a support that moves."""
+    return _lives_whose_law(transitions, is_built_in)
+
+
+def exponential_lives(transitions: Transitions) -> list[str]:
+    """Those that could as well have been written with `rate=`."""
+    names = _lives_whose_law(transitions, lambda law: type(law) is Exponential)
+    return [name for name in names if not life_reads_state(transitions, name)]
 
 
 def life_reads_state(transitions: Transitions, name: str, reals_only: bool = False) -> bool:
@@ -107,13 +131,7 @@ def has_derived_levels(transitions: Transitions) -> bool:
 def require_followable(problem: Problem) -> None:
     """Refuse the lives whose laws a run cannot keep track of."""
     transitions = process_of(problem).transitions
-
-    def without_parameters(flat: Array) -> list[str]:
-        theta = transitions.chain.parameters.unflatten(flat)
-        clocks = transitions.clocks(theta, transitions.start(theta))
-        return [name for name in transitions.named("random") if not clocks[name].life.parameters]
-
-    for name in static_result(without_parameters, transitions.chain.abstract_theta):
+    for name in _lives_whose_law(transitions, lambda law: not law.parameters):
         if life_reads_state(transitions, name):
             raise NotApplicableError(
                 f"The law of the clock {name!r} depends on the state, and does not list its "

@@ -18,14 +18,18 @@ from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree, select
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, picked
 from jaxgrad._model.inputs import Inputs
+from jaxgrad.engine import splitmix
+from jaxgrad.engine.fusion import each_computed_once
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
-from jaxgrad.methods.events.context import EventContext
+from jaxgrad.methods.events.context import EventContext, is_same
 from jaxgrad.methods.events.coupling import Fork, Side
 from jaxgrad.methods.jumps.finder import JumpFinder
 from jaxgrad.methods.jumps.newton import value_and_slope
 from jaxgrad.methods.jumps.perturbations import Perturbations, listed, two_sided
 from jaxgrad.methods.jumps.systematic_sampling import put
+
+_SECOND_LIVES = 2**30  # their place in an event's auxiliary stream
 
 
 class ForkContext(NamedTuple):
@@ -54,6 +58,7 @@ class Terms(abc.ABC):
     process: SemiMarkovProcess
     title: ClassVar[str]  # what it is for
     uses_kernel: ClassVar[bool] = False
+    exchanges: ClassVar[bool] = False  # whether its sides are two events in either order
 
     def remember(self, theta: PyTree, run: Run) -> PyTree:
         """The first memory."""
@@ -102,7 +107,7 @@ class Rates(Terms):
 class MemorylessOrderChanges(Terms):
     """An event that comes later leaves a memoryless clock more time before it, and less after."""
 
-    title = "the order of events"
+    title, exchanges = "the order of events", True
 
     def measure(
         self, context: EventContext, memory: OwnTree, auxiliary: Counters
@@ -121,8 +126,8 @@ class MemorylessOrderChanges(Terms):
 
 
 @dataclasses.dataclass(frozen=True)
-class OrderChanges(Terms):
-    """A life that is running changes places with the event. The subclass gives the density."""
+class LifeTerms(Terms):
+    """A kind that has a term for each life of the named clocks."""
 
     names: tuple[str, ...]
 
@@ -132,6 +137,53 @@ class OrderChanges(Terms):
     @property
     def numbers(self) -> np.ndarray:
         return np.concatenate([self.process.transitions.numbers(n).ravel() for n in self.names])
+
+
+class WeakDerivatives(LifeTerms):
+    """A life whose law moves keeps its length, and is set against a second draw from that law.
+
+    If X and Y are independent and s is their score, then `(s(X) - s(Y)) * (h(X) - h(Y)) / 2` has
+    the mean of `s(X) h(X)`. No other life is touched, so the two runs become equal at the next
+    regeneration that they share. The memory holds the lives that have had their terms.
+    """
+
+    title = "lives"
+
+    def remember(self, theta: PyTree, run: Run) -> PyTree:
+        return [jax.tree.map(jnp.zeros_like, run.lives[name].seed) for name in self.names]
+
+    def measure(
+        self, context: EventContext, memory: OwnTree, auxiliary: Counters
+    ) -> tuple[Array, PyTree]:
+        uniforms = each_computed_once(auxiliary.uniforms(_SECOND_LIVES, len(self.numbers)))
+        weights, others, start = [], [], 0
+        for name, seen in zip(self.names, memory, strict=True):
+            life, law = context.before.lives[name], context.clock_laws[name]
+            own, start = uniforms[start : start + life.active.size], start + life.active.size
+            first, second = (
+                each_computed_once(law._outcome(u))
+                for u in (splitmix.to_uniform(life.seed), own.reshape(life.active.shape))
+            )
+            is_new = life.active & ~is_same(life, seen) & (context.before.status == RUNNING)
+            gap = law._log_likelihood(first) - law._log_likelihood(second)
+            weights.append(jnp.where(is_new, gap / 2, 0))
+            others.append(law._value(second))
+        seeds = [context.before.lives[name].seed for name in self.names]
+        return self.flat(weights), (self.flat(others), seeds)
+
+    def weigh(self, slopes: Array, details: OwnTree, memory: OwnTree) -> tuple[Array, PyTree]:
+        return slopes, details[1]
+
+    def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
+        lengths = self.flat(now.before.lives[name].length for name in self.names), details[0]
+        plus, minus = (now.side()._replace(length=entry(side, index)) for side in lengths)
+        return Fork(now.before.time, plus, minus, redrawn=entry(self.numbers, index))
+
+
+class OrderChanges(LifeTerms):
+    """A life that is running changes places with the event. The subclass gives the density."""
+
+    exchanges = True
 
     def is_scheduled(self, context: EventContext) -> Array:
         """Whether the event is the end of a life, or of the run."""

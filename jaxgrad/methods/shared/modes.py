@@ -1,13 +1,13 @@
 """Each lane's derivatives, in forward or reverse mode."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 
 from jaxgrad._analysis.traits import needs_reverse_mode
-from jaxgrad._common.trees import Array, Tree
+from jaxgrad._common.trees import Array, PyTree, Tree
 from jaxgrad._ir import walker
 from jaxgrad._model.problem import Problem
 
@@ -60,3 +60,23 @@ def _reverse(function: Callable[[Array], Array], theta: Array, width: int) -> tu
     if len(value) == 1:
         return value, against(jnp.ones(1))[:, None]
     return value, jax.vmap(against, out_axes=1)(jnp.eye(len(value)))
+
+
+def with_strong_zeros(pull_back: Callable[[PyTree], Tree], cotangent: PyTree) -> Tree:
+    """`pull_back(cotangent)`, where 0 times anything is 0.
+
+    So a NaN in the branch of a `where` that is not taken stays there, as it does in forward mode.
+    """
+
+    def rule(equation: walker.Equation, operands: list[Array]) -> Sequence[Array]:
+        name = equation.primitive.name
+        if name in walker.CALLS:
+            return walker.interpret(walker.bodies(equation)[0], operands, rule)
+        results = walker.bind(equation, *operands)
+        for factor in {"mul": operands, "div": operands[:1]}.get(name, ()):
+            results = [jnp.where(factor == 0, 0, results[0])]
+        return results
+
+    traced, shapes = jax.make_jaxpr(pull_back, return_shape=True)(cotangent)
+    leaves = walker.interpret(walker.opened(traced), jax.tree.leaves(cotangent), rule)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

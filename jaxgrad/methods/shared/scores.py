@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._analysis.dependence import dependence
+from jaxgrad._analysis.step import is_built_in
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array, Packed, PyTree
@@ -12,6 +13,7 @@ from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs, Laws
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
+from jaxgrad.dist._joint import Composite
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.batch import Batch, simulate
@@ -70,6 +72,11 @@ def has_density(law: Distribution) -> bool:
     except NotImplementedError:
         return False
     return True
+
+
+def is_scorable(law: Distribution) -> bool:
+    """Only a built-in law is sure to report a support that moves."""
+    return is_built_in(law) or (isinstance(law, Composite) and has_density(law))
 
 
 def _is_smooth(law: Distribution) -> bool:

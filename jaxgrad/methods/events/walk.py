@@ -1,0 +1,219 @@
+"""The loop that runs the main paths, draws terms from their events, and follows the coupled runs.
+
+An event has many terms, and following a pair of runs is dear. So each round takes a few events,
+draws one of all their terms in proportion to its weight, and offers it to the same reservoir that
+chains use. Then the pairs in the reservoir take as many steps.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, select
+from jaxgrad._model.events.process import SemiMarkovProcess
+from jaxgrad._model.events.run import RUNNING, Run, child, nan_if_faulty
+from jaxgrad.engine.fusion import computed_once, each_computed_once
+from jaxgrad.engine.splitmix import Word
+from jaxgrad.engine.streams import Counters, Purpose
+from jaxgrad.engine.summation import sum_rows
+from jaxgrad.methods.events import coupling
+from jaxgrad.methods.events.context import EventContext
+from jaxgrad.methods.events.main_path import MainPaths, Position
+from jaxgrad.methods.events.terms import ForkContext, Terms, entry
+from jaxgrad.methods.jumps.reservoir import CoupledPaths
+from jaxgrad.methods.jumps.systematic_sampling import choose_one
+
+_FOR_THE_CHOICE = 2**29  # its place in an event's auxiliary stream
+
+
+def events_per_round(kinds: list[Terms]) -> int:
+    """Most exchanges of two events change nothing, so more of those must be tried."""
+    return 1 if any(kind.exchanges for kind in kinds) else 2
+
+
+class _Main(NamedTuple):
+    """The main paths, part of the way through a stretch. A derivative has theta's axis first."""
+
+    position: Position
+    memories: list[PyTree]
+    events: Array
+    usual: Array  # for each parameter, the sum of the sizes of its weights so far
+    value: Array
+    gradient: Array
+
+
+class _Candidate(NamedTuple):
+    """The term that has been drawn from those of some events. It stands for them all."""
+
+    taken: Packed  # the run before its event, the event, and the event's inputs
+    details: list[PyTree]
+    indices: list[Array]  # counted from the first term of each kind
+    direction: Array
+    priority: Array
+
+
+class Walk:
+    """It carries the derivatives itself, for their sizes decide which terms to follow.
+
+    Args:
+        coupled: The process that the pairs follow, which has the law of the main one.
+        scale: That of each parameter.
+    """
+
+    def __init__(
+        self, paths: MainPaths, coupled: SemiMarkovProcess, kinds: list[Terms], scale: Array
+    ) -> None:
+        self.paths, self.coupled, self.kinds, self.batch = paths, coupled, kinds, paths.batch
+        self.is_reversed = paths.prefers_reverse and not any(k.uses_kernel for k in kinds)
+        # In reverse mode, the sizes of the weights are judged along three directions.
+        self.along = _on_a_sphere(len(scale)) * scale if self.is_reversed else None
+
+    def finish(self, slots: int) -> tuple[Array, Array]:
+        position = self.paths.start()
+        run = position.path.run
+        memories = [self.batch.each(kind.remember, run) for kind in self.kinds]
+        runs = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), self.coupled.adopted(run))
+        reservoir = CoupledPaths.empty(runs, slots, (len(self.paths.theta), self.batch.width))
+        first = position, memories, reservoir
+        return self.coupled.over_stretches(self._stretch, first, axis=-2)[1]
+
+    def _stretch(self, carry: Packed, stretch: Array | None) -> tuple[Packed, Packed]:
+        (position, memories, reservoir), streams = carry, self.paths.streams
+        if stretch is not None:
+            position = self.paths.resumed(position, stretch)
+            streams = streams.fork(Purpose.NUMBERED + stretch)
+            reservoir = self._resumed(reservoir, stretch, streams.fork(Purpose.ROOTS))
+        spare = each_computed_once([streams.fork(p) for p in (Purpose.FINDING, Purpose.RESERVOIR)])
+        size, width = len(self.paths.theta), self.batch.width
+        value = jnp.zeros((self.coupled.cost_size, width))
+        usual = jnp.zeros((size if self.along is None else 1, width))
+        main = _Main(
+            position, memories, jnp.uint32(0), usual, value, jnp.zeros((size, *value.shape))
+        )
+
+        def goes_on(both: tuple[_Main, CoupledPaths]) -> Array:
+            main, pairs = both
+            is_followed = (pairs.paths.status == RUNNING) & (pairs.priority[:, None] > 0)
+            return main.position.is_running.any() | is_followed.any()
+
+        main, reservoir = lax.while_loop(
+            goes_on, lambda both: self._round(*both, *spare), (main, reservoir)
+        )
+        results = main.value * nan_if_faulty(main.position.path.run), main.gradient
+        return (main.position, main.memories, reservoir), results
+
+    def _resumed(self, reservoir: CoupledPaths, stretch: Array, spare: Counters) -> CoupledPaths:
+        seeds = child(spare.state, np.arange(len(reservoir.priority))[:, None, None].repeat(2, 1))
+        return reservoir._replace(paths=self.coupled.reseeded(reservoir.paths, seeds, stretch))
+
+    def _round(
+        self, main: _Main, reservoir: CoupledPaths, for_events: Counters, for_forks: Counters
+    ) -> tuple[_Main, CoupledPaths]:
+        count = events_per_round(self.kinds)
+        event = jax.jit(self._event)
+        if count == 1:
+            main, candidate = event(for_events, main, None)
+        else:
+            shapes = jax.eval_shape(event, for_events, main, None)[1]
+            first = main, jax.tree.map(jnp.zeros_like, shapes)
+            main, candidate = lax.fori_loop(0, count, lambda _, x: event(for_events, *x), first)
+
+        auxiliary = for_forks.replications(main.events)
+        uniforms = computed_once(auxiliary.block(0, 2))
+        runs, gap, counts = self.batch.each(self._fork, candidate, uniforms[0], auxiliary.state)
+        new = CoupledPaths(each_computed_once(runs), candidate.direction, candidate.priority)
+        new, gap = jax.tree.map(lambda leaf: leaf[None], (new.kept(counts), gap))
+        reservoir = reservoir.admit(coupling.unmerged(new), uniforms[1:])
+
+        none = jnp.zeros((len(reservoir.priority), *main.value.shape))
+        after, gaps = lax.fori_loop(0, count, lambda _, x: self._follow(*x), (reservoir, none))
+        return main._replace(gradient=main.gradient + new.term(gap) + reservoir.term(gaps)), after
+
+    def _follow(self, pairs: CoupledPaths, gaps: Array) -> tuple[CoupledPaths, Array]:
+        step = functools.partial(self.batch.each, functools.partial(coupling.advance, self.coupled))
+        runs, more = jax.vmap(step)(pairs.paths)
+        gaps += jnp.where(pairs.priority[:, None] > 0, more, 0)
+        return coupling.unmerged(pairs._replace(paths=each_computed_once(runs))), gaps
+
+    def _measure(self, context: EventContext, memories: list[PyTree], spare: Counters) -> Packed:
+        found = [k.measure(context, m, spare) for k, m in zip(self.kinds, memories, strict=True)]
+        x = {name: context.step.x[name] for name in self.coupled.transitions.inputs}
+        taken = self.coupled.adopted(context.before), context.event, x
+        return [values for values, _ in found], (taken, [details for _, details in found])
+
+    def _chosen_measure(self, context: EventContext, index: Array, *rest: OwnTree) -> list[Array]:
+        return [entry(jnp.concatenate(self._measure(context, *rest)[0]), index)]
+
+    def _event(
+        self, spare: Counters, main: _Main, held: _Candidate | None
+    ) -> tuple[_Main, _Candidate]:
+        """The next event, whose terms contest the one that is held."""
+        spare, paths = spare.replications(main.events), self.paths
+        position, cost, cost_slopes, slopes, (taken, details) = paths.advance(
+            main.position, self._measure, main.memories, spare, along=self.along
+        )
+        weighed = [
+            self.batch.each(lambda _, *lane, kind=kind: kind.weigh(*lane), *each)
+            for kind, *each in zip(self.kinds, slopes, details, main.memories, strict=True)
+        ]
+        weights = computed_once(jnp.concatenate([computed_once(w) for w, _ in weighed], axis=1))
+        sizes: Array = (
+            jnp.sqrt(sum_rows(weights**2))[None] if self.is_reversed else jnp.abs(weights)
+        )
+        usual = computed_once(main.usual + sum_rows(sizes.swapaxes(0, 1)))
+        # Sizes count against those that are usual for their parameter, so that each gets its share.
+        units = jnp.where(usual > 0, (main.events + 1) / usual, 0)
+        sizes = computed_once(sum_rows(sizes * units[:, None]))
+        uniform = computed_once(spare.block(_FOR_THE_CHOICE, 1)[0])
+        held = held and self._in_units(held, units)
+        so_far = held.priority if held else jnp.zeros_like(uniform)
+        index, priority = choose_one(jnp.concatenate([so_far[None], sizes]), uniform)
+        index -= 1
+
+        chosen = np.arange(len(sizes))[:, None] == index
+        size = sum_rows(jnp.where(chosen, sizes, 0))
+        if self.is_reversed:
+            arguments = index, main.memories, spare
+            cost_slopes, (weight,) = paths.gradients(
+                main.position, self._chosen_measure, *arguments
+            )
+        else:
+            weight = sum_rows(jnp.where(chosen, weights, 0).swapaxes(0, 1))
+        direction = computed_once(weight * jnp.where(size > 0, 1 / size, 0))
+        starts = np.cumsum([0, *(w.shape[1] for w, _ in weighed[:-1])], dtype=np.int32)
+        new = _Candidate(taken, details, [index - start for start in starts], direction, priority)
+        totals = usual, main.value + cost, main.gradient + cost_slopes
+        main = _Main(position, [memory for _, memory in weighed], main.events + 1, *totals)
+        return main, select(index >= 0, new, held._replace(priority=priority)) if held else new
+
+    def _in_units(self, held: _Candidate, units: Array) -> _Candidate:
+        """The same term, with its size counted as those that contest it are."""
+        if self.is_reversed:
+            return held
+        change = sum_rows(jnp.abs(held.direction) * units)
+        direction = held.direction * jnp.where(change > 0, 1 / change, 0)
+        return held._replace(direction=direction, priority=held.priority * change)
+
+    def _fork(
+        self, theta: PyTree, term: _Candidate, uniform: Array, seed: Word
+    ) -> tuple[Run, Array, Array]:
+        first, second = (child(seed, np.array(place)) for place in (2**30, 2**30 + 1))
+        before, event, inputs = term.taken
+        now, fork = ForkContext(theta, before, event, inputs, uniform, first), None
+        for kind, details, index in zip(self.kinds, term.details, term.indices, strict=True):
+            own = kind.fork(now, details, index)
+            fork = select(index >= 0, own, fork) if fork else own
+        assert fork
+        has_second = any(kind.exchanges for kind in self.kinds)
+        runs, gap = coupling.part(self.coupled, theta, now.before, fork, second, has_second)
+        return runs, gap, jnp.asarray(fork.counts)
+
+
+def _on_a_sphere(count: int) -> np.ndarray:
+    """Columns of unit vectors in three dimensions, in no special position."""
+    vectors = np.random.default_rng(0).normal(size=(3, count))
+    return vectors / np.linalg.norm(vectors, axis=0)
