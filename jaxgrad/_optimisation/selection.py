@@ -137,10 +137,13 @@ class Selector:
     def compare(self, points: Array, count: int) -> Scores:
         return self.score(points, self.outputs(points, count))
 
-    def select_best(self, favourite: Array, start: Array, others: Array, runs: int) -> np.ndarray:
+    def select_best(
+        self, favourite: Array, start: Array, others: Array, runs: int, doubt: float = 0.0
+    ) -> np.ndarray:
         """The best point, by at most `runs` runs. Twice, most of the others drop out.
 
-        The favourite is kept unless the start is ahead of it, or another point clearly so.
+        The favourite is kept unless the start is ahead of it, or another point clearly so. Either
+        must lead by `doubt` standard errors more.
         """
         others = others[np.linspace(0, len(others) - 1, min(len(others), runs // 12)).astype(int)]
         points = np.vstack([favourite, start, others]).astype(favourite.dtype)
@@ -155,4 +158,4 @@ class Selector:
             rivals = [i for i in scores.ranking() if i > 1]
             kept = [0, 1, *rivals[: math.ceil(len(rivals) / 3)]]
             points, outputs = points[kept], outputs[kept]
-        return points[scores.ranking(1.5 * (np.arange(len(points)) > 1))[0]]
+        return points[scores.ranking(doubt + 1.5 * (np.arange(len(points)) > 1))[0]]

@@ -27,6 +27,16 @@ def test_a_budget_is_all_that_a_far_optimum_needs():
 
 
 @pytest.mark.slow
+def test_a_noisy_quadratic_is_solved_nearly_as_well_as_by_the_sample_mean():
+    model = jg.Keyed(lambda theta, key: jnp.sum((theta - 3 - jax.random.normal(key, (5,))) ** 2))
+    found = [
+        jg.minimize(model, np.full(5, 20.0), key=key, budget=2000, check=False).theta
+        for key in jax.random.split(KEY, 40)
+    ]
+    assert np.sqrt(np.mean((np.array(found) - 3) ** 2) * 2000) < 1.5
+
+
+@pytest.mark.slow
 def test_every_run_that_steers_is_counted():
     """Each run leaves its theta and its uniform, once or in the copies that fill a chunk."""
     seen = set()

@@ -85,12 +85,25 @@ def test_a_stored_estimate_merges_with_a_new_part():
     assert_same(stored("ba39038")["half"].merge(rest), whole, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", slow_but(list(store.RUNS), "default", "budget"))
+SAME_SAMPLES = [name for name in store.RUNS if name != "budget, events"]
+
+
+@pytest.mark.parametrize("name", slow_but(SAME_SAMPLES, "default", "budget"))
 def test_a_run_that_was_interrupted_resumes_to_the_answer_of_its_release(name):
     part, answer = stored("ba39038")["runs"][name]
     resumed = store.solve(name, state=part.state)
     assert part.status == jg.Status.INTERRUPTED
     assert resumed.theta == pytest.approx(answer, rel=1e-3)
+    np.testing.assert_array_equal(resumed.trajectory[: part.steps + 1], part.trajectory)
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_on_events_resumes_with_other_samples_to_the_optimum():
+    """The mean is r + (r - 3) ** 2. The last 1,000 samples fix r to a standard error of 0.05."""
+    part, _ = stored("ba39038")["runs"]["budget, events"]
+    resumed = store.solve("budget, events", state=part.state)
+    assert resumed.steps > part.steps
+    assert resumed.theta == pytest.approx(2.5, abs=4 * 0.05)
     np.testing.assert_array_equal(resumed.trajectory[: part.steps + 1], part.trajectory)
 
 

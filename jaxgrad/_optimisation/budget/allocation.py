@@ -3,13 +3,16 @@
 A pilot picks the estimator. A first descent takes long steps, and a selection keeps its best point.
 Then a gentler descent goes on from there, or a search by values if the gradient has misled. A last
 selection ends it, and any constraint that is still unmet is restored.
+
+The descents of a smooth model cool only half way, and their iterates are averaged instead. Steps
+that had shrunk to nothing would waste the last samples (Polyak and Juditsky, 1992).
 """
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,19 +31,37 @@ from jaxgrad.methods.shared.base import Method, profile, resolve
 T = TypeVar("T")
 
 LEAST = 100  # replications
-_PILOT, _FIRST_DESCENT, _FIRST_SELECTION, _LAST_SELECTION = (
-    0.02,
-    0.33,
-    0.08,
-    0.1,
-)  # shares; the pilot's for each
+_PILOT = 0.02  # the share for each method
 _MEAN = 0.005  # the share for a mean output, as a baseline
 _BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)  # the share of iterates to average, and the step scale
 _RESTORING = {-1.0: 0.06, 1.0: 0.16}  # for each step back inside the constraints: margin, share
 _STEPS = 3.5  # times the root of a descent's samples
 _WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a descent, whose early steps are the longest
 _INSET = np.array(1e-4, np.float32)  # on a bound itself a model may be degenerate
+_CROSSINGS, _LATEST_CUT = 3, 0.7
+_GLANCE = 0.02  # the share for a selection, where the model is smooth
+_FEWEST_TO_SCREEN, _FEWEST_TO_DECIDE = 20, 400  # runs; a few may all miss a rare event
 _MOST_FAILURES = 8
+
+
+class _Plan(NamedTuple):
+    """Shares of the budget. The second descent has the rest."""
+
+    first_descent: float
+    first_selection: float
+    last_selection: float
+    doubt: float  # standard errors more, by which a point must lead the end of a descent
+    cooling: float  # how much of its cosine schedule a descent goes through
+
+
+_WARY = _Plan(0.33, 0.08, 0.1, doubt=0.0, cooling=1.0)
+
+
+def _smooth_plan(budget: int) -> _Plan:
+    """A proved pathwise gradient needs little watching, so nearly all the runs can be averaged."""
+    first = min(max(_GLANCE, _FEWEST_TO_SCREEN / budget), _WARY.first_selection)
+    last = _GLANCE if _GLANCE * budget >= _FEWEST_TO_DECIDE else 0.0
+    return _Plan(0.25, first, last, doubt=3.0, cooling=0.5)
 
 
 class BudgetedRun:
@@ -60,7 +81,7 @@ class BudgetedRun:
             budget,
         )
         self.steered: Method | None = None
-        self._done, self._runs = 0, 0
+        self._plan, self._done, self._runs = _WARY, 0, 0
 
     def run(self, start: Array, method: Method) -> Array:
         """The solution."""
@@ -68,7 +89,9 @@ class BudgetedRun:
         mean = self._mean(start)
         first = last = resolve(method, problem, 1)
         if is_free:
-            first, last = self._part(lambda: self._choose(start, mean))
+            first, last, *is_smooth = self._part(lambda: self._choose(start, mean))
+            if any(is_smooth):  # a stored stage may lack this item
+                self._plan = _smooth_plan(self.budget)
         best, descent = self._set_out(first, start, mean)
         batches = {margin: self._share(share) for margin, share in _RESTORING.items()}
         batches = batches if self.driver.goal.constraint and last else {}
@@ -95,9 +118,13 @@ class BudgetedRun:
         """The best point of a first descent, and that descent if the values bear it out."""
         if not method:
             return start, None
-        descent = self._descend(method, start, mean, self._share(_FIRST_DESCENT), None)
+        descent = self._descend(method, start, mean, self._share(self._plan.first_descent), None)
         end = self.driver.solution(descent)
-        best = self._select(method, end, start, _waypoints(descent), self._share(_FIRST_SELECTION))
+        runs = self._share(self._plan.first_selection)
+        best = self._select(method, end, start, _waypoints(descent), runs)
+        if self._plan is not _WARY and (descent.iterate.failed or np.array_equal(best, start)):
+            self._plan, runs = _WARY, self._share(_WARY.first_selection)
+            best = self._select(method, end, start, _waypoints(descent), runs)
         failed = descent.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
         return best, None if failed else descent
 
@@ -105,17 +132,23 @@ class BudgetedRun:
         self, best: Array, start: Array, descent: DescentState | None, until: int
     ) -> tuple[Array, DescentState | None]:
         """The best point of a second descent or a search, which takes the runs up to `until`."""
-        runs = until - self._runs - self._share(_LAST_SELECTION)
+        if not self.steered:
+            self._plan = _WARY
+        runs = until - self._runs - self._share(self._plan.last_selection)
         if self.steered:
-            descent = self._descend(
-                self.steered, best, self._mean(best), runs - self._share(_MEAN), descent
-            )
+            earlier, runs = descent, runs - self._share(_MEAN)
+            descent = self._descend(self.steered, best, self._mean(best), runs, earlier)
             end: Array = self.driver.solution(descent)
+            if self._plan is not _WARY:
+                paths = [d.trajectory for d in (earlier, descent) if d]
+                end = self.driver.project(_settled_mean(np.concatenate(paths)))
             trail = _waypoints(descent)
         else:
             trail = self._part(lambda: self._search(best, self.driver.scale_of(start), runs))
             end = trail[-1] if len(trail) else best
             start = best if descent else start  # a search must beat a descent that held good
+        if not (self._plan.last_selection or (descent and descent.iterate.failed)):
+            return self._part(lambda: (end, 0, 0, end)), descent
         others = np.vstack([best, trail])
         return self._select(self.steered, end, start, others, until - self._runs), descent
 
@@ -142,9 +175,11 @@ class BudgetedRun:
         theta = self._inside(theta)
         each = min(max(self._share(_PILOT), 6), 1024)
         first, last, *work = pilot.choose(
-            self.selector, theta, mean, each, self._share(_FIRST_DESCENT / 4)
+            self.selector, theta, mean, each, self._share(_WARY.first_descent / 4)
         )
-        return (first, last), *work, []
+        problem, goal = self.driver.problem, self.driver.goal
+        is_smooth = first is last and first and profile(first, problem).is_pathwise
+        return (first, last, bool(is_smooth and not goal.constraint)), *work, []
 
     def _select(
         self, method: Method | None, end: Array, start: Array, others: Array, runs: int
@@ -154,7 +189,7 @@ class BudgetedRun:
         n = runs // 3 if method and line_integral.applies(method, problem) else 0
 
         def work() -> Any:
-            best: Array = self.selector.select_best(end, start, others, runs - n)
+            best: Array = self.selector.select_best(end, start, others, runs - n, self._plan.doubt)
             if not (method and n > 1) or np.array_equal(best, end):
                 return best, 0, 0, best
             best = (
@@ -208,7 +243,7 @@ class BudgetedRun:
         """A descent of at most `runs` runs. It is gentler if it carries on from an earlier one."""
         problem = self.driver.problem
         method = pilot.with_baseline(method, problem, mean)
-        cost, usual = profile(method, problem).runs, self._share(_FIRST_DESCENT)
+        cost, usual = profile(method, problem).runs, self._share(self._plan.first_descent)
         if runs < cost:
             raise ValueError(
                 f"One sample of {profile(method, problem).label} takes {cost:,} replications, "
@@ -219,6 +254,7 @@ class BudgetedRun:
         def work() -> Any:
             driver, steps = self.driver, runs // (n * cost)
             schedule = driver.schedule(theta, steps, *(_GENTLE if after else _BOLD))
+            schedule = schedule._replace(steps=schedule.steps / self._plan.cooling)
             state = driver.begin(theta, schedule._replace(key_data=self._own_key, inset=_INSET))
             if after:
                 kept = state.iterate._replace(multipliers=after.iterate.multipliers)
@@ -250,3 +286,10 @@ class BudgetedRun:
 def _waypoints(descent: DescentState) -> np.ndarray:
     path = descent.trajectory
     return path[np.unique(np.ceil(_WAYPOINTS * (len(path) - 1)).astype(int))]
+
+
+def _settled_mean(path: np.ndarray) -> np.ndarray:
+    """Polyak-Ruppert averaging, from where every entry has crossed its later mean a few times."""
+    crossings = np.cumsum(np.diff(path > path[len(path) // 2 :].mean(0), axis=0), axis=0)
+    cut = min((crossings < _CROSSINGS).any(1).sum(), int(_LATEST_CUT * len(path)))
+    return path[cut:].mean(0, np.float64).astype(path.dtype)
