@@ -31,6 +31,7 @@ from jaxgrad.engine.chunks import Chunk, Tally
 from jaxgrad.engine.sampling import Extreme
 from jaxgrad.methods.shared.base import sample
 
+WORTH_TUNING = 10  # times the efficiency
 _WINDOW, _WINDOW_OF_A_LOOP = 0.05, 0.01  # of a parameter's size, at most. A loop may not end beyond
 _EFFECT = 0.25  # of the output's spread, by which a step should change it
 _SUSPICIOUS, _CERTAIN = 3.0, 4.0  # standard errors
@@ -38,6 +39,7 @@ _SHARE, _LEAST_SECONDS = 0.05, 0.008  # of the run's time, to screen for
 _FIRST_LANES = 2**14  # to screen, where the model has just been compiled
 _MOST_LANES = 2**17
 _NARROWING = 8
+_LEAST_CHANGES = 10  # lanes whose value a step changes
 _UNSEEN = 10  # jumps that may be expected in a sample, of which by chance none occurs
 
 
@@ -47,6 +49,7 @@ class _Memory:
 
     theta: bytes = b""
     seconds: float = 0.0  # that one chunk took
+    gain: float = 0.0  # the efficiency of its differences over that of the method
 
 
 def disagreement(task: Task) -> dict[int, Bias] | None:
@@ -58,6 +61,16 @@ def disagreement(task: Task) -> dict[int, Bias] | None:
         return None
     with np.errstate(all="ignore"):
         return _SecondLine(task, *task.newest).run()
+
+
+def gain_of_differences(task: Task) -> float:
+    """How many times as efficient as the method the screening's differences were, or else 0."""
+    memory = _memory(task)
+    return memory.gain if memory.theta == np.asarray(task.theta).tobytes() else 0.0
+
+
+def _memory(task: Task) -> _Memory:
+    return task.problem.cache.get((_Memory, jax.tree.structure(task.method)), _Memory)
 
 
 @dataclasses.dataclass
@@ -77,8 +90,7 @@ class _SecondLine:
         self.chunk: Chunk = self.tally.last
 
     def run(self) -> dict[int, Bias] | None:
-        key = _Memory, jax.tree.structure(self.task.method)
-        memory: _Memory = self.task.problem.cache.get(key, _Memory)
+        memory = _memory(self.task)
         seconds = max(_SHARE * self.task.seconds, _LEAST_SECONDS)
         if (
             memory.theta == self.theta.tobytes()
@@ -88,11 +100,11 @@ class _SecondLine:
             return None  # it has passed at this very theta, and to try again would take too long
         lanes = int(self.tally.count) * self.task.scheme.copies
         lanes = min(lanes if memory.theta else max(lanes, _FIRST_LANES), _MOST_LANES)
-        move = self._move()
+        move, gain = self._move(), 0.0
         for trial in (move, -move, move / _NARROWING):  # the first may leave the model's domain
             began = time.perf_counter()
             if first := self._first_look(trial):
-                memory.seconds = time.perf_counter() - began
+                memory.seconds, gain = time.perf_counter() - began, self._gain(trial, first)
                 seen = self._screen(trial, first, lanes, seconds - memory.seconds, memory.seconds)
                 scores = seen.scores
                 if self.task.profile.is_pathwise:
@@ -101,8 +113,32 @@ class _SecondLine:
                 if scores[output] >= _SUSPICIOUS and (found := self._confirm(trial, output)):
                     return self._blame(*found, output)
                 break
-        memory.theta = self.theta.tobytes()
+        memory.theta, memory.gain = self.theta.tobytes(), gain
         return None
+
+    def _gain(self, move: np.ndarray, seen: Discrepancy) -> float:
+        """That of forward differences. Parameters may cancel, so a high gain is tried on one."""
+        if (gain := self._gain_along(move, seen)) < WORTH_TUNING or np.count_nonzero(move) == 1:
+            return gain
+        noises = move**2 * self._variances.sum(1)
+        alone = np.where(np.arange(len(move)) == noises.argmax(), move, 0)
+        again = self._first_look(alone)
+        return min(gain, self._gain_along(alone, again)) if again else 0.0
+
+    def _gain_along(self, move: np.ndarray, seen: Discrepancy) -> float:
+        """By variance times work. A few changes say nothing of their variance."""
+        changes = seen.slopes - seen.samples
+        if np.count_nonzero(changes.any(0)) < _LEAST_CHANGES:
+            return 0.0
+        own = (move**2 @ self._variances).sum() * self.task.work
+        return own / (changes.var(-1).sum() * (len(move) + 1))
+
+    @property
+    def _variances(self) -> np.ndarray:
+        """Of one replication's gradient, by parameter and output, in the estimate itself."""
+        gradient = self.task.scheme.pooled(self.tally.moments[1])
+        shape = len(self.theta), self.task.problem.outputs.size, -1
+        return (gradient.squares / gradient.count).reshape(shape).mean(-1)
 
     # Where to look
 
@@ -215,11 +251,7 @@ class _SecondLine:
 
     def _stderr(self, side: Discrepancy, move: np.ndarray, output: int) -> float:
         """At least what the estimate's variance implies, for these lanes may miss a rare slope."""
-        gradient = self.task.scheme.pooled(self.tally.moments[1])
-        variances = (gradient.squares / gradient.count).reshape(
-            len(move), self.task.problem.outputs.size, -1
-        )
-        unseen = max(move**2 @ variances[:, output].mean(-1) - 4 * side.slopes.var(), 0)
+        unseen = max(move**2 @ self._variances[:, output] - 4 * side.slopes.var(), 0)
         return math.sqrt(side.stderr.item() ** 2 + unseen / side.lanes)
 
     def _is_certain(self, sides: list[Discrepancy], move: np.ndarray, output: int) -> bool:

@@ -15,6 +15,8 @@ from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._diagnostics import intervals
 from jaxgrad._diagnostics.pipeline import warn_if_biased
+from jaxgrad._diagnostics.second_line import WORTH_TUNING, gain_of_differences
+from jaxgrad._estimation.choice import efficient_task
 from jaxgrad._forms.base import Form
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate, Provenance, Recipe, t_interval
@@ -87,7 +89,7 @@ def estimate(
     scheme = sampling_scheme(sampling, key_data, problem, n)
     if start % scheme.copies or (start and sampling == "sobol"):
         raise ValueError("start must be even for antithetic pairs, and 0 for Sobol points.")
-    task = Task(problem, fixed_theta, scheme, method, order, n, machine)
+    task = efficient_task(problem, fixed_theta, scheme, method, order, n, machine)
 
     first, planned, precise = start // scheme.copies, scheme.units(n), True
     if atol is None and rtol is None:
@@ -104,15 +106,21 @@ def estimate(
         )
     if check:
         warn_if_biased(task, tally)
+        result = result._replace(method=result.method + _advice(task))
     if (check or atol or rtol) and not task.traced and result.status == Status.OK:
         result = _unless_distrusted(result, task, tally)
     step_for = n if task.profile.uses_n else None
-    recipe = Recipe(
-        fingerprint(problem), result.method, sampling, order, real_dtype().name, step_for
-    )
+    recipe = Recipe(fingerprint(problem), task.title, sampling, order, real_dtype().name, step_for)
     options = jax.tree.leaves((method, problem.box if task.profile.takes_steps else None))
     ranges = ((start, start + result.n),)
     return result._replace(_origin=Provenance(key_data, fixed_theta, options, recipe, ranges))
+
+
+def _advice(task: Task) -> str:
+    """For `Estimate.method`, where the check has found differences far better than the default."""
+    if task.traced or not task.is_default or gain_of_differences(task) < WORTH_TUNING:
+        return ""
+    return "; differences look over 10 times as efficient, if a small bias will do: try jg.tune"
 
 
 def _unless_distrusted(result: Estimate, task: Task, tally: Tally) -> Estimate:

@@ -13,6 +13,7 @@ from jaxgrad._common.settings import lenient
 from jaxgrad._common.tangents import on_demand, refuse_derivative, with_derivatives
 from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, real_dtype
 from jaxgrad._diagnostics.static_check import without_a_run
+from jaxgrad._estimation.choice import efficient_task
 from jaxgrad._estimation.estimate import Sampling
 from jaxgrad._forms.base import Form, as_model
 from jaxgrad._forms.simulator import Simulator
@@ -21,7 +22,6 @@ from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.task import (
     SAMPLINGS,
-    Task,
     flat_theta,
     problem_for,
     raise_objections,
@@ -78,8 +78,8 @@ def expectation(
 
         def derivatives(order: int, flat: Array, extra: Packed) -> Sequence[Array]:
             scheme = sampling_scheme(sampling, extra[0], problem, n)
-            task = Task(problem, flat, scheme, extra[1], order, n, machine)
-            if order and (message := without_a_run(problem, task.method)):
+            task = efficient_task(problem, flat, scheme, extra[1], order, n, machine)
+            if order and (message := without_a_run(task.problem, task.method)):
                 warn(message)
             tally = task.tally(0, scheme.units(n))
             if not task.traced and tally.count < scheme.units(n):

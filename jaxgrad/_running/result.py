@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,17 @@ class Provenance(Record):
     recipe: Recipe
     ranges: tuple[tuple[int, int], ...]
     _static = ("recipe", "ranges")
+
+
+@dataclasses.dataclass(frozen=True)
+class _MethodInWords:
+    """`Estimate.method` as a tree's metadata, which must be equal for results to be stacked.
+
+    What follows "Auto:" is left out of that, for it may change with theta and with the key.
+    """
+
+    asked: str
+    whole: str = dataclasses.field(compare=False)
 
 
 def t_interval(centre: PyTree, stderr: PyTree, dof: int, level: float) -> tuple[PyTree, PyTree]:
@@ -162,6 +173,16 @@ class Estimate(Record, Tabular):
                 name, getattr(self, name), getattr(self, f"{name}_stderr"), *self.interval(of=name)
             )
         ]
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        words = _MethodInWords(self.method.partition(": ")[0], self.method)
+        return Record._flatten(self._replace(method=words))
+
+    @classmethod
+    def _unflatten(cls, metadata: Any, children: Any) -> Self:
+        est = super()._unflatten(metadata, children)
+        vars(est)["method"] = vars(est)["method"].whole
+        return est
 
     @property
     def _quantities(self) -> tuple[Literal["value", "grad", "hessian"], ...]:

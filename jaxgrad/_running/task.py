@@ -117,7 +117,24 @@ class Task:
 
     @property
     def label(self) -> str:
+        """What runs, in words."""
         return profile(self.asked, self.problem, self.order).label + self.profile.note
+
+    @property
+    def title(self) -> str:
+        """The same without what a pilot decides, so that the parts of one estimate share it."""
+        return self.label
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the user left the choice of method to the library."""
+        return profile(self.asked, self.problem).is_default
+
+    @property
+    def work(self) -> float:
+        """That of a replication, in plain runs. A chain's side paths share its uniforms."""
+        share = 1 if self.problem.is_seeded else 0.5
+        return self.profile.runs + share * self.method._side_paths(self.problem)
 
     @property
     def job(self) -> Job:

@@ -21,6 +21,7 @@ from jaxgrad._common.trees import (
     nest,
 )
 from jaxgrad._diagnostics.pipeline import suspect
+from jaxgrad._estimation.choice import efficient_task
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
@@ -186,11 +187,12 @@ def compare(
     n, problem = checks.whole_number("n", n), problem_of(model, theta)
     scheme, (live, flat) = Independent(checks.key_data(key)), flat_theta(problem, theta)
     ran: dict[str, tuple[Estimate, float]] = {}
-    biased, skipped = [], []
+    biased, skipped, machine = [], [], Machine(progress=progress)
     chosen = _every_method(problem) if methods is None else named(methods)
     for name, method in chosen.items():
         try:
-            task = Task(problem, flat, scheme, method, 1, n, Machine(progress=progress))
+            own = as_method(method)._variant(problem)
+            task = efficient_task(own, flat, scheme, method, 1, n, machine)
             task.tally(0, 0, planned=n)  # compile
             task.seconds = 0.0
             tally = task.tally(0, n)
@@ -201,7 +203,7 @@ def compare(
                 biased.append((name, message))
         except (NotApplicableError, NonFiniteError) as error:
             if isinstance(error, NonFiniteError):  # raise it if the model itself is at fault
-                Task(problem, flat, scheme, method, 0, n, task.machine).tally(0, n)
+                Task(problem, flat, scheme, method, 0, n, machine).tally(0, n)
             skipped.append((name, str(error)))
         except KeyboardInterrupt:
             if not ran:

@@ -111,11 +111,11 @@ def study(
 
     def cell(choice: Any, budget: int, key: Array) -> tuple[float, float, float]:
         method = as_method(choice(budget) if callable(choice) else choice)
-        n, runs = budget, problem
+        n, runs = budget, method._variant(problem)
         if power is not None:
-            p = profile(method, problem).run_length_power if power == "best" else power
+            p = profile(method, runs).run_length_power if power == "best" else power
             n = round(budget ** (1 / (p + 1)))
-            runs = problem.resized(round(budget ** (p / (p + 1))), 0, "mean")
+            runs = runs.resized(round(budget ** (p / (p + 1))), 0, "mean")
         scheme = Independent(checks.key_data(key))
         task = Task(runs, flat, scheme, method, 1, budget, Machine(progress=progress))
         task.require_untraced("study")

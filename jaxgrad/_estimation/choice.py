@@ -1,0 +1,177 @@
+"""The default method's choice between coupled pairs of paths and likelihood ratios.
+
+Pairs have far less variance where they soon merge, as in a queue that often empties. But they cost
+about ten times as much, and in a growing population they never merge. The model's form cannot tell
+which holds, so a short pilot of each does. The one with less variance times work is taken.
+
+The pilot has a key of its own and counts its work, and no clock is read. So the choice depends on
+the model, theta and n alone. It is independent of the replications that follow, and adds no bias.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrad._analysis.traits import captures_tracers
+from jaxgrad._common.errors import NonFiniteError, NotApplicableError
+from jaxgrad._common.trees import Array, is_traced, select
+from jaxgrad._diagnostics.intervals import ENOUGH
+from jaxgrad._diagnostics.static_check import doubts
+from jaxgrad._model.problem import Problem
+from jaxgrad._running.machine import Machine
+from jaxgrad._running.task import Task
+from jaxgrad.dist import Distribution
+from jaxgrad.engine.chunks import Tally
+from jaxgrad.engine.moments import Moments
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.sobol import Sobol
+from jaxgrad.methods.auto import rival_of_pairs
+from jaxgrad.methods.shared.base import Method
+
+LEAST_N = 2048  # replications, for a pilot to be worth its cost
+_SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # the pilot takes one replication in 32
+_PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
+_LEAST_CARRIERS = 5  # for a pilot's variance to count
+_CERTAIN, _DISAGREEMENT = 4.0, 6.0  # standard errors
+
+
+def efficient_task(
+    problem: Problem,
+    theta: Array,
+    scheme: Independent,
+    method: Method,
+    order: int,
+    n: int,
+    machine: Machine,
+) -> Task:
+    """As `Task`, but the default method turns to `LR` if a pilot finds that more efficient."""
+    pairs = Task(problem, theta, scheme, method, order, n, machine)
+    is_open = order == 1 and n >= LEAST_N and not isinstance(scheme, Sobol)
+    if not (is_open and pairs.is_default):
+        return pairs
+    try:
+        if (rival := rival_of_pairs(problem)) is None:
+            return pairs
+        scores_win = _remembered_verdict(pairs, *rival, n)
+        return (
+            _Contest(pairs, *rival, n, scores_win) if is_traced(scores_win) or scores_win else pairs
+        )
+    except NotApplicableError:
+        return pairs
+
+
+class _Contest(Task):
+    """`LR` if it has won, and else the pairs. They also step in if a score is not finite."""
+
+    def __init__(
+        self, pairs: Task, problem: Problem, method: Method, n: int, scores_win: Array | bool
+    ) -> None:
+        super().__init__(problem, pairs.theta, pairs.scheme, method, 1, n, pairs.machine)
+        self._pairs, self._n = pairs, n
+        self._scores_run = scores_win & (self.objected ^ True)
+        self.objected = pairs.objected
+
+    @property
+    def label(self) -> str:
+        if self.asked is self._pairs.asked:
+            return self._pairs.label
+        if self.traced:
+            return f"{self._pairs.label}; or {super().label}, if a pilot finds it more efficient"
+        return f"Auto: {super().label}, as a pilot found it more efficient than coupled paths"
+
+    @property
+    def title(self) -> str:
+        return self._pairs.label
+
+    @property
+    def is_default(self) -> bool:
+        return True
+
+    def tally(self, start: int, stop: int, planned: int | None = None) -> Tally:
+        if self.traced:
+            return self._traced_tally(start, stop, planned or stop - start)
+        try:
+            return super().tally(start, stop, planned)
+        except NonFiniteError:
+            if self.asked is self._pairs.asked:
+                raise
+        self.problem = self._pairs.problem
+        self._prepare(self._pairs.asked, self._n)
+        return super().tally(start, stop, planned)
+
+    def _traced_tally(self, start: int, stop: int, planned: int) -> Tally:
+        """The loser gets an empty range, which unlike a `cond` costs nothing under `vmap` too."""
+
+        def run(task: Task, is_wanted: Any) -> Tally:
+            end: Any = jnp.where(is_wanted, np.uint32(stop), np.uint32(start))
+            return task.run(task.job, task.arguments, start, end, planned)
+
+        scored = run(self, self._scores_run)
+        is_done = self._scores_run & (scored.failures == 0)
+        return select(is_done, scored, run(self._pairs, ~is_done))
+
+
+def _remembered_verdict(pairs: Task, problem: Problem, method: Method, n: int) -> Array | bool:
+    scheme = pairs.scheme._replace(key_data=_PILOT_KEY)
+    machine = dataclasses.replace(pairs.machine, progress=False)
+
+    def verdict() -> Array | bool:
+        scores = Task(problem, pairs.theta, scheme, method, 1, n, machine)
+        if doubts(problem, scores.method):
+            return False
+        coupled = Task(pairs.problem, pairs.theta, scheme, pairs.asked, 1, n, machine)
+        return _scores_win(coupled, scores, n)
+
+    if is_traced(pairs.theta) or captures_tracers(problem):
+        return verdict()
+    key = _scores_win, jax.tree.structure((pairs.asked, scheme)), _pilot_size(n)
+    last: dict[bytes, bool] = pairs.problem.cache.get(key, dict)
+    if (theta := np.asarray(pairs.theta).tobytes()) not in last:
+        found = bool(verdict())
+        last.clear()
+        last[theta] = found
+    return last[theta]
+
+
+def _pilot_size(n: int) -> int:
+    return min(max(2 ** (n // _SHARE).bit_length() // 2, _LEAST_PILOT), _MOST_PILOT)
+
+
+def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
+    """The pilots run the very functions that the estimate will, so the winner compiles once."""
+    planned, count = (pairs.scheme.units(size) for size in (n, _pilot_size(n)))
+    tallies = [
+        t.machine.run(t.job, t.arguments, t.scheme, 0, count, planned) for t in (pairs, scores)
+    ]
+    own, rival = (tally.moments[1] for tally in tallies)
+    noise, rival_noise = squared_error(own, rival), rival.stderr**2
+    is_better = rival_noise.sum() < pairs.work * noise.sum()
+
+    is_blind = (rival.carriers < _LEAST_CARRIERS) & (rival_noise < noise)
+    gap = (own.mean - rival.mean) ** 2
+    disagrees = gap > _DISAGREEMENT**2 * (noise + rival_noise) + 1e-8 * own.mean**2
+    has_failed = (tallies[0].failures + tallies[1].failures > 0) | scores.objected
+    return is_better & ~((is_blind | disagrees).any() | _may_be_at_an_edge(scores) | has_failed)
+
+
+def squared_error(own: Moments, rival: Moments) -> Array:
+    """That of a pilot's mean, which may have missed a rare term that a rival's mean shows."""
+    xp: Any = jnp if is_traced((own, rival)) else np
+    unexplained = (own.mean - rival.mean) ** 2 - _CERTAIN**2 * rival.stderr**2
+    return xp.maximum(own.stderr**2, xp.where(own.carriers < ENOUGH, unexplained, 0))
+
+
+def _may_be_at_an_edge(scores: Task) -> Array | bool:
+    """A probability of exactly 0 or 1 has no score, and a pilot may miss the state that has it."""
+    problem, theta = scores.problem, scores.theta
+    if not scores.setting.objections:
+        return False
+    has_probabilities = any(problem.inspect(name, _has_probabilities) for name in problem.shapes)
+    return ((theta == 0) | ((theta == 1) & has_probabilities)).any()
+
+
+def _has_probabilities(law: Distribution) -> bool:
+    return hasattr(law, "probs")
