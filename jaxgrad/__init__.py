@@ -24,6 +24,7 @@ from jaxgrad._steady.observed import estimate_from_data
 from jaxgrad._steady.steady_state import steady_state
 from jaxgrad._studies.compare import Comparison, compare
 from jaxgrad._studies.study import Study, study
+from jaxgrad._studies.tune import tune
 from jaxgrad.methods.apa import APA
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.dpa import DPA
@@ -89,5 +90,6 @@ __all__ = [
     "study",
     "surrogate",
     "sweep",
+    "tune",
     "uniforms",
 ]

@@ -116,7 +116,7 @@ def parameter_layout(theta: PyTree) -> Layout:
 
 
 def per_entry(name: str, value: PyTree, layout: Layout, root: str = "theta") -> Array:
-    """A number, or a tree like `layout` or a prefix of it, as one number for each entry."""
+    """A number, a flat list, or a tree like `layout` or a prefix of it, as a flat vector."""
     xp: Any = jax.numpy if is_traced(value) else np
     template = layout.unflatten(np.zeros(layout.size))
 
@@ -124,7 +124,8 @@ def per_entry(name: str, value: PyTree, layout: Layout, root: str = "theta") -> 
         return jax.tree.map(lambda leaf: xp.broadcast_to(part, leaf.shape), subtree)
 
     try:
-        if layout.structure.num_nodes == 1 and isinstance(value, list | tuple):
+        is_flat = isinstance(value, list) and list(map(np.shape, value)) == [()] * layout.size
+        if is_flat or (layout.structure.num_nodes == 1 and isinstance(value, list | tuple)):
             value = xp.asarray(value, float)
         if hasattr(value, "shape") and value.shape == (layout.size,):
             return xp.asarray(value, real_dtype())

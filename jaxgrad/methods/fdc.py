@@ -1,10 +1,14 @@
 """Finite differences under common random numbers."""
 
+import dataclasses
+
+from jaxgrad._common import checks
 from jaxgrad._model.problem import Problem
-from jaxgrad.methods.shared.base import Profile
+from jaxgrad.methods.shared.base import Method, Profile
 from jaxgrad.methods.shared.differences import Coordinatewise
 
 
+@dataclasses.dataclass(frozen=True)
 class FDC(Coordinatewise):
     """`(h(theta + c, u) - h(theta - c, u)) / 2c`, with the same uniforms on both sides.
 
@@ -17,7 +21,18 @@ class FDC(Coordinatewise):
             parameter's magnitude (forward: `0.05 * n ** (-1/3)`), kept inside the model's bounds
             and above round-off.
         scheme: "central" or "forward".
+        bias: The size of its bias, for `Estimate.method` to state. `tune` sets it.
     """
+
+    bias: float | None = dataclasses.field(default=None, kw_only=True)
+    _static = ("scheme", "bias")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.positive_numbers("bias", self.bias)
+
+    def _resolve(self, problem: Problem, order: int) -> Method:
+        return self._replace(bias=None)  # which would only make it compile again
 
     @property
     def _default_rule(self) -> tuple[float, float]:
@@ -25,4 +40,6 @@ class FDC(Coordinatewise):
 
     def _profile(self, problem: Problem, order: int) -> Profile:
         power = 2 / 3 if self.scheme == "central" else 1 / 2
-        return super()._profile(problem, order)._replace(run_length_power=power)
+        found = super()._profile(problem, order)
+        caveat = f", biased by about {self.bias:.2g}" if self.bias else ""
+        return found._replace(label=found.label + caveat, run_length_power=power)

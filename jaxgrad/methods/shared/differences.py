@@ -1,6 +1,7 @@
 """What the difference methods share: a step, given or by default."""
 
 import dataclasses
+from typing import ClassVar
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, PyTree
@@ -65,7 +66,7 @@ class Coordinatewise(Stepped):
     """Differences in one parameter at a time."""
 
     scheme: str = "central"
-    _static = ("scheme",)
+    _static: ClassVar[tuple[str, ...]] = ("scheme",)
     _independent = False
 
     def __post_init__(self) -> None:
