@@ -31,6 +31,10 @@ MEASUREMENTS = {
     "events.queue": 1,
     "events.network": 1,
     "events.gene": 1,
+    "ordinary.efficiency": 1,
+    "ordinary.costs": 1,
+    "ordinary.tuning": 1,
+    "ordinary.budget": 1,
     "draws.vectors": 1,
     "draws.laws": 1,
     "draws.agents": 1,
@@ -52,7 +56,7 @@ MEASUREMENTS = {
     "accuracy.second_line": 2,
 }
 # As users run them, and where rounding makes the checks' mistakes likelier.
-IN_FLOAT32 = "loops.", "accuracy.alarms", "accuracy.second_line"
+IN_FLOAT32 = "loops.", "ordinary.", "accuracy.alarms", "accuracy.second_line"
 WORKER = """
 import json, os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-{cores}:])

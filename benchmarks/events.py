@@ -1,7 +1,7 @@
 """Event models, against SimPy, rebop and a Numba loop, and their methods against each other."""
 
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import simpy
 from jax.flatten_util import ravel_pytree
 
 import jaxgrad as jg
-from benchmarks.harness import Figure, ours, race
+from benchmarks.harness import Figure, ours, race, run_alone
 from jaxgrad import Clock, dist, models
 
 RATES = {"lam": 1.2, "mu": 1.0}
@@ -75,11 +75,6 @@ def _simpy_queue(runs: int, until: float, lam: float, mu: float) -> tuple[float,
     return totals[0] / runs, totals[1] / runs
 
 
-def _run_alone(model: jg.Events, theta: Any, n: int) -> Callable[[], Any]:
-    mean, key = jg.expectation(model, n), jax.random.key(0)
-    return lambda: mean(theta, key)
-
-
 def _require_close(ours: Any, theirs: Any, share: float) -> None:
     if not np.allclose(jax.tree.leaves(ours), theirs, rtol=share):
         raise SystemExit(f"The two sides disagree: {ours} against {theirs}.")
@@ -104,7 +99,7 @@ def queue() -> Iterator[Figure]:
     until, counts, rng = 200.0, (2**15, 2**13, 2**15, 100), np.random.Generator(np.random.SFC64(0))
     model = finite_queue(until)
     times, results = race(
-        _run_alone(model, RATES, counts[0]),
+        run_alone(model, RATES, counts[0]),
         ours(model, RATES, counts[1]),
         lambda: _numba_queue(rng, counts[2], until, *RATES.values()),
         lambda: _simpy_queue(counts[3], until, *RATES.values()),
@@ -168,7 +163,7 @@ def gene() -> Iterator[Figure]:
         peer.add_reaction(rate, list(taken), list(made))
     # A call of rebop costs as much as thousands of events, so the runs that are timed are long.
     times, results = race(
-        _run_alone(model.replace(until=until), GENE, n),
+        run_alone(model.replace(until=until), GENE, n),
         lambda: np.mean(
             [peer.run({"M": 0, "P": 0}, until, 1, rng=s)["P"].values[-1] for s in range(64)]
         ),

@@ -77,6 +77,11 @@ def ours(model: Any, theta: Any, n: int, **options: Any) -> Callable[[], jg.Esti
     return lambda: jg.estimate(model, theta, key=key, n=n, **{"progress": False} | options)
 
 
+def run_alone(model: Any, theta: Any, n: int) -> Callable[[], Any]:
+    mean, key = jg.expectation(model, n), jax.random.key(0)
+    return lambda: mean(theta, key)
+
+
 def race(*sides: Callable[[], Any], rounds: int = 8) -> tuple[list[float], list[Any]]:
     """Each side's best time and its result. They take turns, so that noise meets them alike."""
     results, best = [jax.block_until_ready(side()) for side in sides], [math.inf] * len(sides)
