@@ -60,7 +60,7 @@ REMAINDER = Guard("steps", lambda a, b: -a / b), Guard("tied steps", lambda a, b
 BRANCH_CUT = Guard("threshold", lambda y, x: -y)
 EXPONENT = [Guard("steps", lambda x: -jnp.log2(jnp.abs(x)), result) for result in (0, 1)]
 
-FIRST, SECOND = Guard("threshold", _first), Guard("threshold", lambda a, b: b)
+FIRST, SECOND = Guard("threshold", _first), Guard("threshold", lambda a, b, *_: b)
 BOTH = Guard("threshold", lambda y, x: y * y + x * x)
 DETERMINANT = Guard("threshold", lambda a, *_: jnp.linalg.det(a))
 

@@ -112,6 +112,8 @@ UNPROVED = Row("unproved", guards=guards.unknown, saturates=True)
 _COPY, _MOVES = _smooth("copy", keeps_zero=True), Row("smooth", "moves", "copy", keeps_zero=True)
 _EXTREME = Row("kinked", "entrywise", "extreme", saturates=True)
 _AT_WHOLE_NUMBERS = always(Guard("steps", lambda *operands: jnp.minimum(operands[-1], 0.5)))
+# At a shape of 0 all the mass is at one end, and the cdf has no limit there.
+_LAW_OF_SHAPES = _smooth(image=_UNIT, poles=always(guards.FIRST))
 
 PRIMITIVES: dict[str, Row] = {
     # Arithmetic
@@ -162,9 +164,11 @@ PRIMITIVES: dict[str, Row] = {
     "zeta": _smooth(poles=_AT_WHOLE_NUMBERS, domain=((1.0, math.inf),)),
     "bessel_i0e": _smooth(continuity="kinked", image=_UNIT, saturates=True),
     "bessel_i1e": _smooth(saturates=True),
-    **_each("igamma igammac", _smooth(domain=(HALF_LINE,) * 2, image=_UNIT, saturates=True)),
+    **_each("igamma igammac", _LAW_OF_SHAPES._replace(domain=(HALF_LINE,) * 2, saturates=True)),
     **_each("igamma_grad_a random_gamma_grad", _smooth(domain=(HALF_LINE,) * 2)),
-    "regularized_incomplete_beta": _smooth(domain=(HALF_LINE, HALF_LINE, _UNIT), image=_UNIT),
+    "regularized_incomplete_beta": _LAW_OF_SHAPES._replace(
+        domain=(HALF_LINE, HALF_LINE, _UNIT), poles=always(guards.FIRST, guards.SECOND)
+    ),
     **_each("complex conj real imag nextafter", _smooth("unknown")),
     # Kinks. A `select_n` jumps only with the decision that it is given.
     "abs": _smooth(numpy=np.abs, continuity="kinked", image=HALF_LINE, keeps_zero=True),
