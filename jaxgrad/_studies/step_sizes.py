@@ -24,7 +24,7 @@ class Measured(NamedTuple):
     noise: Array
 
 
-class Steps(NamedTuple):
+class BestSteps(NamedTuple):
     """The best rung for each parameter, and the errors there, summed over the gradient."""
 
     rungs: np.ndarray
@@ -34,7 +34,7 @@ class Steps(NamedTuple):
 
 def best_steps(
     ladder: list[Measured], reference: Measured | None, share: float, is_cut: np.ndarray
-) -> Steps:
+) -> BestSteps:
     """For an estimate that has `share` times the variance of a pilot.
 
     Args:
@@ -49,7 +49,7 @@ def best_steps(
     variance, bias = share * noise.sum(-1), _squared_biases(ladder, reference, is_cut).sum(-1)
     best = (variance + bias).argmin(0)
     chosen = best, np.arange(len(best))
-    return Steps(best, variance[chosen].sum(), bias[chosen].sum())
+    return BestSteps(best, variance[chosen].sum(), bias[chosen].sum())
 
 
 def is_plainly_biased(ladder: list[Measured], reference: Measured | None) -> bool:

@@ -36,7 +36,7 @@ _MOST_PARAMETERS = 64  # for differences, unless nothing else is sound
 _SLOWDOWN = 4  # at which a wide step is taken to have made the model unstable
 
 
-class _Pilot(NamedTuple):
+class _TimedRun(NamedTuple):
     task: Task
     method: Method
     tally: Tally
@@ -94,7 +94,7 @@ class _Tuner:
     theta: Array
     scheme: Independent
     n: int
-    unbiased: list[_Pilot] = dataclasses.field(default_factory=list)
+    unbiased: list[_TimedRun] = dataclasses.field(default_factory=list)
 
     @property
     def _half(self) -> int:
@@ -104,7 +104,7 @@ class _Tuner:
         problem, machine = method._variant(self.problem), Machine(threads=1, progress=False)
         return efficient_task(problem, self.theta, self.scheme, method, 1, self.n, machine)
 
-    def _run(self, task: Task, method: Method) -> _Pilot:
+    def _run(self, task: Task, method: Method) -> _TimedRun:
         """In two halves, of which the quicker gives the time."""
         task.tally(0, 0, planned=self.n)  # compile
         tallies, times = [], []
@@ -114,7 +114,7 @@ class _Tuner:
             times.append(task.seconds)
             if task.interrupted:
                 raise KeyboardInterrupt
-        return _Pilot(task, method, tallies[0].merge(tallies[1]), min(times))
+        return _TimedRun(task, method, tallies[0].merge(tallies[1]), min(times))
 
     def try_unbiased(self, method: Method) -> None:
         """Keep its pilot, unless it is one that has been tried, or does not apply, or is biased."""
@@ -144,13 +144,13 @@ class _Tuner:
             self.try_unbiased(first.method._replace(slots=slots))
             best = min(best, self.unbiased[-1], key=self._cost)
 
-    def _noise(self, pilot: _Pilot) -> np.ndarray:
+    def _noise(self, pilot: _TimedRun) -> np.ndarray:
         return np.max([squared_error(pilot.gradient, p.gradient) for p in self.unbiased], axis=0)
 
-    def _cost(self, pilot: _Pilot) -> float:
+    def _cost(self, pilot: _TimedRun) -> float:
         return self._noise(pilot).sum() * 2 * self._half / self.n * pilot.seconds
 
-    def best(self) -> tuple[_Pilot | None, float]:
+    def best(self) -> tuple[_TimedRun | None, float]:
         """The best unbiased pilot, and its cost."""
         best, least = None, math.inf
         for pilot in self.unbiased:

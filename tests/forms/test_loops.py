@@ -24,9 +24,12 @@ EXACT = {
 def test_simulators_as_written_have_their_exact_gradients(name, precision):
     theta, truth, within = EXACT[name]
     model = jg.Keyed(getattr(as_written, name))
-    assert_grad(
-        jg.estimate(model, np.array(theta), key=KEY, n=4096, check=False), truth, within=within
+    pairs, default = (
+        jg.estimate(model, np.array(theta), key=KEY, n=4096, method=method, check=False)
+        for method in (jg.DPA(), jg.Auto())
     )
+    assert_grad(pairs, truth, within=within)
+    assert_grad(default, truth, within=3 * within)  # it may take LR, for a ninth of the work
 
 
 @pytest.mark.slow

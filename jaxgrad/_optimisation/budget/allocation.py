@@ -44,7 +44,7 @@ _FEWEST_TO_SCREEN, _FEWEST_TO_DECIDE = 20, 400  # runs; a few may all miss a rar
 _MOST_FAILURES = 8
 
 
-class _Plan(NamedTuple):
+class _Allocation(NamedTuple):
     """Shares of the budget. The second descent has the rest."""
 
     first_descent: float
@@ -54,14 +54,14 @@ class _Plan(NamedTuple):
     cooling: float  # how much of its cosine schedule a descent goes through
 
 
-_WARY = _Plan(0.33, 0.08, 0.1, doubt=0.0, cooling=1.0)
+_WARY = _Allocation(0.33, 0.08, 0.1, doubt=0.0, cooling=1.0)
 
 
-def _smooth_plan(budget: int) -> _Plan:
+def _for_a_smooth_model(budget: int) -> _Allocation:
     """A proved pathwise gradient needs little watching, so nearly all the runs can be averaged."""
     first = min(max(_GLANCE, _FEWEST_TO_SCREEN / budget), _WARY.first_selection)
     last = _GLANCE if _GLANCE * budget >= _FEWEST_TO_DECIDE else 0.0
-    return _Plan(0.25, first, last, doubt=3.0, cooling=0.5)
+    return _Allocation(0.25, first, last, doubt=3.0, cooling=0.5)
 
 
 class BudgetedRun:
@@ -81,7 +81,7 @@ class BudgetedRun:
             budget,
         )
         self.steered: Method | None = None
-        self._plan, self._done, self._runs = _WARY, 0, 0
+        self._allocation, self._done, self._runs = _WARY, 0, 0
 
     def run(self, start: Array, method: Method) -> Array:
         """The solution."""
@@ -91,7 +91,7 @@ class BudgetedRun:
         if is_free:
             first, last, *is_smooth = self._part(lambda: self._choose(start, mean))
             if any(is_smooth):  # a stored stage may lack this item
-                self._plan = _smooth_plan(self.budget)
+                self._allocation = _for_a_smooth_model(self.budget)
         best, descent = self._set_out(first, start, mean)
         batches = {margin: self._share(share) for margin, share in _RESTORING.items()}
         batches = batches if self.driver.goal.constraint and last else {}
@@ -118,12 +118,16 @@ class BudgetedRun:
         """The best point of a first descent, and that descent if the values bear it out."""
         if not method:
             return start, None
-        descent = self._descend(method, start, mean, self._share(self._plan.first_descent), None)
+        descent = self._descend(
+            method, start, mean, self._share(self._allocation.first_descent), None
+        )
         end = self.driver.solution(descent)
-        runs = self._share(self._plan.first_selection)
+        runs = self._share(self._allocation.first_selection)
         best = self._select(method, end, start, _waypoints(descent), runs)
-        if self._plan is not _WARY and (descent.iterate.failed or np.array_equal(best, start)):
-            self._plan, runs = _WARY, self._share(_WARY.first_selection)
+        if self._allocation is not _WARY and (
+            descent.iterate.failed or np.array_equal(best, start)
+        ):
+            self._allocation, runs = _WARY, self._share(_WARY.first_selection)
             best = self._select(method, end, start, _waypoints(descent), runs)
         failed = descent.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
         return best, None if failed else descent
@@ -133,13 +137,13 @@ class BudgetedRun:
     ) -> tuple[Array, DescentState | None]:
         """The best point of a second descent or a search, which takes the runs up to `until`."""
         if not self.steered:
-            self._plan = _WARY
-        runs = until - self._runs - self._share(self._plan.last_selection)
+            self._allocation = _WARY
+        runs = until - self._runs - self._share(self._allocation.last_selection)
         if self.steered:
             earlier, runs = descent, runs - self._share(_MEAN)
             descent = self._descend(self.steered, best, self._mean(best), runs, earlier)
             end: Array = self.driver.solution(descent)
-            if self._plan is not _WARY:
+            if self._allocation is not _WARY:
                 paths = [d.trajectory for d in (earlier, descent) if d]
                 end = self.driver.project(_settled_mean(np.concatenate(paths)))
             trail = _waypoints(descent)
@@ -147,7 +151,7 @@ class BudgetedRun:
             trail = self._part(lambda: self._search(best, self.driver.scale_of(start), runs))
             end = trail[-1] if len(trail) else best
             start = best if descent else start  # a search must beat a descent that held good
-        if not (self._plan.last_selection or (descent and descent.iterate.failed)):
+        if not (self._allocation.last_selection or (descent and descent.iterate.failed)):
             return self._part(lambda: (end, 0, 0, end)), descent
         others = np.vstack([best, trail])
         return self._select(self.steered, end, start, others, until - self._runs), descent
@@ -189,7 +193,9 @@ class BudgetedRun:
         n = runs // 3 if method and line_integral.applies(method, problem) else 0
 
         def work() -> Any:
-            best: Array = self.selector.select_best(end, start, others, runs - n, self._plan.doubt)
+            best: Array = self.selector.select_best(
+                end, start, others, runs - n, self._allocation.doubt
+            )
             if not (method and n > 1) or np.array_equal(best, end):
                 return best, 0, 0, best
             best = (
@@ -243,7 +249,7 @@ class BudgetedRun:
         """A descent of at most `runs` runs. It is gentler if it carries on from an earlier one."""
         problem = self.driver.problem
         method = pilot.with_baseline(method, problem, mean)
-        cost, usual = profile(method, problem).runs, self._share(self._plan.first_descent)
+        cost, usual = profile(method, problem).runs, self._share(self._allocation.first_descent)
         if runs < cost:
             raise ValueError(
                 f"One sample of {profile(method, problem).label} takes {cost:,} replications, "
@@ -254,7 +260,7 @@ class BudgetedRun:
         def work() -> Any:
             driver, steps = self.driver, runs // (n * cost)
             schedule = driver.schedule(theta, steps, *(_GENTLE if after else _BOLD))
-            schedule = schedule._replace(steps=schedule.steps / self._plan.cooling)
+            schedule = schedule._replace(steps=schedule.steps / self._allocation.cooling)
             state = driver.begin(theta, schedule._replace(key_data=self._own_key, inset=_INSET))
             if after:
                 kept = state.iterate._replace(multipliers=after.iterate.multipliers)
