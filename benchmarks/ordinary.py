@@ -22,6 +22,10 @@ def _differences(theta: Any, share: float) -> jg.FDC:
     return jg.FDC(jax.tree.map(lambda x: share * np.abs(x), theta))
 
 
+def _route(est: jg.Estimate) -> str:
+    return f"by `{est.method.split()[1].strip(',')}`"
+
+
 def _spread(figures: dict[str, float]) -> str:
     worst, best = min(figures, key=figures.__getitem__), max(figures.values())
     return f"the worst is {figures[worst]:.2g}, on {worst.lower()}, and the best {best:.3g}"
@@ -38,9 +42,11 @@ def efficiency() -> Iterator[Figure]:
             sides.pop()
         times, results = race(*sides, rounds=3)
         own, plain, *scored = (t * variance(est) for t, est in zip(times, results, strict=True))
-        over_differences[name], route = plain / own, results[0].method.split()[1].strip(",")
+        over_differences[name] = plain / own
         least = 1 if case.regenerates else -math.inf
-        yield Figure(f"{name}: efficiency over `FDC`", plain / own, least, detail=f"by `{route}`")
+        yield Figure(
+            f"{name}: efficiency over `FDC`", plain / own, least, detail=_route(results[0])
+        )
         if scored:
             over_scores[name] = scored[0] / own
             yield Figure(f"{name}: efficiency over `LR`", over_scores[name], 0.8)
@@ -58,15 +64,13 @@ def costs() -> Iterator[Figure]:
         whole, alone = race(*sides, rounds=3)[0]
         yield Figure(f"{name}: time with the gradient over the run alone", whole / alone, high=15)
 
-    products = [
-        until * n * variance(ours(weibull_queue(until, reduce="mean"), theta, n, check=False)())
-        for until in (300.0, 1000.0, 3000.0)
-    ]
+    runs = {t: ours(weibull_queue(t, reduce="mean"), theta, n)() for t in (300.0, 1000.0, 3000.0)}
+    products = {until * n * variance(est): _route(est) for until, est in runs.items()}
     yield Figure(
         "Weibull queue: length x variance of a time average from 300 to 3,000, most over least",
         max(products) / min(products),
         high=1.5,
-        detail=", ".join(f"{product:.3g}" for product in products),
+        detail=", ".join(f"{product:.3g} {route}" for product, route in products.items()),
     )
 
     rates = CASES["Births and deaths"].theta
