@@ -3,16 +3,13 @@
 A pilot picks the estimator. A first descent takes long steps, and a selection keeps its best point.
 Then a gentler descent goes on from there, or a search by values if the gradient has misled. A last
 selection ends it, and any constraint that is still unmet is restored.
-
-The descents of a smooth model cool only half way, and their iterates are averaged instead. Steps
-that had shrunk to nothing would waste the last samples (Polyak and Juditsky, 1992).
 """
 
 import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +18,7 @@ from jaxgrad._common.trees import Array, Numbers
 from jaxgrad._optimisation import line_integral, relative_adam
 from jaxgrad._optimisation.budget import pattern_search, pilot
 from jaxgrad._optimisation.budget.restoration import restored
+from jaxgrad._optimisation.budget.tactics import WARY, settled_mean, trusting
 from jaxgrad._optimisation.checkpoint import Checkpoint, Stage
 from jaxgrad._optimisation.driver import DescentState, Driver
 from jaxgrad._optimisation.selection import Selector
@@ -38,30 +36,7 @@ _RESTORING = {-1.0: 0.06, 1.0: 0.16}  # for each step back inside the constraint
 _STEPS = 3.5  # times the root of a descent's samples
 _WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a descent, whose early steps are the longest
 _INSET = np.array(1e-4, np.float32)  # on a bound itself a model may be degenerate
-_CROSSINGS, _LATEST_CUT = 3, 0.7
-_GLANCE = 0.02  # the share for a selection, where the model is smooth
-_FEWEST_TO_SCREEN, _FEWEST_TO_DECIDE = 20, 400  # runs; a few may all miss a rare event
 _MOST_FAILURES = 8
-
-
-class _Allocation(NamedTuple):
-    """Shares of the budget. The second descent has the rest."""
-
-    first_descent: float
-    first_selection: float
-    last_selection: float
-    doubt: float  # standard errors more, by which a point must lead the end of a descent
-    cooling: float  # how much of its cosine schedule a descent goes through
-
-
-_WARY = _Allocation(0.33, 0.08, 0.1, doubt=0.0, cooling=1.0)
-
-
-def _for_a_smooth_model(budget: int) -> _Allocation:
-    """A proved pathwise gradient needs little watching, so nearly all the runs can be averaged."""
-    first = min(max(_GLANCE, _FEWEST_TO_SCREEN / budget), _WARY.first_selection)
-    last = _GLANCE if _GLANCE * budget >= _FEWEST_TO_DECIDE else 0.0
-    return _Allocation(0.25, first, last, doubt=3.0, cooling=0.5)
 
 
 class BudgetedRun:
@@ -74,14 +49,10 @@ class BudgetedRun:
     def __init__(
         self, driver: Driver, selector: Selector, checkpoint: Checkpoint, budget: int
     ) -> None:
-        self.driver, self.selector, self.checkpoint, self.budget = (
-            driver,
-            selector,
-            checkpoint,
-            budget,
-        )
+        self.driver, self.selector = driver, selector
+        self.checkpoint, self.budget = checkpoint, budget
         self.steered: Method | None = None
-        self._allocation, self._done, self._runs = _WARY, 0, 0
+        self._tactics, self._done, self._runs = WARY, 0, 0
 
     def run(self, start: Array, method: Method) -> Array:
         """The solution."""
@@ -91,7 +62,7 @@ class BudgetedRun:
         if is_free:
             first, last, *is_smooth = self._part(lambda: self._choose(start, mean))
             if any(is_smooth):  # a stored stage may lack this item
-                self._allocation = _for_a_smooth_model(self.budget)
+                self._tactics = trusting(self.budget)
         best, descent = self._set_out(first, start, mean)
         batches = {margin: self._share(share) for margin, share in _RESTORING.items()}
         batches = batches if self.driver.goal.constraint and last else {}
@@ -118,16 +89,12 @@ class BudgetedRun:
         """The best point of a first descent, and that descent if the values bear it out."""
         if not method:
             return start, None
-        descent = self._descend(
-            method, start, mean, self._share(self._allocation.first_descent), None
-        )
+        descent = self._descend(method, start, mean, self._share(self._tactics.first_descent), None)
         end = self.driver.solution(descent)
-        runs = self._share(self._allocation.first_selection)
+        runs = self._share(self._tactics.first_selection)
         best = self._select(method, end, start, _waypoints(descent), runs)
-        if self._allocation is not _WARY and (
-            descent.iterate.failed or np.array_equal(best, start)
-        ):
-            self._allocation, runs = _WARY, self._share(_WARY.first_selection)
+        if self._tactics is not WARY and (descent.iterate.failed or np.array_equal(best, start)):
+            self._tactics, runs = WARY, self._share(WARY.first_selection)
             best = self._select(method, end, start, _waypoints(descent), runs)
         failed = descent.iterate.failed or np.array_equal(best, start) or np.array_equal(end, start)
         return best, None if failed else descent
@@ -137,21 +104,21 @@ class BudgetedRun:
     ) -> tuple[Array, DescentState | None]:
         """The best point of a second descent or a search, which takes the runs up to `until`."""
         if not self.steered:
-            self._allocation = _WARY
-        runs = until - self._runs - self._share(self._allocation.last_selection)
+            self._tactics = WARY
+        runs = until - self._runs - self._share(self._tactics.last_selection)
         if self.steered:
             earlier, runs = descent, runs - self._share(_MEAN)
             descent = self._descend(self.steered, best, self._mean(best), runs, earlier)
             end: Array = self.driver.solution(descent)
-            if self._allocation is not _WARY:
+            if self._tactics is not WARY:
                 paths = [d.trajectory for d in (earlier, descent) if d]
-                end = self.driver.project(_settled_mean(np.concatenate(paths)))
+                end = self.driver.project(settled_mean(np.concatenate(paths)))
             trail = _waypoints(descent)
         else:
             trail = self._part(lambda: self._search(best, self.driver.scale_of(start), runs))
             end = trail[-1] if len(trail) else best
             start = best if descent else start  # a search must beat a descent that held good
-        if not (self._allocation.last_selection or (descent and descent.iterate.failed)):
+        if not (self._tactics.last_selection or (descent and descent.iterate.failed)):
             return self._part(lambda: (end, 0, 0, end)), descent
         others = np.vstack([best, trail])
         return self._select(self.steered, end, start, others, until - self._runs), descent
@@ -179,7 +146,7 @@ class BudgetedRun:
         theta = self._inside(theta)
         each = min(max(self._share(_PILOT), 6), 1024)
         first, last, *work = pilot.choose(
-            self.selector, theta, mean, each, self._share(_WARY.first_descent / 4)
+            self.selector, theta, mean, each, self._share(WARY.first_descent / 4)
         )
         problem, goal = self.driver.problem, self.driver.goal
         is_smooth = first is last and first and profile(first, problem).is_pathwise
@@ -194,7 +161,7 @@ class BudgetedRun:
 
         def work() -> Any:
             best: Array = self.selector.select_best(
-                end, start, others, runs - n, self._allocation.doubt
+                end, start, others, runs - n, self._tactics.doubt
             )
             if not (method and n > 1) or np.array_equal(best, end):
                 return best, 0, 0, best
@@ -249,7 +216,7 @@ class BudgetedRun:
         """A descent of at most `runs` runs. It is gentler if it carries on from an earlier one."""
         problem = self.driver.problem
         method = pilot.with_baseline(method, problem, mean)
-        cost, usual = profile(method, problem).runs, self._share(self._allocation.first_descent)
+        cost, usual = profile(method, problem).runs, self._share(self._tactics.first_descent)
         if runs < cost:
             raise ValueError(
                 f"One sample of {profile(method, problem).label} takes {cost:,} replications, "
@@ -260,7 +227,7 @@ class BudgetedRun:
         def work() -> Any:
             driver, steps = self.driver, runs // (n * cost)
             schedule = driver.schedule(theta, steps, *(_GENTLE if after else _BOLD))
-            schedule = schedule._replace(steps=schedule.steps / self._allocation.cooling)
+            schedule = schedule._replace(steps=schedule.steps / self._tactics.cooling)
             state = driver.begin(theta, schedule._replace(key_data=self._own_key, inset=_INSET))
             if after:
                 kept = state.iterate._replace(multipliers=after.iterate.multipliers)
@@ -292,10 +259,3 @@ class BudgetedRun:
 def _waypoints(descent: DescentState) -> np.ndarray:
     path = descent.trajectory
     return path[np.unique(np.ceil(_WAYPOINTS * (len(path) - 1)).astype(int))]
-
-
-def _settled_mean(path: np.ndarray) -> np.ndarray:
-    """Polyak-Ruppert averaging, from where every entry has crossed its later mean a few times."""
-    crossings = np.cumsum(np.diff(path > path[len(path) // 2 :].mean(0), axis=0), axis=0)
-    cut = min((crossings < _CROSSINGS).any(1).sum(), int(_LATEST_CUT * len(path)))
-    return path[cut:].mean(0, np.float64).astype(path.dtype)
