@@ -16,6 +16,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._analysis.ranges import TINY, Range, Ranges
@@ -87,6 +88,10 @@ class _Singularities:
                 self._add_zero_to_the_zero(node, builder)
 
     def _add(self, node: Node, builder: Builder, kind: Kind, guard: Value, remote: bool) -> None:
+        if jnp.issubdtype(guard.dtype, jnp.complexfloating):  # it is zero where both parts are
+            for part in (jnp.real, jnp.imag):
+                self._add(node, builder, kind, self._trace(builder, node, part, guard), remote)
+            return
         is_repeated = self.problem.steps > 1 or node.scope.repeats or node.scope.in_while
         if guard.size and guard in self.reach.dense and not (remote and is_repeated):
             builder.add_site_at(node, kind, guard)

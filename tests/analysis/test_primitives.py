@@ -92,6 +92,8 @@ HIDDEN_JUMPS = {
     ),
     "argsort": (lambda x: jnp.argsort(jnp.array([nn.relu(x), 0]))[0], 0.381),
     "arctan of a pole": (lambda x: jnp.arctan(1 / x), 0.556),
+    "complex pole": (lambda x: jnp.tanh((1 / (1j * x)).imag), -0.519),
+    "phase": (lambda x: ((x + 1j * x) / jnp.abs(x + 1j * x)).real + x, 1.539),
     "clipped pole": (lambda x: jnp.clip(1 / x, -1, 1), 0.590),
     "hypot": (lambda x: x / jnp.hypot(x, 0) + x, 1.763),
     "standardize": (lambda x: nn.standardize(jnp.array([x, -x]), epsilon=0)[0] + x, 1.763),
