@@ -90,7 +90,7 @@ def test_ipa_is_right_and_silent_on_the_races_smoothings(smoothing):
 @pytest.mark.slow
 def test_the_tail_probability(smoothing):
     assert_grad(
-        jg.estimate(models.mm1_tail(smoothing=smoothing), 0.5, key=KEY, n=10_000),
+        jg.estimate(models.mm1_tail(smoothing=smoothing), 0.5, key=KEY, n=10_000, method=jg.DPA()),
         0.824839,
         within=0.012,
     )
