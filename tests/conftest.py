@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -43,6 +44,12 @@ def x64():
 def precision(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture
+def pairs_always(monkeypatch):
+    """The default runs no pilot, so it never leaves its coupled pairs for likelihood ratios."""
+    monkeypatch.setattr("jaxgrad._estimation.choice.LEAST_N", math.inf)
 
 
 @pytest.fixture

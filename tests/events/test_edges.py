@@ -9,6 +9,8 @@ from jaxgrad import dist, models
 from jaxgrad.models import Source, Station
 from tests.helpers import KEY, assert_grad, assert_near, one_input
 
+pytestmark = pytest.mark.usefixtures("pairs_always")
+
 
 def test_a_count_beyond_float32_asks_for_float64():
     decay = models.reaction_network({"X": 10**8}, {"X ->": "k"}, 1.0)

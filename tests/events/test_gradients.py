@@ -12,6 +12,8 @@ from tests.events.cases import by_law, by_rate
 from tests.events.truth import TRUTH
 from tests.helpers import KEY, assert_grad, assert_near
 
+pytestmark = pytest.mark.usefixtures("pairs_always")
+
 slow = pytest.mark.slow
 
 

@@ -10,6 +10,8 @@ import jaxgrad as jg
 from jaxgrad import Clock, dist
 from tests.helpers import KEY, assert_grad, assert_near, assert_same, flat
 
+pytestmark = pytest.mark.usefixtures("pairs_always")
+
 ROOM = 3
 PAIRS = 2000  # so few replications that `Auto` keeps to coupled pairs
 

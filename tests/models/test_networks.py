@@ -15,6 +15,8 @@ from tests.events.test_gradients import assert_true
 from tests.events.truth import TRUTH
 from tests.helpers import KEY, assert_grad, assert_near
 
+pytestmark = pytest.mark.usefixtures("pairs_always")
+
 slow = pytest.mark.slow
 GENE = {"-> M": "k_m", "M -> M + P": "k_p", "M ->": "g_m", "P ->": "g_p"}
 GENE_RATES = {"k_m": 0.6, "k_p": 1.7329, "g_m": 0.3466, "g_p": 0.0023}
