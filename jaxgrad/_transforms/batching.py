@@ -134,7 +134,7 @@ class _Batcher(NamedTuple):
     def _reduce(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         """A short reduction is written out, for XLA's own is slow unless it is over the lanes."""
         shape, axes = equation.invars[0].aval.shape, equation.params["axes"]
-        if not 0 < math.prod(shape[axis] for axis in axes) <= _UNROLLED:
+        if 0 in shape or math.prod(shape[axis] for axis in axes) > _UNROLLED:
             return self._any(equation, inputs)
         combine = functools.partial(functools.reduce, _REDUCTIONS[equation.primitive.name])
         rows = jnp.moveaxis(inputs[0].array, axes, range(len(axes)))

@@ -21,6 +21,10 @@ def test_a_reduction_of_any_length_takes_each_term_once(shape):
         np.testing.assert_allclose(jnp.float32(got), jnp.float32(wanted), rtol=1e-5)
 
 
+def test_an_empty_array_can_be_reduced():
+    assert vmap_last(lambda _, x: x.sum(0), None, np.zeros((3, 0, 4)), 4).shape == (0, 4)
+
+
 INDEXING = {
     "an entry": lambda x, i: x[i[0], i[1]],
     "rows": lambda x, i: x[i],
