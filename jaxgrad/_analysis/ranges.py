@@ -219,8 +219,10 @@ def _magnitude(a: Range) -> Range:
 
 
 def _power(a: Range, exponent: int) -> Range:
+    if abs(exponent) > 64:
+        return Range()
     base = a if exponent % 2 else _magnitude(a)
-    result = functools.reduce(_product, [base] * min(abs(exponent), 64), Range(1.0, 1.0))
+    result = functools.reduce(_product, [base] * abs(exponent), Range(1.0, 1.0))
     return _reciprocal(result) if exponent < 0 else result
 
 
@@ -250,7 +252,7 @@ def _apply(node: Node, row: Row, operands: list[Range]) -> Range:
         case "abs":
             return _magnitude(a)
         case "square" | "integer_pow":
-            return _power(a, node.params.get("y", 2))
+            return _power(a, int(node.params.get("y", 2)))
         case "pow" if b.low == b.high and b.low % 1 == 0:
             return _power(a, int(b.low))
         case "pow":

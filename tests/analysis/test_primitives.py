@@ -11,6 +11,7 @@ from jax.scipy import special
 
 import jaxgrad as jg
 from jaxgrad import dist
+from jaxgrad._analysis import ranges
 from jaxgrad._ir import primitives
 from tests.helpers import KEY, assert_grad, one_input, slow_but
 
@@ -156,3 +157,13 @@ def test_sound_everyday_code_draws_no_warning_under_jit(name):
     model = jg.Model(lambda t: inputs, lambda t, x: EVERYDAY[name](t, x["z"], x["e"]))
     est = jax.eval_shape(lambda t: jg.estimate(model, t, key=KEY, n=4), 0.5)
     assert "sampled" not in est.method
+
+
+@pytest.mark.parametrize("exponent", [-65, -3, 2, 3, 64, 65, 100])
+def test_the_range_of_a_power_holds_its_values(exponent):
+    found, values = (
+        ranges._power(ranges.Range(-2.0, -0.5), exponent),
+        np.array([-2.0, -0.5]) ** exponent,
+    )
+    assert found.low <= values.min()
+    assert values.max() <= found.high
