@@ -113,9 +113,7 @@ def the_carriers() -> Iterator[Figure]:
         ("M/M/1", lambda: queue(100), 2**17),
         ("European call", models.european, 2**22),
     ]:
-        sides = [
-            ours(model := build(), model.theta or 0.5, n, check=check) for check in (True, False)
-        ]
+        sides = [ours(model := build(), model.theta or 0.5, n, check=False) for _ in range(2)]
         with mock.patch.object(Moments, "of", without):
             sides[1]()
         (measured, bare), _ = race(*sides, rounds=40)
