@@ -12,6 +12,7 @@ from jaxgrad._common.trees import Array, ArrayLike, Tree
 _TRUSTED_STEPS = 8  # after which every other step bisects
 _MOST_STEPS = 160
 _LEAP = 3.0
+_MOST_PROBES, _GOLDEN = 1024, (5**0.5 - 1) / 2
 
 
 def value_and_slope(guard: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
@@ -52,15 +53,21 @@ def solve_monotone(
 ) -> Array:
     """The root between the two ends, or NaN if there is none.
 
-    Towards one end the guard may be NaN, as a logarithm is. A root would lie short of there.
+    Towards one end the guard may be NaN, as a logarithm is, or towards both, as an arcsine is. A
+    root would lie short of there.
     """
     values = jax.vmap(guard)(ends)
-    beyond = jnp.where((values > 0).any(), -1.0, 1.0)
+    is_enclosed = jnp.isnan(values).all()
+    anchor, slope = _point_with_a_slope(guard, ends, is_enclosed)
+
+    def beyond(x: Array) -> Array:
+        by_the_other_end = jnp.where((values > 0).any(), -1.0, 1.0)
+        return jnp.where(is_enclosed, jnp.sign(slope) * jnp.sign(x - anchor), by_the_other_end)
 
     def defined(x: Array) -> Array:
-        return jnp.where(jnp.isnan(value := guard(x)), beyond, value)
+        return jnp.where(jnp.isnan(value := guard(x)), beyond(lax.stop_gradient(x)), value)
 
-    at_low, at_high = jnp.where(jnp.isnan(values), beyond, values) > 0
+    at_low, at_high = jnp.where(jnp.isnan(values), beyond(ends), values) > 0
     last = lax.while_loop(
         lambda search: (
             (at_low != at_high) & ~jnp.asarray(search.found) & (search.steps < _MOST_STEPS)
@@ -69,3 +76,19 @@ def solve_monotone(
         NewtonState(start, *jnp.where(at_low, ends, ends[::-1])),
     )
     return jnp.where(last.found, last.x, jnp.nan)
+
+
+def _point_with_a_slope(
+    guard: Callable[[Array], Array], ends: Array, is_wanted: Array
+) -> tuple[Array, Array]:
+    """The point and its slope, or a slope of 0 if the evenly spread probes find none."""
+
+    def probe(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x = ends[0] + (ends[1] - ends[0]) * ((0.5 + last[0] * _GOLDEN) % 1)
+        value, slope = value_and_slope(guard, x)
+        return last[0] + 1, x, jnp.where(jnp.isfinite(value + slope), slope, 0).astype(x.dtype)
+
+    zero = jnp.zeros((), ends.dtype)
+    return lax.while_loop(
+        lambda last: is_wanted & (last[2] == 0) & (last[0] < _MOST_PROBES), probe, (zero,) * 3
+    )[1:]
