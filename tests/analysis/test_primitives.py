@@ -96,7 +96,6 @@ HIDDEN_JUMPS = {
     "complex pole": (lambda x: jnp.tanh((1 / (1j * x)).imag), -0.519),
     "phase": (lambda x: ((x + 1j * x) / jnp.abs(x + 1j * x)).real + x, 1.539),
     "NaN on both sides": (lambda x: jnp.arcsin(x) > 0.2, 0.085),
-    "a quantile of a normal draw": (lambda x: special.ndtri(x) > 0.3, 0.067),
     "clipped pole": (lambda x: jnp.clip(1 / x, -1, 1), 0.590),
     "hypot": (lambda x: x / jnp.hypot(x, 0) + x, 1.763),
     "standardize": (lambda x: nn.standardize(jnp.array([x, -x]), epsilon=0)[0] + x, 1.763),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxgrad._common.trees import Array, ArrayLike, Tree
+from jaxgrad._common.trees import Array, ArrayLike, Packed, Tree
 
 _TRUSTED_STEPS = 8  # after which every other step bisects
 _MOST_STEPS = 160
@@ -83,7 +83,7 @@ def _point_with_a_slope(
 ) -> tuple[Array, Array]:
     """The point and its slope, or a slope of 0 if the evenly spread probes find none."""
 
-    def probe(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def probe(last: Packed) -> Packed:
         x = ends[0] + (ends[1] - ends[0]) * ((0.5 + last[0] * _GOLDEN) % 1)
         value, slope = value_and_slope(guard, x)
         return last[0] + 1, x, jnp.where(jnp.isfinite(value + slope), slope, 0).astype(x.dtype)
