@@ -83,7 +83,7 @@ def costs() -> Iterator[Figure]:
 
 
 def _error_times_time(model: Any, theta: Any, n: int, method: Any, truth: jg.Estimate) -> float:
-    """A step's bias is that of a run 8 times as long, from an unbiased one of that length."""
+    """A step's bias is that of a run 8 times as long, from a longer, unbiased one."""
     (seconds,), (est,) = race(ours(model, theta, n, method=method), rounds=2)
     if not isinstance(method, jg.FDC):
         return seconds * variance(est)

@@ -30,9 +30,8 @@ def single_server(arrival: Any, service: Any, room: int, until: float, **options
 
     def fire(theta: Any, n: Any, event: Any) -> Any:
         lost = event["arrival"] & (n == room)
-        return n + event["arrival"] - lost - event[
-            "service"
-        ], None if "cost_rate" in options else lost
+        cost = None if "cost_rate" in options else lost
+        return n + event["arrival"] - lost - event["service"], cost
 
     return jg.Events(clocks, lambda theta: 0, fire, until=until, **options)
 
