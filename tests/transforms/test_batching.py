@@ -22,7 +22,7 @@ def test_a_reduction_of_any_length_takes_each_term_once(shape):
 
 
 def test_an_empty_array_can_be_reduced():
-    assert vmap_last(lambda _, x: x.sum(0), None, np.zeros((3, 0, 4)), 4).shape == (0, 4)
+    assert vmap_last(lambda _, x: x.sum(0), None, jnp.zeros((3, 0, 4)), 4).shape == (0, 4)
 
 
 INDEXING = {
