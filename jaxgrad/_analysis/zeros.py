@@ -21,7 +21,7 @@ from jaxgrad._analysis.reach import Reach
 from jaxgrad._common.trees import Array
 from jaxgrad._ir.primitives import row_of
 from jaxgrad._ir.program import Node, Program, Value
-from jaxgrad.engine.devices import compiled_without_optimising
+from jaxgrad.engine.compiling import compiled_without_optimising
 
 _SUMS = "add", "add_any", "reduce_sum", "max", "reduce_max"  # of terms that are not negative
 

@@ -8,7 +8,6 @@ The pilot has a key of its own and counts its work, and no clock is read. So the
 the model, theta and n alone. It is independent of the replications that follow, and adds no bias.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -116,9 +115,10 @@ class _Contest(Task):
 
 def _remembered_verdict(pairs: Task, problem: Problem, method: Method, n: int) -> Array | bool:
     scheme = pairs.scheme._replace(key_data=_PILOT_KEY)
-    machine = dataclasses.replace(pairs.machine, progress=False)
+    machine = pairs.machine
 
     def verdict() -> Array | bool:
+        machine.prepare(pairs.job, pairs.arguments, pairs.scheme, scheme.units(n))
         scores = Task(problem, pairs.theta, scheme, method, 1, n, machine)
         if doubts(problem, scores.method):
             return False
@@ -143,10 +143,10 @@ def _pilot_size(n: int) -> int:
 def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
     """The pilots run the very functions that the estimate will, so the winner compiles once."""
     planned, count = (pairs.scheme.units(size) for size in (n, _pilot_size(n)))
-    tallies = [
-        t.machine.run(t.job, t.arguments, t.scheme, 0, count, planned) for t in (pairs, scores)
+    tallies = [  # the scores go first, for the pairs are still compiling
+        t.machine.run(t.job, t.arguments, t.scheme, 0, count, planned) for t in (scores, pairs)
     ]
-    own, rival = (tally.moments[1] for tally in tallies)
+    rival, own = (tally.moments[1] for tally in tallies)
     noise, rival_noise = squared_error(own, rival), rival.stderr**2
     is_better = rival_noise.sum() < pairs.work * noise.sum()
 

@@ -39,6 +39,9 @@ def evaluate(node: Node, *operands: Any) -> list[np.ndarray]:
     if node.name in _IN_NUMPY:
         result = _IN_NUMPY[node.name](node.params, node.outputs[0], *operands)
         return [np.asarray(result)]
+    if node.name in _ARITHMETIC and all(np.asarray(x).dtype.kind == "f" for x in operands):
+        with np.errstate(all="ignore"):
+            return [np.asarray(_ARITHMETIC[node.name](*operands), node.outputs[0].dtype)]
     with jax.core.eval_context():
         return [np.asarray(result) for result in node.apply(*operands)]
 
@@ -67,4 +70,12 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "select_n": lambda _, __, which, *cases: np.choose(which.astype(int), cases),
     "add": lambda _, __, a, b: a + b,
     "lt": lambda _, __, a, b: a < b,
+    "stage": lambda _, result, x: np.asarray(x, result.dtype),
 }
+# On real numbers, these round just as JAX's do.
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative, "abs": np.abs,
+    "sign": np.sign, "max": np.maximum, "min": np.minimum, "sqrt": np.sqrt, "floor": np.floor,
+    "eq": np.equal, "ne": np.not_equal, "le": np.less_equal, "gt": np.greater,
+    "ge": np.greater_equal,
+}  # fmt: skip

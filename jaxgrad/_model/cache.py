@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, TypeVar, cast
 
-import jax
+from jaxgrad.engine.compiling import Outermost
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -43,5 +43,5 @@ def remembered(function: F) -> F:
 def jitted(function: Callable[..., T], owner: Owner, *static: Hashable) -> Callable[..., T]:
     """`function(owner, *static, ...)` as a function of the rest, compiled once."""
     return owner.cache.get(
-        (function, *static), lambda: jax.jit(functools.partial(function, owner, *static))
+        (function, *static), lambda: Outermost(functools.partial(function, owner, *static))
     )

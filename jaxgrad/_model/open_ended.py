@@ -15,7 +15,7 @@ from jaxgrad._common.trees import Array, Layout, OwnTree, Packed, PyTree
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import IsOver, Problem, Recursion
 from jaxgrad.engine import splitmix
-from jaxgrad.engine.devices import compiled_without_optimising
+from jaxgrad.engine.compiling import compiled_without_optimising
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Streams
 from jaxgrad.engine.summation import StepFunction, sum_until

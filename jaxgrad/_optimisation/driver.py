@@ -18,6 +18,7 @@ from jaxgrad._optimisation.descent import Descent, Iterate, Schedule, descend, f
 from jaxgrad._optimisation.goal import Goal
 from jaxgrad._running.machine import Job, Machine, compile_outermost
 from jaxgrad.engine import host
+from jaxgrad.engine.compiling import announced
 from jaxgrad.methods.shared.base import Method, profile, sample
 from jaxgrad.methods.shared.setting import Setting
 
@@ -96,7 +97,8 @@ class Driver:
         done = int(state.iterate.step)
         with contextlib.suppress(KeyboardInterrupt):
             if not kernel.is_compiled(method, state.schedule, state.iterate, 0):
-                advance(0)  # before the bar starts
+                with announced(machine.progress):
+                    advance(0)  # before the bar starts
             with host.progress_bar(steps, " steps", machine.progress, initial=done) as bar:
                 while done < steps and not state.iterate.failed:
                     began = time.perf_counter()

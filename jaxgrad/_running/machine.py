@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxgrad._analysis.traits import captures_tracers, footprint
@@ -16,18 +16,19 @@ from jaxgrad._ir.walker import uses
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine import chunks, devices, host
 from jaxgrad.engine.chunks import Tally
+from jaxgrad.engine.compiling import Outermost, announced
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.shared.modes import prefers_forward
 
 MAX_WORK = 10**14
 MAX_DERIVATIVES = 10**8
+_MOMENT = 2**24  # uniforms, over all the copies of a path
+_MOST_IDLE = 16  # lanes for each that is needed
 
 
-def compile_outermost(function: Callable[..., PyTree]) -> devices.Outermost:
+def compile_outermost(function: Callable[..., PyTree]) -> Outermost:
     """With the engine's options for the operations that it has."""
-    return devices.Outermost(
-        function, lambda jaxpr: devices.tuned_options(functools.partial(uses, jaxpr))
-    )
+    return Outermost(function, lambda jaxpr: devices.tuned_options(functools.partial(uses, jaxpr)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +55,18 @@ class Job:
             stored = active * (4 + 4 * math.isqrt(problem.steps))
         else:
             stored = active * 4 * (1 + size if self.order else 1)
-        return devices.chunk_width(needed, active, stored + 4 * derivatives, platform)
+        work = needed * problem.work
+        return devices.chunk_width(needed, active, stored + 4 * derivatives, work, platform)
+
+    def spare_lanes(self, needed: int) -> int:
+        """So many lanes take a moment, so any smaller n may as well share what they compile.
+
+        A replication may take far longer than its uniforms suggest, so a tiny n gets none.
+        """
+        affordable = min(_MOMENT // (self.problem.work * self.copies), devices.USUAL_WIDTH)
+        if _MOST_IDLE * needed < affordable:
+            return needed
+        return 1 << max(affordable, 1).bit_length() - 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +95,13 @@ class Machine:
         automatic = job.width(math.ceil(n / (self.mesh.size if self.mesh else 1)), platform)
         return min(self.chunk, n) if self.chunk else automatic
 
+    def prepare(self, job: Job, arguments: PyTree, scheme: Independent, planned: int) -> None:
+        """Start to compile what `run` will need, and return at once."""
+        if not _is_traced(job, arguments, scheme):
+            kernel = self._kernel(job, self._width(job, scheme, planned, False), False)
+            with announced(self.progress):
+                kernel.prepare(arguments, scheme, *np.zeros(2, np.uint32))
+
     def run(
         self,
         job: Job,
@@ -93,39 +112,52 @@ class Machine:
         planned: int | None = None,
     ) -> Tally:
         """Tally the units from `start` up to `stop`, in chunks that suit `planned` units."""
-        problem, count = job.problem, self.mesh.size if self.mesh else 1
-        work = scheme.copies * problem.work
-        planned = planned or stop - start
-        if planned * work > MAX_WORK:
+        traced = _is_traced(job, arguments, scheme)
+        width = self._width(job, scheme, planned or stop - start, traced)
+        kernel = self._kernel(job, width, traced)
+        if traced:
+            return kernel(arguments, scheme, start, stop)
+        with announced(self.progress):
+            return host.run(
+                functools.partial(kernel, arguments, scheme),
+                start,
+                stop,
+                width=width * (self.mesh.size if self.mesh else 1),
+                work=scheme.copies * job.problem.work,
+                threads=self._threads,
+                progress=self.progress,
+                is_compiled=functools.partial(kernel.is_compiled, arguments, scheme),
+            )
+
+    @property
+    def _threads(self) -> int:
+        """Collectives must start in one order on every device, so a mesh gets one."""
+        return 1 if self.mesh else self.threads or devices.default_threads()
+
+    def _width(self, job: Job, scheme: Independent, planned: int, traced: bool) -> int:
+        """That of a chunk, in units."""
+        n = planned * scheme.copies
+        if (work := n * job.problem.work) > MAX_WORK:
             raise ValueError(
-                f"This run would draw {planned * work:.1e} uniforms, above the limit of "
+                f"This run would draw {work:.1e} uniforms, above the limit of "
                 f"{MAX_WORK:.0e}, which takes days. Lower n or the horizon."
             )
-        traced = is_traced((arguments, scheme)) or captures_tracers(problem)
-        # Collectives must start in one order on every device, so a mesh gets one thread.
-        threads = 1 if self.mesh or traced else self.threads or devices.default_threads()
-        n = planned * scheme.copies
-        if planned * work > host.MOST_WORK:  # a few long runs should still fill every core
-            n = max(math.ceil(n / threads), min(n, 32))
-        width = max(self.lanes(job, n) // scheme.copies, 1)
-        compile_: Callable[..., Any] = jax.jit if traced else compile_outermost
-        sampler = functools.partial(job.function, problem, *job.static)
+        if work > host.MOST_WORK and not traced:  # a few long runs should still fill every core
+            n = max(math.ceil(n / self._threads), min(n, 32))
+        elif not (traced or self.chunk):
+            n = max(n, job.spare_lanes(n))
+        return max(self.lanes(job, n) // scheme.copies, 1)
+
+    def _kernel(self, job: Job, width: int, traced: bool) -> Outermost:
+        sampler = functools.partial(job.function, job.problem, *job.static)
         keeps_last = job.keeps_last and not traced
-        kernel = problem.cache.get(
-            (job.function, job.static, width, self.mesh, traced, job.keeps_last),
-            lambda: compile_(
+        return job.problem.cache.get(
+            (job.function, job.static, width, self.mesh, keeps_last),
+            lambda: compile_outermost(
                 functools.partial(chunks.tally, sampler, width, self.mesh, keeps_last=keeps_last)
             ),
         )
-        if traced:
-            return kernel(arguments, scheme, start, stop)
-        return host.run(
-            functools.partial(kernel, arguments, scheme),
-            start,
-            stop,
-            width=width * count,
-            work=work,
-            threads=threads,
-            progress=self.progress,
-            is_compiled=functools.partial(kernel.is_compiled, arguments, scheme, start, stop),
-        )
+
+
+def _is_traced(job: Job, arguments: PyTree, scheme: Independent) -> bool:
+    return is_traced((arguments, scheme)) or captures_tracers(job.problem)

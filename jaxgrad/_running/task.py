@@ -24,6 +24,7 @@ from jaxgrad._running import failures
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate, as_fields
 from jaxgrad.engine.chunks import Tally
+from jaxgrad.engine.compiling import announced
 from jaxgrad.engine.sampling import Antithetic, Independent
 from jaxgrad.engine.sobol import Sobol
 from jaxgrad.methods.dpa import DPA
@@ -85,10 +86,11 @@ class Task:
         self.problem, self.theta, self.scheme = problem, theta, scheme
         self.order, self.machine = order, machine
         self.traced = is_traced((theta, scheme, method)) or captures_tracers(problem)
-        # One run that never ends is found out in a moment, where a chunk of them takes minutes.
-        if not self.traced and (error := problem.fault(theta, scheme, 0)):
-            raise error
-        self._prepare(as_method(method), effort)
+        with announced(machine.progress):
+            # One run that never ends is found out in a moment, where a chunk of them takes minutes.
+            if not self.traced and (error := problem.fault(theta, scheme, 0)):
+                raise error
+            self._prepare(as_method(method), effort)
         objections = self.setting.objections
         if (
             not is_traced(objections)

@@ -34,7 +34,7 @@ from jaxgrad._ir.program import Node
 from jaxgrad._transforms import graph
 from jaxgrad._transforms.blocks import Block
 from jaxgrad._transforms.samplers import Sample
-from jaxgrad.engine.devices import compiled_without_optimising
+from jaxgrad.engine.compiling import compiled_without_optimising
 
 _DERIVATIONS = "random_split", "random_fold_in"
 _COPIES = "random_wrap", "random_unwrap", "random_clone", "copy", "select_n"

@@ -30,7 +30,7 @@ from jaxgrad._transforms.paths import Accumulator
 from jaxgrad._transforms.rows import Obstacle, Rows, every_position, with_a_mark_for_filling
 from jaxgrad._transforms.samplers import NOISES
 from jaxgrad._transforms.step_graph import Entry, Input, StepGraph
-from jaxgrad.engine.devices import compiled_without_optimising
+from jaxgrad.engine.compiling import compiled_without_optimising
 
 _LONGEST_BESIDE = 32  # rounds of another loop, which each step would run again
 

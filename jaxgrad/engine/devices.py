@@ -1,7 +1,7 @@
 """What depends on the hardware: chunk widths, threads and compiler options."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +13,10 @@ class _Limits(NamedTuple):
     memory: int  # numbers that a chunk may hold in all
 
 
-_CPU = _Limits(lanes=1024, quick=2**17, memory=2**24)
+USUAL_WIDTH = 1024
+_CPU = _Limits(lanes=USUAL_WIDTH, quick=2**17, memory=2**24)
 _ACCELERATOR = _Limits(lanes=2**16, quick=2**26, memory=2**27)
+_WORTH_COMPILING = 2**26  # uniforms, for a run to get wider chunks than shorter ones have
 _NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
 
 Options = dict[str, Any]
@@ -32,11 +34,15 @@ def platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
-def chunk_width(needed: int, active: int, stored: int, platform: str) -> int:
-    """Lanes for `needed` replications that each work on `active` numbers and hold `stored`."""
+def chunk_width(needed: int, active: int, stored: int, work: int, platform: str) -> int:
+    """Lanes for `needed` replications that each work on `active` numbers and hold `stored`.
+
+    Together they draw `work` uniforms.
+    """
     limits = _CPU if platform == "cpu" else _ACCELERATOR
     # Wider chunks spread the cost of each operation's call, but fewer of them leave cores idle.
-    widest = limits.lanes * (8 if needed >= 32 * limits.lanes and active <= 4 else 1)
+    is_plenty = needed >= 32 * limits.lanes and work >= _WORTH_COMPILING
+    widest = limits.lanes * (8 if is_plenty and active <= 4 else 1)
     fits = min(widest, max(limits.quick // active, _NARROW), max(limits.memory // stored, 1))
     return min(1 << (fits.bit_length() - 1), 1 << (needed - 1).bit_length())
 
@@ -57,44 +63,3 @@ def tuned_options(uses: Callable[..., bool]) -> Options:
     # On jaxlib 0.10 this pass makes each lone sum or product slow. Only a scatter needs it.
     skipped = _CPU_OPTIONS["xla_disable_hlo_passes"]
     return _CPU_OPTIONS | {"xla_disable_hlo_passes": f"{skipped},fusion-wrapper"}
-
-
-class Outermost:
-    """`jax.jit` with compiler options, which JAX accepts only outside every other transformation.
-
-    Args:
-        options_for: From the function's jaxpr to the options that suit it on a CPU.
-    """
-
-    def __init__(self, function: Callable[..., Any], options_for: Callable[[Any], Options]) -> None:
-        self._function, self._options_for, self._plain = function, options_for, jax.jit(function)
-        self._compiled: dict[Hashable, Callable[..., Any]] = {}
-
-    def is_compiled(self, *arguments: Any) -> bool:
-        return _signature(arguments) in self._compiled
-
-    def __call__(self, *arguments: Any) -> Any:
-        signature = _signature(arguments)
-        if signature in self._compiled:
-            return self._compiled[signature](*arguments)
-        options = platform() == "cpu" and self._options_for(self._plain.trace(*arguments).jaxpr)
-        chosen = jax.jit(self._function, compiler_options=options) if options else self._plain
-        try:
-            result = chosen(*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            # XLA's options come and go, and it may make a scatter of its own.
-            if not (options and ("option" in str(error) or "UNIMPLEMENTED" in str(error))):
-                raise
-            chosen, result = self._plain, self._plain(*arguments)
-        self._compiled[signature] = chosen
-        return result
-
-
-def compiled_without_optimising(function: Callable[..., Any]) -> Outermost:
-    """For code that runs too briefly to repay the code generator's optimisations."""
-    return Outermost(function, lambda _: {"xla_backend_optimization_level": 0})
-
-
-def _signature(arguments: Any) -> Hashable:
-    leaves, structure = jax.tree.flatten(arguments)
-    return structure, *[getattr(leaf, "shape", ()) for leaf in leaves]

@@ -78,14 +78,14 @@ def run(
     work: int,
     threads: int,
     progress: bool,
-    is_compiled: Callable[[], bool],
+    is_compiled: Callable[[np.uint32, np.uint32], bool],
 ) -> Tally:
     """The tally of a range in float64, or after Ctrl-C that of its leading part, if any."""
     if stop - start <= width and width * work <= MOST_WORK:
         return _fetch(kernel, start, stop)
     # Compile before the bar starts and the threads race to. Waiting for the result matters too:
     # across processes, the collectives of two calls that overlap can pair up wrongly.
-    if not is_compiled():
+    if not is_compiled(np.uint32(0), np.uint32(0)):
         _fetch(kernel, 0, 0)
     total = None
     try:

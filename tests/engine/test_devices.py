@@ -129,8 +129,9 @@ def test_every_method_lowers_for_cuda_with_no_call_to_the_host(method):
 
 
 def test_an_accelerator_gets_wider_chunks_and_a_large_model_narrower_ones():
-    assert devices.chunk_width(10**6, 2, 16, "gpu") >= 8 * devices.chunk_width(10**6, 2, 16, "cpu")
-    assert devices.chunk_width(10**6, 10**7, 10**8, "cpu") == 1
+    on_gpu, on_cpu = (devices.chunk_width(10**6, 2, 16, 10**9, where) for where in ("gpu", "cpu"))
+    assert on_gpu >= 8 * on_cpu
+    assert devices.chunk_width(10**6, 10**7, 10**8, 10**13, "cpu") == 1
 
 
 def test_a_compiler_option_that_xla_has_dropped_is_done_without(monkeypatch):
@@ -150,7 +151,8 @@ def test_the_options_spoil_no_elementary_function_and_no_scatter(user_environmen
                 with jax.enable_x64(x64):
                     loop = compile_outermost(lambda x: jax.lax.map(lambda x: each(jnp, x), x))
                     np.testing.assert_allclose(loop(x), each(np, x), rtol=1e-4)
-        from jaxgrad.engine.devices import Outermost, tuned_options
+        from jaxgrad.engine.compiling import Outermost
+        from jaxgrad.engine.devices import tuned_options
         def count(places):
             return jnp.zeros(3).at[places].add(1)
         unforeseen = Outermost(count, lambda _: tuned_options(lambda *primitives: False))

@@ -19,7 +19,7 @@ from jaxgrad._model.events.run import FIRST_FAULT, Run
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem, Recursion
 from jaxgrad.dist import Uniform
-from jaxgrad.engine.devices import compiled_without_optimising
+from jaxgrad.engine.compiling import compiled_without_optimising
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
