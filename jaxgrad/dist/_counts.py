@@ -7,8 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, ArrayLike, Numbers
-from jaxgrad.dist._base import Rule, WeakDerivative, by_precision, positive, probability
+from jaxgrad.dist._base import (
+    Distribution,
+    Rule,
+    WeakDerivative,
+    by_precision,
+    positive,
+    probability,
+)
 from jaxgrad.dist._count import Count
 from jaxgrad.dist._finite import Steps, priority_if
 from jaxgrad.dist._incomplete import beta_tail, gamma_tail
@@ -56,15 +64,21 @@ class Binomial(Count):
         rest = jnp.maximum(self.total_count - k, 1)
         return beta_tail(-side, k + 1, rest, self.probs, 1 - self.probs)
 
-    def _rise(self, k: Array) -> Array:
-        return (self.total_count - k) / (k + 1) * (self.probs / (1 - self.probs))
+    def _rise(self, k: Array) -> tuple[ArrayLike, ArrayLike]:
+        return (self.total_count - k) * self.probs, (k + 1) * (1 - self.probs)
 
     @property
-    def _one_fewer(self) -> "Binomial":
-        return Binomial(jnp.maximum(self.total_count - 1, 0), self.probs)
+    def _skew(self) -> ArrayLike:
+        return 1 - 2 * self.probs
 
-    def _moving_cdf(self, k: Array, mass: Array) -> Array:
-        return -lax.stop_gradient(self.total_count) * self._one_fewer._masses(k)[0] * self.probs
+    def _moving_cdf(self, k: Array, mass: Array, next_mass: Array) -> Array:
+        failures = lax.stop_gradient(self.total_count) - k
+        return -(failures * mass + (k + 1) * next_mass) * self.probs
+
+    def _log_likelihood(self, outcome: Array) -> Array:
+        k, p = real(outcome), self.probs
+        moving = xlogy(k, p) + xlogy(lax.stop_gradient(self.total_count) - k, 1 - p)
+        return lax.stop_gradient(self.log_prob(k)) + tangent_only(moving)
 
     def _hidden_mass(self) -> Array | None:
         edge = jnp.where(self.probs == 0, 1, 0) - jnp.where(self.probs == 1, 1, 0)
@@ -83,7 +97,7 @@ class Binomial(Count):
         return 0, self.total_count
 
     def _standard(self) -> dict[str, WeakDerivative]:
-        rest = self._one_fewer._draw
+        rest = Binomial(jnp.maximum(self.total_count - 1, 0), self.probs)._draw
         return {
             "probs": WeakDerivative(
                 self.total_count, lambda u, v: rest(u) + 1, lambda u, v: rest(u)
@@ -99,7 +113,6 @@ class Bernoulli(Binomial):
 
     parameters = ("probs",)
     total_count: Any = 1.0
-    _is_tabulated = False
 
     def __init__(self, probs: Numbers) -> None:
         self._set(probs=probs)
@@ -113,6 +126,8 @@ class Bernoulli(Binomial):
 
     def icdf(self, u: Array) -> Array:
         return (1 - real(u) < self.probs).astype(int)
+
+    _draw, _log_likelihood = Distribution._draw, Distribution._log_likelihood
 
     def _steps(self, outcome: Array) -> Steps:
         zero = jnp.zeros_like(outcome)[None]
@@ -147,11 +162,19 @@ class Poisson(Count):
     def _inner_tail(self, k: Array, side: ArrayLike) -> Array:
         return gamma_tail(-side, k + 1, self.rate)
 
-    def _rise(self, k: Array) -> Array:
-        return self.rate / (k + 1)
+    def _rise(self, k: Array) -> tuple[ArrayLike, ArrayLike]:
+        return self.rate, k + 1
 
-    def _moving_cdf(self, k: Array, mass: Array) -> Array:
+    @property
+    def _skew(self) -> ArrayLike:
+        return 1.0
+
+    def _moving_cdf(self, k: Array, mass: Array, next_mass: Array) -> Array:
         return -mass * self.rate
+
+    def _log_likelihood(self, outcome: Array) -> Array:
+        moving = xlogy(real(outcome), self.rate) - self.rate
+        return lax.stop_gradient(self.log_prob(outcome)) + tangent_only(moving)
 
     def _hidden_mass(self) -> Array | None:
         return jnp.where(self.rate == 0, self.rate, 0).sum()
@@ -182,7 +205,6 @@ class Geometric(Count):
 
     parameters = ("probs",)
     probs: Array
-    _is_tabulated = False
 
     def __init__(self, probs: Numbers) -> None:
         self._set(probs=probs)
@@ -198,7 +220,14 @@ class Geometric(Count):
         log_sf = k * jnp.log1p(-self.probs)
         return jnp.where(side > 0, -jnp.expm1(log_sf), jnp.exp(log_sf))
 
-    def _moving_cdf(self, k: Array, mass: Array) -> Array:
+    def _rise(self, k: Array) -> tuple[ArrayLike, ArrayLike]:
+        return 1 - self.probs, 1.0
+
+    @property
+    def _skew(self) -> ArrayLike:
+        return 2 / self.probs - 1
+
+    def _moving_cdf(self, k: Array, mass: Array, next_mass: Array) -> Array:
         return k * mass / lax.stop_gradient(self.probs) * self.probs
 
     def _hidden_mass(self) -> Array | None:
@@ -207,6 +236,8 @@ class Geometric(Count):
     def icdf(self, u: Array) -> Array:
         trials = jnp.ceil(unit_exponential(real(u)) / -jnp.log1p(-self.probs))
         return jnp.maximum(trials, 1).astype(int)
+
+    _draw = Distribution._draw
 
     @property
     def mean(self) -> Array:
@@ -243,6 +274,7 @@ class NegativeBinomial(Count):
     parameters = ("total_count", "probs")
     total_count: Array
     probs: Array
+    _may_have_a_long_tail = True
 
     def __init__(self, total_count: Numbers, probs: Numbers) -> None:
         self._set(total_count=total_count, probs=probs)
@@ -258,8 +290,12 @@ class NegativeBinomial(Count):
     def _inner_tail(self, k: Array, side: ArrayLike) -> Array:
         return beta_tail(-side, k + 1, self.total_count, self.probs, 1 - self.probs)
 
-    def _rise(self, k: Array) -> Array:
-        return (self.total_count + k) / (k + 1) * self.probs
+    def _rise(self, k: Array) -> tuple[ArrayLike, ArrayLike]:
+        return (self.total_count + k) * self.probs, k + 1
+
+    @property
+    def _skew(self) -> ArrayLike:
+        return (1 + self.probs) / (1 - self.probs)
 
     def _hidden_mass(self) -> Array | None:
         return jnp.where(self.probs == 0, self.probs, 0).sum()

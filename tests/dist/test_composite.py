@@ -172,15 +172,20 @@ def test_a_bad_parameter_is_named(make, message):
     [
         *((lambda m=m: dist.Poisson(m), stats.poisson(m)) for m in (1e-3, 20.0, 150.0, 5000.0)),
         (lambda: dist.Binomial(50, 0.3), stats.binom(50, 0.3)),
-        (lambda: dist.NegativeBinomial(0.5, 0.97), stats.nbinom(0.5, 0.03)),
+        (lambda: dist.Binomial(40, 0.999), stats.binom(40, 0.999)),
+        (lambda: dist.Binomial(10**5, 0.9), stats.binom(10**5, 0.9)),
+        *(
+            (lambda r=r, p=p: dist.NegativeBinomial(r, p), stats.nbinom(r, 1 - p))
+            for r, p in [(0.5, 0.97), (50.0, 0.9), (2.0, 0.999), (1e5, 0.4)]
+        ),
     ],
 )
-def test_lanes_that_share_a_count_law_draw_what_scipy_does(ours, theirs, x64):
+def test_count_laws_draw_what_scipy_does_whether_narrow_wide_or_long_tailed(ours, theirs, x64):
     law, u = ours(), np.append(np.linspace(0.001, 0.999, 997), [1e-9, 1 - 1e-9])
     counts = jax.jit(jax.vmap(law._draw))(u)
     np.testing.assert_array_equal(counts, theirs.ppf(u))
     beside = np.stack([counts - 1, counts, counts + 1])
-    masses = jax.jit(jax.vmap(law._masses))(*beside)
+    masses = jax.jit(jax.vmap(law._masses_around))(counts)
     np.testing.assert_allclose(masses, theirs.pmf(beside), rtol=1e-9)
 
 
