@@ -2,10 +2,11 @@
 
 Both are log-concave once the support is stretched to the whole line, by a log or a logit. So the
 log of either tail is concave there, and Newton's method on it converges from any start.
+Halley's correction, which is kept small, spares it about half of its steps.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +15,25 @@ from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 from jax.scipy import special
 
-from jaxgrad._common.trees import Array, ArrayLike, Numbers, select, sum_of
+from jaxgrad._common.trees import Array, ArrayLike, Numbers, select, sum_of, with_leaves
 from jaxgrad.dist._base import Continuous, Rule, WeakDerivative, by_precision, positive
 from jaxgrad.dist._hahn_jordan import split_at
-from jaxgrad.dist._incomplete import beta_tail, gamma_tail
+from jaxgrad.dist._incomplete import beta_tail, gamma_tail, log_beta_density
 from jaxgrad.dist._lifetimes import scale_or_rate
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._saddle import Point, complement, log_beta_kernel, log_gamma_kernel
 from jaxgrad.dist._shared import interpolated
-from jaxgrad.dist._special import newton, real, unit_exponential
+from jaxgrad.dist._special import halley, real, slopes_of, unit_exponential
 
 
-def _tail_step(tail: Array, target: Array, log_density: Array, unit: Array) -> Array:
-    """Newton's step on the log of a rising tail, kept short while the tail underflows."""
-    step = jnp.log(target / tail) * jnp.exp(jnp.log(tail) - log_density)
+def _tail_step(tail: Array, target: Array, log_density: Array, bend: Array, unit: Array) -> Array:
+    """Halley's step on the log of a rising tail, kept short while the tail underflows.
+
+    `bend` is the slope of the log of the density. Far from the root the step is nearly Newton's.
+    """
+    reach = jnp.exp(jnp.log(tail) - log_density)  # 1 over the slope of the tail's log
+    gap = jnp.log(target / tail)
+    step = gap * reach / (1 + jnp.clip(gap * (bend * reach - 1) / 2, -0.3, 0.3))
     return jnp.clip(jnp.where(tail > 0, step, unit), -8 * unit, 8 * unit)
 
 
@@ -57,7 +63,8 @@ def shape_rule(name: str, shape: Array) -> Rule:
 
 @jax.jit
 def _solve_gamma(a: Array, u: Array) -> Point:
-    upper, centre = u > 0.5, jnp.maximum(a, 1)  # it solves for the log of x over this
+    side = jnp.where(u > 0.5, -1, 1).astype(u.dtype)
+    centre = jnp.maximum(a, 1)  # it solves for the log of x over this
     floor = _floor(u) - jnp.log(centre)
     cube_root = 1 - 1 / (9 * a) + normal_quantile(u) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
     near_zero = (jnp.log(u) + special.gammaln(a + 1)) / a - jnp.log(centre)  # a lower bound
@@ -65,18 +72,12 @@ def _solve_gamma(a: Array, u: Array) -> Point:
 
     def step(y: Array) -> Array:
         x = centre * jnp.exp(y)
-        tail = gamma_tail(jnp.where(upper, -1.0, 1.0), a, x)
-        change = _tail_step(
-            tail, jnp.where(upper, 1 - u, u), log_gamma_kernel(a, Point.at(x)), _unit(a)
-        )
-        return jnp.clip(jnp.where(upper, -change, change), floor - y, 1)
+        tail, log_density = gamma_tail(side, a, x), log_gamma_kernel(a, Point.at(x))
+        change = _tail_step(tail, jnp.minimum(u, 1 - u), log_density, side * (a - x), _unit(a))
+        return jnp.clip(side * change, floor - y, 1)
 
-    y = newton(step, jnp.maximum(start, floor), _unit(a))
+    y = halley(step, jnp.maximum(start, floor), _unit(a))
     return Point(centre * jnp.exp(y), jnp.where(near_zero < floor, near_zero, y) + jnp.log(centre))
-
-
-def _flow(cdf: Callable[[Array], Array], shape: Array) -> Array:
-    return jax.jvp(cdf, (shape,), (jnp.ones_like(shape),))[1]
 
 
 def _log_gamma(a: Array, u: Array, moves: bool = False) -> list[Array]:
@@ -85,7 +86,7 @@ def _log_gamma(a: Array, u: Array, moves: bool = False) -> list[Array]:
     if not moves:
         return [jnp.log(x / a)]
     density = jnp.exp(log_gamma_kernel(a, Point.at(x)))
-    return [jnp.log(x / a), -_flow(lambda a: gamma_tail(1.0, a, x), a) / density]
+    return [jnp.log(x / a), -slopes_of(lambda a: gamma_tail(1.0, a, x), a)[1][0] / density]
 
 
 @jax.custom_jvp
@@ -109,7 +110,7 @@ def solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
     """The quantile, and 1 less it."""
     flipped = u > beta_tail(1.0, a, b, *real([0.5, 0.5]))  # solve for the smaller of the two
     a, b, below, above = select(flipped, (b, a, 1 - u, u), (a, b, u, 1 - u))
-    upper, least = below > 0.5, jnp.minimum(a, b)
+    side, least = jnp.where(below > 0.5, -1, 1).astype(u.dtype), jnp.minimum(a, b)
     odds = jnp.minimum(jnp.maximum(a, 1) / b, 1)  # it solves for the log of the odds over these
     floor, ceiling = _floor(u) - jnp.log(odds), -jnp.log(odds)
     some = jnp.minimum(a / (a + b), 0.5)
@@ -120,7 +121,8 @@ def solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
     )
     near_zero = (jnp.log(below * a) + log_beta) / a - jnp.log(odds)
     z = jnp.where(flipped, -1, 1) * normal_quantile(u)
-    near_normal = jnp.log(a / b / odds) + z * jnp.sqrt(1 / a + 1 / b)
+    skew = (1 / b - 1 / a) * (z**2 + 2) / 6  # of the logit, by Cornish and Fisher
+    near_normal = jnp.log(a / b / odds) + z * jnp.sqrt(1 / a + 1 / b) + jnp.where(b > 1, skew, 0)
     start = jnp.maximum(near_zero, jnp.where(a > 1, jnp.minimum(near_normal, 3), floor))
 
     def both(y: Array) -> tuple[Point, Point]:
@@ -129,13 +131,12 @@ def solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
 
     def step(y: Array) -> Array:
         x, rest = both(y)
-        tail = beta_tail(jnp.where(upper, -1.0, 1.0), a, b, x.x, rest.x)
-        change = _tail_step(
-            tail, jnp.where(upper, above, below), log_beta_kernel(a, b, x, rest), _unit(least)
-        )
-        return jnp.clip(jnp.where(upper, -change, change), floor - y, jnp.minimum(ceiling - y, 1))
+        tail, log_density = beta_tail(side, a, b, x.x, rest.x), log_beta_density(a, b, x.x, rest.x)
+        bend = side * (a * rest.x - b * x.x)
+        change = _tail_step(tail, jnp.minimum(below, above), log_density, bend, _unit(least))
+        return jnp.clip(side * change, floor - y, jnp.minimum(ceiling - y, 1))
 
-    x, rest = both(newton(step, jnp.clip(start, floor, ceiling), _unit(least)))
+    x, rest = both(halley(step, jnp.clip(start, floor, ceiling), _unit(least)))
     x = x._replace(log=jnp.where(near_zero < floor, near_zero + jnp.log(odds), x.log))
     return select(flipped, (rest, x), (x, rest))
 
@@ -147,11 +148,14 @@ def _below_one(x: Array) -> Array:
 def _odds(shapes: tuple[Array, Array], u: Array, moving: tuple[int, ...] = ()) -> list[Array]:
     """The log of the quantile's odds over `a / b`, and the slope of its logit in some shapes."""
     (a, b), (x, y) = shapes, solve_beta(*shapes, u)
-    density = jnp.exp(log_beta_kernel(a, b, Point.at(x.x), Point.at(y.x)))
-    cdfs = (lambda a: beta_tail(1.0, a, b, x.x, y.x), lambda b: beta_tail(1.0, a, b, x.x, y.x))
+    density = jnp.exp(log_beta_density(a, b, x.x, y.x))
+
+    def cdf(*moved: Array) -> Array:
+        return beta_tail(1.0, *with_leaves(shapes, dict(zip(moving, moved, strict=True))), x.x, y.x)
+
     log = jnp.log(x.x / y.x * (b / a))
     log = jnp.where(jnp.isfinite(log), log, jnp.log(x.x) - jnp.log(y.x) + jnp.log(b / a))
-    return [log, *(-_flow(cdfs[i], shapes[i]) / density for i in moving)]
+    return [log, *(-flow / density for flow in slopes_of(cdf, *(shapes[i] for i in moving))[1])]
 
 
 def _from_odds(a: Array, b: Array, log: Array) -> tuple[Array, Array]:

@@ -8,30 +8,54 @@ rounds. Forward mode through the same loops gives the derivatives in the shapes.
 `side` is 1 for the lower tail, and -1 for the upper.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
-from jaxgrad._common.trees import Array, ArrayLike, OwnTree, select
+from jaxgrad._common.trees import Array, ArrayLike, Packed, select, sum_of, with_leaves
 from jaxgrad.dist._saddle import Point, log_beta_kernel, log_gamma_kernel
-from jaxgrad.dist._special import polynomial
+from jaxgrad.dist._special import polynomial, slopes_of
 
 _LARGE = 50.0  # a shape
 _FALL = 36.0  # of the log of the density, over the range of a quadrature
+_STRIDE = 4  # levels that XLA makes one loop of, unless they are differentiated
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
-def _from_the_bottom(level: Callable[..., OwnTree], bottom: OwnTree, depth: Array) -> OwnTree:
-    """Apply `level(m, below)` for m from `depth` down to 1."""
-    top = jnp.ceil(jnp.nan_to_num(lax.stop_gradient(depth), nan=0, posinf=0).max())
-    return lax.while_loop(lambda c: c[0] > 0, lambda c: (c[0] - 1, level(*c)), (top, bottom))[1]
+def _from_the_bottom(
+    level: Callable[[Array, Array], Array], bottom: Array, depth: Array, stride: int
+) -> Array:
+    """Apply `level(m, below)` for m from `depth` down to 1, `stride` of them in each round."""
+
+    def round_(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        m, below = carry
+        for step in range(stride):
+            below = level(m - step, below)
+        return m - stride, below
+
+    start: tuple[Array, Array] = depth.max(), bottom
+    return lax.while_loop(lambda carry: carry[0] > 0, round_, start)[1]
 
 
-def _slope(function: Callable[[Array], Array], at: Array) -> Array:
-    return jax.jvp(function, (at,), (jnp.ones_like(at),))[1]
+def _in_strides(depth: Array) -> Array:
+    depth = jnp.nan_to_num(lax.stop_gradient(depth), nan=0, posinf=0)
+    return _STRIDE * jnp.ceil(depth / _STRIDE)
+
+
+def _with_slopes(function: Callable[..., Array], primals: Packed, tangents: Packed) -> Packed:
+    """The value, and a term of the derivative for each tangent that is not zero, in one pass."""
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+    def of_moving(*moved: Array) -> Array:
+        return function(*with_leaves(primals, dict(zip(moving, moved, strict=True))))
+
+    value, slopes = slopes_of(of_moving, *(primals[i] for i in moving))
+    return value, [tangents[i] * slope for i, slope in zip(moving, slopes, strict=True)]
 
 
 def _beyond_linear(s: Array) -> Array:
@@ -45,11 +69,13 @@ def _outwards(bend: Callable[[Array], Array], rate: Array, curvature: Array, lar
     reach = lax.stop_gradient(2 * _FALL / (rate + jnp.sqrt(rate**2 + 2 * _FALL * curvature)))
     nodes, weights = (jnp.asarray(a, reach.dtype) / 2 for a in (_NODES + 1, _WEIGHTS))
 
-    def add(m: Array, total: Array) -> Array:
-        s = reach * nodes[m.astype(int) - 1]
-        return total + weights[m.astype(int) - 1] * jnp.exp(-rate * s - bend(s))
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        m, total = carry[0] - 1, carry[1]
+        s = reach * nodes[m]
+        return m, total + weights[m] * jnp.exp(-rate * s - bend(s))
 
-    return reach * _from_the_bottom(add, jnp.zeros_like(reach), large * float(len(nodes)))
+    start: tuple[Array, Array] = jnp.where(large.any(), len(nodes), 0), jnp.zeros_like(reach)
+    return reach * lax.while_loop(lambda carry: carry[0] > 0, add, start)[1]
 
 
 def _overlap(x: Array) -> float:
@@ -61,22 +87,22 @@ def _tail(side: ArrayLike, is_lower: ArrayLike, part: Array) -> Array:
     return jnp.where(is_lower == (side > 0), part, 1 - part)
 
 
-@jax.jit
-def _gamma_tail(side: Array, a: Array, x: Array) -> Array:
+@functools.partial(jax.jit, static_argnames="stride")
+def _gamma_tail(side: Array, a: Array, x: Array, *, stride: int) -> Array:
     """By the lower tail's series near the origin, and by the upper tail's fraction beyond."""
     inside, large = (x > 0) & (x < jnp.inf), a > _LARGE
     lower = x < jnp.where(large, a, a + _overlap(x))
     x, small = jnp.where(inside, x, 1), jnp.where(large, 1, a)
     # An unused expansion gets a harmless point, but not by `minimum`, which splits a tie's slope.
     low, high = jnp.where(lower & ~large, x, 0), jnp.where(lower | large, small + _overlap(x), x)
-
-    def level(m: Array, below: tuple[Array, Array]) -> tuple[Array, Array]:
-        return 1 + low * below[0] / (small + m), high + 2 * m - 1 - small - m * (m - small) / below[
-            1
-        ]
-
-    depth = ~large * (32 + 9 * jnp.sqrt(small))
-    series, fraction = _from_the_bottom(level, (jnp.ones_like(low), high + 2 * depth), depth)
+    least, most = (18, 4.5) if x.dtype == jnp.float32 else (32, 9)
+    depth = _in_strides(~large * (least + most * jnp.sqrt(small)))
+    series = _from_the_bottom(
+        lambda m, s: 1 + s * (low / (small + m)), jnp.ones_like(low), depth, stride
+    )
+    fraction = _from_the_bottom(
+        lambda m, f: high + 2 * m - 1 - small + m * (small - m) / f, high + 2 * depth, depth, stride
+    )
     way = jnp.where(lower, -1, 1)
     rate = jnp.where(large, way * (x - a), 1)
     integral = _outwards(lambda s: x * _beyond_linear(way * s), rate, 0.7 * x, large)
@@ -86,13 +112,18 @@ def _gamma_tail(side: Array, a: Array, x: Array) -> Array:
     )
 
 
-gamma_tail = jax.custom_jvp(_gamma_tail)
-"""`gamma_tail(side, a, x)`."""
-gamma_tail.defjvps(
-    None,
-    lambda da, _, side, a, x: da * _slope(lambda a: _gamma_tail(side, a, x), a),
-    lambda dx, _, side, a, x: dx * side * jnp.exp(log_gamma_kernel(a, Point.at(x)) - jnp.log(x)),
-)
+@jax.custom_jvp
+def gamma_tail(side: ArrayLike, a: Array, x: Array) -> Array:
+    return _gamma_tail(side, a, x, stride=_STRIDE)
+
+
+@functools.partial(gamma_tail.defjvp, symbolic_zeros=True)
+def _gamma_tail_jvp(primals: Packed, tangents: Packed) -> tuple[Array, Array]:
+    side, a, x = primals
+    tail, terms = _with_slopes(lambda a: _gamma_tail(side, a, x, stride=1), (a,), tangents[1:2])
+    if not isinstance(tangents[2], SymbolicZero):
+        terms.append(tangents[2] * side * jnp.exp(log_gamma_kernel(a, Point.at(x)) - jnp.log(x)))
+    return tail, sum_of(terms) if terms else jnp.zeros_like(tail)
 
 
 def _both(x: Array, y: Array) -> tuple[Point, Point]:
@@ -102,8 +133,13 @@ def _both(x: Array, y: Array) -> tuple[Point, Point]:
     return Point(x, jnp.where(x < y, small, big)), Point(y, jnp.where(x < y, big, small))
 
 
-@jax.jit
-def _beta_tail(side: Array, a: Array, b: Array, x: Array, y: Array) -> Array:
+def log_beta_density(a: Array, b: Array, x: Array, y: Array) -> Array:
+    """That of `logit x`."""
+    return log_beta_kernel(a, b, *_both(x, y))
+
+
+@functools.partial(jax.jit, static_argnames="stride")
+def _beta_tail(side: Array, a: Array, b: Array, x: Array, y: Array, *, stride: int) -> Array:
     """By a series from the end of a much smaller shape, else DiDonato and Morris's fraction."""
     inside, large = (x > 0) & (y > 0), jnp.minimum(a, b) > _LARGE
     excess = b * x - a * y
@@ -113,24 +149,27 @@ def _beta_tail(side: Array, a: Array, b: Array, x: Array, y: Array) -> Array:
     )
     lower = from_low | (~from_high & (excess < 0))
     x, y = jnp.where(inside, x, 0.5), jnp.where(inside, y, 0.5)
-    kernel = jnp.where(inside, jnp.exp(log_beta_kernel(a, b, *_both(x, y))), 0)
+    kernel = jnp.where(inside, jnp.exp(log_beta_density(a, b, x, y)), 0)
     a, b, x, y = select(lower, (a, b, x, y), (b, a, y, x))
     by_series, rate, n = from_low | from_high, a * y - b * x, a + b
-    low = jnp.where(by_series, x, 0)
 
-    def denominator(m: Array) -> Array:
-        first = m * (b - m) * x / jnp.where(m > 0, a + 2 * m - 1, 1)
-        return m + first + (a + m) * (jnp.maximum(rate, 0) + 1 + m * (1 + y)) / (a + 2 * m + 1)
+    low, scale = jnp.where(by_series, x, 0), 1 / jnp.maximum(a, 1)
 
-    def level(m: Array, below: tuple[Array, Array]) -> tuple[Array, Array]:
-        top = (
-            (a + m - 1) / (a + 2 * m - 1) * ((n + m - 1) * x / (a + 2 * m - 1)) * (m * (b - m) * x)
-        )
-        return 1 + (n + m - 1) * low * below[0] / (a + m), denominator(m - 1) + top / below[1]
+    def level(m: Array, below: ArrayLike) -> Array:
+        """Over one denominator, whose factors are scaled so that their product cannot overflow."""
+        odd, last_odd = (a + 2 * m - 1) * scale, jnp.where(m > 1, a + 2 * m - 3, 1) * scale
+        own, earlier = (a + m - 1) * scale, (m - 1) * (b - m + 1) * x * scale
+        rest = own * (jnp.maximum(rate, 0) + 1 + (m - 1) * (1 + y))
+        top = own * ((n + m - 1) * x * scale) * (m * (b - m) * x)
+        whole = (earlier * odd + rest * last_odd) * odd + top * last_odd / below
+        return m - 1 + whole / (odd * odd * last_odd)
 
     least, most = (20, 7) if x.dtype == jnp.float32 else (48, 9)
-    depth = ~large * (least + most * jnp.sqrt(jnp.minimum(a, b)))
-    series, fraction = _from_the_bottom(level, (jnp.ones_like(rate), denominator(depth + 1)), depth)
+    depth = _in_strides(~large * (least + most * jnp.sqrt(jnp.minimum(a, b))))
+    series = _from_the_bottom(
+        lambda m, s: 1 + s * ((n + m - 1) * low / (a + m)), jnp.ones_like(rate), depth, stride
+    )
+    fraction = _from_the_bottom(level, level(depth + 2, jnp.inf), depth, stride)
 
     def bend(s: Array) -> Array:
         return n * jnp.log1p(x * _beyond_linear(-y * s) + y * _beyond_linear(x * s))
@@ -149,12 +188,18 @@ def _beta_density(a: Array, b: Array, x: Array, y: Array) -> Array:
     )
 
 
-beta_tail = jax.custom_jvp(_beta_tail)
-"""`beta_tail(side, a, b, x, y)`, where `y` is `1 - x`. The derivative in both is through `x`."""
-beta_tail.defjvps(
-    None,
-    lambda da, _, side, a, b, x, y: da * _slope(lambda a: _beta_tail(side, a, b, x, y), a),
-    lambda db, _, side, a, b, x, y: db * _slope(lambda b: _beta_tail(side, a, b, x, y), b),
-    lambda dx, _, side, *rest: dx * side * _beta_density(*rest),
-    None,
-)
+@jax.custom_jvp
+def beta_tail(side: ArrayLike, a: Array, b: Array, x: Array, y: Array) -> Array:
+    """`y` is `1 - x`. The derivative in both is through `x`."""
+    return _beta_tail(side, a, b, x, y, stride=_STRIDE)
+
+
+@functools.partial(beta_tail.defjvp, symbolic_zeros=True)
+def _beta_tail_jvp(primals: Packed, tangents: Packed) -> tuple[Array, Array]:
+    side, a, b, x, y = primals
+    tail, terms = _with_slopes(
+        lambda a, b: _beta_tail(side, a, b, x, y, stride=1), (a, b), tangents[1:3]
+    )
+    if not isinstance(tangents[3], SymbolicZero):
+        terms.append(tangents[3] * side * _beta_density(a, b, x, y))
+    return tail, sum_of(terms) if terms else jnp.zeros_like(tail)

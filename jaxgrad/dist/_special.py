@@ -76,10 +76,23 @@ def xlogy(x: Array, y: Array) -> Array:
     return x * jnp.log(jnp.where((x == 0) & (y == 0), 1, y))
 
 
-def newton(step: Callable[[Array], Array], start: Array, unit: Array) -> Array:
-    """Add `step(y)` to `y` until it is a tiny share of `unit`. Convergence is quadratic."""
+def slopes_of(function: Callable[..., Array], *at: Array) -> tuple[Array, list[Array]]:
+    """An entrywise function's value, and its slope in each argument, from one pass."""
+    if not at:
+        return function(), []
+
+    def along(direction: Array) -> Packed:
+        units = (jnp.full_like(x, step) for x, step in zip(at, direction, strict=True))
+        return jax.jvp(function, at, tuple(units))
+
+    value, slopes = jax.vmap(along, out_axes=(None, 0))(real(np.eye(len(at))))
+    return value, list(slopes)
+
+
+def halley(step: Callable[[Array], Array], start: Array, unit: Array) -> Array:
+    """Add `step(y)` to `y` until it is a tiny share of `unit`. Convergence is cubic."""
     eps = float(jnp.finfo(start.dtype).eps)
-    tolerance = unit * math.sqrt(eps) / 10 + 2 * eps * (1 + jnp.abs(start))
+    tolerance = unit * eps ** (1 / 3) + 2 * eps * (1 + jnp.abs(start))
 
     def unfinished(carry: Packed) -> Array:
         return (carry[0] < 40) & (jnp.abs(carry[2]) > tolerance).any()
