@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, Protocol, TypeVar, cast
 
-from jaxgrad.engine.compiling import Outermost
+from jaxgrad.engine.compiling import Outermost, compiled_without_optimising
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -40,8 +40,15 @@ def remembered(function: F) -> F:
     return cast(F, recall)
 
 
-def jitted(function: Callable[..., T], owner: Owner, *static: Hashable) -> Callable[..., T]:
-    """`function(owner, *static, ...)` as a function of the rest, compiled once."""
+def jitted(
+    function: Callable[..., T], owner: Owner, *static: Hashable, is_brief: bool = False
+) -> Callable[..., T]:
+    """`function(owner, *static, ...)` as a function of the rest, compiled once.
+
+    Args:
+        is_brief: Whether it runs too briefly to repay the code generator's optimisations.
+    """
+    compile_ = compiled_without_optimising if is_brief else Outermost
     return owner.cache.get(
-        (function, *static), lambda: Outermost(functools.partial(function, owner, *static))
+        (function, *static), lambda: compile_(functools.partial(function, owner, *static))
     )

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._common.trees import Array, Layout, OwnTree, Packed, PyTree
+from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import IsOver, Problem, Recursion
 from jaxgrad.engine import splitmix
-from jaxgrad.engine.compiling import compiled_without_optimising
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Streams
 from jaxgrad.engine.summation import StepFunction, sum_until
@@ -72,9 +72,7 @@ class OpenEndedProblem(Problem):
         return self.extended(init=lambda theta: (self.start(theta), 0.0), step=step, stop=stops)
 
     def fault(self, theta: Array, scheme: Independent, index: int) -> Exception | None:
-        replay = self.cache.get(
-            _ends, lambda: compiled_without_optimising(functools.partial(_ends, self))
-        )
+        replay = jitted(_ends, self, is_brief=True)
         if replay(theta, scheme, *divmod(index, scheme.copies)):
             return None
         return ValueError(f"In replication {index}, {self.recursion.complaint}")

@@ -4,7 +4,6 @@ So the engine, the difference methods and the optimiser need to know nothing of 
 """
 
 import dataclasses
-import functools
 import reprlib
 from collections.abc import Callable
 from typing import Any
@@ -13,13 +12,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._common.trees import Array, Layout, PyTree, static_result
-from jaxgrad._model.cache import remembered
+from jaxgrad._model.cache import jitted, remembered
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import FIRST_FAULT, Run
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem, Recursion
 from jaxgrad.dist import Uniform
-from jaxgrad.engine.compiling import compiled_without_optimising
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
@@ -89,9 +87,7 @@ class EventProblem(Problem):
         return EventRecursion.of(process, **kept).at(self.parameters)
 
     def fault(self, theta: Array, scheme: Independent, index: int) -> Exception | None:
-        replay = self.cache.get(
-            _last_state, lambda: compiled_without_optimising(functools.partial(_last_state, self))
-        )
+        replay = jitted(_last_state, self, is_brief=True)
         run = replay(theta, scheme, *divmod(index, scheme.copies))
         if (status := int(run.status)) < FIRST_FAULT:
             return None
