@@ -25,6 +25,7 @@ from jaxgrad._ir.primitives import row_named
 from jaxgrad._ir.walker import Body, Equation
 from jaxgrad._transforms import batched_indexing
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.lockstep import most_of_any_lane
 
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -77,6 +78,8 @@ class _Batcher(NamedTuple):
             return list(map(_Batched, walker.bind(equation, *(value.array for value in inputs))))
         if name in walker.CALLS:
             return self.call(walker.bodies(equation)[0], inputs)
+        if name == "most_of_any_lane":
+            return [_Batched(most_of_any_lane(inputs[0].array))]
         is_entrywise = row_named(name).pattern == "entrywise" and len(inputs) > 1
         rule = _Batcher._elementwise if is_entrywise else _RULES.get(name, _Batcher._any)
         return [_Batched(array, True) for array in rule(self, equation, inputs)]
