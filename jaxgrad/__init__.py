@@ -15,7 +15,8 @@ from jaxgrad._forms.events import Events
 from jaxgrad._forms.keyed import Keyed
 from jaxgrad._forms.model import Model
 from jaxgrad._forms.simulator import Simulator
-from jaxgrad._model.events.clock import Clock
+from jaxgrad._model.events.clock import Clock, Deadline
+from jaxgrad._model.events.rate import Rate
 from jaxgrad._optimisation.goal import Solution
 from jaxgrad._optimisation.minimize import minimize
 from jaxgrad._optimisation.sample_average import minimize_sample_average
@@ -62,6 +63,7 @@ __all__ = [
     "Check",
     "Clock",
     "Comparison",
+    "Deadline",
     "Estimate",
     "Events",
     "History",
@@ -70,6 +72,7 @@ __all__ = [
     "NonFiniteError",
     "NotApplicableError",
     "OverIPA",
+    "Rate",
     "Simulator",
     "Solution",
     "Status",

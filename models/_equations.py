@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from jaxgrad import Rate
 from jaxgrad.models._shared import Array, Theta, require_count
 
 Counts = dict[str, Array]
-Rate = float | str | Callable[[Theta, Counts], Array]
 Reactions = Mapping[str, Any] | Iterable[tuple[str, Any]]
 
 _ARROW = re.compile(r"(<-+>|<=+>|⇌|↔|-+>|=+>|→)")
@@ -19,7 +19,7 @@ class Reaction(NamedTuple):
 
     taken: dict[str, int]
     made: dict[str, int]
-    rate: Rate
+    rate: float | str | Rate | Callable[[Theta, Counts], Array]
 
     @property
     def changes(self) -> dict[str, int]:

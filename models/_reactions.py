@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad import Clock, Events
+from jaxgrad import Clock, Events, Rate
 from jaxgrad.models._equations import Counts, Reaction, Reactions, read_reactions
 from jaxgrad.models._shared import Theta, require_count
 
@@ -27,9 +27,10 @@ def reaction_network(
 
     Args:
         species: The count of each at time 0.
-        reactions: From an equation, such as `"2 A + B -> C"` or `"-> A"`, to its rate. A number or
-            the name of an entry of theta is a mass-action constant, which multiplies `A (A - 1) B`.
-            A function `rate(theta, counts)` is the whole rate. No reaction takes what is not there.
+        reactions: From an equation, such as `"2 A + B -> C"` or `"-> A"`, to its rate. A number, a
+            `Rate` or the name of an entry of theta is a mass-action constant, which multiplies
+            `A (A - 1) B`. A function `rate(theta, counts)` gives the whole rate, which may be a
+            `Rate`. No reaction takes what is not there.
             `"A <-> B"` takes a pair of rates. A list of `(equation, rate)` may repeat an equation.
         times: When to read the counts. With a list, each output has a leading axis.
         output: `output(counts)`, what to read in place of the counts.
@@ -55,10 +56,12 @@ def reaction_network(
     def clock(theta: Theta, counts: Counts, reaction: Reaction) -> Clock:
         taken, _, rate = reaction
         reals = {name: count.astype(float) for name, count in counts.items()}
-        if callable(rate):
+        if callable(rate) and not isinstance(rate, Rate):
             possible = jnp.array([counts[name] >= need for name, need in taken.items()]).all()
             return Clock(rate=rate(theta, reals), active=possible)
         ways = math.prod(jnp.maximum(reals[n] - k, 0) for n in taken for k in range(taken[n]))
+        if isinstance(rate, Rate):
+            return Clock(rate=rate, speed=ways)
         return Clock(rate=(theta[rate] if isinstance(rate, str) else rate) * ways)
 
     def clocks(theta: Theta, state: Any) -> dict[str, Clock]:

@@ -81,7 +81,9 @@ def history(
     first, rest = jitted(_recorded, problem, most)(flat_theta(problem, theta)[1], u)
     rows = jax.tree.map(lambda a, b: np.concatenate([np.asarray(a)[None], b]), first, rest)
     count = 1 + int((rows[3][:-1] == RUNNING).sum())
-    time, which, state, status = jax.tree.map(lambda column: column[:count], rows)
+    # A candidate of a `Rate` that was thinned out is no event, unless the run ends with it.
+    kept = [i for i in range(count) if rows[1][i] != NOTHING or i in (0, count - 1)]
+    time, which, state, status = jax.tree.map(lambda column: column[kept], rows)
 
     def title(number: int, status: int) -> str:
         if number == process.end_event:

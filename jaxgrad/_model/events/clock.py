@@ -1,25 +1,26 @@
-"""A clock of an event model, as the model declares it and as a run keeps it."""
+"""A clock of an event model, as the model declares it."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, ArrayLike, Numbers, select
+from jaxgrad._common.trees import Array, ArrayLike, Numbers
+from jaxgrad._model.events.rate import Rate
 from jaxgrad.dist import Distribution, Mixture
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
 from jaxgrad.dist._special import real
-from jaxgrad.engine import splitmix
-from jaxgrad.engine.fusion import computed_once
-from jaxgrad.engine.splitmix import Word
 
 Kind = Literal["rate", "random", "fixed"]  # a life is "fixed" if it has no density
 _MOST_CLOCKS = 10**6
+_ROUNDING = 1e-5  # by which a rate may exceed its peak
 
 
 def require_few_clocks(count: int) -> None:
@@ -40,13 +41,13 @@ class Clock:
         life: A law, or a number for a fixed life.
         active: Whether it is set in this state.
         rate: In place of a life, for a memoryless clock. It is read afresh after each event, and
-            may be 0.
+            may be 0. A `Rate` also varies with time.
         speed: How fast the life is used up: 0 for a pre-empted job, 1 / n for processor sharing.
         reset_by: The names of clocks whose ringing gives it a new life. One of its own shape does
             so element by element.
     """
 
-    rate: Any  # an array, or None
+    rate: Any  # an array, or None. For a `Rate`, it is the peak
     speed: Any
 
     @lenient
@@ -55,12 +56,17 @@ class Clock:
         life: Any = None,
         active: Numbers = True,
         *,
-        rate: Numbers | None = None,
+        rate: Numbers | Rate | None = None,
         speed: Numbers | None = None,
         reset_by: str | Sequence[str] = (),
     ) -> None:
         if (life is None) == (rate is None):
             raise TypeError("Clock takes exactly one of a life and rate=.")
+        if isinstance(life, Rate):
+            raise TypeError("A Rate is not a life. Write Clock(rate=Rate(...)).")
+        self._varying = rate if isinstance(rate, Rate) else None
+        if isinstance(rate, Rate):
+            rate = jnp.broadcast_to(lax.stop_gradient(rate.peak), rate._shape)
         for argument in (life, active, rate, speed):
             require_few_clocks(math.prod(getattr(argument, "shape", ())))
         if isinstance(life, list | tuple) or checks.is_numeric(life):
@@ -100,6 +106,14 @@ class Clock:
     def _pace(self) -> ArrayLike:
         return 1.0 if self.speed is None else self.speed
 
+    def _at(self, time: Array) -> "Clock":
+        """With its rate as it is at this time."""
+        if self._varying is None:
+            return self
+        frozen = copy.copy(self)
+        frozen.rate, frozen._varying = self._varying(time), None
+        return frozen
+
     def _flow(self) -> Array:
         """The rate of a memoryless clock, whatever its state."""
         return jnp.broadcast_to(jnp.where(self.active, self.rate * self._pace, 0), self.shape)
@@ -114,78 +128,39 @@ class Clock:
             drawn = self.life._draw(u) if isinstance(self.life, Atomic) else self.life.icdf(u)
         return jnp.broadcast_to(real(drawn), self.shape)
 
-    def _faults(self, life: "Life | None", fresh: Any) -> Iterator[tuple[str, Any]]:
+    def _faults(self, length: Array | None, fresh: Any) -> Iterator[tuple[str, Any]]:
         """What may be wrong with it, and where that is so."""
         if self.speed is not None:
             yield "its speed is negative or NaN", self.active & ~(self.speed >= 0)
-        if life is None:
+        if length is None:
             sound = (self.rate >= 0) & (self.rate < np.inf)
             yield "its rate is negative, infinite or NaN", self.active & ~sound
             return
         for rule in self.life._rules() if isinstance(self.life, Distribution) else ():
             holds = rule.holds.all() if np.shape(rule.holds) != self.life.shape else rule.holds
             yield f"the {rule.name} of its law is not {rule.requirement}", fresh & ~holds
-        yield "its life is negative or NaN", ~(life.length >= 0)
+        yield "its life is negative or NaN", ~(length >= 0)
+
+    def _faults_at(self, time: Array) -> Iterator[tuple[str, Array]]:
+        """What may be wrong with a rate that varies."""
+        rate = self._at(time).rate
+        is_above = rate > self.rate * (1 + _ROUNDING)
+        yield "its rate is above its peak. Raise peak=", self.active & is_above
+        yield "its rate is negative or NaN", self.active & ~(rate >= 0)
 
 
-class Life(NamedTuple):
-    """A clock that is set. An inactive one is blank, so that runs which agree are equal."""
+class Deadline(Clock):
+    """A fixed life that rings once: its ring must turn it inactive, and set no other fixed life.
 
-    active: Array
-    length: Array
-    since: Array  # when it was set, or last changed its speed
-    seed: Word  # which gives its length, and the seeds of the lives that its ring sets
-    worked: Any = None  # by then. This and the next are None for a clock with no `speed`
-    speed: Array | None = None
-    lost: Any = None  # what rounding took off `since`, for a fixed life with no `speed`
+    That is checked as the model runs. If a model's only fixed lives are deadlines, its gradient is
+    exact where that with `Clock(life)` would need a window.
 
-    @classmethod
-    def blank(cls, clock: Clock) -> "Life":
-        zero = jnp.zeros(clock.shape)
-        blank = cls(jnp.zeros(clock.shape, bool), zero, zero, splitmix.word(zero))
-        if clock.speed is not None:
-            return blank._replace(worked=zero, speed=zero)
-        return blank._replace(lost=zero) if clock._kind == "fixed" else blank
+    Args:
+        life: One number, which may depend on theta.
+        active: Whether it is set in this state. An array gives an array of deadlines.
+    """
 
-    @property
-    def pace(self) -> ArrayLike:
-        return 1.0 if self.speed is None else self.speed
-
-    @property
-    def is_running(self) -> Array:
-        return self.active & (self.pace > 0)
-
-    @property
-    def span(self) -> Array:
-        """From `since` until it rings, if it is running."""
-        if self.speed is None:
-            return self.length if self.lost is None else self.length + self.lost
-        left = (self.length - self.worked) / self.speed
-        return jnp.where(left < 0, 0, left)
-
-    @property
-    def due(self) -> Array:
-        return jnp.where(self.is_running, self.since + self.span, np.inf)
-
-    def age(self, time: Array) -> Array:
-        elapsed = time - self.since
-        return elapsed if self.speed is None else self.worked + self.speed * elapsed
-
-    def spent(self, where: Array, time: Array) -> "Life":
-        """With nothing left at `time`."""
-        if self.speed is None:
-            lost = None if self.lost is None else 0.0
-            return select(where, self._replace(length=jnp.zeros(()), since=time, lost=lost), self)
-        return self._replace(length=jnp.where(where, self.age(time), self.length))
-
-    def renewed(self, clock: Clock, time: Array, lost: Array, fresh: Array, seed: Word) -> "Life":
-        """After an event at `time`, with a new life from `seed` where `fresh`."""
-        length = clock._draw(computed_once(splitmix.to_uniform(seed)))
-        kept, new = self, Life(clock.active, length, time, seed)
-        if self.lost is not None:
-            new = new._replace(lost=lost)
-        if clock.speed is not None:
-            # Even at an unchanged speed the age is carried forward, for its derivative may change.
-            kept = self._replace(since=time, worked=self.age(time), speed=clock.speed)
-            new = new._replace(worked=0.0, speed=clock.speed)
-        return select(clock.active, select(fresh, new, kept), Life.blank(clock))
+    def __init__(self, life: Numbers, active: Numbers = True) -> None:
+        super().__init__(life, active)
+        if isinstance(self.life, Distribution) or self.life.shape:
+            raise TypeError(f"The life of a Deadline is one number, not {life!r}. Use a Clock.")

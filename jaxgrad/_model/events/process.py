@@ -33,7 +33,7 @@ from jaxgrad._common.trees import (
     real_dtype,
     select,
 )
-from jaxgrad._model.events.clock import Life
+from jaxgrad._model.events.life import blank
 from jaxgrad._model.events.run import (
     ENDED,
     NOTHING,
@@ -44,13 +44,13 @@ from jaxgrad._model.events.run import (
     child,
     later,
     nan_if_faulty,
-    picked,
 )
 from jaxgrad._model.events.transitions import Clocks, Transitions
 from jaxgrad._model.inputs import Inputs
 from jaxgrad.dist._special import unit_exponential
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.summation import running_sums
 
@@ -58,6 +58,7 @@ Held = Literal["none", "memoryless", "random"]  # the events whose times pass no
 
 _MOST_AT_ONCE = 10_000  # events at one instant
 _STRETCHES = 2**30  # the place of their seeds among the children of a run's
+_SET_BY_A_DEADLINE = "The ring of the Deadline {0!r} sets the fixed life {1!r}. Make {0!r} a Clock"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ class SemiMarkovProcess:
             zero,
             zero,
             state,
-            {name: Life.blank(clocks[name]) for name in transitions.lives},
+            {name: blank(clocks[name]) for name in transitions.lives},
             seed=splitmix.mix(seed),
             used=zero if transitions.lives and self.memoryless.size else None,
             is_counting=jnp.bool_(False) if self.warmup else None,
@@ -125,13 +126,16 @@ class SemiMarkovProcess:
     def finish(self, theta: PyTree, u: Array) -> tuple[Run, Array]:
         """A run at its end, and its outputs."""
 
+        def goes_on(carry: Packed) -> Array:  # a run that is over idles, and pays nothing
+            return most_of_any_lane(carry[0].status == RUNNING)
+
         def once(carry: Packed) -> Packed:
             run, cost = self.step(theta, carry[0])[:2]
             return run, carry[1] + cost
 
         def stretch(run: Run, number: Array | None) -> tuple[Run, Array]:
             first = self.resumed(run, u, number), jnp.zeros(self.cost_size)
-            run, total = lax.while_loop(lambda c: c[0].status == RUNNING, once, first)
+            run, total = lax.while_loop(goes_on, once, first)
             return run, nan_if_faulty(run) * total
 
         return self.over_stretches(stretch, self.start(theta, u), axis=-1)
@@ -216,9 +220,11 @@ class SemiMarkovProcess:
         run, cost = self.fire(theta, run, event, x)
         return run, accrued + cost
 
-    def rates(self, theta: PyTree, run: Run) -> Array:
+    def rates(self, theta: PyTree, run: Run, time: Array | None = None) -> Array:
+        """Of the memoryless clocks, at a time or else at their peaks."""
         clocks = self.transitions.clocks(theta, run.state)
-        flows = [clocks[name]._flow().ravel() for name in self.transitions.named("rate")]
+        named = (clocks[name] for name in self.transitions.named("rate"))
+        flows = [(clock if time is None else clock._at(time))._flow().ravel() for clock in named]
         return jnp.concatenate([jnp.zeros(0), *flows])
 
     def end(self, theta: PyTree) -> Array:
@@ -230,22 +236,17 @@ class SemiMarkovProcess:
             time = jnp.where(run.is_counting, time, self.warmup)
         return jnp.where(self.transitions.has_stopped(theta, run.state), run.time, time)
 
-    def scheduled(self, theta: PyTree, run: Run) -> Event:
-        """The first of the lives and the end. A tie goes to the clock that was declared first.
+    def ends(self, theta: PyTree) -> Array:
+        """All the times at which costs begin or cease to count."""
+        if self.readings:
+            return jnp.asarray(self.readings)
+        return jnp.append(np.full(int(self.warmup > 0), self.warmup), self.end(theta))
 
-        A fixed life ties to within rounding, so that 30 lives of 0.3 end at 9 in any precision.
-        """
+    def scheduled(self, theta: PyTree, run: Run) -> Event:
+        """The first of the lives and the end. A tie goes to the clock that was declared first."""
         first = Event(self.end_time(theta, run), jnp.int32(self.end_event), run.seed)
         for name in reversed(self.transitions.lives):
-            life, numbers = run.lives[name], self.transitions.numbers(name)
-            due, number = life.due, jnp.asarray(numbers)
-            if numbers.ndim:
-                soonest = stop_gradient(due).min()
-                number = jnp.where(due == soonest, numbers, self.end_event).min()
-            own = Event(*picked(numbers == number, (due, numbers, life.seed)))
-            if life.lost is not None:
-                since, span = picked(numbers == number, (life.since, life.span))
-                own = _tied(own._replace(lost=later(since, span)[1]), span, first.time)
+            own = run.lives[name].first_ring(self.transitions.numbers(name), first.time)
             first = select((own.time <= first.time) & (own.time < np.inf), own, first)
         return first
 
@@ -253,50 +254,49 @@ class SemiMarkovProcess:
         """The next event, and the run with the randomness for it used up."""
         event = self.scheduled(theta, run)
         if self.memoryless.size:
-            rates = self.rates(theta, run)
-            rates = rates if held == "none" else stop_gradient(rates)
-            seed, wait, mark, which = self.race(run.seed, rates, rates, run.used)
+            peaks = self.rates(theta, run)
+            peaks = peaks if held == "none" else stop_gradient(peaks)
+            seed, wait, mark = self.race(run.seed, peaks, run.used)
             time, lost = later(run.time, wait + run.lost)
+            which = self.winner(mark, peaks, self.rates(theta, run, time))
             sooner = time < event.time
             ring = Event(time if held == "none" else stop_gradient(time), which, mark, lost)
             event = select(sooner, ring, event)
             if run.used is None:
                 run = run._replace(seed=seed)
             else:
-                used = jnp.where(sooner, 0, run.used + rates.sum() * (event.time - run.time))
+                used = jnp.where(sooner, 0, run.used + peaks.sum() * (event.time - run.time))
                 run = run._replace(
                     seed=select(sooner, seed, run.seed),
                     used=used if held == "none" else stop_gradient(used),
                 )
         return run, event._replace(time=stop_gradient(event.time)) if held == "random" else event
 
-    def race(
-        self, seed: Word, widths: Array, rates: Array, used: Array | None = None
-    ) -> tuple[Word, Array, Word, Array]:
-        """The wait for a ring at the rates `widths`, and which clock it is for each row of `rates`.
-
-        Where a rate is below its width, the ring may be of none. It returns the next seed, the
-        wait, the event's seed, and the clocks.
-        """
+    def race(self, seed: Word, peaks: Array, used: Array | None = None) -> tuple[Word, Array, Word]:
+        """The next seed, the wait for a candidate at the rates `peaks`, and that event's seed."""
         first, mark = splitmix.mix(splitmix.advance(seed, 1)), child(seed, np.array(1))
         life = unit_exponential(computed_once(splitmix.to_uniform(first)))
-        sums = running_sums(widths)
-        starts, total = jnp.append(0, sums[:-1]), sums[-1]
+        total = running_sums(peaks)[-1]
         wait = jnp.where(total > 0, (life - (0 if used is None else used)) / total, np.inf)
-        place = computed_once(stop_gradient(splitmix.to_uniform(mark) * total))
+        return splitmix.advance(seed, 2), jnp.where(wait < 0, 0, wait), mark
+
+    def winner(self, mark: Word, peaks: Array, rates: Array) -> Array:
+        """The clock that rings, for each row of `rates`. Below the peaks, it may be none."""
+        sums = running_sums(peaks)
+        starts = jnp.append(0, sums[:-1])
+        place = computed_once(stop_gradient(splitmix.to_uniform(mark) * sums[-1]))
         claimed = (starts < place) & (place <= starts + rates)
-        winners = computed_once(jnp.where(claimed, self.memoryless, NOTHING).max(-1))
-        return splitmix.advance(seed, 2), jnp.where(wait < 0, 0, wait), mark, winners
+        return computed_once(jnp.where(claimed, self.memoryless, NOTHING).max(-1))
 
     def wait(self, theta: PyTree, run: Run, event: Event) -> tuple[Run, Array]:
         """The run just before its next event."""
-        time = jnp.where(run.status == RUNNING, event.time, run.time)
+        time, lost = select(run.status == RUNNING, (event.time, event.lost), run[:2])
         if run.at_once is not None:
             run = run._replace(at_once=jnp.where(time > run.time, 0, run.at_once))
         accrued = self.transitions.cost_rate(theta, run.state)
         if self.transitions.functions.cost_rate:
             accrued = jnp.where(run.status == RUNNING, accrued * event.since(run), 0)
-        run = run._replace(time=time, lost=jnp.zeros_like(run.lost) + event.lost)
+        run = run._replace(time=time, lost=jnp.asarray(lost))
         return self._pay(theta, run, self._counted(run, accrued), False)
 
     def uniforms(self, seed: Word) -> Inputs:
@@ -325,12 +325,10 @@ class SemiMarkovProcess:
             x: The event's inputs, if not those that its seed gives.
             parent: The seed from which those of new lives are made, if not the event's.
         """
-        transitions, which = (
-            self.transitions,
-            jnp.where(run.status == RUNNING, event.which, NOTHING),
-        )
-        carried, u = (run.state, event.time, which), self.uniforms(event.seed)
-        laws, x, _ = transitions.chain.draw(theta, carried, u, given=x)
+        transitions, is_running = self.transitions, run.status == RUNNING
+        which = jnp.where(is_running, event.which, NOTHING)
+        now, u = transitions.occasion(run.state, event.time, which), self.uniforms(event.seed)
+        laws, x, _ = transitions.chain.draw(theta, now, u, given=x)
         is_real, is_end = (which > NOTHING) & (which < self.end_event), which == self.end_event
         state, cost = transitions.fire(theta, run.state, event.time, which, x)
         cost = self._counted(run, jnp.where(is_real, cost, 0))
@@ -340,16 +338,23 @@ class SemiMarkovProcess:
             run = run._replace(is_counting=run.is_counting | is_end)
         if transitions.functions.final and self.pays_final:
             cost += jnp.where(ends, transitions.final(theta, run.state), 0)
+        # The candidates that were thinned out count too, or an endless run might never fail.
+        counts = is_running & ~is_end if transitions.varying else is_real
         run = run._replace(
             state=select(is_real, state, run.state),
             status=jnp.where(ends, ENDED, run.status),
-            events=run.events + is_real,
+            events=run.events + counts,
             at_once=None if run.at_once is None else run.at_once + is_real,
         )
         faults = [
             (f"The {r.name} of the input {name!r} is not {r.requirement}", is_real & ~r.holds.all())
             for name in transitions.inputs
             for r in laws[name]._rules()
+        ]
+        faults += [
+            (_unsound(name, what), is_running & bad.any())
+            for name in transitions.varying
+            for what, bad in transitions.clocks(theta, now.state)[name]._faults_at(event.time)
         ]
         run = self._reset(theta, run, which, event.seed if parent is None else parent, faults)
         return self._pay(theta, run, cost, ends)
@@ -369,15 +374,18 @@ class SemiMarkovProcess:
         """Set and cancel the clocks as the state now asks, and see that all is well."""
         transitions, lives, faults = self.transitions, {}, list(faults)
         for name, clock in (clocks := transitions.clocks(theta, run.state)).items():
-            fresh = None
+            fresh: Any = None
             if name in run.lives:
                 fresh = clock.active & (
                     self._is_over(clocks, name, which) | ~run.lives[name].active
                 )
-                seed = child(parent, transitions.numbers(name))
-                lives[name] = run.lives[name].renewed(clock, run.time, run.lost, fresh, seed)
-            found = clock._faults(lives.get(name), fresh)
-            faults += [(f"The clock {name!r} is unsound: {what}", bad.any()) for what, bad in found]
+                numbers = transitions.numbers(name)
+                lives[name] = run.lives[name].renewed(clock, run, fresh, parent, numbers)
+            found = clock._faults(lives[name].length if name in lives else None, fresh)
+            faults += [(_unsound(name, what), bad.any()) for what, bad in found]
+            for deadline in transitions.deadlines if clock._kind == "fixed" else ():
+                rang = transitions.is_of(deadline, which)
+                faults += [(_SET_BY_A_DEADLINE.format(deadline, name), rang & fresh.any())]
         status = self.faults.first(run.status, [*faults, *self._excesses(theta, run)])
         return run._replace(lives=lives, status=status)
 
@@ -424,13 +432,9 @@ class SemiMarkovProcess:
         return run._replace(total=total), jnp.where(ends, paid, 0)
 
 
+def _unsound(name: str, what: str) -> str:
+    return f"The clock {name!r} is unsound: {what}"
+
+
 def _seed(u: Array) -> Word:
     return splitmix.mix(splitmix.word(*splitmix.seed_words(u)))
-
-
-def _tied(event: Event, span: Array, other: Array) -> Event:
-    """The event at the other time, if it comes after that by no more than rounding."""
-    rounding = jnp.minimum(2 * jnp.finfo(span.dtype).eps * other, span / 64)
-    excess = stop_gradient(event.time - other)
-    excess = jnp.where((excess > 0) & (excess <= rounding), excess, 0)
-    return event._replace(time=event.time - excess, lost=event.lost + excess)

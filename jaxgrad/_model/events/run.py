@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, ArrayLike, PyTree, Tree
-from jaxgrad._model.events.clock import Life
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.fusion import each_computed_once
 from jaxgrad.engine.splitmix import Word
 
 NOTHING = -1  # the number of no event. The clocks count from 0, and the end comes last
 RUNNING, ENDED, FIRST_FAULT = range(3)
+_MEANWHILE = 2**30 + 2  # the place among an event's children of the seed of a time before it
 
 
 class Run(NamedTuple):
@@ -23,7 +23,7 @@ class Run(NamedTuple):
     time: Array
     lost: Array  # what rounding has taken off the time, as in Kahan's compensated sum
     state: PyTree
-    lives: dict[str, Life]
+    lives: dict[str, Any]  # each a `Life` or a `Countdown`
     seed: Word  # of the memoryless clocks' stream
     used: Any  # of their present unit exponential, if other events can come first
     is_counting: Any  # None with no warm-up
@@ -45,6 +45,11 @@ class Event(NamedTuple):
     def since(self, run: Run) -> Array:
         """The time from the run's last event, even if that is too short to change the clock."""
         return (self.time - run.time) + (self.lost - run.lost)
+
+    def meanwhile(self, run: Run) -> Array:
+        """A uniform time in the wait for it, at which a rate estimates its mean over the wait."""
+        share = splitmix.to_uniform(child(self.seed, np.array(_MEANWHILE)))
+        return jax.lax.stop_gradient(run.time + share * (self.time - run.time))
 
 
 def later(time: Array, span: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import (
@@ -21,14 +22,14 @@ from jaxgrad._common.trees import (
     static_result,
 )
 from jaxgrad._model.endings import added
-from jaxgrad._model.events.clock import Clock, Kind, require_few_clocks
+from jaxgrad._model.events.clock import Clock, Deadline, Kind, require_few_clocks
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem, Recursion, checked_arrays, checked_step, plain_errors
 from jaxgrad.dist import Bernoulli, Exponential
 
 Clocks = dict[str, Clock]
 
-_GAP, _NEXT = "(the time to the next event)", "(the next event)"
+_GAP, _NEXT, _PAUSE = _STAND_INS = "(the time to the next event)", "(the next event)", "(a pause)"
 
 
 class EventFunctions(NamedTuple):
@@ -42,6 +43,15 @@ class EventFunctions(NamedTuple):
     final: Callable[[OwnTree, OwnTree], PyTree] | None
     stop: Callable[[OwnTree, OwnTree], Array] | None
     alerts: Callable[[OwnTree, OwnTree], dict[str, Array]] | None
+
+
+class Occasion(NamedTuple):
+    """The state of the chain of events: what an event finds, when it comes, and which it is."""
+
+    state: PyTree
+    time: Array
+    which: Any
+    moment: Any  # the time again, if a `Rate` reads it. Theta moves lives, but not its candidates
 
 
 class FiredEvent(dict):
@@ -60,8 +70,10 @@ class Transitions:
 
     Attributes:
         chain: The events as the steps of a chain, for `_analysis` to find their sites in. Its state
-            is the model's, the time and the event, of which the last two come from stand-in inputs.
-            Its cost is all that an event's outcome affects.
+            is an `Occasion`, in which the time and the event come from stand-in inputs. Its cost is
+            all that an event's outcome affects.
+        varying: The names of the clocks that have a `Rate`.
+        deadlines: The names of those that are a `Deadline`.
         inputs: The names of the model's own inputs.
         costs: The layout of the three kinds of cost, added up.
     """
@@ -70,7 +82,7 @@ class Transitions:
         self.functions = functions
         flat = jax.ShapeDtypeStruct((parameters.size,), real_dtype())
         with plain_errors(parameters):
-            self.kinds, self.shapes = static_result(
+            self.kinds, self.shapes, self.varying, self.deadlines = static_result(
                 lambda flat: self._declared(parameters.unflatten(flat)), flat
             )
         *starts, self.count = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
@@ -78,7 +90,7 @@ class Transitions:
         self._offsets = dict(zip(self.shapes, starts, strict=True))
         recursion = Recursion(self._laws, self._init, self._step, horizon=2, finding="always")
         self.chain = Problem(recursion, parameters)
-        self.inputs = tuple(name for name in self.chain.shapes if name not in (_GAP, _NEXT))
+        self.inputs = tuple(name for name in self.chain.shapes if name not in _STAND_INS)
         costs = self.chain.outputs.unflatten(np.zeros(self.chain.outputs.size))[0]
         self.costs = Layout.of(jax.eval_shape(functools.partial(functools.reduce, added), costs))
         if not self.costs.size:
@@ -95,6 +107,11 @@ class Transitions:
         shape = self.shapes[name]
         return self._offsets[name] + np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
 
+    def is_of(self, name: str, which: Any) -> Any:
+        """Whether an event is the ring of one of the clocks of this name."""
+        first = self._offsets[name]
+        return (which >= first) & (which < first + math.prod(self.shapes[name]))
+
     def title(self, number: int) -> str:
         name = next((name for name in self.shapes if np.any(number == self.numbers(name))), None)
         if name is None:
@@ -104,6 +121,9 @@ class Transitions:
 
     def start(self, theta: PyTree) -> PyTree:
         return self.chain.start(theta)[0]
+
+    def occasion(self, state: PyTree, time: Array, which: Any) -> Occasion:
+        return Occasion(state, time, which, lax.stop_gradient(time) if self.varying else None)
 
     def has_stopped(self, theta: PyTree, state: PyTree) -> Array | np.bool_:
         stop = self.functions.stop
@@ -118,8 +138,8 @@ class Transitions:
     def clocks(self, theta: PyTree, state: PyTree) -> Clocks:
         """None of them is active once the run has stopped."""
         clocks = self.functions.clocks(theta, state)
-        kinds = set(map(type, clocks.values())) if isinstance(clocks, dict) else None
-        if kinds != {Clock}:
+        listed = clocks.values() if isinstance(clocks, dict) else ()
+        if not listed or not all(isinstance(clock, Clock) for clock in listed):
             raise TypeError(
                 "clocks must return a dict from names to clocks, such as "
                 f"{{'arrival': jg.Clock(rate=1.0)}}, not {clocks!r}."
@@ -151,34 +171,42 @@ class Transitions:
         event = FiredEvent({name: which == self.numbers(name) for name in self.shapes})
         if both := set(event) & set(x):
             raise ValueError(f"{both.pop()!r} names both a clock and an input. Rename one.")
-        event.update({name: x[name] for name in x if name not in (_GAP, _NEXT)})
+        event.update({name: x[name] for name in x if name not in _STAND_INS})
         event.time = time
         return checked_step(self.functions.fire(theta, state, event), state, "fire")
 
-    def _init(self, theta: PyTree) -> Packed:
-        return self.functions.init(theta), 0.0, np.int32(0)
+    def _init(self, theta: PyTree) -> Occasion:
+        return Occasion(
+            self.functions.init(theta), np.zeros(()), np.int32(0), 0.0 if self.varying else None
+        )
 
-    def _laws(self, theta: PyTree, carried: Packed) -> Any:
-        own = self.functions.inputs(theta, carried[0]) if self.functions.inputs else {}
+    def _laws(self, theta: PyTree, now: Occasion) -> Any:
+        own = self.functions.inputs(theta, now.state) if self.functions.inputs else {}
         # The times of memoryless events are held, so only lives make time move with theta.
         pull = sum(leaf.sum() for leaf in jax.tree.leaves(theta)) if self.lives else 0.0
         stand_ins = {_GAP: Exponential(mean=2 + jnp.tanh(pull)), _NEXT: Bernoulli(0.5)}
+        stand_ins |= {_PAUSE: Exponential(mean=1.0)} if self.varying else {}
         return own | stand_ins if isinstance(own, dict) else own
 
-    def _step(self, theta: PyTree, carried: Packed, x: Inputs) -> tuple[PyTree, PyTree]:
-        state, time, which = carried
-        state, cost = self._fire(theta, state, time, which, x)
+    def _step(self, theta: PyTree, now: Occasion, x: Inputs) -> tuple[Occasion, PyTree]:
+        def setting(clock: Clock) -> Array:
+            if clock.life is None:
+                return clock._at(now.moment)._flow()
+            return clock._draw(jnp.full(clock.shape, 0.5))
+
+        state, cost = self._fire(theta, now.state, now.time, now.which, x)
         others = (f(theta, state) for f in (self.functions.cost_rate, self.functions.final) if f)
         costs = [cost, *others]
-        settings = [
-            (c.active, c._pace, c._flow() if c.life is None else c._draw(jnp.full(c.shape, 0.5)))
-            for c in self.clocks(theta, state).values()
-        ]
-        following = state, time + x[_GAP], x[_NEXT].astype(jnp.int32)
-        return following, (costs, settings, self.has_stopped(theta, state))
+        settings = [(c.active, c._pace, setting(c)) for c in self.clocks(theta, state).values()]
+        thinned = [setting(self.clocks(theta, now.state)[name]) for name in self.varying]
+        moment = now.moment + x[_PAUSE] if self.varying else None
+        following = Occasion(state, now.time + x[_GAP], x[_NEXT].astype(jnp.int32), moment)
+        return following, (costs, settings, self.has_stopped(theta, state), thinned)
 
-    def _declared(self, theta: PyTree) -> tuple[dict[str, Kind], dict[str, tuple[int, ...]]]:
-        """The kind and the shape of each clock."""
+    def _declared(
+        self, theta: PyTree
+    ) -> tuple[dict[str, Kind], dict[str, tuple[int, ...]], list[str], list[str]]:
+        """The kind and the shape of each clock, those that vary, and the deadlines."""
         clocks = self.clocks(theta, checked_arrays("init", self.functions.init(theta)))
         for name, clock in clocks.items():
             if unknown := set(clock.reset_by) - set(clocks):
@@ -186,5 +214,9 @@ class Transitions:
                     f"The clock {name!r} is reset by {unknown.pop()!r}, but the clocks are "
                     f"{list(clocks)}."
                 )
-        kinds = {name: clock._kind for name, clock in clocks.items()}
-        return kinds, {name: clock.shape for name, clock in clocks.items()}
+        return (
+            {name: clock._kind for name, clock in clocks.items()},
+            {name: clock.shape for name, clock in clocks.items()},
+            [name for name, clock in clocks.items() if clock._varying],
+            [name for name, clock in clocks.items() if isinstance(clock, Deadline)],
+        )

@@ -1,15 +1,12 @@
 """One event of the main path, with all that the terms of a gradient need to know of it."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, PyTree, select
-from jaxgrad._model.events.clock import Life
 from jaxgrad._model.events.process import Held, SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, Event, Run
 from jaxgrad._model.events.transitions import Transitions
@@ -45,8 +42,12 @@ class EventContext(NamedTuple):
         return self.step.theta
 
     def is_real(self, process: SemiMarkovProcess) -> Array:
-        """Whether a clock rang."""
+        """Whether a clock rang, or had a candidate that was thinned out."""
         return (self.before.status == RUNNING) & (self.event.which < process.end_event)
+
+    def laws(self, held: tuple[str, ...]) -> Laws:
+        """Of the random lives, with no derivative in those that are held."""
+        return self.clock_laws | {name: stop_gradient(self.clock_laws[name]) for name in held}
 
     def age(self, name: str) -> Array:
         """That of a life as the event comes, which rounding must not take past its length."""
@@ -57,13 +58,7 @@ class EventContext(NamedTuple):
 
     def is_renewed(self, name: str) -> Array:
         """Whether a life began or ended with the event."""
-        return ~is_same(self.before.lives[name], self.after.lives[name].seed)
-
-
-def is_same(life: Life, seed: PyTree) -> Array:
-    return functools.reduce(
-        jnp.logical_and, jax.tree.leaves(jax.tree.map(jnp.equal, life.seed, seed))
-    )
+        return ~self.after.lives[name].is_still(self.before.lives[name])
 
 
 def _kept_laws(transitions: Transitions, theta: PyTree, run: Run) -> Laws:
@@ -85,8 +80,8 @@ def next_event(
     before, event = process.upcoming(theta, path.run, held)
     time, lost = select(before.status == RUNNING, (event.time, event.lost), before[:2])
     event = event._replace(time=time, lost=lost)
-    carried, u = (before.state, event.time, event.which), process.uniforms(event.seed)
-    step = StepContext.drawn(chain, held_inputs, theta, carried, u)
+    now = transitions.occasion(before.state, event.time, event.which)
+    step = StepContext.drawn(chain, held_inputs, theta, now, process.uniforms(event.seed))
     after, cost = process.follow(theta, before, event, step.x)
     clocks = transitions.clocks(theta, before.state)
     clock_laws = {name: clocks[name].life for name in transitions.named("random")} | path.laws

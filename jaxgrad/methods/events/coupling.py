@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, PyTree, Tree, select
-from jaxgrad._model.events.clock import Life
+from jaxgrad._model.events.life import Countdown, Life
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, child, later, nan_if_faulty
 from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine.fusion import computed_once, each_computed_once
 from jaxgrad.engine.splitmix import Word
-from jaxgrad.methods.events.context import is_same
 from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 
 _SHARED_TIME = Event._make([None, 0, 0, 0])  # the axes of two events at one time
@@ -30,7 +29,7 @@ class Side(NamedTuple):
     first: Event
     second: Event
     x: Inputs  # of the first, if the fork gives them
-    length: Array = np.zeros(())  # of the life that the fork draws again
+    length: Array = np.zeros(())  # of the life that the fork draws again, or that it adds
 
 
 class Fork(NamedTuple):
@@ -43,6 +42,7 @@ class Fork(NamedTuple):
     spent: Array = np.array(NOTHING, np.int32)  # a clock whose life is taken to run out now
     counts: Array | bool = True
     redrawn: Array = np.array(NOTHING, np.int32)  # a clock whose life differs between the sides
+    nudged: Array = np.array(NOTHING, np.int32)  # which of the deadlines, as set by the first event
 
 
 def part(
@@ -61,13 +61,14 @@ def part(
     run = run._replace(lives=lives, seed=child(seed, np.array(1)), events=events)
 
     def take(side: Side) -> tuple[Run, Array]:
-        carried, u = (side.state, *side.first[:2]), process.uniforms(side.first.seed)
-        drawn = transitions.chain.draw(theta, carried, u).x
+        now = transitions.occasion(side.state, *side.first[:2])
+        drawn = transitions.chain.draw(theta, now, process.uniforms(side.first.seed)).x
         x: Inputs = {
             name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x
         }
         own = run._replace(state=side.state, lives=_relengthened(process, lives, fork, side))
         after, cost = process.fire(theta, own, side.first, x, parent)
+        after = after._replace(lives=after.lives | _nudged(process, own, after, fork, side))
         if has_second and lives:  # with no lives, the only second event is the end
             which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
             after, more = process.fire(
@@ -88,7 +89,20 @@ def _relengthened(
         is_redrawn = process.transitions.numbers(name) == fork.redrawn
         return jnp.where(is_redrawn, side.length, lives[name].length)
 
-    return {name: life._replace(length=length(name)) for name, life in lives.items()}
+    random = process.transitions.named("random")
+    return lives | {name: lives[name]._replace(length=length(name)) for name in random}
+
+
+def _nudged(
+    process: SemiMarkovProcess, before: Run, after: Run, fork: Fork, side: Side
+) -> dict[str, Countdown]:
+    def nudged(number: int, name: str) -> Countdown:
+        life = after.lives[name]
+        is_chosen = life.active & ~before.lives[name].active & (number == fork.nudged)
+        due = jnp.maximum(life.due + side.length, after.time)
+        return life._replace(due=jnp.where(is_chosen, due, life.due))
+
+    return {name: nudged(i, name) for i, name in enumerate(process.transitions.deadlines)}
 
 
 def _can_follow(process: SemiMarkovProcess, run: Run, event: Event) -> Array:
@@ -98,7 +112,7 @@ def _can_follow(process: SemiMarkovProcess, run: Run, event: Event) -> Array:
     for name, life in run.lives.items():
         numbers = process.transitions.numbers(name)
         own = numbers == event.which
-        barred |= (own & ~(life.is_running & is_same(life, event.seed))).any()
+        barred |= (own & ~life.may_ring(event)).any()
         if process.transitions.kinds[name] == "fixed":
             is_fixed |= own.any()
             is_preceded |= ((numbers < event.which) & (life.due <= run.time)).any()
@@ -119,12 +133,15 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
     time = jnp.minimum(*due)
     rings = Event(time, jnp.where(due == time, own.which, NOTHING), own.seed, own.lost)
     if process.memoryless.size:
-        rates = jnp.where(
-            running[:, None], jax.vmap(functools.partial(process.rates, theta))(runs), 0
-        )
-        seed, wait, mark, winners = process.race(_side(runs.seed, 0), jnp.maximum(*rates), rates)
+
+        def rates(time: Array | None = None) -> Array:
+            each = jax.vmap(lambda run: process.rates(theta, run, time))(runs)
+            return jnp.where(running[:, None], each, 0)
+
+        peaks = jnp.maximum(*rates())
+        seed, wait, mark = process.race(_side(runs.seed, 0), peaks)
         then, lost = later(jnp.maximum(*runs.time), wait + runs.lost[0])
-        ring = Event(then, winners, mark, lost)
+        ring = Event(then, process.winner(mark, peaks, rates(then)), mark, lost)
         rings = select(then < time, ring, rings)
         runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
     runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, _SHARED_TIME))(

@@ -183,9 +183,9 @@ def _log_survival(context: EventContext) -> Array:
 def _log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
     """Of the wait for the event, of its inputs, and of the lives that end with it."""
     transitions, event = process.transitions, context.event
-    rates = process.rates(context.theta, context.before)
+    rates = process.rates(context.theta, context.before, event.time)
     total = jnp.log(jnp.where(process.memoryless == event.which, rates, 1)).sum()
-    total -= rates.sum() * event.since(context.before)
+    total -= _rates_meanwhile(process, context).sum() * event.since(context.before)
     for name, law in context.clock_laws.items():
         life, age = context.before.lives[name], context.age(name)
         rang = law.log_prob(lax.stop_gradient(life.length) + tangent_only(age)) + jnp.log(life.pace)
@@ -195,9 +195,13 @@ def _log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
     return total + jnp.where(context.is_real(process), drawn, 0)
 
 
+def _rates_meanwhile(process: SemiMarkovProcess, context: EventContext) -> Array:
+    return process.rates(context.theta, context.before, context.event.meanwhile(context.before))
+
+
 def _unseen(process: SemiMarkovProcess, context: EventContext) -> Array:
     """Zero, with a derivative of NaN if theta moves a rate or a probability off exactly 0."""
-    rates = process.rates(context.theta, context.before)
+    rates = _rates_meanwhile(process, context)
     masses = [context.step.laws[name]._hidden_mass() for name in _scored_inputs(process)]
     of_rates = jnp.where(rates == 0, must_rest(rates), 0).sum()
     of_inputs = sum(map(must_rest, jax.tree.leaves(masses)), jnp.zeros(()))

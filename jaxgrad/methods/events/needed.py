@@ -11,6 +11,7 @@ from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.problem import Problem
 from jaxgrad.methods.events import structure, terms, windows
+from jaxgrad.methods.events.deadlines import DeadlineTies
 
 
 class Holding(NamedTuple):
@@ -22,14 +23,15 @@ class Holding(NamedTuple):
 
 @remembered
 def holding_for(problem: Problem) -> Holding:
-    """Every life that theta moves, if nothing else shifts the events. Otherwise none.
+    """Every life that theta moves, if nothing but a deadline shifts the events. Otherwise none.
 
     Two runs whose events are out of step need a memoryless clock to bring them together again. An
     exponential life will do, for the pairs can follow it as a rate.
     """
     process = process_of(problem)
     transitions = process.transitions
-    moving = structure.movers(transitions, transitions.lives, structure.timing)
+    lives = [name for name in transitions.lives if name not in transitions.deadlines]
+    moving = structure.movers(transitions, lives, structure.timing)
     exponential = structure.exponential_lives(transitions) if process.until != math.inf else []
     can_be_held = (
         (process.memoryless.size or exponential)
@@ -56,15 +58,18 @@ def needed_terms(
     random, fixed = (tuple(transitions.named(kind)) for kind in ("random", "fixed"))
     moving = set(structure.movers(transitions, list(transitions.kinds), structure.timing))
     shifts = structure.end_moves(problem) or not moving.difference(held).isdisjoint(random + fixed)
-    redrawn = tuple(name for name in held if name in coupled.transitions.lives)
+    followed = tuple(coupled.transitions.named("random"))
+    redrawn = tuple(name for name in held if name in followed)
+    foresees_ties = structure.has_only_deadlines(transitions)
     derives = structure.has_derived_levels(transitions)
     inputs_jump = reweighted_discrete(chain) or (plan_for(chain).groups and derives)
     wanted = [
         (terms.Rates(coupled), not moving.isdisjoint(coupled.transitions.named("rate"))),
         (terms.WeakDerivatives(process, redrawn), redrawn),
-        (terms.MemorylessOrderChanges(process), shifts and process.memoryless.size),
-        (terms.RandomOrderChanges(process, random), shifts and random),
-        (windows.Ties(process, fixed, bandwidth), shifts and fixed),
+        (terms.MemorylessOrderChanges(coupled), shifts and coupled.memoryless.size),
+        (terms.RandomOrderChanges(coupled, followed, redrawn), shifts and followed),
+        (DeadlineTies(coupled, redrawn), shifts and fixed and foresees_ties),
+        (windows.Ties(process, fixed, bandwidth), shifts and fixed and not foresees_ties),
         (terms.InputJumps(process, slots, derives), inputs_jump),
         (windows.Thresholds(process, scale, bandwidth), not derives),
     ]

@@ -12,7 +12,6 @@ from jaxgrad._analysis.step import is_built_in
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import (
     Array,
-    Packed,
     PyTree,
     static_result,
     with_leaves,
@@ -20,7 +19,7 @@ from jaxgrad._common.trees import (
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.events.clock import Clock
 from jaxgrad._model.events.problem import process_of
-from jaxgrad._model.events.transitions import Transitions
+from jaxgrad._model.events.transitions import Occasion, Transitions
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution, Exponential
 
@@ -36,10 +35,11 @@ def movers(
     def start(flat: Array) -> PyTree:
         return chain.start(chain.parameters.unflatten(flat))
 
-    def step(flat: Array, carried: Packed) -> tuple[PyTree, PyTree]:
+    def step(flat: Array, now: Occasion) -> tuple[PyTree, PyTree]:
         theta, u = chain.parameters.unflatten(flat), chain.medians
-        x, clocks = chain.draw(theta, carried, u, held).x, transitions.clocks(theta, carried[0])
-        return chain.advance(theta, carried, x)[0], [aspect(clocks[name]) for name in names]
+        x, clocks = chain.draw(theta, now, u, held).x, transitions.clocks(theta, now.state)
+        aspects = [aspect(clocks[name]._at(now.moment)) for name in names]
+        return chain.advance(theta, now, x)[0], aspects
 
     def find() -> list[str]:
         answers = moves_along(start, step, chain.abstract_theta)
@@ -119,6 +119,14 @@ def life_reads_state(transitions: Transitions, name: str, reals_only: bool = Fal
         return bool(depends_on(of_some, read, state, chain.abstract_theta))
 
     return chain.cache.get((life_reads_state, name, reals_only), reads)
+
+
+def has_only_deadlines(transitions: Transitions) -> bool:
+    """Whether each fixed life has a known length, and is set at the start or by a random event."""
+    return bool(transitions.named("rate", "random")) and all(
+        name in transitions.deadlines and not life_reads_state(transitions, name)
+        for name in transitions.named("fixed")
+    )
 
 
 def has_derived_levels(transitions: Transitions) -> bool:

@@ -22,7 +22,7 @@ from jaxgrad.engine import splitmix
 from jaxgrad.engine.fusion import each_computed_once
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
-from jaxgrad.methods.events.context import EventContext, is_same
+from jaxgrad.methods.events.context import EventContext
 from jaxgrad.methods.events.coupling import Fork, Side
 from jaxgrad.methods.jumps.finder import JumpFinder
 from jaxgrad.methods.jumps.newton import value_and_slope
@@ -96,10 +96,11 @@ class Rates(Terms):
         self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
         held_for = stop_gradient(context.event.since(context.before))
-        return self.process.rates(context.theta, context.before) * held_for, None
+        time = context.event.meanwhile(context.before)
+        return self.process.rates(context.theta, context.before, time) * held_for, None
 
     def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
-        time = now.before.time + now.uniform * (now.event.time - now.before.time)
+        time = now.event.meanwhile(now.before)
         extra = now.fresh(time, entry(self.process.memoryless, index))
         return Fork(time, now.side(extra), now.side())
 
@@ -112,11 +113,12 @@ class MemorylessOrderChanges(Terms):
     def measure(
         self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
+        time = context.event.time
         before, after = (
-            jnp.where(run.status == RUNNING, self.process.rates(context.theta, run), 0)
+            jnp.where(run.status == RUNNING, self.process.rates(context.theta, run, time), 0)
             for run in (context.before, context.after)
         )
-        return context.event.time * stop_gradient(jnp.maximum(before, after)), (before, after)
+        return time * stop_gradient(jnp.maximum(before, after)), (before, after)
 
     def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
         time, which = now.event.time, entry(self.process.memoryless, index)
@@ -164,7 +166,7 @@ class WeakDerivatives(LifeTerms):
                 each_computed_once(law._outcome(u))
                 for u in (splitmix.to_uniform(life.seed), own.reshape(life.active.shape))
             )
-            is_new = life.active & ~is_same(life, seen) & (context.before.status == RUNNING)
+            is_new = life.active & ~life.has_seed(seen) & (context.before.status == RUNNING)
             gap = law._log_likelihood(first) - law._log_likelihood(second)
             weights.append(jnp.where(is_new, gap / 2, 0))
             others.append(law._value(second))
@@ -191,9 +193,9 @@ class OrderChanges(LifeTerms):
         return (context.before.status == RUNNING) & (context.event.which > NOTHING) & ~is_memoryless
 
     def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
-        seeds = jax.tree.map(
-            lambda *s: self.flat(s), *(now.before.lives[n].seed for n in self.names)
-        )
+        numbers = self.process.transitions.numbers
+        each = (now.before.lives[name].seeds(numbers(name)) for name in self.names)
+        seeds = jax.tree.map(lambda *words: self.flat(words), *each)
         other = Event(
             now.event.time, *jax.tree.map(lambda x: entry(x, index), (self.numbers, seeds))
         )
@@ -201,6 +203,7 @@ class OrderChanges(LifeTerms):
         return Fork(now.event.time, *sides, spent=other.which)
 
 
+@dataclasses.dataclass(frozen=True)
 class RandomOrderChanges(OrderChanges):
     """For a random life j, with cumulative hazard H: the weight is `-dH h / (h + h_j)`.
 
@@ -208,16 +211,14 @@ class RandomOrderChanges(OrderChanges):
     an exchange between its two ways of coming about, and stays bounded where one hazard is not.
     """
 
+    held: tuple[str, ...]  # the lives whose laws have terms of their own
     title = "the order of events"
 
     def measure(
         self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
-        lives = [context.before.lives[name] for name in self.names]
-        found = [
-            value_and_slope(context.clock_laws[n]._cumulative_hazard, context.age(n))
-            for n in self.names
-        ]
+        lives, laws = [context.before.lives[name] for name in self.names], context.laws(self.held)
+        found = [value_and_slope(laws[n]._cumulative_hazard, context.age(n)) for n in self.names]
         totals = self.flat(total for total, _ in found)
         hazards = self.flat(h * life.pace for (_, h), life in zip(found, lives, strict=True))
         own = self.numbers == context.event.which
@@ -249,7 +250,8 @@ class InputJumps(Terms):
 
     def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
         chain, sides = self.process.transitions.chain, [now.x, now.x]
-        carried, u = (now.before.state, *now.event[:2]), self.process.uniforms(now.event.seed)
+        carried = self.process.transitions.occasion(now.before.state, *now.event[:2])
+        u = self.process.uniforms(now.event.seed)
         laws = chain.draw(now.theta, carried, u, given=now.x).laws
 
         def with_input(name: str, value: Array) -> Inputs:

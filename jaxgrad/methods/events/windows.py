@@ -21,13 +21,13 @@ from jaxgrad._common.trees import (
     Array,
     Layout,
     OwnTree,
-    Packed,
     PyTree,
     select,
     with_leaves,
 )
 from jaxgrad._ir.program import Site, outcome
-from jaxgrad._model.events.run import Run, picked
+from jaxgrad._model.events.run import NOTHING, Run, picked
+from jaxgrad._model.events.transitions import Occasion
 from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.events.context import EventContext
@@ -74,7 +74,9 @@ class Ties(OrderChanges):
     ) -> tuple[Array, PyTree]:
         event, lives = context.event, [context.before.lives[name] for name in self.names]
         gaps, own = self.flat(life.due for life in lives) - event.time, self.numbers == event.which
-        lengths = self.flat(jnp.where(x.length > 0, x.length / x.pace, np.inf) for x in lives)
+        lengths = self.flat(
+            jnp.where(x.active & (x.length > 0), x.length / x.pace, np.inf) for x in lives
+        )
         is_fixed, ours = own.any() | (event.which == self.process.end_event), picked(own, memory)
         shortest = jnp.minimum(lengths, jnp.where(own, lengths, np.inf).min())
         width = _OF_A_LIFE * jnp.minimum(shortest, jnp.maximum(memory.spread, ours.spread))
@@ -111,7 +113,7 @@ class Ties(OrderChanges):
             np.full(transitions.shapes[n], life_reads_state(transitions, n, True))
             for n in self.names
         )
-        lengths = self.flat(life.length for life in after)
+        lengths = self.flat(life.length * life.active for life in after)
         new = select(
             loose, Ancestry(event.root + lengths, jnp.maximum(event.spread, lengths)), event
         )
@@ -170,15 +172,17 @@ class Thresholds(Terms):
         return jnp.where(density != 0, density * slopes, 0), jnp.where(near, roots, memory)
 
     def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
-        carried, u = (now.before.state, *now.event[:2]), self.process.uniforms(now.event.seed)
+        carried = self.process.transitions.occasion(now.before.state, *now.event[:2])
+        u = self.process.uniforms(now.event.seed)
         leaves = jax.tree.leaves(carried)
         free = [i for i, is_random in enumerate(self._plan.random_state) if is_random]
         start = [leaves[i] for i in free], {n: logit(u[n]) for n in self.process.transitions.inputs}
         layout, (gap, step, _) = Layout.of(start), (entry(d, index) for d in details)
 
-        def placed(z: Array) -> tuple[Packed, Inputs]:
+        def placed(z: Array) -> tuple[Occasion, Inputs]:
             values, logits = layout.unflatten(z)
             moved = with_leaves(carried, dict(zip(free, values, strict=True)))
+            moved = moved if moved.moment is None else moved._replace(moment=moved.time)
             return moved, u | jax.tree.map(jax.nn.sigmoid, logits)
 
         def guard(z: Array) -> Array:
@@ -200,11 +204,17 @@ class Thresholds(Terms):
             now.event.time, plus, minus, True, counts=owner == entry(self._positions, index)
         )
 
-    def _side(self, now: ForkContext, carried: Packed, u: Inputs) -> Side:
-        chain = self.process.transitions.chain
-        x = chain.draw(now.theta, carried, u).x
-        side = now.side(now.event._replace(time=carried[1]))
-        return side._replace(state=carried[0], x={name: x[name] for name in now.x})
+    def _side(self, now: ForkContext, moved: Occasion, u: Inputs) -> Side:
+        process = self.process
+        if process.transitions.varying:  # a candidate is thinned by the rate at its new time
+            run = now.before._replace(state=moved.state)
+            peaks, rates = (process.rates(now.theta, run, time) for time in (None, moved.time))
+            is_candidate = (moved.which == np.append(process.memoryless, NOTHING)).any()
+            winner = process.winner(now.event.seed, peaks, rates)
+            moved = moved._replace(which=jnp.where(is_candidate, winner, moved.which))
+        x = process.transitions.chain.draw(now.theta, moved, u).x
+        side = now.side(now.event._replace(time=moved.time, which=moved.which))
+        return side._replace(state=moved.state, x={name: x[name] for name in now.x})
 
     def _view(
         self, theta: PyTree, carried: PyTree, u: Inputs, sites: list[Site]
