@@ -1,7 +1,5 @@
 """The two builders of event models, against exact values and against Ciw and rebop."""
 
-import collections
-
 import ciw
 import jax
 import numpy as np
@@ -14,6 +12,7 @@ from jaxgrad.models import Source, Station
 from tests.events.test_gradients import assert_true
 from tests.events.truth import TRUTH
 from tests.helpers import KEY, assert_grad, assert_near
+from tests.models.peers import assert_as_ciw, ciw_measures, ciw_records
 
 pytestmark = pytest.mark.usefixtures("pairs_always")
 
@@ -263,22 +262,6 @@ def impatience_and_the_shorter_queue():
     }
 
 
-def ciw_measures(network, seed, until):
-    """Its records tell only of finished stays, so it runs on well past the end."""
-    ciw.seed(seed)
-    simulation, totals = ciw.Simulation(ciw.create_network(**network)), collections.Counter()
-    simulation.simulate_until_max_time(until + 80)
-    counted = {"service": "throughput", "rejection": "lost", "baulk": "balked", "renege": "reneged"}
-    for record in simulation.get_all_records():
-        place = "abc"[record.node - 1], record.customer_class
-        if record.record_type in counted:
-            totals[counted[record.record_type], *place] += record.exit_date <= until
-            totals["present", *place] += min(record.exit_date, until) - min(
-                record.arrival_date, until
-            )
-    return totals
-
-
 @pytest.mark.long
 @pytest.mark.heavy
 @pytest.mark.parametrize(
@@ -291,11 +274,8 @@ def test_networks_agree_with_ciw(case):
         lambda t: case()[0], until, report=report, reduce="sum", longest=12
     )
     est = jg.estimate(model, 1.0, key=KEY, n=4096, check=False)
-    runs = [ciw_measures(case()[1], seed, until) for seed in range(400)]
-    paths, _ = zip(*jax.tree.leaves_with_path(est.value), strict=True)
-    table = np.array([[run[tuple(step.key for step in path)] for path in paths] for run in runs])
-    error = table.std(0) / len(runs) ** 0.5
-    assert_near(est.value, est.value_stderr, table.mean(0), within=1.0, truth_error=error)
+    runs = (ciw_records(lambda: case()[1], seed, until) for seed in range(400))
+    assert_as_ciw(est, [ciw_measures(run, until) for run in runs])
 
 
 @pytest.mark.parametrize(
