@@ -31,6 +31,8 @@ MEASUREMENTS = {
     "events.queue": 1,
     "events.network": 1,
     "events.gene": 1,
+    "call_centre.days": 1,
+    "call_centre.gradient": 1,
     "ordinary.efficiency": 1,
     "ordinary.costs": 1,
     "ordinary.tuning": 1,
@@ -56,7 +58,14 @@ MEASUREMENTS = {
     "accuracy.second_line": 2,
 }
 # As users run them, and where rounding makes the checks' mistakes likelier.
-IN_FLOAT32 = "loops.", "ordinary.", "accuracy.alarms", "accuracy.second_line"
+IN_FLOAT32 = (
+    "loops.",
+    "call_centre.",
+    "first_calls.",
+    "ordinary.",
+    "accuracy.alarms",
+    "accuracy.second_line",
+)
 WORKER = """
 import json, os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-{cores}:])
