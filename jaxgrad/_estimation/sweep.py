@@ -102,7 +102,7 @@ def sweep(
     task = Task(
         problem, flat, Independent(checks.key_data(key)), LR(baseline=None), 1, n, Machine()
     )
-    baseline = jitted(scores.pilot_mean, problem, is_brief=True)(flat, task.scheme)
+    baseline = jitted(scores.pilot_mean, problem)(flat, task.scheme)
     job = Job(problem, _sample, copies=2 * min(len(grid), AT_ONCE))
     tally = task.run(job, (flat, grid, baseline), 0, n)
     # The samples run point by point, and the result leaf by leaf.

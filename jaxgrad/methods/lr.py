@@ -88,8 +88,7 @@ class LR(Method):
             self.causal and problem.steps > 1 and not (self.window or problem.recursion.batch)
         )
         if is_stepwise and scheme and isinstance(self.baseline, str):
-            pilot = jitted(cost_to_go.pilot_table, problem, is_brief=True)
-            baseline, to_go = pilot(theta, scheme.plain())
+            baseline, to_go = jitted(cost_to_go.pilot_table, problem)(theta, scheme.plain())
         else:
             baseline, to_go = scores.baseline(self.baseline, problem, theta, scheme), None
         return setting._replace(objections=objections, baseline=baseline, to_go=to_go)

@@ -110,7 +110,7 @@ def baseline(choice: PyTree, problem: Problem, theta: Array, scheme: Independent
     """The flat baseline that `LR(baseline=choice)` asks for."""
     piloted = isinstance(choice, str)
     if piloted and scheme:
-        return jitted(pilot_mean, problem, is_brief=True)(theta, scheme.plain())
+        return jitted(pilot_mean, problem)(theta, scheme.plain())
     given = 0.0 if piloted or choice is None else choice
     return checks.per_entry("baseline", given, problem.outputs, "the output")
 
@@ -126,7 +126,7 @@ def hidden_mass_objections(
     if not names:
         return {}
     scheme = scheme.plain() if scheme else Independent(np.zeros(2, np.uint32))
-    flags = jitted(_mass_appears, problem, held, names, is_brief=True)(theta, scheme)
+    flags = jitted(_mass_appears, problem, held, names)(theta, scheme)
     edge = (
         "A probability of {!r} is at 0 or 1 and moves with theta, which its score cannot see. "
         "Use Auto(), or DPA() if it was Auto that chose LR."
