@@ -49,7 +49,7 @@ from jaxgrad._model.events.transitions import Clocks, Transitions
 from jaxgrad._model.inputs import Inputs
 from jaxgrad.dist._special import unit_exponential
 from jaxgrad.engine import splitmix
-from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.fusion import computed_once, each_computed_once
 from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.summation import running_sums
@@ -248,7 +248,7 @@ class SemiMarkovProcess:
         for name in reversed(self.transitions.lives):
             own = run.lives[name].first_ring(self.transitions.numbers(name), first.time)
             first = select((own.time <= first.time) & (own.time < np.inf), own, first)
-        return first
+        return each_computed_once(first) if len(self.transitions.lives) > 1 else first
 
     def upcoming(self, theta: PyTree, run: Run, held: Held = "none") -> tuple[Run, Event]:
         """The next event, and the run with the randomness for it used up."""
@@ -326,7 +326,7 @@ class SemiMarkovProcess:
             parent: The seed from which those of new lives are made, if not the event's.
         """
         transitions, is_running = self.transitions, run.status == RUNNING
-        which = jnp.where(is_running, event.which, NOTHING)
+        which = computed_once(jnp.where(is_running, event.which, NOTHING))
         now, u = transitions.occasion(run.state, event.time, which), self.uniforms(event.seed)
         laws, x, _ = transitions.chain.draw(theta, now, u, given=x)
         is_real, is_end = (which > NOTHING) & (which < self.end_event), which == self.end_event
@@ -341,7 +341,7 @@ class SemiMarkovProcess:
         # The candidates that were thinned out count too, or an endless run might never fail.
         counts = is_running & ~is_end if transitions.varying else is_real
         run = run._replace(
-            state=select(is_real, state, run.state),
+            state=each_computed_once(select(is_real, state, run.state)),
             status=jnp.where(ends, ENDED, run.status),
             events=run.events + counts,
             at_once=None if run.at_once is None else run.at_once + is_real,
