@@ -1,12 +1,16 @@
 """Pictures of results. Each function draws on the axes given, or on new ones, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxgrad import Comparison, Estimate, History, Solution, Study
 from jaxgrad._common.static_leaves import without_static_leaves
 from jaxgrad._common.trees import Layout, PyTree, entries
+from jaxgrad.models import Source, Station
+from jaxgrad.models._queueing_diagram import arrows, caption, places
+from jaxgrad.models._queueing_plan import Plan
 
 try:
     from matplotlib import pyplot
@@ -16,7 +20,7 @@ except ImportError as error:
         "jaxgrad.plot needs matplotlib. Install it, or jaxgrad's 'plot' extra."
     ) from error
 
-__all__ = ["convergence", "history", "methods", "tornado", "trajectory"]
+__all__ = ["convergence", "history", "methods", "network", "tornado", "trajectory"]
 
 _SOUND, _OTHER = "tab:blue", "tab:red"
 
@@ -88,6 +92,44 @@ def history(history: History, ax: Axes | None = None, *, most: int = 10) -> Axes
     ax.set(xlabel="time", ylabel="state")
     ax.legend()
     return ax
+
+
+def network(parts: Mapping[str, Source | Station], ax: Axes | None = None) -> Axes:
+    """The sources, stations and routes of a queueing network, from left to right.
+
+    Args:
+        parts: What the network's function returns at some theta.
+    """
+    plan = Plan(parts, longest=1)
+    at, ax = places(plan), _axes(ax)
+    boxes: dict[str, Any] = {}
+    for name, part in parts.items():
+        shape, colour = ("round", "0.92") if name in plan.sources else ("square", "#d6e6f4")
+        style = {"boxstyle": f"{shape},pad=0.5", "facecolor": colour, "edgecolor": "0.3"}
+        text = ax.text(*at[name], caption(name, part), ha="center", va="center", bbox=style, size=8)
+        boxes[name] = text.get_bbox_patch()
+    for (start, end), label in arrows(plan).items():
+        if start == end:
+            ax.annotate(f"↻ {label}", (0.5, 1.1), xycoords=boxes[start], ha="center", size=8)
+        else:
+            _arrow(ax, (at[start], at[end]), (boxes[start], boxes[end]), label)
+    x, y = np.transpose(list(at.values()))
+    margin = 0.3 + 0.15 * x.max()
+    ax.set(xlim=(-0.5, x.max() + 0.5), ylim=(y.min() - margin, y.max() + margin), aspect=1)
+    ax.set_axis_off()
+    return ax
+
+
+def _arrow(ax: Axes, ends: tuple[Any, Any], boxes: tuple[Any, Any], label: str) -> None:
+    """One that does not lead to the next column bends, to pass what lies between."""
+    (x, y), (dx, dy) = ends[0], np.subtract(ends[1], ends[0])
+    bend = 0.0 if dx == 1 else -0.45
+    style = {"arrowstyle": "-|>", "color": "0.3", "connectionstyle": f"arc3,rad={bend}"}
+    ax.annotate("", ends[1], ends[0], arrowprops=style | {"patchA": boxes[0], "patchB": boxes[1]})
+    middle = x + (dx + bend * dy) / 2, y + (dy - bend * dx) / 2
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+    side, bbox = ("center", backing) if bend else ("bottom", None)
+    ax.text(*middle, label, ha="center", va=side, size=8, bbox=bbox)
 
 
 def tornado(

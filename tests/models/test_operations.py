@@ -39,6 +39,7 @@ def late_in_erlang_a(theta, servers, room=60):
 
 
 @slow
+@pytest.mark.heavy
 def test_late_jobs_in_erlang_c():
     def network(t):
         desk = Station(exponential(t[1]), servers=3, within=t[2])
@@ -56,6 +57,7 @@ def test_late_jobs_in_erlang_c():
 
 
 @slow
+@pytest.mark.heavy
 def test_late_jobs_in_erlang_a():
     def network(t):
         desk = Station(exponential(t[1]), servers=3, within=t[2], patience=exponential(t[3]))
@@ -68,6 +70,7 @@ def test_late_jobs_in_erlang_a():
 
 
 @slow
+@pytest.mark.heavy
 def test_late_jobs_have_a_gradient_in_a_service_law_and_the_threshold_together():
     """A Weibull law of shape 1 is exponential, though the network cannot tell."""
 
@@ -93,11 +96,12 @@ def mean_values(demands, think, jobs):
 
 
 @slow
+@pytest.mark.heavy
 def test_a_closed_network_has_the_values_of_mean_value_analysis():
     def network(t):
         return {
             "van": Source(None, "road", initial=6),
-            "road": Station(dist.Gamma(2.0, scale=t[0] / 2), "yard", servers=math.inf),
+            "road": Station(dist.LogNormal(jnp.log(t[0]) - 0.5, 1.0), "yard", servers=math.inf),
             "yard": Station(exponential(t[1]), {"shop": t[2], "road": 1 - t[2]}),
             "shop": Station(exponential(0.8), "road"),
         }
@@ -108,7 +112,7 @@ def test_a_closed_network_has_the_values_of_mean_value_analysis():
 
     theta = jnp.array([3.0, 2.0, 0.3])
     model = models.queueing_network(network, 100.0, warmup=30.0, report=["throughput", "present"])
-    est = jg.estimate(model, theta, key=KEY, n=4096)
+    est = jg.estimate(model, theta, key=KEY, n=16_384)
     read = est.apply(
         lambda mean: (mean["throughput"]["road"]["van"], mean["present"]["shop"]["van"])
     )
@@ -116,6 +120,7 @@ def test_a_closed_network_has_the_values_of_mean_value_analysis():
 
 
 @slow
+@pytest.mark.heavy
 def test_open_jobs_slow_a_closed_class_by_their_load():
     def network(t):
         return {
@@ -139,6 +144,7 @@ def test_open_jobs_slow_a_closed_class_by_their_load():
 
 
 @slow
+@pytest.mark.heavy
 @pytest.mark.parametrize(
     ("batch", "moments"),
     [
@@ -162,6 +168,7 @@ def test_the_batch_queue(batch, moments):
 
 
 @slow
+@pytest.mark.heavy
 def test_the_infinite_server_queue_with_a_varying_rate():
     def rate(t, time):
         return t[0] + t[1] * jnp.sin(time)
@@ -305,6 +312,7 @@ def test_their_gradients_agree_with_differences(case):
 
 
 @slow
+@pytest.mark.heavy
 def test_minimize_buys_speed_against_lateness():
     def network(rate):
         desk = Station(exponential(rate), within=0.5)

@@ -127,3 +127,16 @@ def test_the_command_compares_a_model_from_a_file(tmp_path, capsys):
     ]:
         assert cli.main(["compare", *arguments]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_a_picture_of_a_network_has_its_parts_in_order_and_labels_its_routes():
+    parts = {
+        "shop": models.Station(1.0, {"yard": 0.25, "shop": 0.5}, servers=[(8.0, 1), (16.0, 3)]),
+        "van": models.Source(None, "yard", initial=4),
+        "yard": models.Station(1.0, {"van": "shop"}, servers=np.inf),
+    }
+    texts = {text.get_text(): text.get_position()[0] for text in plot.network(parts).texts}
+    boxes = "van\n4 at the start, closed", "yard\ndelay", "shop\n1 to 3 servers"
+    assert [texts[box] for box in boxes] == [0, 1, 2]
+    assert {"25%", "↻ 50%", "van"} < set(texts)
+    pyplot.close()
