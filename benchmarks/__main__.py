@@ -40,6 +40,8 @@ MEASUREMENTS = {
     "draws.vectors": 1,
     "draws.laws": 1,
     "draws.agents": 1,
+    "first_calls.examples": 2,
+    "first_calls.catalogue": 2,
     "overheads.calls": 1,
     "overheads.the_second_line": 1,
     "overheads.the_check": 1,
