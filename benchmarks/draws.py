@@ -1,6 +1,7 @@
 """The cost of an input: its law, its size, and a coin for each of many agents."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -65,6 +66,39 @@ def laws() -> Iterator[Figure]:
         mine, theirs = np.array(times) / (n * horizon) * 1e9
         work = f"A step with a {name} input and its derivative: time over NumPy's draw"
         yield Figure(work, mine / theirs, high=2, detail=f"{mine:.0f} and {theirs:.0f} ns")
+
+
+def following_laws() -> Iterator[Figure]:
+    """A parameter follows the last draw, so it differs between replications."""
+    n, horizon, rng = 2**13, 30, np.random.default_rng(0)
+    sizes = rng.uniform(0.8, 1.2, n * horizon)
+    for name, law, draw in [
+        ("Poisson", lambda size: dist.Poisson(20 * size), lambda: rng.poisson(20 * sizes)),
+        (
+            "binomial",
+            lambda size: dist.Binomial(50, 0.4 * size),
+            lambda: rng.binomial(50, 0.4 * sizes),
+        ),
+        (
+            "gamma",
+            lambda size: dist.Gamma(2.5 * size, scale=8.0),
+            lambda: rng.gamma(2.5 * sizes, 8.0),
+        ),
+        ("beta", lambda size: dist.Beta(2 * size, 5.0), lambda: rng.beta(2 * sizes, 5.0)),
+    ]:
+        model = jg.Chain(
+            lambda theta, last, law=law: {"x": law(theta * (0.8 + 0.4 * last / (1 + last)))},
+            lambda theta: 0.0,
+            lambda theta, last, x: (1.0 * x["x"], x["x"]),
+            horizon,
+        )
+        times, (est, _) = race(ours(model, 1.0, n), draw, rounds=4)
+        mine, theirs = np.array(times) / (n * horizon) * 1e9
+        work = f"A {name} input that follows the state, with its derivative: time over NumPy's draw"
+        route = re.findall("LR|DPA|IPA", est.method)[0]
+        yield Figure(
+            work, mine / theirs, high=3, detail=f"{mine:.0f} and {theirs:.0f} ns, by {route}"
+        )
 
 
 def _epidemic(size: int) -> jg.Chain:

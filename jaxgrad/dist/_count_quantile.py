@@ -20,6 +20,7 @@ from jax import lax
 from jaxgrad._common.trees import Array, ArrayLike, select
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.lockstep import most_of_any_lane
 
 # By precision: the least deviation for the expansion, which then misplaces 1e-7 or 1e-10 of the
 # probability at most; and minus the log of the share of a tail that a walk may leave out.
@@ -128,16 +129,16 @@ def _walked(law: CountLaw, first: Array, last: Array, is_upper: Array, level: Ar
 def _in_strides(
     step: Callable[[Array, Array], Array], x: Array, goes_on: Callable[[Array, Array], Array]
 ) -> Array:
-    """Apply `step(done, x)` while any entry goes on. XLA makes one loop of a whole stride."""
+    """Apply `step(done, x)` while any lane goes on. XLA makes one loop of a whole stride."""
 
     def stride(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         done, x = carry
         for more in range(_STRIDE):
-            x = step(done + more, x)
+            x = step(done.astype(x.dtype) + more, x)
         return done + _STRIDE, x
 
-    start: tuple[Array, Array] = jnp.zeros((), x.dtype), x
-    return lax.while_loop(lambda carry: goes_on(*carry).any(), stride, start)[1]
+    start: tuple[Array, Array] = jnp.int32(0), x
+    return lax.while_loop(lambda carry: most_of_any_lane(goes_on(*carry)), stride, start)[1]
 
 
 def _expanded(mean: Array, variance: Array, skew: Array, u: Array) -> Quantile:
@@ -173,5 +174,7 @@ def _bisected(law: CountLaw, u: Array, lowest: Array, highest: Array) -> Quantil
         halved = select(excess >= 0, (bracket[0], k, excess), (k, *bracket[1:]))
         return select(is_open, halved, bracket)
 
-    _, count, excess = lax.while_loop(lambda b: middle(b)[1].any(), halve, (lowest, highest, 1 - u))
+    _, count, excess = lax.while_loop(
+        lambda b: most_of_any_lane(middle(b)[1]), halve, (lowest, highest, 1 - u)
+    )
     return Quantile(count, excess / jnp.exp(law._log_mass(count)))

@@ -80,10 +80,10 @@ def _solve_gamma(a: Array, u: Array) -> Point:
     return Point(centre * jnp.exp(y), jnp.where(near_zero < floor, near_zero, y) + jnp.log(centre))
 
 
-def _log_gamma(a: Array, u: Array, moves: bool = False) -> list[Array]:
+def _log_gamma(shapes: tuple[Array, ...], u: Array, moving: tuple[int, ...]) -> list[Array]:
     """The log of the quantile over `a`, and if `a` moves, the slope of the quantile's log."""
-    x = _solve_gamma(a, u).x
-    if not moves:
+    (a,), x = shapes, _solve_gamma(*shapes, u).x
+    if not moving:
         return [jnp.log(x / a)]
     density = jnp.exp(log_gamma_kernel(a, Point.at(x)))
     return [jnp.log(x / a), -slopes_of(lambda a: gamma_tail(1.0, a, x), a)[1][0] / density]
@@ -91,13 +91,13 @@ def _log_gamma(a: Array, u: Array, moves: bool = False) -> list[Array]:
 
 @jax.custom_jvp
 def _gamma_quantile(a: Array, u: Array) -> Array:
-    return _at_ends(u, a * jnp.exp(*interpolated(_log_gamma, a, u)), np.inf)
+    return _at_ends(u, a * jnp.exp(*interpolated(_log_gamma, (a,), u)), np.inf)
 
 
 @functools.partial(_gamma_quantile.defjvp, symbolic_zeros=True)
 def _gamma_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> tuple[Array, Array]:
     (a, u), (a_moves, u_moves) = primals, (not isinstance(dot, SymbolicZero) for dot in dots)
-    log, *slope = interpolated(functools.partial(_log_gamma, moves=a_moves), a, u)
+    log, *slope = interpolated(_log_gamma, (a,), u, (0,) * a_moves)
     x = a * jnp.exp(log)
     terms = [dots[0] * (x * slope[0])] if a_moves else []
     if u_moves:
@@ -145,7 +145,7 @@ def _below_one(x: Array) -> Array:
     return jnp.minimum(x, 1 - jnp.finfo(x.dtype).epsneg)
 
 
-def _odds(shapes: tuple[Array, Array], u: Array, moving: tuple[int, ...] = ()) -> list[Array]:
+def _odds(shapes: tuple[Array, ...], u: Array, moving: tuple[int, ...]) -> list[Array]:
     """The log of the quantile's odds over `a / b`, and the slope of its logit in some shapes."""
     (a, b), (x, y) = shapes, solve_beta(*shapes, u)
     density = jnp.exp(log_beta_density(a, b, x.x, y.x))
@@ -174,7 +174,7 @@ def _beta_quantile(a: Array, b: Array, u: Array) -> Array:
 def _beta_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> tuple[Array, Array]:
     a, b, u = primals
     moving = tuple(i for i in (0, 1) if not isinstance(dots[i], SymbolicZero))
-    log, *slopes = interpolated(functools.partial(_odds, moving=moving), (a, b), u)
+    log, *slopes = interpolated(_odds, (a, b), u, moving)
     x, y = _from_odds(a, b, log)
     terms = [dots[i] * (x * y * slope) for i, slope in zip(moving, slopes, strict=True)]
     if not isinstance(dots[2], SymbolicZero):

@@ -1,6 +1,7 @@
 """A law that is one of several, chosen at random."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
@@ -10,8 +11,9 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, ArrayLike, Numbers, OwnTree, sum_of
+from jaxgrad._common.trees import Array, ArrayLike, Numbers, OwnTree, Tree, select, sum_of
 from jaxgrad.dist._base import Distribution, Rule
+from jaxgrad.dist._count import Count
 from jaxgrad.dist._finite import Atomic, Categorical
 from jaxgrad.dist._foreign import as_distribution
 from jaxgrad.dist._joint import Composite
@@ -66,12 +68,15 @@ class Mixture(Composite):
         return sum_of(w * of_law(law) for w, law in zip(self._weights, self.laws, strict=True))
 
     def _draw(self, u: Array) -> Array:
-        drawn = real(self.laws[0].icdf(u[1]))
-        passed: ArrayLike = 0.0
-        for weight, law in zip(self._weights, self.laws[1:], strict=False):
-            passed += weight
-            drawn = jnp.where(u[0] > passed, law.icdf(u[1]), drawn)
-        return drawn
+        def chosen(options: Sequence[Tree]) -> Tree:
+            found, ends = options[0], itertools.accumulate(self._weights)
+            for end, option in zip(ends, options[1:], strict=False):
+                found = select(u[0] > end, option, found)
+            return found
+
+        if isinstance(self.laws[0], Count) and len(set(map(jax.tree.structure, self.laws))) == 1:
+            return real(chosen(self.laws).icdf(u[1]))  # for each such quantile is a long program
+        return chosen([real(law.icdf(u[1])) for law in self.laws])
 
     def icdf(self, u: Array) -> Array:
         u = real(u) + jnp.zeros(self.shape)

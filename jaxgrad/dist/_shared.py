@@ -1,4 +1,4 @@
-"""Lets a law take a quicker way where all the lanes share its parameters."""
+"""Spares a gamma or a beta law from solving for every draw."""
 
 import functools
 from collections.abc import Callable
@@ -9,32 +9,69 @@ import numpy as np
 from jax import lax
 from scipy import special
 
-from jaxgrad._common.trees import Array, OwnTree, Packed
+from jaxgrad._common.trees import Array, Packed, select
 from jaxgrad.dist._normal_quantile import normal_quantile
-from jaxgrad.engine.fusion import computed_once
+from jaxgrad.dist._surfaces import clenshaw, covers, on_surface
+from jaxgrad.engine.lockstep import most_of_any_lane
 
-Way = Callable[[OwnTree, OwnTree], OwnTree]
+Shapes = tuple[Array, ...]
+Solve = Callable[[Shapes, Array, tuple[int, ...]], list[Array]]
 
 _FEWEST_LANES = 1024  # for which it pays to solve at the nodes first
 _SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 44, 1e-9)}  # by precision: reach, terms and tolerance
 
 
-def if_shared(tabulated: Way, general: Way, law: OwnTree, x: OwnTree) -> OwnTree:
-    """`general(law, x)`, or `tabulated(law, x)` on every lane's `x`. It has no derivative."""
-    if any(map(jnp.ndim, jax.tree.leaves(law))):
-        return general(law, x)
-    function = jax.custom_batching.custom_vmap(lambda law, x: general(law, x))
+def interpolated(
+    solve: Solve, shapes: Shapes, u: Array, moving: tuple[int, ...] = ()
+) -> list[Array]:
+    """`solve(shapes, u, moving)`: a stretched quantile, and its slopes in some of the shapes.
+
+    It sums a series wherever one is good enough, and has no derivative.
+    """
+    general = functools.partial(_by_own_shapes, solve, moving)
+    if any(map(jnp.ndim, shapes)):
+        return general(shapes, u)
+    function = jax.custom_batching.custom_vmap(lambda shapes, u: solve(shapes, u, moving))
 
     @function.def_vmap
-    def rule(size: int, are_mapped: Packed, law: OwnTree, x: OwnTree) -> Packed:
-        if any(jax.tree.leaves(are_mapped[0])):
-            axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, are_mapped)
-            result = jax.vmap(general, tuple(axes))(law, x)
+    def rule(size: int, are_mapped: Packed, shapes: Shapes, u: Array) -> Packed:
+        if any(are_mapped[0]):
+            u = u if are_mapped[1] else jnp.broadcast_to(u, (size, *u.shape))
+            columns = tuple(jnp.reshape(x, (-1,) + (1,) * (u.ndim - 1)) for x in shapes)
+            result = general(columns, u)
         else:
-            result = tabulated(law, x)
-        return result, jax.tree.map(lambda _: True, result)
+            result = _by_shared_shapes(solve, moving, shapes, u)
+        return result, [True] * len(result)
 
-    return function(law, x)
+    return function(shapes, u)
+
+
+def _by_own_shapes(solve: Solve, moving: tuple[int, ...], shapes: Shapes, u: Array) -> list[Array]:
+    if u.dtype != np.float32:
+        return solve(shapes, u, moving)
+    summed, is_covered = on_surface(shapes, u, moving), covers(shapes, u)
+    return lax.cond(
+        most_of_any_lane(~is_covered),
+        lambda: select(is_covered, summed, solve(shapes, u, moving)),
+        lambda: summed,
+    )
+
+
+def _by_shared_shapes(
+    solve: Solve, moving: tuple[int, ...], shapes: Shapes, u: Array
+) -> list[Array]:
+    """It solves at a few nodes, and sums their series if its last terms are negligible."""
+    if u.size < _FEWEST_LANES:
+        return solve(shapes, u, moving)
+    (reach, _, tolerance), (nodes, matrix) = _SERIES[8 * u.dtype.itemsize], _nodes(u.dtype)
+    at_nodes = jnp.stack(solve(shapes, jnp.asarray(nodes), moving))
+    series, z = jnp.matmul(at_nodes, matrix.T, precision="highest"), normal_quantile(u) / reach
+    converges = jnp.abs(series[:, -4:]).max(1) <= tolerance * jnp.abs(series[:, 1:4]).max(1)
+    return lax.cond(
+        converges.all() & (jnp.abs(z) <= 1).all(),
+        lambda: [clenshaw(terms, z) for terms in series],
+        lambda: solve(shapes, u, moving),
+    )
 
 
 @functools.cache
@@ -44,31 +81,3 @@ def _nodes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     u = special.ndtr(reach * np.polynomial.chebyshev.chebpts1(terms + 12)).astype(dtype)
     places = special.ndtri(u.astype(float)) / reach  # where rounding has put them
     return u, np.linalg.pinv(np.polynomial.chebyshev.chebvander(places, terms - 1)).astype(dtype)
-
-
-def interpolated(solve: Way, law: OwnTree, u: Array) -> list[Array]:
-    """`solve(law, u)`, a list of arrays that are smooth in the normal quantile of `u`.
-
-    Lanes that share a law solve at a few nodes and sum a series, if its last terms are negligible.
-    """
-
-    def tabulated(law: OwnTree, u: Array) -> list[Array]:
-        if u.size < _FEWEST_LANES:
-            return solve(law, u)
-        (reach, _, tolerance), (nodes, matrix) = _SERIES[8 * u.dtype.itemsize], _nodes(u.dtype)
-        series = jnp.matmul(
-            jnp.stack(solve(law, jnp.asarray(nodes))), matrix.T, precision="highest"
-        )
-        converges = jnp.abs(series[:, -4:]).max(1) <= tolerance * jnp.abs(series[:, 1:4]).max(1)
-        z = normal_quantile(u) / reach
-
-        def summed(terms: Array) -> Array:  # by Clenshaw's recurrence
-            near, far = terms[-1], 0.0
-            for term in terms[-2:0:-1]:
-                near, far = term + 2 * z * near - far, near
-            return computed_once(terms[0] + z * near - far)
-
-        is_right = converges.all() & (jnp.abs(z) <= 1).all()
-        return lax.cond(is_right, lambda: list(map(summed, series)), lambda: solve(law, u))
-
-    return if_shared(tabulated, solve, law, u)

@@ -211,3 +211,27 @@ def test_a_search_for_a_root_may_run_off_to_an_infinite_draw():
     model = one_input(lambda t: dist.Dirichlet([1.5, 2.0, 1.0]), lambda t, x: x[0] > t)
     truth = -stats.beta.pdf(0.3, 1.5, 3)
     assert_grad(jg.estimate(model, 0.3, key=KEY, n=8192), truth, within=0.05)
+
+
+@pytest.mark.parametrize("count", [1, 2], ids=["gamma", "beta"])
+def test_shapes_that_differ_between_lanes_give_scipys_quantiles_and_slopes(count):
+    """A few are too small for the series, and are solved for."""
+    rng, (ours, theirs) = (
+        np.random.default_rng(0),
+        [(dist.Gamma, stats.gamma), (dist.Beta, stats.beta)][count - 1],
+    )
+    shapes = np.exp(rng.uniform(np.log(0.3), np.log(3000), (2000, count))).astype(np.float32)
+    u = stats.norm.cdf(rng.uniform(-4.5, 4.5, 2000)).astype(np.float32)
+
+    def quantile(shapes, u):
+        return ours(*shapes, **{"scale": 1.0} if count == 1 else {}).icdf(u)
+
+    def exact(shapes):
+        return theirs(*shapes.T).ppf(u.astype(float))
+
+    x, slopes = jax.jit(jax.vmap(jax.value_and_grad(quantile)))(shapes, u)
+    wide, spread = shapes.astype(float), theirs(*shapes.T.astype(float)).std()
+    np.testing.assert_array_less(np.abs(x - exact(wide)), 1e-4 * spread + 3e-7 * x)
+    for place, factor in enumerate(np.exp(1e-5 * np.eye(count))):
+        change = (exact(wide * factor) - exact(wide / factor)) / 2e-5
+        np.testing.assert_allclose(slopes[:, place] * wide[:, place], change, rtol=1e-3, atol=1e-7)

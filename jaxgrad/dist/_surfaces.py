@@ -1,0 +1,82 @@
+"""Gamma and beta quantiles in float32, as Chebyshev series in the draw and the shapes together.
+
+The log of a gamma draw, and the logit of a beta draw, tend to a normal variable as the shapes grow.
+Once standardised, each is a smooth function of that variable and of its own spread, and for a beta
+of the shapes' balance. So are its slopes in the logs of the shapes. The series are fitted to SciPy,
+and err by 4e-5 of the spread at the very most, which is far out in the tails.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from jaxgrad._common.trees import Array, sum_of
+from jaxgrad.dist._normal_quantile import normal_quantile
+from jaxgrad.engine.fusion import computed_once
+
+_REACH = 5.4  # of the normal variable, which is beyond any uniform in float32
+_WIDEST = 1.5  # spread
+_TERMS = {1: (32, 16), 2: (32, 14, 20)}  # by the number of shapes
+
+
+def covers(shapes: Sequence[Array], u: Array) -> Array:
+    """Where the series hold: for a gamma's shape from 0.45, or a beta's two from 0.89."""
+    is_inside = jnp.minimum(u, 1 - u) >= special.ndtr(-_REACH)
+    return is_inside & (sum_of(1 / shape for shape in shapes) <= _WIDEST**2)
+
+
+def on_surface(shapes: Sequence[Array], u: Array, moving: Sequence[int]) -> list[Array]:
+    """The log of the quantile over `a`, or of its odds over `a / b`, and some of the slopes."""
+    u, *shapes = jnp.broadcast_arrays(u, *shapes)
+    spread = jnp.sqrt(sum_of(1 / shape for shape in shapes))
+    shares = [spread / _WIDEST, *(b / (shapes[0] + b) for b in shapes[1:])]
+    tables = _fitted(len(shapes))[[0, *(1 + place for place in moving)]]
+    bases = map(_basis, shares, tables.shape[2:])
+    products = functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, *u.shape), bases)
+    in_z = jnp.tensordot(tables.reshape(*tables.shape[:2], -1), products, 1, precision="highest")
+    value, *slopes = (clenshaw(terms, normal_quantile(u) / _REACH) for terms in in_z)
+    return [spread * value, *(s / shapes[place] for s, place in zip(slopes, moving, strict=True))]
+
+
+def clenshaw(terms: Array, x: Array) -> Array:
+    """The Chebyshev series whose coefficients lie along the first axis."""
+    near, far = terms[-1], jnp.zeros(())
+    for term in terms[-2:0:-1]:
+        near, far = term + 2 * x * near - far, near
+    return computed_once(terms[0] + x * near - far)
+
+
+def _basis(share: Array, count: int) -> Array:
+    rows = [jnp.ones_like(share), x := computed_once(2 * share - 1)]
+    while len(rows) < count:
+        rows.append(2 * x * rows[-1] - rows[-2])
+    return computed_once(jnp.stack(rows))
+
+
+@functools.cache
+def _fitted(count: int) -> np.ndarray:
+    """For the value and each slope, the coefficients that interpolate at Chebyshev's points."""
+    nodes = list(map(chebyshev.chebpts1, _TERMS[count]))
+    z, spread, *balance = np.meshgrid(*nodes, indexing="ij")
+    z, spread = _REACH * z, _WIDEST * (spread + 1) / 2
+    shares = np.array([(1 + balance[0]) / 2, (1 - balance[0]) / 2] if balance else [z * 0 + 1])
+    shapes, step = spread**-2 / shares, 1e-4
+    centred = _exact(z, *shapes) - np.log(shapes[0] / shapes[1:].prod(0))
+    factors = np.exp(step * np.eye(count)).reshape(count, count, *(1,) * z.ndim)
+    slopes = [(_exact(z, *shapes * f) - _exact(z, *shapes / f)) / (2 * step) for f in factors]
+    tables = np.array([centred / spread, *slopes])
+    for x in nodes:
+        tables = np.tensordot(tables, np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)), (1, 1))
+    return tables.astype(np.float32)
+
+
+def _exact(z: np.ndarray, a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
+    """The log of a gamma's quantile, or the logit of a beta's."""
+    below, above = special.ndtr(z), special.ndtr(-z)
+    if b is None:
+        return np.log(special.gammaincinv(a, below))
+    return np.log(special.betaincinv(a, b, below) / special.betaincinv(b, a, above))
