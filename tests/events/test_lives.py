@@ -171,3 +171,32 @@ def test_a_run_that_has_stopped_reads_the_same_from_then_on():
 def test_bad_readings_are_refused(until, options, words):
     with pytest.raises(ValueError, match=words):
         counter(until, **options)
+
+
+def machines(names, bad=None):
+    """Each wears out again and again. Under one name they are an array."""
+
+    def clocks(theta, count):
+        scales = theta * np.array([1.0, 2.0, 3.0]) * np.where(np.arange(3) == bad, -1, 1)
+        laws = (dist.Weibull(concentration=2.0, scale=s) for s in scales.reshape(len(names), -1))
+        return {"visit": Clock(rate=1.0)} | dict(zip(names, map(Clock, laws), strict=True))
+
+    def fire(theta, count, event):
+        return count, jax.numpy.concatenate([event[name] for name in names])
+
+    return jg.Events(clocks, lambda theta: 0, fire, until=4.0)
+
+
+def test_like_lives_that_are_stacked_keep_their_draws_and_their_names():
+    apart, array = (jg.history(machines(names), 1.0, key=KEY) for names in ("abc", "m"))
+    np.testing.assert_allclose(apart.time, array.time, rtol=1e-6)
+    renamed = {"a[0]": "m[0]", "b[0]": "m[1]", "c[0]": "m[2]"}
+    assert [renamed.get(name, name) for name in apart.event] == list(array.event)
+    assert "clock 'b' is unsound" in jg.history(machines("abc", bad=1), 1.0, key=KEY).outcome
+
+
+@pytest.mark.slow
+def test_like_lives_that_are_stacked_keep_their_gradient():
+    assert_same(
+        *(jg.estimate(machines(names), 1.0, key=KEY, n=1024) for names in ("abc", "m")), 1e-4
+    )

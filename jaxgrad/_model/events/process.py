@@ -382,7 +382,9 @@ class SemiMarkovProcess:
                 numbers = transitions.numbers(name)
                 lives[name] = run.lives[name].renewed(clock, run, fresh, parent, numbers)
             found = clock._faults(lives[name].length if name in lives else None, fresh)
-            faults += [(_unsound(name, what), bad.any()) for what, bad in found]
+            for what, bad in found:
+                members = transitions.by_member(name, bad).items()
+                faults += [(_unsound(member, what), is_so) for member, is_so in members]
             for deadline in transitions.deadlines if clock._kind == "fixed" else ():
                 rang = transitions.is_of(deadline, which)
                 faults += [(_SET_BY_A_DEADLINE.format(deadline, name), rang & fresh.any())]

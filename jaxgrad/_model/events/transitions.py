@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,14 @@ from jaxgrad._common.trees import (
     static_result,
 )
 from jaxgrad._model.endings import added
-from jaxgrad._model.events.clock import Clock, Deadline, Kind, require_few_clocks
+from jaxgrad._model.events.clock import Clock, Deadline, require_few_clocks
+from jaxgrad._model.events.stacks import like_lives, stacked
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem, Recursion, checked_arrays, checked_step, plain_errors
 from jaxgrad.dist import Bernoulli, Exponential
 
 Clocks = dict[str, Clock]
+T = TypeVar("T")
 
 _GAP, _NEXT, _PAUSE = _STAND_INS = "(the time to the next event)", "(the next event)", "(a pause)"
 
@@ -82,12 +84,20 @@ class Transitions:
         self.functions = functions
         flat = jax.ShapeDtypeStruct((parameters.size,), real_dtype())
         with plain_errors(parameters):
-            self.kinds, self.shapes, self.varying, self.deadlines = static_result(
+            kinds, shapes, self.varying, self.deadlines, self._stacks = static_result(
                 lambda flat: self._declared(parameters.unflatten(flat)), flat
             )
-        *starts, self.count = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
+        *starts, self.count = np.cumsum([0, *map(math.prod, shapes.values())]).tolist()
         require_few_clocks(self.count)
-        self._offsets = dict(zip(self.shapes, starts, strict=True))
+        self._declared_numbers = {
+            name: start + np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+            for (name, shape), start in zip(shapes.items(), starts, strict=True)
+        }
+        self.kinds = self._gathered(kinds, lambda _: "random")
+        self._numbers = self._gathered(
+            self._declared_numbers, lambda all_: np.concatenate(all_, None)
+        )
+        self.shapes = {name: numbers.shape for name, numbers in self._numbers.items()}
         recursion = Recursion(self._laws, self._init, self._step, horizon=2, finding="always")
         self.chain = Problem(recursion, parameters)
         self.inputs = tuple(name for name in self.chain.shapes if name not in _STAND_INS)
@@ -104,20 +114,26 @@ class Transitions:
         return self.named("random", "fixed")
 
     def numbers(self, name: str) -> np.ndarray:
-        shape = self.shapes[name]
-        return self._offsets[name] + np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        return self._numbers[name]
+
+    def by_member(self, name: str, flags: Array) -> dict[str, Array]:
+        """Whether any holds, for each of the declared clocks that the name stands for."""
+        if name not in self._stacks:
+            return {name: jnp.any(flags)}
+        members, flags = self._stacks[name], jnp.broadcast_to(flags, self.shapes[name])
+        ends = np.cumsum([self._declared_numbers[member].size for member in members[:-1]])
+        return dict(zip(members, map(jnp.any, jnp.split(flags, ends)), strict=True))
 
     def is_of(self, name: str, which: Any) -> Any:
         """Whether an event is the ring of one of the clocks of this name."""
-        first = self._offsets[name]
-        return (which >= first) & (which < first + math.prod(self.shapes[name]))
+        numbers = self._declared_numbers[name]
+        return (which >= numbers.min(initial=self.count)) & (which <= numbers.max(initial=-1))
 
     def title(self, number: int) -> str:
-        name = next((name for name in self.shapes if np.any(number == self.numbers(name))), None)
-        if name is None:
-            return "nothing"
-        index = np.argwhere(self.numbers(name) == number)[0].tolist()
-        return name + (str(index) if index else "")
+        for name, numbers in self._declared_numbers.items():
+            for index in np.argwhere(numbers == number).tolist():
+                return name + (str(index) if index else "")
+        return "nothing"
 
     def start(self, theta: PyTree) -> PyTree:
         return self.chain.start(theta)[0]
@@ -136,7 +152,15 @@ class Transitions:
         return {words: checks.flag("Each of the alerts", holds) for words, holds in found.items()}
 
     def clocks(self, theta: PyTree, state: PyTree) -> Clocks:
-        """None of them is active once the run has stopped."""
+        """With like lives stacked. None of them is active once the run has stopped."""
+        return self._gathered(self._own_clocks(theta, state), stacked)
+
+    def _gathered(self, each: dict[str, T], join: Callable[[list[T]], T]) -> dict[str, T]:
+        members = {member for names in self._stacks.values() for member in names}
+        stacks = {name: join([each[n] for n in names]) for name, names in self._stacks.items()}
+        return {name: value for name, value in each.items() if name not in members} | stacks
+
+    def _own_clocks(self, theta: PyTree, state: PyTree) -> Clocks:
         clocks = self.functions.clocks(theta, state)
         listed = clocks.values() if isinstance(clocks, dict) else ()
         if not listed or not all(isinstance(clock, Clock) for clock in listed):
@@ -168,7 +192,9 @@ class Transitions:
         return jnp.asarray(self.costs.flatten(added(zeros, cost)))
 
     def _fire(self, theta: PyTree, state: PyTree, time: Array, which: Array, x: Inputs) -> Packed:
-        event = FiredEvent({name: which == self.numbers(name) for name in self.shapes})
+        event = FiredEvent(
+            {name: which == numbers for name, numbers in self._declared_numbers.items()}
+        )
         if both := set(event) & set(x):
             raise ValueError(f"{both.pop()!r} names both a clock and an input. Rename one.")
         event.update({name: x[name] for name in x if name not in _STAND_INS})
@@ -203,11 +229,9 @@ class Transitions:
         following = Occasion(state, now.time + x[_GAP], x[_NEXT].astype(jnp.int32), moment)
         return following, (costs, settings, self.has_stopped(theta, state), thinned)
 
-    def _declared(
-        self, theta: PyTree
-    ) -> tuple[dict[str, Kind], dict[str, tuple[int, ...]], list[str], list[str]]:
-        """The kind and the shape of each clock, those that vary, and the deadlines."""
-        clocks = self.clocks(theta, checked_arrays("init", self.functions.init(theta)))
+    def _declared(self, theta: PyTree) -> Packed:
+        """The kind and the shape of each clock; those that vary; the deadlines; and the stacks."""
+        clocks = self._own_clocks(theta, checked_arrays("init", self.functions.init(theta)))
         for name, clock in clocks.items():
             if unknown := set(clock.reset_by) - set(clocks):
                 raise ValueError(
@@ -219,4 +243,5 @@ class Transitions:
             {name: clock.shape for name, clock in clocks.items()},
             [name for name, clock in clocks.items() if clock._varying],
             [name for name, clock in clocks.items() if isinstance(clock, Deadline)],
+            like_lives(clocks),
         )
