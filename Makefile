@@ -33,7 +33,7 @@ notebooks: $(VENV)/.has-notebooks
 
 # For a second column: make bench ALSO=path/to/python, where that has another JAX and Numba.
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks $(if $(ALSO),--also $(ALSO))
+	$(BIN)/python -m benchmarks --avx2 $(if $(ALSO),--also $(ALSO))
 
 papers: $(VENV)/.has-plot
 	$(BIN)/python -m papers

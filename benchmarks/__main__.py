@@ -1,6 +1,6 @@
 """Runs each measurement in a process of its own, and rewrites the figures in docs/performance.md.
 
-`python -m benchmarks [--also PYTHON] [NAME ...]`. With names, it prints just those measurements.
+`python -m benchmarks [--also PYTHON] [--avx2] [NAME ...]`. With names, it prints just those.
 It prints every figure with its target. The manual keeps those that its tables have a row for.
 It needs Linux, to pin a process to its cores.
 """
@@ -39,6 +39,7 @@ MEASUREMENTS = {
     "ordinary.budget": 1,
     "draws.vectors": 1,
     "draws.laws": 1,
+    "draws.following_laws": 1,
     "draws.agents": 1,
     "first_calls.examples": 2,
     "first_calls.catalogue": 2,
@@ -64,10 +65,16 @@ IN_FLOAT32 = (
     "loops.",
     "call_centre.",
     "first_calls.",
+    "draws.following_laws",
     "ordinary.",
     "accuracy.alarms",
     "accuracy.second_line",
 )
+AVX2 = {
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "",
+}
 WORKER = """
 import json, os
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-{cores}:])
@@ -79,13 +86,15 @@ print(json.dumps([jax.__version__, [figure._asdict() for figure in {function}()]
 Table = dict[str, dict[str, Any]]  # by work, then by JAX version
 
 
-def measure(python: str, name: str) -> tuple[str, list[dict[str, Any]]]:
+def measure(python: str, name: str, is_avx2: bool) -> tuple[str, list[dict[str, Any]]]:
     module, function = name.split(".")
     code = WORKER.format(cores=MEASUREMENTS[name], module=module, function=function)
     environment = os.environ | {"JAX_ENABLE_X64": str(not name.startswith(IN_FLOAT32))}
     environment["JAX_PLATFORMS"] = "cpu"
+    environment |= AVX2 if is_avx2 else {}
     done = subprocess.run([python, "-c", code], stdout=subprocess.PIPE, env=environment, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    version, figures = json.loads(done.stdout.splitlines()[-1])
+    return version + ", AVX2" * is_avx2, figures
 
 
 def _cell(figure: dict[str, Any] | None) -> str:
@@ -145,14 +154,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(MEASUREMENTS)}")
     parser.add_argument("--also", action="append", default=[], help="a Python with another JAX")
+    parser.add_argument("--avx2", action="store_true", help="also with no wider vectors than that")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(MEASUREMENTS):
         parser.error(f"there is no measurement {unknown.pop()}")
     table: Table = {}
+    columns = [(python, False) for python in (sys.executable, *arguments.also)]
+    columns += [(sys.executable, True)] * arguments.avx2
     for name in arguments.names or MEASUREMENTS:
         # The statistical figures are slow to count, and do not depend on the compiler.
-        for python in [sys.executable, *arguments.also * (not name.startswith("accuracy."))]:
-            version, figures = measure(python, name)
+        for python, is_avx2 in columns[:1] if name.startswith("accuracy.") else columns:
+            version, figures = measure(python, name, is_avx2)
             for figure in figures:
                 table.setdefault(figure["work"], {})[version] = figure
                 line = f"JAX {version}  {figure['work']}: {_cell(figure)}{_verdict(**figure)}"

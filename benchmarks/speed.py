@@ -136,7 +136,13 @@ def other_estimators() -> Iterator[Figure]:
     ]:
         times, (est, sums) = race(mine, theirs)
         require_agreement(est, sums, count)
-        yield _versus(f"{name}: speed over Numba", times[0], times[1], count * steps, 1)
+        yield _versus(
+            f"{name}: speed over Numba",
+            times[0],
+            times[1],
+            count * steps,
+            1.5 if "Asian" in name else 1,
+        )
 
 
 def jump_terms() -> Iterator[Figure]:
@@ -146,7 +152,7 @@ def jump_terms() -> Iterator[Figure]:
     )
     auto, fdc = (variance(r) * t for r, t in zip(results, times, strict=True))
     detail = f"{times[0] / times[1]:.1f} times the time"
-    yield Figure("(s, S): efficiency of `Auto` over `FDC(2.0)`", fdc / auto, 15, detail=detail)
+    yield Figure("(s, S): efficiency of `Auto` over `FDC(2.0)`", fdc / auto, 25, detail=detail)
     scaled = [
         float(ours(inventory(t), POLICY, 4096)().grad_stderr["s"]) ** 2 * 4096 * t
         for t in (100, 1000, 10_000)
