@@ -120,3 +120,23 @@ def test_a_second_process_finds_everything_in_the_persistent_cache(tmp_path, use
     )
     assert (first[-1], second[-1]) == ("False True", "True False")
     assert first[:-1] == second[:-1]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: jg.Simulator(lambda t, u: t * u.sum(), (2,)),
+        lambda: jg.Keyed(lambda t, key: t * jax.random.uniform(key, (2,)).sum()),
+        lambda: jg.Events(
+            lambda t, n: {"tick": jg.Clock(rate=1.0)},
+            lambda t: 0,
+            lambda t, n, e: (n, t),
+            until=1.0,
+        ),
+    ],
+    ids=["Simulator", "Keyed", "Events"],
+)
+def test_a_model_that_was_first_used_under_jit_works_outside_it(build):
+    model = build()
+    inside = jax.jit(lambda theta: jg.estimate(model, theta, key=KEY, n=64).grad)(2.0)
+    np.testing.assert_allclose(jg.estimate(model, 2.0, key=KEY, n=64).grad, inside, rtol=1e-5)

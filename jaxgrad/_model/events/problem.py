@@ -15,7 +15,7 @@ from jaxgrad._common.trees import Array, Layout, PyTree, static_result
 from jaxgrad._model.cache import jitted, remembered
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import FIRST_FAULT, Run
-from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.inputs import Inputs, Laws
 from jaxgrad._model.problem import Problem, Recursion
 from jaxgrad.dist import Uniform
 from jaxgrad.engine.sampling import Independent
@@ -35,8 +35,10 @@ class EventRecursion(Recursion):
         def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
             return (), process.outputs(process.finish(theta, x["u"])[1])
 
-        seed = {"u": Uniform().expand(SEED_UNIFORMS)}
-        return cls(lambda *_: seed, lambda theta: (), step, bare=True, process=process, **fields)
+        def seed(*_: PyTree) -> Laws:
+            return {"u": Uniform().expand(SEED_UNIFORMS)}
+
+        return cls(seed, lambda theta: (), step, bare=True, process=process, **fields)
 
     def at(self, parameters: Layout) -> "EventProblem":
         return EventProblem(self, parameters)
