@@ -31,15 +31,15 @@ def assert_true(est, theta, truth, share=0.06):
         pytest.param(cases.mm1k(), id="rates"),
         pytest.param(cases.age_replacement(), id="ties", marks=slow),
         pytest.param(cases.mm1k(by_rate, by_law), id="mixed", marks=slow),
-        pytest.param(cases.mm1k(by_law, by_law), id="lives", marks=pytest.mark.long),
-        pytest.param(cases.erlang_a(), id="erlang_a", marks=pytest.mark.long),
-        pytest.param(cases.mm1_patience(), id="patience", marks=pytest.mark.long),
-        pytest.param(cases.tandem_blocking(), id="blocking", marks=pytest.mark.long),
+        pytest.param(cases.mm1k(by_law, by_law), id="lives", marks=slow),
+        pytest.param(cases.erlang_a(), id="erlang_a", marks=slow),
+        pytest.param(cases.mm1_patience(), id="patience", marks=slow),
+        pytest.param(cases.tandem_blocking(), id="blocking", marks=slow),
         pytest.param(cases.time_varying(), id="time_varying", marks=slow),
         pytest.param(cases.hitting(), id="hitting", marks=slow),
-        pytest.param(cases.hitting(by_law), id="hitting_by_lives", marks=pytest.mark.long),
-        pytest.param(cases.sir("markov"), id="sir", marks=pytest.mark.long),
-        pytest.param(cases.sir("fixed"), id="sir_fixed", marks=pytest.mark.long),
+        pytest.param(cases.hitting(by_law), id="hitting_by_lives", marks=slow),
+        pytest.param(cases.sir("markov"), id="sir", marks=slow),
+        pytest.param(cases.sir("fixed"), id="sir_fixed", marks=slow),
     ],
 )
 @pytest.mark.heavy
@@ -146,7 +146,7 @@ def test_a_speed_that_moves():
     assert_grad(jg.estimate(model, 2.0, key=KEY, n=200_000), truth, within=0.02)
 
 
-@pytest.mark.long
+@slow
 @pytest.mark.heavy
 def test_a_threshold_on_a_sum_of_earlier_draws_counts_once():
     """The condition is read by the clocks and the costs, after every event."""
@@ -161,7 +161,7 @@ def test_a_threshold_on_a_sum_of_earlier_draws_counts_once():
     assert_grad(jg.estimate(model, 1.0, key=KEY, n=100_000), 2.0, within=0.1)
 
 
-@pytest.mark.long
+@slow
 @pytest.mark.heavy
 @pytest.mark.parametrize(
     "name", ["erlang_a", "mm1_patience", "tandem_blocking", "age_replacement", "weibull", "fixed"]
@@ -172,7 +172,7 @@ def test_the_long_run(name):
     assert_true(est, theta, TRUTH[f"{name}_long_run"], share=0.1)
 
 
-@pytest.mark.long
+@slow
 def test_lives_whose_hazards_have_no_closed_form():
     """Each clock rings once at most, so its count has its cdf for a mean."""
 

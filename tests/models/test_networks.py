@@ -63,7 +63,7 @@ REACTIONS = {
 
 @pytest.mark.heavy
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.long] * (n != "birth_death")) for n in REACTIONS]
+    "name", [pytest.param(n, marks=[slow] * (n != "birth_death")) for n in REACTIONS]
 )
 def test_reactions_have_their_exact_gradients(name):
     model, theta = REACTIONS[name]
@@ -75,7 +75,7 @@ def test_reactions_have_their_exact_gradients(name):
         assert_true(est, theta, TRUTH[name], share)
 
 
-@pytest.mark.long
+@slow
 def test_counts_are_read_at_several_times():
     times, theta = np.array([0.5, 1.0, 2.0]), {"birth": 10.0, "death": 1.0}
     truth = jax.jacfwd(lambda t: t["birth"] / t["death"] * -jax.numpy.expm1(-t["death"] * times))(
@@ -157,7 +157,7 @@ def test_a_network_has_the_exact_gradient_of_blocking():
     )
 
 
-@pytest.mark.long
+@slow
 @pytest.mark.heavy
 def test_mean_waits_have_their_gradient_in_a_routing_probability():
     def network(t):
