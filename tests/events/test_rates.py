@@ -93,6 +93,14 @@ def test_reactions_take_a_rate_as_a_constant_or_as_the_whole():
     assert_grad(est, 1 - survival, within=0.02)
 
 
+@pytest.mark.parametrize(
+    "fn", [lambda t: jnp.sin(jnp.pi * t / 3), lambda t: jnp.take(jnp.ones(3), t.astype(int))]
+)
+def test_a_rate_may_run_out_at_the_very_end(fn):
+    run = jg.history(rings(lambda theta: Rate(fn, peak=1.0)), 1.0, key=KEY)
+    assert run.outcome == "it ended at time 3"
+
+
 def test_a_history_leaves_out_the_candidates_that_did_not_ring():
     run = jg.history(rings(lambda theta: Rate.table([0.0, 20.0]), until=2.0), 1.0, key=KEY)
     assert set(run.event[1:-1]) == {"call"}

@@ -20,7 +20,7 @@ from jaxgrad.dist._special import real
 
 Kind = Literal["rate", "random", "fixed"]  # a life is "fixed" if it has no density
 _MOST_CLOCKS = 10**6
-_ROUNDING = 1e-5  # by which a rate may exceed its peak
+_ROUNDING = 1e-5  # the share of its peak by which a rate may leave its range
 
 
 def require_few_clocks(count: int) -> None:
@@ -141,12 +141,11 @@ class Clock:
             yield f"the {rule.name} of its law is not {rule.requirement}", fresh & ~holds
         yield "its life is negative or NaN", ~(length >= 0)
 
-    def _faults_at(self, time: Array) -> Iterator[tuple[str, Array]]:
-        """What may be wrong with a rate that varies."""
-        rate = self._at(time).rate
-        is_above = rate > self.rate * (1 + _ROUNDING)
-        yield "its rate is above its peak. Raise peak=", self.active & is_above
-        yield "its rate is negative or NaN", self.active & ~(rate >= 0)
+    def _faults_at(self, time: Array, is_end: Array) -> Iterator[tuple[str, Array]]:
+        """What may be wrong with a rate that varies. It need have no value at the very end."""
+        rate, slack = self._at(time).rate, _ROUNDING * self.rate
+        yield "its rate is above its peak. Raise peak=", self.active & (rate > self.rate + slack)
+        yield "its rate is negative or NaN", self.active & ~(rate >= -slack) & ~is_end
 
 
 class Deadline(Clock):

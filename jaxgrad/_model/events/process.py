@@ -351,11 +351,9 @@ class SemiMarkovProcess:
             for name in transitions.inputs
             for r in laws[name]._rules()
         ]
-        faults += [
-            (_unsound(name, what), is_running & bad.any())
-            for name in transitions.varying
-            for what, bad in transitions.clocks(theta, now.state)[name]._faults_at(event.time)
-        ]
+        for name in transitions.varying:
+            found = transitions.clocks(theta, now.state)[name]._faults_at(event.time, is_end)
+            faults += [(_unsound(name, what), is_running & bad.any()) for what, bad in found]
         run = self._reset(theta, run, which, event.seed if parent is None else parent, faults)
         return self._pay(theta, run, cost, ends)
 
