@@ -195,6 +195,7 @@ def test_a_history_follows_a_batch_until_it_is_late():
     run = jg.history(models.queueing_network(lambda t: parts, 1.95), 1.0, key=KEY)
     assert run.event[1:-1] == ("job arrives", "desk serves job[0]", "desk is late for job[0]")
     assert run.state.recent["desk"]["job"].size.sum(1).tolist() == [0, 2, 1, 0, 0]
+    assert run.records()[1]["state.waiting[0, 0]"] == 2
 
 
 def a_day_in_two_classes(theta=(0.8, 1.0, 0.5)):
