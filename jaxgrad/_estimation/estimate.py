@@ -69,7 +69,7 @@ def estimate(
         mesh: Devices over which to spread the replications.
         chunk: Replications run side by side. The default suits the model and the platform.
         threads: CPU threads. The default is one for each core.
-        progress: Whether to show a bar once a run has taken two seconds.
+        progress: Whether to say so once compiling, or the run, has taken two seconds.
 
     Raises:
         NotApplicableError: The method cannot be right for this model.
