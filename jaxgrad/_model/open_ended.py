@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxgrad._common.trees import Array, Layout, OwnTree, Packed, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs
-from jaxgrad._model.problem import IsOver, Problem, Recursion
+from jaxgrad._model.problem import IsOver, Problem, Recursion, Replay
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Streams
@@ -46,7 +46,7 @@ class OpenEndedProblem(Problem):
 
     @property
     def work(self) -> int:
-        return min(self.steps, _TYPICAL_STEPS) * self.per_step
+        return max(min(self.steps, _TYPICAL_STEPS), self._rehearsed_steps) * self.per_step
 
     def own_streams(self, streams: Streams) -> Streams:
         words = jax.vmap(splitmix.seed_words, -1, -1)(streams.block(0, splitmix.SEED_UNIFORMS))
@@ -71,21 +71,25 @@ class OpenEndedProblem(Problem):
         stops = self.recursion.on_first()["stop"]
         return self.extended(init=lambda theta: (self.start(theta), 0.0), step=step, stop=stops)
 
-    def fault(self, theta: Array, scheme: Independent, index: int) -> Exception | None:
-        replay = jitted(_ends, self, is_brief=True)
-        if replay(theta, scheme, *divmod(index, scheme.copies)):
-            return None
-        return ValueError(f"In replication {index}, {self.recursion.complaint}")
+    def replay(self, theta: Array, scheme: Independent, index: int) -> Replay:
+        run = jitted(_length, self, is_brief=True)
+        steps, has_ended = run(theta, scheme, *divmod(index, scheme.copies))
+        fault = ValueError(f"In replication {index}, {self.recursion.complaint}")
+        return Replay(int(steps), None if has_ended else fault)
 
 
-def _ends(problem: Problem, flat: Array, scheme: Independent, unit: Array, copy: Array) -> Array:
+def _length(
+    problem: Problem, flat: Array, scheme: Independent, unit: Array, copy: Array
+) -> tuple[Array, Array]:
+    """The steps of one replication, and whether it ended by itself."""
     streams = problem.own_streams(scheme.streams(jnp.uint32(unit)[None]))
     theta, stop = problem.parameters.unflatten(flat), problem.recursion.stop
     assert stop
 
     def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
         u = {name: lanes[..., copy] for name, lanes in problem.uniforms(streams, t).items()}
-        return problem.transition(theta, state, u)[0], jnp.zeros(())
+        return problem.transition(theta, state, u)[0], jnp.ones(())
 
     is_over = functools.partial(stop, theta)
-    return is_over(problem.walk(step, problem.start(theta), jnp.zeros(()), is_over, False)[0])
+    last, steps = problem.walk(step, problem.start(theta), jnp.zeros(()), is_over, False)
+    return steps, is_over(last)

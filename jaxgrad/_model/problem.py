@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,13 @@ Places = dict[str, tuple[np.ndarray, np.ndarray]]  # at step t they are `first +
 Variant = Literal["scored", "long run", "as written"]
 """The same model with all that can be in its laws, with only its steps' costs, or in one step."""
 MAX_STEP_INPUTS = 100_000_000
+
+
+class Replay(NamedTuple):
+    """What one replication came to, when it was run by itself."""
+
+    steps: int
+    fault: Exception | None = None  # if the model itself stopped it short
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +107,7 @@ class Problem:
         self.steps = recursion.warmup + recursion.horizon
         self.cache, self.core, self._wrappers = Cache(), self, 0
         self._state_types: PyTree = None
+        self._rehearsed_steps = 0
         self.shapes: dict[str, tuple[int, ...]] = {}
         with plain_errors(parameters, lambda: list(self.shapes)):
             self.trace = jax.make_jaxpr(self._probe)(self.abstract_theta)
@@ -124,9 +132,20 @@ class Problem:
         """The problem in whose step the model's own decisions lie."""
         return self
 
-    def fault(self, theta: Array, scheme: Independent, index: int) -> Exception | None:
-        """The error of a replication that the model itself stopped short, if it did."""
-        return None
+    def replay(self, theta: Array, scheme: Independent, index: int) -> Replay:
+        """One replication. Where the horizon is fixed, there is nothing to run it for."""
+        return Replay(self.steps)
+
+    def rehearse(self, theta: Array, scheme: Independent) -> None:
+        """Run the first replication by itself, and raise its fault.
+
+        One that never ends is found out in a moment, where a chunk of them takes minutes. The first
+        that passes tells `work` how long a run is. Later ones do not, or they might compile again.
+        """
+        steps, fault = self.replay(theta, scheme, 0)
+        if fault:
+            raise fault
+        self._rehearsed_steps = self._rehearsed_steps or steps
 
     def alerting(self) -> "Problem | None":
         """The problem whose outputs say what the model's author wants warned of, by name."""

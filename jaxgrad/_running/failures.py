@@ -126,7 +126,7 @@ def explain(
     n: int,
 ) -> Exception:
     """The error to raise when `count` of `n` replications failed, the first being `index`."""
-    if error := problem.fault(theta, scheme, index):
+    if error := problem.replay(theta, scheme, index).fault:
         return error
     found: Any = jitted(_first_trouble, problem)(theta, scheme, *divmod(index, scheme.copies))
     t, bad, rules = jax.device_get(found)

@@ -87,9 +87,8 @@ class Task:
         self.order, self.machine = order, machine
         self.traced = is_traced((theta, scheme, method)) or captures_tracers(problem)
         with announced(machine.progress):
-            # One run that never ends is found out in a moment, where a chunk of them takes minutes.
-            if not self.traced and (error := problem.fault(theta, scheme, 0)):
-                raise error
+            if not self.traced:
+                problem.rehearse(theta, scheme)
             self._prepare(as_method(method), effort)
         objections = self.setting.objections
         if (

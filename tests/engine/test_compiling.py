@@ -11,8 +11,12 @@ import pytest
 
 import jaxgrad as jg
 from jaxgrad import dist
+from jaxgrad._forms.base import problem_of
+from jaxgrad._running.machine import Machine
+from jaxgrad._running.task import Task
 from jaxgrad.engine import compiling
 from jaxgrad.engine.compiling import Outermost
+from jaxgrad.engine.sampling import Independent
 from tests.helpers import KEY, assert_same
 
 
@@ -67,6 +71,39 @@ def test_a_new_n_compiles_nothing(compilations):
     compilations.clear()
     sizes = [jg.estimate(model, 0.5, key=KEY, n=n).n for n in (64, 1000, 2000)]
     assert sizes == [64, 1000, 2000]
+    assert not compilations
+
+
+def ticks(until):
+    return jg.Events(
+        lambda t, n: {"tick": jg.Clock(rate=t)}, lambda t: 0, lambda t, n, e: (n, 1.0), until=until
+    )
+
+
+def steps_to(end):
+    def count(t, key):
+        def step(carry):
+            key, own = jax.random.split(carry[1])
+            return carry[0] + jax.random.exponential(own), key
+
+        return t * jax.lax.while_loop(lambda carry: carry[0] < end, step, (0.0, key))[0]
+
+    return jg.Keyed(count)
+
+
+@pytest.mark.parametrize("build", [ticks, steps_to])
+@pytest.mark.parametrize(("length", "lanes"), [(10.0, 1024), (2e5, 64)])
+def test_only_short_runs_get_idle_lanes(build, length, lanes):
+    problem, scheme = problem_of(build(length), 1.0), Independent(np.zeros(2, np.uint32))
+    task = Task(problem, np.ones(1, np.float32), scheme, jg.Auto(), 0, 64, Machine(threads=1))
+    assert task.machine._width(task.job, scheme, 64, traced=False) == lanes
+
+
+def test_a_longer_run_at_a_new_theta_compiles_nothing(compilations):
+    mean = jg.expectation(ticks(10.0), 64)
+    mean(1.0, KEY)
+    compilations.clear()
+    assert abs(float(mean(3000.0, KEY)) - 30_000) < 4 * (30_000 / 64) ** 0.5
     assert not compilations
 
 

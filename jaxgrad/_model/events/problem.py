@@ -16,7 +16,7 @@ from jaxgrad._model.cache import jitted, remembered
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import FIRST_FAULT, Run
 from jaxgrad._model.inputs import Inputs, Laws
-from jaxgrad._model.problem import Problem, Recursion
+from jaxgrad._model.problem import Problem, Recursion, Replay
 from jaxgrad.dist import Uniform
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
@@ -56,7 +56,11 @@ class EventProblem(Problem):
 
     @property
     def work(self) -> int:
-        return min(self.process.max_events, _TYPICAL_EVENTS)
+        """Every event steps every life."""
+        transitions = self.process.transitions
+        lives = sum(transitions.numbers(name).size for name in transitions.lives)
+        typical = min(self.process.max_events, _TYPICAL_EVENTS)
+        return max(typical, self._rehearsed_steps * (1 + lives))
 
     @property
     def deciding(self) -> Problem:
@@ -88,18 +92,19 @@ class EventProblem(Problem):
         kept = {"bounds": self.recursion.bounds, "static_leaves": self.recursion.static_leaves}
         return EventRecursion.of(process, **kept).at(self.parameters)
 
-    def fault(self, theta: Array, scheme: Independent, index: int) -> Exception | None:
-        replay = jitted(_last_state, self, is_brief=True)
-        run = replay(theta, scheme, *divmod(index, scheme.copies))
-        if (status := int(run.status)) < FIRST_FAULT:
-            return None
+    def replay(self, theta: Array, scheme: Independent, index: int) -> Replay:
+        run = jitted(_last_state, self, is_brief=True)(theta, scheme, *divmod(index, scheme.copies))
+        events, status = int(run.events), int(run.status)
+        if status < FIRST_FAULT:
+            return Replay(events)
         state = reprlib.repr(jax.tree.map(lambda leaf: leaf.tolist(), run.state))
         look = f" See it with jg.history(model, theta, key=key, index={index})."
-        return ValueError(
-            f"{self.process.faults[status]}. This was after {int(run.events):,} events of "
+        fault = ValueError(
+            f"{self.process.faults[status]}. This was after {events:,} events of "
             f"replication {index}, at time {float(run.time):g} in the state {state}."
             + (look if scheme.replay_as == "random" else "")
         )
+        return Replay(events, fault)
 
 
 def process_of(problem: Problem) -> SemiMarkovProcess:
