@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.linalg import expm
+from jax.scipy.special import erf
 
 import jaxgrad as jg
 from jaxgrad import Clock, dist
@@ -200,3 +201,40 @@ def test_like_lives_that_are_stacked_keep_their_gradient():
     assert_same(
         *(jg.estimate(machines(names), 1.0, key=KEY, n=1024) for names in ("abc", "m")), 1e-4
     )
+
+
+def infinite_servers(batch):
+    """Each arrival takes the first `batch` of 16 places that are free."""
+
+    def clocks(theta, busy):
+        stay = dist.Weibull(concentration=2.0, scale=theta[0])
+        return {"arrival": Clock(rate=theta[1:].mean()), "stay": Clock(stay, busy)}
+
+    def fire(theta, busy, event):
+        taken = event["arrival"] & ~busy & (np.tri(16) @ ~busy <= batch)
+        return (busy | taken) & ~event["stay"], event["stay"].sum()
+
+    return jg.Events(clocks, lambda theta: np.zeros(16, bool), fire, until=3.0)
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+def test_a_life_among_many_has_the_same_length_if_it_alone_is_drawn(monkeypatch, batch):
+    alone = jg.history(infinite_servers(batch), np.array([1.0, 4.0]), key=KEY)
+    monkeypatch.setattr("jaxgrad._model.events.life._MANY", np.inf)
+    together = jg.history(infinite_servers(batch), np.array([1.0, 4.0]), key=KEY)
+    assert alone.event == together.event
+    assert sum(name.startswith("stay") for name in alone.event) > 3
+    np.testing.assert_allclose(alone.time, together.time, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "size"), [(jg.Auto(), 12), (jg.LR(), 12), (jg.DPA(), 2)], ids=["Auto", "LR", "DPA"]
+)
+def test_many_lives_that_are_drawn_one_at_a_time_have_their_gradient(method, size):
+    def departures(theta):
+        return theta[1:].mean() * (3 - theta[0] * np.pi**0.5 / 2 * erf(3 / theta[0]))
+
+    theta = jnp.ones(size)
+    est = jg.estimate(infinite_servers(1), theta, key=KEY, n=8192, method=method)
+    assert_grad(est, jax.grad(departures)(theta), within=0.1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array, ArrayLike, PyTree, select
@@ -16,7 +17,10 @@ from jaxgrad._model.events.clock import Clock, Deadline
 from jaxgrad._model.events.run import Event, Run, child, later, picked
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.splitmix import Word
+
+_MANY = 16  # clocks in an array
 
 
 class Life(NamedTuple):
@@ -89,8 +93,25 @@ class Life(NamedTuple):
     def renewed(
         self, clock: Clock, run: Run, fresh: Array, parent: Word, numbers: np.ndarray
     ) -> "Life":
-        """Just after an event whose seed is `parent`, with a new life where `fresh`."""
-        time, seed = run.time, child(parent, numbers)
+        """Just after an event whose seed is `parent`, with a new life where `fresh`.
+
+        Of many clocks, an event seldom sets more than one, and then one draw is enough.
+        """
+
+        def with_draws_for(numbers: Any) -> Life:
+            return self._with_draws(clock, run, fresh, child(parent, numbers))
+
+        if numbers.size < _MANY or clock._kind != "random":
+            return with_draws_for(numbers)
+        last = jnp.where(fresh, numbers, 0).max()
+        return lax.cond(
+            most_of_any_lane(fresh & (numbers < last)),
+            lambda: with_draws_for(numbers),
+            lambda: with_draws_for(last),
+        )
+
+    def _with_draws(self, clock: Clock, run: Run, fresh: Array, seed: Word) -> "Life":
+        time = run.time
         length = clock._draw(computed_once(splitmix.to_uniform(seed)))
         kept, new = self, Life(clock.active, length, time, seed)
         if self.lost is not None:
