@@ -17,6 +17,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.shared.base import Method, profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.scores import has_density, log_likelihood, scored_inputs
+from jaxgrad.methods.shared.setting import Setting
 
 
 def _first_trouble(
@@ -110,6 +111,19 @@ def _blame_on_a_law(problem: Problem, method: Method, *replication: Any) -> str 
     return None
 
 
+def _blame_on_the_method(
+    problem: Problem, method: Method, theta: Array, setting: Setting, scheme: Independent, unit: int
+) -> str:
+    streams = scheme.streams(np.array([unit], np.uint32))
+    if fault := method._side_fault(problem, theta, streams, setting):
+        return (
+            "Its own run is sound, but its gradient needs one with an event more, or two in the "
+            f"other order, and that meets a fault. {fault}."
+        )
+    hint = profile(method, problem).failure_hint
+    return f"Its output is finite, but its derivative is not. {hint}"
+
+
 def _wording(law: Distribution) -> list[str]:
     return [
         f"{type(law).__name__}: {rule.name} must be {rule.requirement}" for rule in law._rules()
@@ -118,14 +132,14 @@ def _wording(law: Distribution) -> list[str]:
 
 def explain(
     problem: Problem,
-    method: Method,
-    theta: Array,
+    arguments: tuple[Method, Array, Setting],
     scheme: Independent,
     index: int,
     count: int,
     n: int,
 ) -> Exception:
     """The error to raise when `count` of `n` replications failed, the first being `index`."""
+    method, theta, _ = arguments
     if error := problem.replay(theta, scheme, index).fault:
         return error
     found: Any = jitted(_first_trouble, problem)(theta, scheme, *divmod(index, scheme.copies))
@@ -139,11 +153,10 @@ def explain(
                     f"Input {name!r} has a bad parameter{when} of replication {index}. {wording}, "
                     f"but it is {culprit:g}. Correct theta, or the model's inputs."
                 )
-    hint = profile(method, problem).failure_hint
     cause = _blame_on_a_law(problem, method, theta, scheme, *divmod(index, scheme.copies)) or (
         f"The model's output is not finite{when}."
         if bad
-        else f"Its output is finite, but its derivative is not. {hint}"
+        else _blame_on_the_method(problem, *arguments, scheme, index // scheme.copies)
     )
     sampling = f", sampling={scheme.replay_as!r}" if scheme.replay_as != "random" else ""
     u = f"jg.uniforms(model, theta, key=key, index={index}{sampling})"

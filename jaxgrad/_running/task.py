@@ -165,7 +165,7 @@ class Task:
         if not tally.is_traced and tally.failures:
             n = int(tally.count) * self.scheme.copies
             failed = int(tally.first_failure), int(tally.failures)
-            raise failures.explain(self.problem, self.method, self.theta, self.scheme, *failed, n)
+            raise failures.explain(self.problem, self.arguments, self.scheme, *failed, n)
         return tally
 
     def summary(self, tally: Tally) -> Summary:

@@ -87,6 +87,13 @@ def test_a_fault_is_named(clock, options, message):
         jg.estimate(model, 1.0, key=KEY, n=64, method=jg.FDC())
 
 
+def test_a_fault_that_only_a_side_run_meets_is_named():
+    """No main run rings at a rate of 0, but the gradient adds a ring."""
+    model = timeline(lambda t, n: {"a": Clock(rate=t), "b": Clock(rate=-1.0, active=n > 0)})
+    with pytest.raises(jg.NonFiniteError, match=r"an event more.*'b' is unsound: its rate is neg"):
+        jg.estimate(model, 0.0, key=KEY, n=64)
+
+
 def test_a_fault_in_some_runs_only_is_not_lost():
     model = timeline(lambda t, n: {"a": Clock(rate=t)}, max_events=10)
     with pytest.raises(ValueError, match=r"max_events.*index=(\d+)") as raised:

@@ -15,7 +15,9 @@ import numpy as np
 
 from jaxgrad._common.trees import Array
 from jaxgrad._model.events.problem import process_of
+from jaxgrad._model.events.run import FIRST_FAULT
 from jaxgrad._model.problem import Problem
+from jaxgrad.engine.compiling import compiled_without_optimising
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events import structure
@@ -27,10 +29,7 @@ from jaxgrad.methods.jumps.base import JumpMethod
 from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.setting import Setting
 
-_FAILURE_HINT = (
-    "Perhaps a rate, a life or a law has an infinite derivative here. Or a run with one more "
-    "event, or two in the other order, meets a fault: try FDC(), which would name it."
-)
+_FAILURE_HINT = "Perhaps a rate, a life or a law has an infinite derivative here. Try FDC()."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +65,19 @@ class EventDPA(Method):
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
+        return self._walk(problem, theta, streams, setting)[:2]
+
+    def _side_fault(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> str | None:
+        walk = compiled_without_optimising(lambda *arguments: self._walk(problem, *arguments)[2])
+        if (status := int(walk(theta, streams, setting).max())) < FIRST_FAULT:
+            return None
+        return self._holding(problem).coupled.faults[status]
+
+    def _walk(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> tuple[Array, Array, Array]:
         scale = setting.scale_of(theta if theta.ndim == 1 else theta[:, 0])
         holding, slots = self._holding(problem), self.jumps.slots
         kinds = needed_terms(problem, holding, slots, scale, setting.bandwidth)

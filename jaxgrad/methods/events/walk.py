@@ -44,6 +44,7 @@ class _Main(NamedTuple):
     usual: Array  # for each parameter, the sum of the sizes of its weights so far
     value: Array
     gradient: Array
+    side_status: Array  # the highest so far, which names a side run's fault
 
 
 class _Candidate(NamedTuple):
@@ -72,17 +73,19 @@ class Walk:
         # In reverse mode, the sizes of the weights are judged along three directions.
         self.along = _on_a_sphere(len(scale)) * scale if self.is_reversed else None
 
-    def finish(self, slots: int) -> tuple[Array, Array]:
+    def finish(self, slots: int) -> tuple[Array, Array, Array]:
+        """The values, the gradients, and the highest status that a side run has had."""
         position = self.paths.start()
         run = position.path.run
         memories = [self.batch.each(kind.remember, run) for kind in self.kinds]
         runs = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), self.coupled.adopted(run))
         reservoir = CoupledPaths.empty(runs, slots, (len(self.paths.theta), self.batch.width))
-        first = position, memories, reservoir
-        return self.coupled.over_stretches(self._stretch, first, axis=-2)[1]
+        first = position, memories, reservoir, jnp.zeros_like(run.status)
+        last, (value, gradient) = self.coupled.over_stretches(self._stretch, first, axis=-2)
+        return value, gradient, last[-1]
 
     def _stretch(self, carry: Packed, stretch: Array | None) -> tuple[Packed, Packed]:
-        (position, memories, reservoir), streams = carry, self.paths.streams
+        (position, memories, reservoir, side_status), streams = carry, self.paths.streams
         if stretch is not None:
             position = self.paths.resumed(position, stretch)
             streams = streams.fork(Purpose.NUMBERED + stretch)
@@ -91,9 +94,8 @@ class Walk:
         size, width = len(self.paths.theta), self.batch.width
         value = jnp.zeros((self.coupled.cost_size, width))
         usual = jnp.zeros((size if self.along is None else 1, width))
-        main = _Main(
-            position, memories, jnp.uint32(0), usual, value, jnp.zeros((size, *value.shape))
-        )
+        gradient = jnp.zeros((size, *value.shape))
+        main = _Main(position, memories, jnp.uint32(0), usual, value, gradient, side_status)
 
         def goes_on(both: tuple[_Main, CoupledPaths]) -> Array:
             main, pairs = both
@@ -104,7 +106,7 @@ class Walk:
             goes_on, lambda both: self._round(*both, *spare), (main, reservoir)
         )
         results = main.value * nan_if_faulty(main.position.path.run), main.gradient
-        return (main.position, main.memories, reservoir), results
+        return (main.position, main.memories, reservoir, main.side_status), results
 
     def _resumed(self, reservoir: CoupledPaths, stretch: Array, spare: Counters) -> CoupledPaths:
         seeds = child(spare.state, np.arange(len(reservoir.priority))[:, None, None].repeat(2, 1))
@@ -131,7 +133,9 @@ class Walk:
 
         none = jnp.zeros((len(reservoir.priority), *main.value.shape))
         after, gaps = lax.fori_loop(0, count, lambda _, x: self._follow(*x), (reservoir, none))
-        return main._replace(gradient=main.gradient + new.term(gap) + reservoir.term(gaps)), after
+        gradient = main.gradient + new.term(gap) + reservoir.term(gaps)
+        statuses = main.side_status, _status(new), _status(reservoir._replace(paths=after.paths))
+        return main._replace(gradient=gradient, side_status=jnp.stack(statuses).max(0)), after
 
     def _follow(self, pairs: CoupledPaths, gaps: Array) -> tuple[CoupledPaths, Array]:
         step = functools.partial(self.batch.each, functools.partial(coupling.advance, self.coupled))
@@ -186,7 +190,7 @@ class Walk:
         direction = computed_once(weight * jnp.where(size > 0, 1 / size, 0))
         starts = np.cumsum([0, *(w.shape[1] for w, _ in weighed[:-1])], dtype=np.int32)
         new = _Candidate(taken, details, [index - start for start in starts], direction, priority)
-        totals = usual, main.value + cost, main.gradient + cost_slopes
+        totals = usual, main.value + cost, main.gradient + cost_slopes, main.side_status
         main = _Main(position, [memory for _, memory in weighed], main.events + 1, *totals)
         return main, select(index >= 0, new, held._replace(priority=priority)) if held else new
 
@@ -211,6 +215,11 @@ class Walk:
         has_second = any(kind.exchanges for kind in self.kinds)
         runs, gap = coupling.part(self.coupled, theta, now.before, fork, second, has_second)
         return runs, gap, jnp.asarray(fork.counts)
+
+
+def _status(pairs: CoupledPaths) -> Array:
+    """The highest among the runs that count."""
+    return jnp.where(pairs.priority[:, None] > 0, pairs.paths.status, RUNNING).max((0, 1))
 
 
 def _on_a_sphere(count: int) -> np.ndarray:

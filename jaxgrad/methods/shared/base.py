@@ -140,6 +140,12 @@ class Method(Record, abc.ABC):
         """The work of its jump terms in one replication, as a multiple of a plain run's steps."""
         return 0
 
+    def _side_fault(
+        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+    ) -> str | None:
+        """The model's own complaint about a side path of these replications, if it has one."""
+        return None
+
     def _on_one_long_run(self, problem: Problem, length: int) -> "Method":
         """The method as it must be for the batch means of a single run to converge."""
         return self
