@@ -81,6 +81,11 @@ class _Singularities:
             return
         for operand, domain in self._domains(node):
             self._add_edges(node, builder, operand, domain)
+        for edge in row_of(node).edges(node):
+            # No range proves a matrix definite, so only code that asks is taken to be in doubt.
+            if not self._before_tests_for_nan.isdisjoint(node.outputs):
+                margin = self._trace(builder, node, edge.function, *node.inputs)
+                self._add(node, builder, edge.kind, margin, remote=False)
         if not is_idle(node):
             for pole in row_of(node).poles(node):
                 self._add_pole(program, node, builder, pole)
@@ -120,14 +125,21 @@ class _Singularities:
                 yield from ((value, domain) for domain in formula.domain)
             return
         power = constant_of(node.inputs[1]) if node.name == "pow" else None
-        if power is None or (power % 1).any():
+        if power is None or (power != np.round(power.real)).any():
             pairs = zip(node.inputs, row_of(node).domain, strict=False)
             yield from ((value, domain) for value, domain in pairs if value in self.varying)
 
     @functools.cached_property
     def _before_decisions(self) -> set[Value]:
         """The values whose NaN some decision may turn into a number."""
-        nodes = (n for n in self.reach.dataflow.nodes if _decides(n) and not is_idle(n))
+        return self._before(_decides)
+
+    @functools.cached_property
+    def _before_tests_for_nan(self) -> set[Value]:
+        return self._before(_tests_for_nan)
+
+    def _before(self, is_wanted: Callable[[Node], bool]) -> set[Value]:
+        nodes = (n for n in self.reach.dataflow.nodes if is_wanted(n) and not is_idle(n))
         live = (n for n in nodes if not self.reach.live.isdisjoint(n.outputs))
         return self.reach.dataflow.affecting(*(v for n in live for v in n.inputs if v.is_real))
 
@@ -234,6 +246,11 @@ def _decides(node: Node) -> bool:
     is_cast = node.name == "convert_element_type" and not node.outputs[0].is_real
     is_deciding = is_cast or row_of(node).continuity in ("deciding", "unproved")
     return is_deciding and any(value.is_real for value in node.inputs)
+
+
+def _tests_for_nan(node: Node) -> bool:
+    is_with_itself = node.name in ("eq", "ne") and node.inputs[0] is node.inputs[1]
+    return is_with_itself or node.name == "is_finite"
 
 
 def _bends(node: Node) -> bool:

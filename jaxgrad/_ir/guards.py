@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, ArrayLike
+from jaxgrad._common.trees import Array, ArrayLike, sum_of
 from jaxgrad._ir.evaluation import constant_of, evaluate
 from jaxgrad._ir.program import Kind, Node
 
@@ -63,6 +63,7 @@ EXPONENT = [Guard("steps", lambda x: -jnp.log2(jnp.abs(x)), result) for result i
 FIRST, SECOND = Guard("threshold", _first), Guard("threshold", lambda a, b, *_: b)
 BOTH = Guard("threshold", lambda y, x: y * y + x * x)
 DETERMINANT = Guard("threshold", lambda a, *_: jnp.linalg.det(a))
+DEFINITE = Guard("threshold", lambda a: jnp.linalg.eigvalsh(a, symmetrize_input=False)[..., 0])
 
 
 def always(*guards: Guard) -> Guards:
@@ -207,6 +208,13 @@ def diagonal(node: Node) -> list[Guard]:
         matrices = {operand for m in matrices if m.node for operand in m.node.inputs}
     guard = Guard("threshold", lambda a, b: jnp.diagonal(a, axis1=-2, axis2=-1))
     return [] if node.params["unit_diagonal"] else [guard]
+
+
+def tridiagonal_determinant(below: Array, middle: Array, above: Array, _: Array) -> Array:
+    """The poles of a tridiagonal solve."""
+    bands = zip((below, middle, above), (-1, 0, 1), strict=True)
+    size = middle.shape[-1]
+    return jnp.linalg.det(sum_of(band[..., None] * np.eye(size, k=k) for band, k in bands))
 
 
 def singular_matrix(node: Node) -> list[Guard]:

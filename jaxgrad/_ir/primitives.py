@@ -46,6 +46,7 @@ class Row(NamedTuple):
         guards: Those of its decisions.
         poles: Guards that are zero where it is infinite, or has no limit.
         domain: For each operand, the interval outside which it gives NaN.
+        edges: Guards that are negative where it gives NaN, if no interval tells that.
         image: An interval that holds every result.
         indices: For an operation that moves entries, the operands that say where.
         saturates: Whether it can turn an infinite operand into a finite result.
@@ -62,6 +63,7 @@ class Row(NamedTuple):
     guards: Guards = always()
     poles: Guards = always()
     domain: tuple[Interval, ...] = ()
+    edges: Guards = always()
     image: Interval = LINE
     indices: slice = slice(0)
     saturates: bool = False
@@ -214,14 +216,17 @@ PRIMITIVES: dict[str, Row] = {
     **_each(
         """
         cumlogsumexp conv_general_dilated ragged_dot_general fft polynomial scatter-sub scatter-mul
-        cholesky cholesky_update householder_product ormqr symmetric_product
+        cholesky_update householder_product ormqr symmetric_product
         """,
         Row("smooth"),
     ),
     # Linear algebra
     "triangular_solve": Row("smooth", poles=guards.diagonal),
     "custom_linear_solve": Row("smooth", poles=guards.singular_matrix),
-    "tridiagonal_solve": Row("smooth"),
+    "tridiagonal_solve": Row(
+        "smooth", poles=always(Guard("threshold", guards.tridiagonal_determinant))
+    ),
+    "cholesky": Row("smooth", edges=always(guards.DEFINITE)),
     "svd": _factorisation(1),
     "eigh": Row("deciding", guards=lambda node: guards.unknown(node)[:1]),  # the vectors are first
     # Moving entries

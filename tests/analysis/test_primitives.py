@@ -83,6 +83,12 @@ def triangle(x):
     return np.triu(np.ones((4, 4))) + (x - 1) * np.diag([1.0, 0, 0, 0])
 
 
+def first_of_tridiagonal(x):
+    """It is 1 / (2 x - 1)."""
+    bands = jnp.array([0.0, 1, 0]), jnp.array([x, 2, 1]), jnp.array([1.0, 0, 0])
+    return lax.linalg.tridiagonal_solve(*bands, jnp.ones((3, 1)))[0, 0]
+
+
 # For each: a function of x = z + theta, and its mean's slope at 0.3, by quadrature.
 HIDDEN_JUMPS = {
     "beside a kink": (lambda x: nn.elu(x) + (x > 0), 1.215),
@@ -104,6 +110,11 @@ HIDDEN_JUMPS = {
     "zero to a power": (lambda x: 0 ** nn.relu(x), -0.381),
     "frexp": (lambda x: jnp.frexp(jnp.exp(x))[1], 1.443),
     "slogdet": (lambda x: jnp.linalg.slogdet(triangle(x))[0], 0.763),
+    "a test for definiteness": (
+        lambda x: jnp.isnan(jnp.linalg.cholesky(jnp.array([[1, 0.5], [0.5, x]]))).any(),
+        -0.3984,
+    ),
+    "tridiagonal pole": (lambda x: jnp.arctan(first_of_tridiagonal(x)), 0.3640),
     "a force": (jax.grad(nn.relu), 0.381),
     "a sorter": (
         lambda x: jnp.searchsorted(jnp.array([1.0, 0]), x, sorter=jnp.array([1, 0])),
@@ -121,6 +132,13 @@ def test_a_jump_that_no_comparison_shows_has_its_term(name):
     function, slope = HIDDEN_JUMPS[name]
     est = jg.estimate(shifted(function), 0.3, key=KEY, n=8192)
     assert_grad(est, slope, within=0.03, truth_error=3e-4)
+
+
+@pytest.mark.parametrize("function", [jnp.sqrt, jnp.log, lambda z: z**0.3])
+def test_a_branch_cut_is_a_warning_under_jit(function):
+    model = shifted(lambda x: function(lax.complex(-1.0, x)).imag)
+    with pytest.warns(jg.BiasWarning, match="test_primitives.py"):
+        jax.eval_shape(lambda t: jg.estimate(model, t, key=KEY, n=4), 0.3)
 
 
 def test_the_derivative_of_a_trusted_function_is_not_trusted_by_its_name():
@@ -146,6 +164,7 @@ EVERYDAY = {
     "softmax": lambda t, z, e: nn.softmax(t * z).max() + nn.log_softmax(t * z),
     "layer norm": lambda t, z, e: nn.relu(layer_norm(z * t + e)),
     "cholesky": lambda t, z, e: jnp.linalg.cholesky(jnp.outer(z + t, z + t) + np.eye(3)),
+    "a threshold after cholesky": lambda t, z, e: jnp.linalg.cholesky(jnp.diag(e + t)).sum() > z[0],
     "solve": lambda t, z, e: jnp.linalg.solve(jnp.outer(z + t, z + t) + np.eye(3), e),
     "a ratio that saturates": lambda t, z, e: jnp.minimum(t * e / (1 + t * e), 0.7),
     "gelu": lambda t, z, e: nn.gelu(t * z) + nn.silu(t * z) + nn.softplus(t * z),
