@@ -33,6 +33,7 @@ from jaxgrad.methods.shared.base import sample
 
 WORTH_TUNING = 10  # times the efficiency
 _WINDOW, _WINDOW_OF_A_LOOP = 0.05, 0.01  # of a parameter's size, at most. A loop may not end beyond
+_SCALE_OF_ZERO = 1e-3  # of a parameter that is 0, once a scale of 1 has proved too large
 _EFFECT = 0.25  # of the output's spread, by which a step should change it
 _SUSPICIOUS, _CERTAIN = 3.0, 4.0  # standard errors
 _SHARE, _LEAST_SECONDS = 0.05, 0.008  # of the run's time, to screen for
@@ -100,19 +101,20 @@ class _SecondLine:
             return None  # it has passed at this very theta, and to try again would take too long
         lanes = int(self.tally.count) * self.task.scheme.copies
         lanes = min(lanes if memory.theta else max(lanes, _FIRST_LANES), _MOST_LANES)
-        move, gain = self._move(), 0.0
-        for trial in (move, -move, move / _NARROWING):  # the first may leave the model's domain
-            began = time.perf_counter()
-            if first := self._first_look(trial):
-                memory.seconds, gain = time.perf_counter() - began, self._gain(trial, first)
-                seen = self._screen(trial, first, lanes, seconds - memory.seconds, memory.seconds)
-                scores = seen.scores
-                if self.task.profile.is_pathwise:
-                    scores = np.where(seen.has_jumps, np.maximum(scores, _SUSPICIOUS), scores)
-                output = int(np.argmax(scores))
-                if scores[output] >= _SUSPICIOUS and (found := self._confirm(trial, output)):
-                    return self._blame(*found, output)
+        gain = 0.0
+        for wanted in self._moves():
+            if not (look := self._first_sound_look(wanted)):
+                continue
+            move, first, memory.seconds = look
+            gain = self._gain(move, first)
+            seen = self._screen(move, first, lanes, seconds - memory.seconds, memory.seconds)
+            scores = seen.scores
+            if self.task.profile.is_pathwise:
+                scores = np.where(seen.has_jumps, np.maximum(scores, _SUSPICIOUS), scores)
+            if scores[output := int(np.argmax(scores))] < _SUSPICIOUS:
                 break
+            if found := self._confirm(move, output):
+                return self._blame(*found, output)
         memory.theta, memory.gain = self.theta.tobytes(), gain
         return None
 
@@ -141,6 +143,13 @@ class _SecondLine:
         return (gradient.squares / gradient.count).reshape(shape).mean(-1)
 
     # Where to look
+
+    def _moves(self) -> Iterator[np.ndarray]:
+        """The second is for when the first shows something, but is too long to tell what."""
+        yield (move := self._move())
+        most = _WINDOW * np.where(self.theta == 0, _SCALE_OF_ZERO, np.abs(self.theta))
+        if (np.abs(move) > most).any():
+            yield np.clip(move, -most, most)
 
     def _move(self) -> np.ndarray:
         """A step in every parameter at once, each as long as suits its effect on the output.
@@ -204,6 +213,14 @@ class _SecondLine:
         return points
 
     # Screening
+
+    def _first_sound_look(self, wanted: np.ndarray) -> tuple[np.ndarray, Discrepancy, float] | None:
+        """A move like this that stays in the model's domain, what it shows, and its seconds."""
+        for move in (wanted, -wanted, wanted / _NARROWING):
+            began = time.perf_counter()
+            if first := self._first_look(move):
+                return move, first, time.perf_counter() - began
+        return None
 
     def _first_look(self, move: np.ndarray) -> Discrepancy | None:
         here, there = self._point(self.chunk, move), self._at(move, 1, 0)

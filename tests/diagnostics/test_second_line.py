@@ -48,11 +48,18 @@ def counted_in_a_loop(rate, u):
     return lax.while_loop(lambda c: (c[0] < 5000) & (c[1] < 99), more, (0.0, 0.0))[1]
 
 
+def detached_curve(scale):
+    """A step that suits a scale of 1 makes it rise on both sides."""
+    return shifted(lambda x: (1 + lax.stop_gradient(x)) ** 2, scale)
+
+
 BIASED = {
     "a detached state": (jg.Keyed(detached), 0.3, "stop_gradient at test_second_line.py"),
     "a wrong rule": (shifted(wrong_sine), 0.3, "rule at test_second_line.py"),
     "a steep slope": (shifted(hidden_step), 0.3, "too steep"),
     "a tiny scale": (shifted(hidden_step, 1e-6), 3e-7, "too steep"),
+    "a tiny scale in a curve": (detached_curve(1e-6), 1e-6, "stop_gradient"),
+    "a small scale at 0": (detached_curve(1e-4), 0.0, "stop_gradient"),
     "a huge scale": (shifted(hidden_step, 1e6), 3e5, "too steep"),
     "a location near 0": (shifted(hidden_step), 1e-6, "too steep"),
     "a location at 0": (shifted(hidden_step), 0.0, "too steep"),
@@ -62,7 +69,7 @@ BIASED = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(BIASED), "a detached state", "a tiny scale"))
+@pytest.mark.parametrize("name", slow_but(list(BIASED), "a detached state", "a tiny scale in a curve"))
 def test_a_bias_that_no_form_shows_is_a_warning(name):
     model, theta, cause = BIASED[name]
     with pytest.warns(jg.BiasWarning, match=cause):
