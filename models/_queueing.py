@@ -89,6 +89,9 @@ def queueing_network(
         stuck = zip(plan.stations, floor.deadlocked(plan), strict=True)
         return {f"the station {name!r} is in a deadlock": flag for name, flag in stuck}
 
+    def rotas(theta: Theta) -> list[Array]:
+        return [sum(s.spans) for s in plan_at(theta).stations.values() if len(s.spans) > 1]
+
     return Events(
         lambda theta, floor: events.clocks(plan_at(theta), floor),
         init,
@@ -97,6 +100,7 @@ def queueing_network(
         cost_rate=cost_rate,
         inputs=lambda theta, floor: events.inputs(plan_at(theta), floor),
         alerts=alerts,
+        period=options.pop("period", rotas),
         reduce=options.pop("reduce", "mean"),
         **options,
     )

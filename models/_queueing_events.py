@@ -21,8 +21,7 @@ def clocks(plan: Plan, floor: Floor) -> dict[str, Clock]:
     """In a tie, shifts change first, and deadlines ring last."""
     found: dict[str, Clock] = {}
     for name, shift in floor.shifts.items():
-        shifts: Any = plan.stations[name].servers
-        spans = jnp.array([span for span, _ in shifts], float)
+        spans = jnp.array(plan.stations[name].spans, float)
         found[f"{name} changes shift"] = Clock(spans[shift])
     for number, name in enumerate(plan.stations):
         found.update(_station_clocks(plan, floor, number, name))

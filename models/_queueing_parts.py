@@ -80,6 +80,13 @@ class Station:
             return [count for _, count in self.servers]
         return [self.servers]
 
+    @property
+    def spans(self) -> list[Any]:
+        """The duration of each shift."""
+        if isinstance(self.servers, Sequence):
+            return [span for span, _ in self.servers]
+        return [math.inf]
+
 
 def targets_of(route: Route) -> list[str]:
     return [route] if isinstance(route, str) else list(route or ())

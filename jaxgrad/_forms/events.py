@@ -42,6 +42,8 @@ class Events(Form):
         max_events: A run that needs more is an error.
         alerts: `alerts(theta, state)`, a dict from phrases such as "the stock is gone" to booleans.
             Outside `jit`, the verbs warn of those that hold at the end of any run.
+        period: The time after which a schedule repeats, for `steady_state` to count whole periods:
+            a number, or a function of theta that gives any number of them. A `Rate` needs none.
         bounds, exact, theta: As for `Simulator`.
 
     >>> from jaxgrad import Clock, estimate
@@ -63,6 +65,7 @@ class Events(Form):
     reduce: str
     max_events: int
     alerts: OfState = None
+    period: Callable[[OwnTree], Array] | float | None = None
 
     def __init__(
         self,
@@ -79,6 +82,7 @@ class Events(Form):
         reduce: Literal["sum", "mean"] = "sum",
         max_events: int = 1_000_000,
         alerts: OfState = None,
+        period: Callable[[OwnTree], Array] | float | None = None,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,
@@ -92,6 +96,11 @@ class Events(Form):
             checks.function(name, function, "theta, state", optional=True)
         checks.one_of("reduce", reduce, ("sum", "mean"))
         warmup = _time("warmup", warmup, 0.0, "a finite time of 0 or more", math.inf)
+        if callable(period):
+            checks.function("period", period, "theta")
+        elif period is not None:
+            need = "a function of theta, or a finite time above 0"
+            period = _time("period", period, math.ulp(0), need, math.inf)
         if callable(until):
             checks.function("until", until, "theta")
         elif isinstance(until, list | tuple) or np.ndim(until) > 0:
@@ -114,6 +123,7 @@ class Events(Form):
             warmup=warmup,
             reduce=reduce,
             max_events=checks.whole_number("max_events", max_events),
+            period=period,
             bounds=bounds,
             exact=exact,
             theta=theta,

@@ -11,6 +11,7 @@ from jaxgrad._model.events.problem import EventProblem, process_of
 from jaxgrad._model.events.run import Run, nan_if_faulty
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem, Recursion
+from jaxgrad._steady.settling import Settling
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
 
@@ -31,19 +32,24 @@ def event_by_event(problem: EventProblem) -> Problem:
     return Recursion(problem.recursion.inputs, init, step, bare=True).at(problem.parameters)
 
 
-def resized(problem: EventProblem, gap: float, horizon: int, warmup: int) -> Problem:
-    """Runs of about so many events, which come `gap` apart on average."""
+def mean_gap(settling: Settling) -> float:
+    """The time between events, rounded so that a theta nearby seldom compiles again."""
+    gap = float(settling.mean[-1])
     if not 0 < gap < math.inf:
         raise ValueError(
             "This model has no long run: its clocks come to a halt, or one of them is unsound. "
             "Look at a run with jg.history."
         )
-    gap = 2 ** (round(4 * math.log2(gap)) / 4)  # so that a theta nearby seldom compiles again
+    return 2 ** (round(4 * math.log2(gap)) / 4)
+
+
+def resized(problem: EventProblem, gap: float, horizon: float, warmup: float) -> Problem:
+    """Runs of about so many events, which come `gap` apart on average."""
     changes = {
         "until": gap * (horizon + warmup),
         "warmup": gap * warmup,
         "reduce": "mean",
-        "max_events": min(max(64 * (horizon + warmup), 10**6), checks.MAX_COUNT),
+        "max_events": min(max(64 * round(horizon + warmup), 10**6), checks.MAX_COUNT),
         "pays_final": False,
         "readings": (),
     }

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._common.trees import Array, Packed, PyTree
+from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.sampling import Independent
@@ -22,6 +22,7 @@ class Settling(NamedTuple):
     settled: bool
     steps: int  # the warm-up if it settled, and otherwise how long it was followed
     mean: Array  # of the costs over the last stretch
+    states: OwnTree  # of the runs at its end, along the last axis
 
 
 def _batch(problem: Problem, theta: Array, scheme: Independent) -> Batch:
@@ -71,8 +72,8 @@ def settle(problem: Problem, theta: Array, scheme: Independent, longest: int) ->
                 noise = 3 * change.std(1, ddof=1) / RUNS**0.5 + variance**0.5 / 100 + rounding
                 mixed = means.var(1, ddof=1) <= variance / _MEMORIES + rounding**2
                 if (np.abs(change.mean(1)) <= noise).all() and mixed.all():
-                    return Settling(True, start // 2, means.mean(1))
+                    return Settling(True, start // 2, means.mean(1), state)
         if 2 * stop > longest or not np.isfinite(means).all():
-            return Settling(False, stop, means.mean(1))
+            return Settling(False, stop, means.mean(1), state)
         centre, before = means.mean(1, keepdims=True).astype(theta.dtype), means
         start, stop = stop, 2 * stop

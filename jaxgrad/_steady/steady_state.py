@@ -25,6 +25,8 @@ from jaxgrad._running.result import Estimate, to_device
 from jaxgrad._running.task import Task, flat_theta
 from jaxgrad._steady import events, regenerative
 from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
+from jaxgrad._steady.periods import period_of
+from jaxgrad._steady.run_lengths import Stage, plan_runs
 from jaxgrad._steady.settling import RUNS, settle
 from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.methods.auto import Auto
@@ -33,8 +35,11 @@ from jaxgrad.methods.shared.base import Method, as_method, profile
 
 Design = Literal["replications", "growing", "batch_means", "regenerative"]
 
-_FEWEST_RUNS = 16
 _STAGES = 3
+_DRIFTS = (
+    "After {:,} steps its mean cost still drifts, or depends on the run. It may have no steady "
+    "state, like a queue with a load of 1 or more. If it has one, raise the budget."
+)
 _NO_LOOP = (
     "steady_state needs a Chain or Events, or a function with a scan that can be lifted, not {!r}. "
     "Use estimate for other models."
@@ -61,8 +66,8 @@ def steady_state(
     The model's own `horizon` or `until`, `warmup`, `reduce` and `final` play no part. Of a
     function with a `scan`, it is the output if every round of that were in the steady state.
 
-    A pilot, outside the budget, finds the warm-up.
-    If the chain does not settle, there is a `BiasWarning`, the status is
+    A pilot, outside the budget, finds the warm-up. If rates or shifts repeat, each run counts
+    whole periods. If the chain does not settle, there is a `BiasWarning`, the status is
     `NOT_SETTLED`, and the standard errors are infinite. It does not work under `jit`.
 
     Args:
@@ -106,6 +111,7 @@ def steady_state(
     if warmup is not None:
         warmup = checks.whole_number("warmup", warmup, least=0, most=budget // 2)
     memory = settling.steps if settling.settled else settling.steps // 4
+    trouble = "" if settling.settled else _DRIFTS.format(settling.steps)
 
     if design == "batch_means" and settling.settled:
         skip = memory if warmup is None else warmup
@@ -123,20 +129,21 @@ def steady_state(
             task.tally(0, 1)  # plain samples for the second line, as cycles move with theta
     else:
         stages = _STAGES if design == "growing" else 1
-        power, shortest = profile(method, problem, order).run_length_power, 2
-        resized = functools.partial(problem.resized, reduce="mean")
+        power = profile(method, problem, order).run_length_power
+        resized: Callable[..., Problem]
         if timed:  # a longer run does nothing for the noise of a term at its end
-            power, shortest = min(power, 1), 8
-            resized = functools.partial(events.resized, timed, float(settling.mean[-1]))
-        plan = _plan(budget, power, memory, warmup, stages, shortest)
+            planned = functools.partial(plan_runs, budget, min(power, 1), memory, warmup, stages, 8)
+            gap = events.mean_gap(settling)
+            period = period_of(timed, flat, settling.states.state, gap, budget, planned()[0])
+            plan, trouble = planned(period.length), period.trouble or trouble
+            resized = functools.partial(events.resized, timed, gap)
+        else:
+            plan = plan_runs(budget, power, memory, warmup, stages, 2)
+            resized = functools.partial(problem.resized, reduce="mean")
         task, result = _replicate(plan, lambda *sizes: task_for(resized(*sizes)))
 
-    if not settling.settled:
-        warn(
-            f"The chain does not settle: after {settling.steps:,} steps its mean cost still "
-            "drifts, or depends on the run. It may have no steady state, like a queue with a "
-            "load of 1 or more. If it has one, raise the budget."
-        )
+    if trouble:
+        warn(f"The chain does not settle. {trouble}")
         names = [f"{quantity}_stderr" for quantity in result._quantities]
         unknown = {
             n: jax.tree.map(lambda s: np.full(s.shape, np.inf), getattr(result, n)) for n in names
@@ -147,26 +154,8 @@ def steady_state(
     return result
 
 
-def _plan(
-    budget: int, power: float, memory: int, warmup: int | None, stages: int, fewest_warmups: int
-) -> list[tuple[int, int, int]]:
-    """Each stage's number of runs, their counted length, and their warm-up."""
-    typical = min(budget ** (power / (power + 1)), budget / _FEWEST_RUNS)
-    shortest = max(
-        round(typical / 2 ** (stages // 2)),
-        fewest_warmups * (memory if warmup is None else warmup),
-        2,
-    )
-    plan = []
-    for stage in range(stages):
-        length = shortest * 2**stage
-        skip = max(memory, length // 10) if warmup is None else warmup
-        plan.append((max(budget // (stages * length), 2), length - skip, skip))
-    return plan
-
-
 def _replicate(
-    plan: list[tuple[int, int, int]], task_for: Callable[[int, int], Task]
+    plan: list[Stage], task_for: Callable[[float, float], Task]
 ) -> tuple[Task, Estimate]:
     """Run the stages, and weight them by the steps that they count."""
     parts: list[Estimate] = []
@@ -193,7 +182,9 @@ def _replicate(
         fields[f"{name}_stderr"] = jax.tree.map(
             lambda *s: weighted(shares**2, np.square(s)) ** 0.5, *stderrs
         )
-    lengths = ", ".join(f"{horizon:,} after a warm-up of {skip:,}" for _, horizon, skip in plan)
+    lengths = ", ".join(
+        f"{horizon:,.0f} after a warm-up of {skip:,.0f}" for _, horizon, skip in plan
+    )
     return task, parts[-1]._replace(
         **to_device(fields),
         n=sum(part.n for part in parts),

@@ -69,7 +69,9 @@ BIASED = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(BIASED), "a detached state", "a tiny scale in a curve"))
+@pytest.mark.parametrize(
+    "name", slow_but(list(BIASED), "a detached state", "a tiny scale in a curve")
+)
 def test_a_bias_that_no_form_shows_is_a_warning(name):
     model, theta, cause = BIASED[name]
     with pytest.warns(jg.BiasWarning, match=cause):

@@ -45,6 +45,7 @@ class EventFunctions(NamedTuple):
     final: Callable[[OwnTree, OwnTree], PyTree] | None
     stop: Callable[[OwnTree, OwnTree], Array] | None
     alerts: Callable[[OwnTree, OwnTree], dict[str, Array]] | None
+    period: Callable[[OwnTree], Array] | float | None
 
 
 class Occasion(NamedTuple):
