@@ -1,6 +1,7 @@
 """The clocks of a queueing network, and what happens when one rings."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterator
 from typing import Any
@@ -26,7 +27,7 @@ def clocks(plan: Plan, floor: Floor) -> dict[str, Clock]:
     for number, name in enumerate(plan.stations):
         found.update(_station_clocks(plan, floor, number, name))
     for name, source in plan.sources.items():
-        found |= {} if source.gap is None else {f"{name} arrives": timer(source.gap)}
+        found |= {} if source.gap is None else {f"{name} arrives": _arrivals(name, source.gap)}
     for name, row in floor.recent.items():
         for source, recent in row.items():
             found[f"{name} is late for {source}"] = Deadline(
@@ -34,6 +35,15 @@ def clocks(plan: Plan, floor: Floor) -> dict[str, Clock]:
             )
     # A clock with no sound rate is an error if it is ever active, and its name says why.
     return found | {title: Clock(rate=np.nan, active=bad) for title, bad in _faults(plan, floor)}
+
+
+def _arrivals(name: str, gap: Any) -> Clock:
+    if math.prod((clock := timer(gap)).shape) != 1:
+        raise ValueError(
+            f"The gap of {name!r} has the shape {clock.shape}. Give each stream a Source of its "
+            "own, or for rates by the hour use Rate.table."
+        )
+    return clock
 
 
 def _station_clocks(

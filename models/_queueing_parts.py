@@ -41,7 +41,7 @@ class Station:
     `service`, `to`, `patience`, `balking` and `within` may be dicts by class.
 
     Args:
-        service: A law, a fixed time, or a `Rate` for each server.
+        service: A law, a fixed time, or a `Rate` for each server. An array has one for each.
         to: Where jobs go next, as for `Source`. None leaves the network.
         servers: Their number, or `math.inf` for a pure delay. For shifts, a list of
             `(duration, servers)` that repeats.

@@ -19,6 +19,7 @@ from jaxgrad.models._queueing_parts import (
     Station,
     is_memoryless,
     targets_of,
+    timer,
 )
 from jaxgrad.models._shared import Array, require_count
 
@@ -79,10 +80,12 @@ class Plan:
     @functools.cached_property
     def is_pooled(self) -> np.ndarray:
         """Whether it is enough to count a station's jobs in service, with no place for each."""
-        forgets = self.column(
-            lambda s: all(t is None or is_memoryless(t) for t in self.by_class(s.service))
-        )
-        return forgets & ~self.may_be_blocked
+
+        def can_be_counted(service: Any) -> bool:
+            return service is None or (is_memoryless(service) and not timer(service).shape)
+
+        are_alike = self.column(lambda s: all(map(can_be_counted, self.by_class(s.service))))
+        return are_alike & ~self.may_be_blocked
 
     @functools.cached_property
     def servers(self) -> np.ndarray:

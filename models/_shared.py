@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxgrad import dist
 
 Array = Any
@@ -20,6 +22,8 @@ def choose(name: str, choice: Any, options: dict[Any, Any]) -> Any:
 
 
 def require_count(name: str, value: Any, least: int = 1, most: int = 10**6) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(f"{name} must be a plain whole number, which does not depend on theta.")
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if value > most:

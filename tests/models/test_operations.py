@@ -349,6 +349,7 @@ DESK = Station(exponential(1.0), "desk")
         (Source(1.0, "desk", batch=1.5), DESK, "batch of 'job'"),
         (Source(1.0, "desk", batch=dist.Uniform(1.0, 3.0)), DESK, "job brings a batch"),
         (Source(jg.Rate(lambda t: t, peak=2.0), "desk"), DESK, "'job arrives'.*above its peak"),
+        (Source(exponential(np.ones(2)), "desk"), DESK, "gap of 'job' has the shape"),
         (Source(1.0, "desk"), Station(1.0, within=-1.0), "within of 'desk'"),
         (Source(1.0, "desk"), Station(1.0, within=exponential(1.0)), "within of 'desk'"),
         (Source(1.0, "desk", batch=20), Station(5.0, servers=math.inf), "desk has.*raise longest="),
@@ -365,6 +366,25 @@ def test_bad_parts_are_named(job, desk, message):
     model = models.queueing_network(lambda t: {"job": job, "desk": desk}, 10.0)
     with pytest.raises(ValueError, match=message):
         jg.estimate(model, 1.0, key=KEY, n=10)
+
+
+@pytest.mark.parametrize("option", ["batch", "initial"])
+def test_a_count_of_jobs_cannot_follow_theta(option):
+    def network(t):
+        return {"job": Source(1.0, "desk", **{option: 2 * t}), "desk": DESK}
+
+    with pytest.raises(ValueError, match=f"{option} .*'job' must be a plain whole number"):
+        jg.estimate(models.queueing_network(network, 9), 1.0, key=KEY, n=9)
+
+
+def test_exponential_servers_may_each_have_a_rate_of_their_own():
+    """Two jobs start at once, so each server's is done by time 1 with its own chance."""
+    rates = np.array([3.0, 0.5])
+    desk = Station(exponential(rates), to={}, servers=2)
+    parts = {"job": Source(None, "desk", initial=2), "desk": desk}
+    model = models.queueing_network(lambda t: parts, 1.0, report=["throughput"])
+    est = jg.estimate(model, 1.0, key=KEY, n=4096)
+    assert_near(est.value, est.value_stderr, -np.expm1(-rates).sum(), within=0.01)
 
 
 def test_late_needs_a_threshold():
