@@ -86,7 +86,7 @@ def _reaches(law: CountLaw, skew: Array, depth: Array) -> tuple[Array, Array]:
     variance, size = law.variance, jnp.abs(skew)
     normal, fall = jnp.sqrt(2 * variance * depth), 2 * variance  # of each mass over the one before
     if law._may_have_a_long_tail:  # as a gamma law does, it is nearly normal in a power
-        rest = jnp.maximum(1 - normal * (3 + size) / (6 * variance), 0)
+        rest = jnp.fmax(1 - normal * (3 + size) / (6 * variance), 0)  # which may be 0 / 0
         short_side = 0.5 + 1.001 * law.mean * (1 - rest ** ((3 + 3 * size) / (3 + size)))
         long_side, fall = normal + depth * size / 2, jnp.maximum(fall, (size - 1) / (size + 1))
     else:
