@@ -74,7 +74,7 @@ def count_quantile(law: CountLaw, u: Array) -> Quantile:
     if law._may_have_a_long_tail:
         bisected = _bisected(law, u, first - 1, jnp.where(is_long, last, first))
         found = select(is_long, bisected, found)
-    count, beyond = select(is_wide, _expanded(law.mean, law.variance, skew, u), found)
+    count, beyond = select(is_wide, _expanded(law, skew, u), found)
     return Quantile(computed_once(jnp.clip(count, low, high)), beyond)
 
 
@@ -141,8 +141,11 @@ def _in_strides(
     return lax.while_loop(lambda carry: most_of_any_lane(goes_on(*carry)), stride, start)[1]
 
 
-def _expanded(mean: Array, variance: Array, skew: Array, u: Array) -> Quantile:
+def _expanded(law: CountLaw, skew: Array, u: Array) -> Quantile:
     """The count is a smooth variable, rounded. Sheppard's corrections give its cumulants."""
+    mean, variance, whole, most = law.mean, law.variance, jnp.floor(law.mean), law.support[1]
+    # A binomial that is nearly sure has a mean too large for its fraction. Its failures do not.
+    fraction = jnp.where(skew < 0, (most - whole) - variance * (most / mean), mean - whole)
     z, precision = normal_quantile(u), lax.rsqrt(variance - 1 / 12)
     third = variance * skew * precision**3
     fourth = (variance * (3 * skew**2 - 1) / 2 + 1 / 120) * precision**4
@@ -156,8 +159,8 @@ def _expanded(mean: Array, variance: Array, skew: Array, u: Array) -> Quantile:
         - third * fourth * ((square - 5) * square + 2) / 24
         + third**3 * ((12 * square - 53) * square + 17) / 324
     )
-    offset = mean - jnp.floor(mean) + standard * (variance - 1 / 12) * precision - 0.5
-    return Quantile(jnp.floor(mean) + jnp.ceil(offset), jnp.ceil(offset) - offset)
+    offset = fraction + standard * (variance - 1 / 12) * precision - 0.5
+    return Quantile(whole + jnp.ceil(offset), jnp.ceil(offset) - offset)
 
 
 def _bisected(law: CountLaw, u: Array, lowest: Array, highest: Array) -> Quantile:

@@ -236,3 +236,9 @@ def test_the_slope_of_a_weibull_cdf_is_zero_where_its_power_overflows():
         return dist.Weibull(concentration=shape, scale=scale).cdf(x)
 
     assert np.array(jax.grad(cdf, (0, 1, 2))(50.0, 1.0, 1e3)).tolist() == [0, 0, 0]
+
+
+def test_a_huge_binomial_that_is_nearly_sure_keeps_the_fraction_of_its_mean():
+    count, chance, u = 9_883_882, float(np.float32(0.99996686)), np.linspace(0.01, 0.99, 500)
+    drawn = np.asarray(dist.Binomial(count, chance).icdf(u))
+    assert (drawn != stats.binom(count, chance).ppf(u)).sum() <= 1
