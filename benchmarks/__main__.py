@@ -119,9 +119,10 @@ def rewritten(page: str, table: Table, versions: list[str]) -> str:
 
     def anew(old: re.Match[str]) -> str:
         works = [row.split("|")[1].strip() for row in old[0].splitlines()[2:]]
-        rows = [["Work", *(f"JAX {version}" for version in versions)]]
+        shown = [v for v in versions if any(v in table[work] for work in works)]
+        rows = [["Work", *(f"JAX {version}" for version in shown)]]
         rows += [["---"] * len(rows[0])]
-        rows += [[work, *(_cell(table[work].get(v)) for v in versions)] for work in works]
+        rows += [[work, *(_cell(table[work].get(v)) for v in shown)] for work in works]
         return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
     return re.sub(r"(?m)^\| Work .*\n(\|.*\n)*", anew, page)
