@@ -1,9 +1,9 @@
 """The period of an event model that varies with time, so that its long run counts whole periods.
 
 A run that covers a busy morning and no night has the wrong mean, however well it has settled. A
-`Rate` is any function, so its period is found from its values. They are mixed into one *profile*,
+`Rate` is any function, so its period is found from its values. They are mixed into one *waveform*,
 with a wave for each `period` that the model declares. The period is the first lag at which the
-profile matches itself again, as in the pitch detector YIN (de Cheveigné and Kawahara, 2002).
+waveform matches itself again, as in the pitch detector YIN (de Cheveigné and Kawahara, 2002).
 
 For example, hourly rates that repeat each day, with shifts that repeat each week, give a week.
 """
@@ -20,12 +20,12 @@ from scipy import ndimage, signal
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import jitted, remembered
 from jaxgrad._model.events.problem import EventProblem
-from jaxgrad._steady.run_lengths import Stage
+from jaxgrad._steady.run_lengths import RunLengths
 
-_POINTS = 2**18, 2**22  # of the profile, at least and at most. Each stands for up to one event
+_POINTS = 2**18, 2**22  # of the waveform, at least and at most. Each stands for up to one event
 _STATES = 4  # in which the rates are read
-_FEWEST_PERIODS = 8  # in the profile
-_NEGLIGIBLE = 1e-3  # share of the profile's size, or of its variance
+_FEWEST_PERIODS = 8  # in the waveform
+_NEGLIGIBLE = 1e-3  # share of the waveform's size, or of its variance
 _MOST_MISMATCH = 0.05  # share of its variance, at a period
 _LEAST_NUDGE = 1e-5  # share of theta
 
@@ -47,7 +47,7 @@ class Period(NamedTuple):
 
 
 def period_of(
-    problem: EventProblem, theta: Array, states: PyTree, gap: float, budget: int, run: Stage
+    problem: EventProblem, theta: Array, states: PyTree, gap: float, budget: int, run: RunLengths
 ) -> Period:
     """That for a budget of events that come `gap` apart.
 
@@ -61,19 +61,19 @@ def period_of(
     step = min(budget / count, 1)  # in events
     times = (gap * (run.warmup + step * np.arange(count))).astype(theta.dtype)
 
-    def profile_at(theta: Array) -> np.ndarray:
-        return np.asarray(jitted(_profile, problem)(theta, states, times), float)
+    def waveform_at(theta: Array) -> np.ndarray:
+        return np.asarray(jitted(_waveform, problem)(theta, states, times), float)
 
-    profile = profile_at(theta)
-    if _is_level(profile, math.ceil(run.horizon / step)):
+    waveform = waveform_at(theta)
+    if _is_level(waveform, math.ceil(run.horizon / step)):
         return Period()
-    if not (lag := _first_match(profile)) or _has_a_trend(profile, lag):
+    if not (lag := _first_match(waveform)) or _has_a_trend(waveform, lag):
         return Period(trouble=_NO_PERIOD.format(_FEWEST_PERIODS))
     # A nudge that would put the last period about an eighth out of phase.
     nudge = max(lag / count / 8, _LEAST_NUDGE) * np.linspace(1, 2, len(theta))
     nudged = (theta + nudge * np.where(theta == 0, 1, theta)).astype(theta.dtype)
-    early, late = (half.mean() for half in np.split(np.abs(profile_at(nudged) - profile), 2))
-    has_drifted = late > max(1.5 * early, _MOST_MISMATCH * profile.std())
+    early, late = (half.mean() for half in np.split(np.abs(waveform_at(nudged) - waveform), 2))
+    has_drifted = late > max(1.5 * early, _MOST_MISMATCH * waveform.std())
     return Period(lag * step, _MOVING_PERIOD * bool(has_drifted))
 
 
@@ -89,7 +89,7 @@ def _declared(problem: EventProblem, flat: Array) -> Array:
     return jnp.asarray([] if given is None else given, flat.dtype).ravel()
 
 
-def _profile(problem: EventProblem, flat: Array, states: PyTree, times: Array) -> Array:
+def _waveform(problem: EventProblem, flat: Array, states: PyTree, times: Array) -> Array:
     transitions, theta = problem.process.transitions, problem.parameters.unflatten(flat)
     periods = _declared(problem, flat)
 
@@ -106,24 +106,24 @@ def _profile(problem: EventProblem, flat: Array, states: PyTree, times: Array) -
     return lax.map(in_each_state, times, batch_size=4096)
 
 
-def _is_level(profile: np.ndarray, length: int) -> bool:
+def _is_level(waveform: np.ndarray, length: int) -> bool:
     """Whether every stretch of this length is, on average, as good as at its last value."""
-    deviations = ndimage.uniform_filter1d(np.abs(profile - profile[-1]), length, mode="constant")
-    return bool(deviations.max() <= _NEGLIGIBLE * np.abs(profile).mean())
+    deviations = ndimage.uniform_filter1d(np.abs(waveform - waveform[-1]), length, mode="constant")
+    return bool(deviations.max() <= _NEGLIGIBLE * np.abs(waveform).mean())
 
 
-def _mismatches(profile: np.ndarray) -> np.ndarray:
+def _mismatches(waveform: np.ndarray) -> np.ndarray:
     """For each lag up to half its length, the mean squared change, as a share of the variance."""
-    centred = (profile - profile.mean()) / profile.std()
-    half, squares = len(profile) // 2, np.append(0, np.cumsum(centred**2))
+    centred = (waveform - waveform.mean()) / waveform.std()
+    half, squares = len(waveform) // 2, np.append(0, np.cumsum(centred**2))
     products = signal.correlate(centred, centred[:half], "valid", "fft")
     return (squares[half] + squares[half:] - squares[: half + 1] - 2 * products) / half
 
 
-def _first_match(profile: np.ndarray) -> float:
+def _first_match(waveform: np.ndarray) -> float:
     """The lag, to a fraction of a point, or 0 if there is none."""
-    mismatches = _mismatches(profile)
-    near = mismatches[: len(profile) // _FEWEST_PERIODS]
+    mismatches = _mismatches(waveform)
+    near = mismatches[: len(waveform) // _FEWEST_PERIODS]
     has_left = np.maximum.accumulate(near > 1)
     best = near[has_left].min(initial=math.inf)
     if best > _MOST_MISMATCH:
@@ -138,8 +138,8 @@ def _first_match(profile: np.ndarray) -> float:
     return lag
 
 
-def _has_a_trend(profile: np.ndarray, lag: float) -> bool:
+def _has_a_trend(waveform: np.ndarray, lag: float) -> bool:
     """Whether its first few periods have another mean than its last."""
     length = round(lag * math.ceil(2 / _NEGLIGIBLE / lag))
-    change = abs(profile[:length].mean() - profile[-length:].mean())
-    return bool(change > 2 * _NEGLIGIBLE * np.ptp(profile))
+    change = abs(waveform[:length].mean() - waveform[-length:].mean())
+    return bool(change > 2 * _NEGLIGIBLE * np.ptp(waveform))

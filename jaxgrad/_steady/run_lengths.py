@@ -6,8 +6,8 @@ from typing import NamedTuple
 _FEWEST_RUNS = 16
 
 
-class Stage(NamedTuple):
-    """Runs of one length. Its steps are whole, unless they are events that stand for a time."""
+class RunLengths(NamedTuple):
+    """One stage. Its steps are whole, unless they are events that stand for a time."""
 
     runs: int
     horizon: float  # the steps that count
@@ -22,7 +22,7 @@ def plan_runs(
     stages: int,
     fewest_warmups: int,
     period: float = 0.0,
-) -> list[Stage]:
+) -> list[RunLengths]:
     """About n runs of length `n ** power`, which doubles from each stage to the next.
 
     Args:
@@ -45,5 +45,5 @@ def plan_runs(
         if period:
             counted = period * math.ceil(counted / period)
             skip = max(skip, period) if warmup is None else skip
-        plan.append(Stage(max(int(budget // (stages * (counted + skip))), 2), counted, skip))
+        plan.append(RunLengths(max(int(budget // (stages * (counted + skip))), 2), counted, skip))
     return plan

@@ -26,7 +26,7 @@ from jaxgrad._running.task import Task, flat_theta
 from jaxgrad._steady import events, regenerative
 from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
 from jaxgrad._steady.periods import period_of
-from jaxgrad._steady.run_lengths import Stage, plan_runs
+from jaxgrad._steady.run_lengths import RunLengths, plan_runs
 from jaxgrad._steady.settling import RUNS, settle
 from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.methods.auto import Auto
@@ -155,7 +155,7 @@ def steady_state(
 
 
 def _replicate(
-    plan: list[Stage], task_for: Callable[[float, float], Task]
+    plan: list[RunLengths], task_for: Callable[[float, float], Task]
 ) -> tuple[Task, Estimate]:
     """Run the stages, and weight them by the steps that they count."""
     parts: list[Estimate] = []

@@ -15,7 +15,7 @@ POINTS = np.arange(2.0**16)
 
 
 @pytest.mark.parametrize(
-    ("profile", "period"),
+    ("waveform", "period"),
     [
         (np.sin(2 * np.pi * POINTS / 1234.56), 1234.56),
         (1.0 * (POINTS % 5000.3 < 300), 5000.3),
@@ -25,8 +25,8 @@ POINTS = np.arange(2.0**16)
     ],
     ids=["a wave", "a pulse", "days and weeks", "too long", "a trend"],
 )
-def test_the_period_of_a_profile(profile, period):
-    lag = periods._first_match(profile)
+def test_the_period_of_a_waveform(waveform, period):
+    lag = periods._first_match(waveform)
     multiple = max(round(lag / (period or 1)), 1)
     assert multiple <= 3
     assert lag == pytest.approx(multiple * period, rel=1e-4)
