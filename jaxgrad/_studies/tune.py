@@ -76,8 +76,10 @@ def tune(model: Form, theta: PyTree, *, key: Array, n: int) -> Method:
     tuner.try_other_slots()
     best, least = tuner.best()
     if problem.parameters.size <= _MOST_PARAMETERS or not best:
-        differences, cost = tuner.differences()
-        if differences and _MARGIN * cost < least:
+        differences, error, seconds = tuner.differences()
+        if best and best.task.profile.is_pathwise:  # which is their limit, and needs fewer runs
+            seconds = max(seconds, best.seconds)
+        if differences and _MARGIN * error * seconds < least:
             return differences
     if not best:
         raise NotApplicableError(
@@ -158,8 +160,8 @@ class _Tuner:
                 best, least = pilot, self._cost(pilot)
         return best, least
 
-    def differences(self) -> tuple[FDC | None, float]:
-        """The best central differences, and their cost."""
+    def differences(self) -> tuple[FDC | None, float, float]:
+        """The best central differences, their squared error, and their time."""
         sharpest = min(self.unbiased, key=lambda pilot: self._noise(pilot).sum(), default=None)
         reference = sharpest and Measured(sharpest.gradient.mean, self._noise(sharpest))
         scale = Setting(self.n, *self.problem.box).scale_of(self.theta)
@@ -176,7 +178,7 @@ class _Tuner:
             if step_sizes.is_plainly_biased(ladder, reference) or times[-1] > _SLOWDOWN * times[0]:
                 break
         if len(ladder) < 2:
-            return None, math.inf
+            return None, math.inf, math.inf
         low, high = self.problem.box
         is_cut = steps[: len(ladder)] > np.minimum(self.theta - low, high - self.theta)
         rungs, variance, squared_bias = step_sizes.best_steps(
@@ -184,7 +186,7 @@ class _Tuner:
         )
         step = _readable(steps[rungs, np.arange(len(rungs))], self.problem.parameters)
         method = FDC(step, bias=_rounded(math.sqrt(squared_bias)) or None)
-        return method, (variance + squared_bias) * min(times)
+        return method, variance + squared_bias, min(times)
 
 
 def _are_alike(first: Task, second: Task) -> bool:

@@ -7,6 +7,7 @@ import pytest
 
 import jaxgrad as jg
 from jaxgrad import dist
+from jaxgrad._studies import tune as tuning
 from jaxgrad._studies.step_sizes import RUNGS, Measured, best_steps
 from tests.helpers import KEY
 
@@ -41,6 +42,18 @@ def test_a_method_that_knows_its_bias_says_so():
 def test_a_smooth_model_keeps_the_default():
     model = jg.Model(lambda theta: {"x": dist.Normal(theta, 1.0)}, lambda theta, x: x["x"].sum())
     assert jg.tune(model, np.arange(4.0), key=KEY, n=10_000) == jg.Auto()
+
+
+@pytest.mark.slow
+def test_a_hitch_in_the_timing_does_not_give_a_smooth_model_to_differences(monkeypatch):
+    run = tuning._Tuner._run
+
+    def with_a_hitch(tuner, task, method):
+        return run(tuner, task, method)._replace(seconds=3.0 if task.profile.is_pathwise else 1.0)
+
+    monkeypatch.setattr(tuning._Tuner, "_run", with_a_hitch)
+    model = jg.Simulator(lambda theta, u: jnp.exp(theta * u), ())
+    assert jg.tune(model, 1.0, key=KEY, n=100_000) == jg.Auto()
 
 
 def crowd(theta, key):
