@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads a subpackage when it is first used, and `signal` is slow to load
 from jax import lax
-from scipy import ndimage, signal
 
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.cache import jitted, remembered
@@ -108,7 +108,9 @@ def _waveform(problem: EventProblem, flat: Array, states: PyTree, times: Array) 
 
 def _is_level(waveform: np.ndarray, length: int) -> bool:
     """Whether every stretch of this length is, on average, as good as at its last value."""
-    deviations = ndimage.uniform_filter1d(np.abs(waveform - waveform[-1]), length, mode="constant")
+    deviations = scipy.ndimage.uniform_filter1d(
+        np.abs(waveform - waveform[-1]), length, mode="constant"
+    )
     return bool(deviations.max() <= _NEGLIGIBLE * np.abs(waveform).mean())
 
 
@@ -116,7 +118,7 @@ def _mismatches(waveform: np.ndarray) -> np.ndarray:
     """For each lag up to half its length, the mean squared change, as a share of the variance."""
     centred = (waveform - waveform.mean()) / waveform.std()
     half, squares = len(waveform) // 2, np.append(0, np.cumsum(centred**2))
-    products = signal.correlate(centred, centred[:half], "valid", "fft")
+    products = scipy.signal.correlate(centred, centred[:half], "valid", "fft")
     return (squares[half] + squares[half:] - squares[: half + 1] - 2 * products) / half
 
 
