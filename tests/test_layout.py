@@ -12,7 +12,9 @@ import jaxgrad
 PACKAGE = Path(jaxgrad.__file__).parent
 FLOORS = [
     ["_common"],
-    ["engine", "_ir"],
+    ["_ir"],
+    ["_native", "_native.rules", "_native.passes"],
+    ["engine"],
     ["dist"],
     ["_model"],
     ["_model.events", "_analysis.abstract"],
@@ -57,13 +59,15 @@ def test_every_folder_has_a_floor_and_says_what_it_holds():
 def test_a_folder_imports_only_from_below(room):
     for path in files(room):
         for name in imports(path):
-            is_within = room.startswith("_optimisation") and "._optimisation." in name
+            is_within = any(
+                room.startswith(r) and f".{r}" in name for r in ("_optimisation", "_native")
+            )
             if name.partition(".")[0] == "jaxgrad" and room_of(name) != room and not is_within:
                 assert HEIGHT.get(room_of(name), len(FLOORS)) < HEIGHT[room], (path.name, name)
 
 
 def test_jaxprs_are_read_only_to_analyse_or_transform_them():
-    for room in set(HEIGHT) - {"_ir", "_analysis", "_transforms"}:
+    for room in set(HEIGHT) - {"_ir", "_analysis", "_transforms", "_native", "_native.rules"}:
         for path in files(room):
             read = {n.attr for n in ast.walk(ast.parse(path.read_text())) if hasattr(n, "attr")}
             assert not read & {"eqns", "invars", "outvars", "constvars"}, path.name
