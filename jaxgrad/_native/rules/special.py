@@ -1,0 +1,107 @@
+"""The error function and the gamma function, with their relatives, as formulas that vectorise.
+
+Their polynomials are fitted to SciPy's functions when they are first needed.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from jaxgrad._common.trees import ArrayLike
+from jaxgrad._native.ir import Scalar, where
+from jaxgrad._native.rules.arithmetic import absolute, call, clamp, signed, with_sign_of
+from jaxgrad._native.rules.elementary import approximation, by_precision, exp, horner, log, unless
+
+_BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510  # B_2, B_4...
+
+
+def _erf_ratio(z: np.ndarray) -> np.ndarray:
+    """erf(x) / x, as a function of the square of x."""
+    return special.erf(np.sqrt(z)) / np.sqrt(z)
+
+
+def _inverse_ratio(w: np.ndarray) -> np.ndarray:
+    """erfinv(x) / x, as a function of w = -log(1 - x ** 2) (Giles, 2010)."""
+    x = np.sqrt(-np.expm1(-w))
+    return np.where(w < 1, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x))) / x
+
+
+def _log_gamma_ratio(t: np.ndarray) -> ArrayLike:
+    """lgamma(2 + t) / t, by its Taylor series."""
+    terms = ((-1) ** k * special.zetac(k) / k * t ** (k - 1) for k in range(40, 1, -1))
+    return sum(terms) + (1 - np.euler_gamma)
+
+
+_ERF = approximation(_erf_ratio, 0, 1, (6, 12))
+_ERFC = approximation(lambda t: special.erfcx(2 / t - 2) / t, 1 / 15, 1, (11, 26))
+_INVERSE_CENTRE = approximation(_inverse_ratio, 0, 6.25, (10, 24))
+_INVERSE_TAIL = approximation(lambda r: _inverse_ratio(r * r), 2.5, 4.01, (8, 20))
+_INVERSE_FAR_TAIL = approximation(lambda r: _inverse_ratio(r * r), 4, 6.1, (1, 18))
+_LOG_GAMMA = approximation(_log_gamma_ratio, -0.5, 0.5, (8, 18))
+
+
+def erfc(x: Scalar) -> Scalar:
+    size = clamp(absolute(x), -1, 28)
+    low_bits = by_precision(x, 12, 27)
+    head = (size.view(signed(x.dtype)) & -(2**low_bits)).view(x.dtype)  # whose square is exact
+    t = 2 / (size + 2)
+    tail = exp(-(head * head), (head - size) * (head + size)) * (t * _ERFC(t))
+    return where(x < 0, 2 - tail, tail)
+
+
+def erf(x: Scalar) -> Scalar:
+    size = absolute(x)
+    return with_sign_of(x, where(size < 1, size * _ERF(x * x), 1 - erfc(size)))
+
+
+def erf_inv(x: Scalar) -> Scalar:
+    w = -log((1 - x) * (1 + x))
+    r = w.apply("sqrt")
+    tail = _INVERSE_TAIL(r)
+    if x.dtype == np.float64:
+        tail = where(r > 4, _INVERSE_FAR_TAIL(r), tail)
+    return x * where(w < 6.25, _INVERSE_CENTRE(w), where(w.equals(np.inf), w, tail))
+
+
+def _asymptotic(x: Scalar) -> tuple[int, tuple[float, ...]]:
+    """The argument from which Stirling's series is good to rounding, and its Bernoulli numbers."""
+    return by_precision(x, (5, _BERNOULLI[:3]), (9, _BERNOULLI))
+
+
+def lgamma(x: Scalar) -> Scalar:
+    """A small argument is moved near 2 by the recurrence, and a large one has Stirling's series."""
+    least, numbers = _asymptotic(x)
+    whole = (x + 0.5).apply("floor")
+    product = where(whole < 1, x * (x + 1), where(whole < 2, x, 1))
+    for k in range(1, least - 1):
+        product = where(whole > k + 1, product * (x - k), product)
+    logarithm, t = log(where(x < least, product, x)), x - whole
+    near = t * _LOG_GAMMA(t) + where(whole < 2, -logarithm, logarithm)
+    inverse = 1 / x
+    terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(numbers, 1)]
+    series = inverse * horner(inverse * inverse, terms) + (math.log(2 * math.pi) - 1) / 2
+    usual = where(x < least, near, (x - 0.5) * (logarithm - 1) + series)
+    return where(x.equals(-np.inf), np.inf, unless(x < 0, usual, "gammaln", x))
+
+
+def digamma(x: Scalar) -> Scalar:
+    """A small argument is moved up by the recurrence, whose terms share one division."""
+    least, numbers = _asymptotic(x)
+    top, bottom = x.block.builder.constant(1, x.dtype), x
+    for k in range(1, least):
+        top, bottom = top * (x + k) + bottom, bottom * (x + k)
+    moved = where(x < least, x + least, x)
+    inverse = 1 / moved
+    terms = [b / (2 * k) for k, b in enumerate(numbers, 1)]
+    series = inverse * (inverse * horner(inverse * inverse, terms) + 0.5)
+    usual = log(moved) - series - where(x < least, top / bottom, 0)
+    return where(x.equals(0), -1 / x, unless(x < 0, usual, "psi", x))
+
+
+def igamma(shape: Scalar, x: Scalar) -> Scalar:
+    return where(shape.equals(0) & (x < 1), np.nan, call("gammainc", shape, x))
+
+
+def bessel_i1e(x: Scalar) -> Scalar:
+    return where(x.equals(0), x, call("i1e", x))

@@ -1,0 +1,118 @@
+"""Translates a jaxpr into the IR, with one rule for each primitive."""
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import source_info_util
+from jax.extend.core import Literal
+
+from jaxgrad._ir import walker
+from jaxgrad._ir.walker import Body, Equation
+from jaxgrad._native.builder import IRBuilder
+from jaxgrad._native.ir import Buffer, Procedure, UnsupportedError
+from jaxgrad._native.operation import KEY, Operation, scalar_type
+from jaxgrad._native.rules import RULES
+from jaxgrad._native.tensors import Tensor, Unrolled, known, operand
+
+_MOST_ENTRIES = 2**24  # of one array in one lane, so that an offset in a packet fits in an int32
+
+
+def translate(body: Body, has_lanes: Sequence[bool]) -> Procedure:
+    """Translate the jaxpr of one lane, or raise `UnsupportedError`.
+
+    Args:
+        has_lanes: For each operand, whether it differs between lanes. Every result does.
+    """
+    builder = IRBuilder()
+    translator, procedure = _Translator(builder), builder.procedure
+    avals = (v.aval for v in body.jaxpr.invars)
+    operands = [
+        operand(builder, aval.shape, scalar_type(aval.dtype), is_varying)
+        for aval, is_varying in zip(avals, has_lanes, strict=True)
+    ]
+    with np.errstate(all="ignore"):  # for constants that are folded
+        for place, result in enumerate(translator.call(body, operands)):
+            buffer = Buffer(result.size, result.dtype, procedure.packet, "result", place, True)
+            procedure.results.append(buffer)
+            result.write(buffer)
+    return procedure
+
+
+class _Translator:
+    def __init__(self, builder: IRBuilder) -> None:
+        self._builder = builder
+        self._constants: dict[int, tuple[Any, Tensor]] = {}  # by identity, so each is kept alive
+
+    def call(self, body: Body, operands: Sequence[Tensor]) -> list[Tensor]:
+        jaxpr = body.jaxpr
+        reads = [v for equation in jaxpr.eqns for v in equation.invars] + list(jaxpr.outvars)
+        uses = collections.Counter(v for v in reads if type(v) is not Literal)
+        tensors: dict[Any, Tensor] = {}
+
+        def read(variable: Any) -> Tensor:
+            is_literal = type(variable) is Literal
+            return self._constant(variable.val, variable.aval) if is_literal else tensors[variable]
+
+        def define(variables: Sequence[Any], values: Sequence[Tensor]) -> None:
+            for variable, tensor in zip(variables, values, strict=True):
+                is_reused = tensor.cost and (uses[variable] > 1 or self._is_invariant(tensor.depth))
+                tensors[variable] = tensor.reusable() if is_reused else tensor
+
+        constants = map(self._constant, body.consts, (v.aval for v in jaxpr.constvars))
+        define([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands])
+        for equation in jaxpr.eqns:
+            if equation.effects or any(uses[v] for v in equation.outvars):
+                define(equation.outvars, self._equation(equation, list(map(read, equation.invars))))
+        return list(map(read, jaxpr.outvars))
+
+    def _equation(self, equation: Equation, operands: list[Tensor]) -> Sequence[Tensor]:
+        name, operation = equation.primitive.name, Operation(self._builder, equation, self.call)
+        if name not in RULES:
+            raise UnsupportedError(f"it has no rule for `{name}`{_place(equation)}")
+        types = operation.types
+        sizes = [math.prod(shape) for shape, _ in types]
+        if max(sizes, default=0) > _MOST_ENTRIES:
+            raise UnsupportedError(f"an array of {max(sizes):,} entries is too large for it")
+        if not any(sizes) and not equation.effects:
+            return [Unrolled(self._builder, shape, dtype, []) for shape, dtype in types]
+        depth = max([x.depth for x in operands], default=0)
+        if self._is_invariant(depth) and not _may_not_end(equation):
+            with self._builder.hoisted(depth):
+                results = RULES[name](operation, *operands)
+        else:
+            results = RULES[name](operation, *operands)
+        return [results] if isinstance(results, Tensor) else results
+
+    def _is_invariant(self, depth: int) -> bool:
+        return self._builder.outermost(depth) is not self._builder.block
+
+    def _constant(self, value: Any, aval: Any) -> Tensor:
+        if id(value) not in self._constants:
+            self._constants[id(value)] = value, known(self._builder, _numbers(value, aval))
+        return self._constants[id(value)][1]
+
+
+def _numbers(value: Any, aval: Any) -> np.ndarray:
+    dtype = scalar_type(aval.dtype)
+    if aval.dtype == jax.dtypes.float0:
+        return np.zeros(aval.shape, dtype)
+    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.prng_key):
+        with jax.core.eval_context():
+            return np.array(jax.random.key_data(value), order="C").view(KEY)[..., 0]
+    return np.asarray(np.asarray(value).astype(dtype), order="C")
+
+
+def _place(equation: Equation) -> str:
+    return f" (at {source_info_util.summarize(equation.source_info)})"
+
+
+def _may_not_end(equation: Equation) -> bool:
+    """A `while` loop must not be run ahead of the test that guards it, unless it says so."""
+    if equation.params.get("name") == "always_ends":
+        return False
+    inside = (walker.uses(body.jaxpr, "while") for body in walker.bodies(equation))
+    return equation.primitive.name == "while" or any(inside)
