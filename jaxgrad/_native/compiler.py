@@ -1,0 +1,58 @@
+"""The whole way from the jaxpr of one lane to LLVM IR, with the choice of the packet's width."""
+
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgrad._ir.walker import Body
+from jaxgrad._native import codegen, machine, passes
+from jaxgrad._native.ir import Procedure, Scalar, statements
+from jaxgrad._native.machine import Target
+from jaxgrad._native.memory import CACHE_LINE
+from jaxgrad._native.translate import translate
+
+_REGISTERS_BY_LENGTH = (400, 4), (1500, 2)  # operations up to which a value gets so many registers
+_MOST_SCRATCH = 2**18  # bytes, up to which a packet may be wider than one register
+
+
+class KernelSource(NamedTuple):
+    """A kernel that is ready for LLVM.
+
+    Attributes:
+        width: The lanes in a packet.
+        scratch: The bytes of scratch space that a call needs.
+        constants: The arrays to pass after the operands.
+    """
+
+    text: str
+    width: int
+    scratch: int
+    constants: list[np.ndarray]
+
+
+def compile_to_llvm(
+    body: Body, has_lanes: Sequence[bool], lanes: int, target: Target, width: int | None = None
+) -> KernelSource:
+    """Compile the jaxpr of one lane for calls of so many lanes, or raise `UnsupportedError`."""
+    procedure = translate(body, has_lanes)
+    scratch = passes.optimise(procedure)
+    for statement in statements(procedure.prologue) + statements(procedure.packet):
+        if isinstance(statement, Scalar) and statement.op == "call":
+            machine.function_address(statement.detail)
+    width = width or min(_packet_width(procedure, scratch, target), 1 << (lanes - 1).bit_length())
+    text = codegen.generate(procedure, width, target.has_mask_registers)
+    return KernelSource(text, width, scratch * width + CACHE_LINE, procedure.constants)
+
+
+def _packet_width(procedure: Procedure, scratch: int, target: Target) -> int:
+    """A short program waits on its own results, so it gets several registers' worth of lanes."""
+    values = [x for x in statements(procedure.packet) if isinstance(x, Scalar) and x.is_varying]
+    doubles = sum(x.dtype == np.float64 for x in values)
+    singles = sum(x.dtype == np.float32 for x in values)
+    width = target.vector_bytes // (8 if doubles > singles else 4)
+    registers = next((count for most, count in _REGISTERS_BY_LENGTH if len(values) <= most), 1)
+    if os.environ.get("REGS"):
+        return width * int(os.environ["REGS"])
+    return width * (registers if scratch * width * registers <= _MOST_SCRATCH else 1)
