@@ -248,7 +248,7 @@ PRIMITIVES: dict[str, Row] = {
     **_each(
         """
         and or xor not clz population_count mulhi shift_left shift_right_arithmetic
-        shift_right_logical
+        shift_right_logical splitmix_advance splitmix_mix
         """,
         Row("smooth", "entrywise"),
     ),

@@ -6,12 +6,15 @@ off, pairs of 32-bit words do the same arithmetic, and float32 sees the same uni
 """
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 from jaxgrad._common.trees import Array, ArrayLike, Record
 
@@ -63,14 +66,64 @@ def seed_words(u: Array) -> jax.Array:
 
 def advance(state: Word, count: ArrayLike, stride: int = 1) -> Word:
     """The state `count * stride` places further along the sequence."""
-    return state + word(count) * np.uint64(stride * GAMMA % 2**64)
+    step = stride * GAMMA % 2**64
+    if isinstance(state, _Halves):
+        return _Halves(*_advance.bind(*_same_shape(state.high, state.low, count), step=step))
+    return _advanced(state, count, step)
+
+
+def mix(z: Word) -> Word:
+    return _Halves(*_mix.bind(*_same_shape(z.high, z.low))) if isinstance(z, _Halves) else _mixed(z)
+
+
+def _advanced(state: Word, count: ArrayLike, step: int) -> Word:
+    return state + word(count) * np.uint64(step)
 
 
 @jax.jit
-def mix(z: Word) -> Word:
+def _mixed(z: Word) -> Word:
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> 31)
+
+
+def _same_shape(*arrays: ArrayLike) -> list[Array]:
+    shape = np.broadcast_shapes(*map(np.shape, arrays))
+    words = (lax.convert_element_type(x, np.uint32) for x in arrays)
+    return [x if x.shape == shape else jnp.broadcast_to(x, shape) for x in words]
+
+
+def _on_halves(name: str, function: Callable[..., _Halves]) -> Primitive:
+    """Make one operation of a function of a word, which on halves takes dozens.
+
+    That shortens every trace, and lets the native kernel use real 64-bit arithmetic.
+    """
+
+    def expanded(high: Array, low: Array, *rest: Array, **params: Any) -> tuple[Array, Array]:
+        with jax.enable_x64(False):
+            result = function(_Halves(high, low), *rest, **params)
+        return result.high, result.low
+
+    def batched(arrays: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[Any, Any]:
+        size, axis = next(
+            (x.shape[a], a) for x, a in zip(arrays, axes, strict=True) if a is not None
+        )
+        moved = (
+            jnp.expand_dims(x, axis).repeat(size, axis) if a is None else jnp.moveaxis(x, a, axis)
+            for x, a in zip(arrays, axes, strict=True)
+        )
+        return primitive.bind(*moved, **params), (axis, axis)
+
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(expanded)
+    primitive.def_abstract_eval(lambda high, *_, **__: (high, high))
+    batching.primitive_batchers[primitive] = batched
+    mlir.register_lowering(primitive, mlir.lower_fun(expanded))
+    return primitive
+
+
+_advance, _mix = _on_halves("splitmix_advance", _advanced), _on_halves("splitmix_mix", _mixed)
 
 
 def to_uniform(bits: Word) -> Array:
