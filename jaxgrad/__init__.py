@@ -17,6 +17,7 @@ from jaxgrad._forms.model import Model
 from jaxgrad._forms.simulator import Simulator
 from jaxgrad._model.events.clock import Clock, Deadline
 from jaxgrad._model.events.rate import Rate
+from jaxgrad._native.backend import backend
 from jaxgrad._optimisation.goal import Solution
 from jaxgrad._optimisation.minimize import minimize
 from jaxgrad._optimisation.sample_average import minimize_sample_average
@@ -77,6 +78,7 @@ __all__ = [
     "Solution",
     "Status",
     "Study",
+    "backend",
     "check",
     "compare",
     "cvar",

@@ -28,5 +28,11 @@ def suits_vmap_last(problem: Problem) -> bool:
 
 
 @remembered
+def asks_what_is_mapped(problem: Problem) -> bool:
+    """Whether it has a function with its own rule for `vmap`, as a gamma law's quantile has."""
+    return walker.uses(problem.trace, "custom_vmap_call")
+
+
+@remembered
 def needs_reverse_mode(problem: Problem) -> bool:
     return walker.uses(problem.trace, "custom_vjp_call")

@@ -91,7 +91,7 @@ class Machine:
 
     def lanes(self, job: Job, n: int) -> int:
         """The width of a chunk, when `n` replications are shared among the devices."""
-        platform = self.mesh.devices.flat[0].platform if self.mesh else devices.platform()
+        platform = devices.platform(self.mesh)
         automatic = job.width(math.ceil(n / (self.mesh.size if self.mesh else 1)), platform)
         return min(self.chunk, n) if self.chunk else automatic
 

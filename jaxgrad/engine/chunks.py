@@ -1,9 +1,10 @@
 """The compiled loop over chunks of replications, on one device or a mesh of them."""
 
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,8 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree, Record, is_traced
+from jaxgrad._native import backend
+from jaxgrad.engine import devices
 from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
@@ -70,9 +73,33 @@ class Tally(Record):
         return Tally(self.stacked.merge(other.stacked), failures, first, self.shapes, last)
 
 
+def samples_of(
+    sampler: Callable[[Streams], Sequence[Array]], scheme: Independent, units: Array, platform: str
+) -> Sequence[Array]:
+    """Run a sampler on the streams of some units, in the native kernel or else by XLA.
+
+    The kernel is traced for a single lane, so the sampler must treat each lane by itself.
+    """
+
+    def in_kernel(vmap: backend.Vmap) -> Sequence[Array]:
+        def of_copy(copy: Array | None) -> Sequence[Array]:
+            def one_lane(unit: Array) -> Sequence[Array]:
+                return [x[..., 0] for x in sampler(scheme.streams(unit[None], copy))]
+
+            return vmap(one_lane, units)
+
+        if scheme.copies == 1:
+            return of_copy(None)
+        by_copy = jax.vmap(of_copy, 0, -2)(np.arange(scheme.copies, dtype=np.uint32)[:, None])
+        return [x.reshape(*x.shape[:-2], scheme.copies * len(units)) for x in by_copy]
+
+    return backend.by_either(in_kernel, lambda: sampler(scheme.streams(units)), platform)
+
+
 def _tally(
     sampler: Sampler,
     width: int,
+    platform: str,
     keeps_last: bool,
     arguments: PyTree,
     scheme: Independent,
@@ -82,7 +109,7 @@ def _tally(
     @jax.jit  # so that one trace gives both the shapes and the loop's body
     def chunk(first: Array) -> Tally:
         units = first + jnp.arange(width, dtype=jnp.uint32)
-        samples = sampler(arguments, scheme.streams(units))
+        samples = samples_of(functools.partial(sampler, arguments), scheme, units, platform)
         rows = jnp.concatenate([s.reshape(-1, s.shape[-1]) for s in samples])
         failed = (units < stop) & ~jnp.isfinite(rows).all(0).reshape(scheme.copies, width)
         index = units * scheme.copies + jnp.arange(scheme.copies, dtype=jnp.uint32)[:, None]
@@ -117,17 +144,16 @@ def tally(
 ) -> Tally:
     """Run the units from `start` up to `stop`, `width` at a time, split evenly over `mesh`."""
     start, stop = jnp.uint32(start), jnp.uint32(stop)
+    run = functools.partial(_tally, sampler, width, devices.platform(mesh), keeps_last)
     if mesh is None:
-        return _tally(sampler, width, keeps_last, arguments, scheme, start, stop)
+        return run(arguments, scheme, start, stop)
 
     size, axes = mesh.size, mesh.axis_names
 
     def on_device(arguments: PyTree, scheme: Independent, start: Array, stop: Array) -> Tally:
         share = (stop - start + (size - 1)) // size
         first = start + share * lax.axis_index(axes).astype(jnp.uint32)
-        part = _tally(
-            sampler, width, keeps_last, arguments, scheme, first, jnp.minimum(first + share, stop)
-        )
+        part = run(arguments, scheme, first, jnp.minimum(first + share, stop))
         parts = lax.all_gather(part, axes)
         head, rest = (jax.tree.map(lambda x, i=i: x[i], parts) for i in (0, slice(1, None)))
         rest = rest._replace(

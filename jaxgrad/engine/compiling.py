@@ -26,6 +26,7 @@ from jax.stages import Lowered
 from tqdm import tqdm
 
 from jaxgrad._common import settings
+from jaxgrad._native import backend, ffi
 from jaxgrad.engine.devices import Options, platform
 
 Executable = concurrent.futures.Future[Callable[..., Any]]
@@ -150,6 +151,8 @@ def _start_compiling(lowered: Lowered, options: Options) -> Executable:
                 if not (options and ("option" in str(error) or "UNIMPLEMENTED" in str(error))):
                     raise
                 return lowered.compile()
+            finally:
+                ffi.wait_for_kernels()
 
     pool = concurrent.futures.ThreadPoolExecutor(1)
     try:
@@ -161,7 +164,7 @@ def _start_compiling(lowered: Lowered, options: Options) -> Executable:
 def _signature(arguments: Any) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
     placed = (leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
-    return structure, jax.default_device.value, *map(jax.typeof, leaves), *placed
+    return structure, backend.setting(), jax.default_device.value, *map(jax.typeof, leaves), *placed
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax.sharding import Mesh
 
 
 class _Limits(NamedTuple):
@@ -29,7 +30,10 @@ _CPU_OPTIONS: Options = {
 }
 
 
-def platform() -> str:
+def platform(mesh: Mesh | None = None) -> str:
+    """Name the platform of a mesh, or else that of JAX's default device."""
+    if mesh is not None:
+        return mesh.devices.flat[0].platform
     device = jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
 

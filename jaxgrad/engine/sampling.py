@@ -40,7 +40,13 @@ class Independent(Record):
         """How many units make at least `n` replications."""
         return math.ceil(n / self.copies)
 
-    def streams(self, units: Array) -> Streams:
+    def streams(self, units: Array, copies: Array | None = None) -> Streams:
+        """The streams of some units: of all their copies, or of those with the given numbers."""
+        return self._streams(
+            units, np.arange(self.copies, dtype=np.uint32) if copies is None else copies
+        )
+
+    def _streams(self, units: Array, copies: Array) -> Streams:
         return self.root.replications(units)
 
     def fold(self, samples: Array) -> Array:
@@ -79,9 +85,9 @@ class Antithetic(Independent):
     copies = 2
     replay_as = "antithetic"
 
-    def streams(self, units: Array) -> Streams:
-        flipped = np.repeat([False, True], units.size)
-        return _Mirrored(self.root.replications(jnp.tile(units, 2)), flipped)
+    def _streams(self, units: Array, copies: Array) -> Streams:
+        flipped = (copies == 1).repeat(units.size)
+        return _Mirrored(self.root.replications(jnp.tile(units, len(copies))), flipped)
 
     def fold(self, samples: Array) -> Array:
         return sum_of(jnp.split(samples, 2, axis=-1)) / 2
@@ -131,7 +137,7 @@ class Extreme(Independent):
 
     replay_as = None
 
-    def streams(self, units: Array) -> Streams:
+    def _streams(self, units: Array, copies: Array) -> Streams:
         return _Pushed(self.root.fork(Purpose.CHECK).replications(units))
 
 
@@ -140,8 +146,8 @@ class Grouped(Independent):
 
     copies = 32
 
-    def streams(self, units: Array) -> Streams:
-        index = units * self.copies + jnp.arange(self.copies, dtype=jnp.uint32)[:, None]
+    def _streams(self, units: Array, copies: Array) -> Streams:
+        index = units * self.copies + copies[:, None]
         return self.root.replications(index.ravel())
 
     def fold(self, samples: Array) -> Array:
@@ -169,5 +175,5 @@ class Logged(Independent):
     def renewed(self, number: int) -> None:
         return None
 
-    def streams(self, units: Array) -> Streams:
+    def _streams(self, units: Array, copies: Array) -> Streams:
         return Table(jnp.take(self.uniforms, units, axis=1, mode="clip"))

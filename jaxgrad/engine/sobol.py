@@ -42,6 +42,7 @@ def _columns(key_data: Array, dimension: int, levels: int) -> np.ndarray:
 @dataclasses.dataclass(frozen=True)
 class _Points(Streams):
     columns: Array
+    scrambles: Array
     index: Array
     spare: Counters
 
@@ -50,9 +51,12 @@ class _Points(Streams):
         return self.spare
 
     def block(self, start: ArrayLike, count: int) -> Array:
-        shift, *columns = lax.dynamic_slice_in_dim(self.columns, start, count, axis=1)[..., None]
+        table = lax.dynamic_slice_in_dim(self.columns, start, count, axis=1)
+        if len(self.scrambles) < SCRAMBLES:
+            table = jnp.take(table, self.scrambles, axis=-1, mode="clip")
+        shift, *columns = table[..., None]
         gray = self.index ^ (self.index >> 1)
-        bits = jnp.broadcast_to(shift, (count, SCRAMBLES, gray.size))
+        bits = jnp.broadcast_to(shift, (count, len(self.scrambles), gray.size))
         for level, column in enumerate(columns):
             bits ^= column * ((gray >> level) & 1)
         kept = min(_BITS, jnp.finfo(real_dtype()).nmant)
@@ -99,5 +103,5 @@ class Sobol(Grouped):
         """Fewer than there are: a scramble's error lies in a few cells, so it is not normal."""
         return 5
 
-    def streams(self, units: Array) -> Streams:
-        return _Points(self.columns, units, super().streams(units).counters)
+    def _streams(self, units: Array, copies: Array) -> Streams:
+        return _Points(self.columns, copies, units, super()._streams(units, copies).counters)

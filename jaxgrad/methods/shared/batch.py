@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxgrad._analysis.traits import suits_vmap_last
+from jaxgrad._analysis.traits import asks_what_is_mapped, suits_vmap_last
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, Packed, PyTree, Tree
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import IsOver, Problem
@@ -28,6 +29,14 @@ class Batch:
 
     def each(self, function: Callable[..., Tree], *arguments: PyTree) -> Tree:
         """`function(theta, *arguments)` in every lane."""
+        if self.width == 1 and not asks_what_is_mapped(self.problem):  # as in the native kernel
+            theta, arguments = (
+                _first_lane(self._theta) if self._per_lane else self._theta,
+                _first_lane(arguments),
+            )
+            return jax.tree.map(
+                lambda x: lax.expand_dims(x, [np.ndim(x)]), function(theta, *arguments)
+            )
         if suits_vmap_last(self.problem):
             shared, own = (None, self._theta) if self._per_lane else (self._theta, None)
 
@@ -55,6 +64,10 @@ class Batch:
         zero = jnp.zeros((self.problem.outputs.size, self.width))
         # Reverse mode is what gives each lane its own theta, and what needs the checkpoints.
         return self.problem.walk(step, carry, zero, is_over, checkpoint=self._per_lane)
+
+
+def _first_lane(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: lax.squeeze(x, [-1]), tree)
 
 
 def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:
