@@ -194,7 +194,9 @@ class Estimate(Record, Tabular):
         squares = stderr**2 * count * self._dof if self._dof else np.zeros_like(mean)
         known = quantity == "grad" and self.carriers is not None
         concentration = reciprocal(in_float64(self.carriers)) if known else np.zeros_like(mean)
-        return Moments(count, mean, np.zeros_like(mean), squares, concentration)
+        return Moments(
+            count, mean, np.zeros_like(mean), squares, np.zeros_like(mean), concentration
+        )
 
     def _caption(self) -> str:
         trouble = "".join(f", {Status(int(s)).name}" for s in np.unique(self.status) if s)

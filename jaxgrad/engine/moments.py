@@ -18,14 +18,15 @@ class Moments(Record):
     The mean is kept as an `offset` from an `origin` that is one of the samples. So its updates are
     rounded on the scale of the spread, however far the samples are from zero.
 
-    `concentration` is the sum of the squares of each sample's share in `squares`. Merging leaves
-    the shares as they were measured, about the means of the parts, so it is approximate.
+    The higher moments are scaled so that they cannot overflow. Let z be a sample's deviation over
+    the root of `squares`. Then `skew` is the sum of z ** 3, and `concentration` that of z ** 4.
     """
 
     count: Any  # an array, or a number on the host
     origin: Array
     offset: Array
     squares: Array
+    skew: Array
     concentration: Array
 
     @classmethod
@@ -34,16 +35,11 @@ class Moments(Record):
         live = jnp.arange(samples.shape[-1], dtype=jnp.uint32) < count
         origin = samples[..., 0]
         deviations = jnp.where(live, samples - origin[..., None], 0)
-        offset = deviations.sum(-1) / count.astype(samples.dtype)
-        each = jnp.where(live, deviations - offset[..., None], 0) ** 2
-        # It is far quicker to take the shares of small groups, and correct for the pairs in each.
-        size = 8 if len(live) >= 256 and len(live) % 8 == 0 else 1
-        groups = computed_once(sum_of(jnp.split(each, size, axis=-1)))
-        squares, n = groups.sum(-1), count.astype(samples.dtype)
-        shares = groups * (1 / jnp.where(squares > 1e-36, squares, np.inf))[..., None]
-        together = jnp.maximum(n / groups.shape[-1] - 1, 0) / jnp.maximum(n - 1, 1)
-        concentration = jnp.maximum(((shares**2).sum(-1) - together) / (1 - together), 1 / n)
-        return cls(count, origin, offset, squares, jnp.where(squares > 1e-36, concentration, 0))
+        offset = deviations.sum(-1) / jnp.maximum(count, 1).astype(samples.dtype)
+        deviations = jnp.where(live, deviations - offset[..., None], 0)
+        squares = _sum(deviations**2)
+        z = deviations * _unit(squares, jnp)[..., None]
+        return cls(count, origin, offset, squares, _sum(z**3), _sum(z**4))
 
     @property
     def _xp(self) -> Any:
@@ -56,16 +52,36 @@ class Moments(Record):
         share = theirs / xp.maximum(mine + theirs, 1)
         origin = xp.where(mine > 0, self.origin, other.origin)
         gap = xp.where(theirs > 0, other.origin - origin + other.offset - self.offset, 0)
-        between = gap**2 * mine * share
-        squares = self.squares + other.squares + between
-        parts = (
-            (self.squares, self.concentration),
-            (other.squares, other.concentration),
-            (between, 1),
-        )
-        whole = xp.where(squares > 0, squares, 1)
-        concentration = sum_of((part / whole) ** 2 * own for part, own in parts)
-        return Moments(count, origin, self.offset + gap * share, squares, concentration)
+        squares = self.squares + other.squares + gap**2 * mine * share
+        unit = _unit(squares, xp)
+        parts = self._higher(-gap * share, unit), other._higher(gap * (1 - share), unit)
+        higher = (a + b for a, b in zip(*parts, strict=True))
+        return Moments(count, origin, self.offset + gap * share, squares, *higher)
+
+    def pooled(self) -> "Moments":
+        """Merge the sets that lie along the last axis. The first may be empty only if all are."""
+        xp = self._xp
+        counts = xp.broadcast_to(xp.asarray(self.count), self.origin.shape[-1:])
+        sizes, origin = counts.astype(self.origin.dtype), self.origin[..., 0]
+        gaps = xp.where(counts > 0, self.origin - origin[..., None] + self.offset, 0)
+        offset = (sizes * gaps).sum(-1) / xp.maximum(sizes.sum(), 1)
+        gaps = xp.where(counts > 0, gaps - offset[..., None], 0)
+        squares = (self.squares + sizes * gaps**2).sum(-1)
+        higher = self._higher(gaps, _unit(squares, xp)[..., None])
+        count = counts.sum(dtype=counts.dtype)
+        return Moments(count, origin, offset, squares, *(x.sum(-1) for x in higher))
+
+    def _higher(self, gap: Array, unit: Array) -> tuple[Array, Array]:
+        """Give this set's terms in the `skew` and `concentration` of a larger one (Pebay, 2008).
+
+        Args:
+            gap: This set's mean, less that of the larger set.
+            unit: One over the root of the larger set's `squares`.
+        """
+        g, r = gap * unit, self._xp.sqrt(self.squares) * unit
+        n, cubes = self._xp.asarray(self.count, self.origin.dtype), r * r * r * self.skew
+        fourths = (r * r) ** 2 * self.concentration + g * (4 * cubes + g * (6 * r * r + n * g * g))
+        return cubes + g * (3 * r * r + n * g * g), fourths
 
     @property
     def mean(self) -> Array:
@@ -84,6 +100,16 @@ class Moments(Record):
         return xp.where(
             n > 1, xp.sqrt(self.squares / xp.maximum(n - 1, 1) / xp.maximum(n, 1)), np.inf
         )
+
+
+def _sum(x: Array) -> Array:
+    """Sum along the last axis. XLA is far quicker if stretches of it are first added together."""
+    size = 8 if x.shape[-1] >= 256 and x.shape[-1] % 8 == 0 else 1
+    return computed_once(sum_of(jnp.split(x, size, axis=-1))).sum(-1)
+
+
+def _unit(squares: Array, xp: Any) -> Array:
+    return 1 / xp.sqrt(xp.where(squares > 1e-36, squares, np.inf))
 
 
 def reciprocal(x: Array) -> Array:

@@ -1,7 +1,6 @@
 """Sampling schemes: which streams belong to a replication, and what counts as independent."""
 
 import dataclasses
-import functools
 import math
 from typing import ClassVar
 
@@ -157,9 +156,7 @@ class Grouped(Independent):
         return moments.mean.mean(-1), moments.mean.std(-1, ddof=1) / self.copies**0.5
 
     def pooled(self, moments: Moments) -> Moments:
-        count, *fields = vars(moments).values()
-        groups = (Moments(count, *(f[..., g] for f in fields)) for g in range(self.copies))
-        return functools.reduce(Moments.merge, groups)
+        return moments.pooled()
 
     def degrees_of_freedom(self, units: int) -> int:
         return self.copies - 1

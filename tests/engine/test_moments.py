@@ -22,11 +22,25 @@ def test_any_split_merges_to_the_moments_of_the_whole(parts):
     def moments(part):
         x = np.array(part or [0.0])
         offset, squares = x.mean(keepdims=True) - x[0], x.var(keepdims=True) * len(part)
-        return Moments(len(part), x[:1], offset, squares, concentration=np.ones(1))
+        return Moments(len(part), x[:1], offset, squares, np.zeros(1), np.ones(1))
 
     merged, whole = functools.reduce(Moments.merge, map(moments, parts)), np.concatenate(parts)
     np.testing.assert_allclose(merged.mean, whole.mean(), atol=1e-9)
     np.testing.assert_allclose(merged.stderr, whole.std(ddof=1) / len(whole) ** 0.5, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 2, 16, 256])
+def test_the_carriers_do_not_depend_on_how_the_samples_are_split(size):
+    samples = np.random.default_rng(0).lognormal(0, 2, (512 // size, size)).astype(np.float32)
+    parts = jax.vmap(Moments.of, (0, None), -1)(samples[:, None], np.uint32(size))
+    each = (
+        jax.tree.map(lambda x, i=i: x[..., i], jax.device_get(parts)) for i in range(len(samples))
+    )
+    deviations = samples - samples.mean(dtype=float)
+    exact = (deviations**2).sum() ** 2 / (deviations**4).sum()
+    for whole in (parts.pooled(), functools.reduce(Moments.merge, each)):
+        np.testing.assert_allclose(whole.carriers, exact, rtol=1e-4)
+        np.testing.assert_allclose(whole.stderr, samples.std(ddof=1) / 512**0.5, rtol=1e-4)
 
 
 @pytest.mark.heavy
