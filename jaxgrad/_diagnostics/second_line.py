@@ -193,7 +193,7 @@ class _SecondLine:
             return None
         scheme = task.scheme.renewed(renewal)
         assert scheme
-        first = int(self.chunk.first)
+        first = int(np.asarray(self.chunk.units)[0])
         count = self.chunk.rows.shape[-1] * (self.machine.mesh.size if self.machine.mesh else 1)
         arguments = task.method, theta, task.setting
         tally = self.machine.run(task.job, arguments, scheme, first, first + count, self.planned)

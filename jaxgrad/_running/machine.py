@@ -150,11 +150,11 @@ class Machine:
 
     def _kernel(self, job: Job, width: int, traced: bool) -> Outermost:
         sampler = functools.partial(job.function, job.problem, *job.static)
-        keeps_last = job.keeps_last and not traced
+        options: dict[str, Any] = {"keeps_last": job.keeps_last and not traced, "pools": traced}
         return job.problem.cache.get(
-            (job.function, job.static, width, self.mesh, keeps_last),
+            (job.function, job.static, width, self.mesh, *options.values()),
             lambda: compile_outermost(
-                functools.partial(chunks.tally, sampler, width, self.mesh, keeps_last=keeps_last)
+                functools.partial(chunks.tally, sampler, width, self.mesh, **options)
             ),
         )
 

@@ -1,4 +1,9 @@
-"""The compiled loop over chunks of replications, on one device or a mesh of them."""
+"""The compiled loop over chunks of replications, on one device or a mesh of them.
+
+XLA runs each operation on a whole chunk, with a lane for each replication. The native kernel has
+fewer lanes. Each takes its share of every chunk, one replication after another, and keeps a tally
+of its own. The lanes' tallies are pooled at the end.
+"""
 
 import dataclasses
 import functools
@@ -24,12 +29,13 @@ Sampler = Callable[[OwnTree, Streams], tuple[Array, ...]]
 """Maps its arguments and a chunk's streams to arrays with the lanes on the last axis."""
 
 _NONE = np.uint32(2**32 - 1)
+_KERNEL_LANES = 64  # as many as the widest packet has
 
 
 class Chunk(NamedTuple):
     """The samples of one chunk, for a check that pairs them with those at another theta."""
 
-    first: Array  # the number of its first unit
+    units: Array  # their numbers
     rows: Array  # as in `Tally.stacked`, with the units on the last axis
 
 
@@ -72,28 +78,54 @@ class Tally(Record):
         failures, last = self.failures + other.failures, other.last or self.last
         return Tally(self.stacked.merge(other.stacked), failures, first, self.shapes, last)
 
+    def pooled(self) -> "Tally":
+        """Merge the tallies of the kernel's lanes, if it has kept them apart on the last axis."""
+        if not np.ndim(self.failures):
+            return self
+        totals = self.failures.sum(dtype=self.failures.dtype), self.first_failure.min()
+        return Tally(self.stacked.pooled(), *totals, self.shapes, self.last)
 
-def samples_of(
-    sampler: Callable[[Streams], Sequence[Array]], scheme: Independent, units: Array, platform: str
-) -> Sequence[Array]:
-    """Run a sampler on the streams of some units, in the native kernel or else by XLA.
 
-    The kernel is traced for a single lane, so the sampler must treat each lane by itself.
+def _over_chunks(
+    samples_of: Callable[[Array], Sequence[Array]],
+    scheme: Independent,
+    places: Array,
+    span: tuple[Array, Array, int],
+    keeps_last: bool,
+) -> Tally:
+    """Tally the units at some places in each chunk.
+
+    Args:
+        samples_of: Runs the units with the given numbers.
+        places: Rising numbers, from the start of a chunk.
+        span: The first unit, the one after the last, and the width of a chunk.
     """
+    start, stop, width = span
 
-    def in_kernel(vmap: backend.Vmap) -> Sequence[Array]:
-        def of_copy(copy: Array | None) -> Sequence[Array]:
-            def one_lane(unit: Array) -> Sequence[Array]:
-                return [x[..., 0] for x in sampler(scheme.streams(unit[None], copy))]
+    @jax.jit  # so that one trace gives both the shapes and the loop's body
+    def chunk(first: Array) -> Tally:
+        units = first + places
+        samples, is_wanted = samples_of(units), units < stop
+        rows = jnp.concatenate([s.reshape(-1, s.shape[-1]) for s in samples])
+        failed = is_wanted & ~jnp.isfinite(rows).all(0).reshape(scheme.copies, len(units))
+        index = units * scheme.copies + jnp.arange(scheme.copies, dtype=jnp.uint32)[:, None]
+        failures, first_failure = lax.reduce(
+            (failed.astype(jnp.uint32), jnp.where(failed, index, _NONE)),
+            (np.uint32(0), _NONE),
+            lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1])),
+            (0, 1),
+        )
+        folded = scheme.fold(rows)
+        moments, last = Moments.of(folded, is_wanted.sum(dtype=jnp.uint32)), Chunk(units, folded)
+        shapes = tuple(s.shape[:-1] for s in samples)
+        return Tally(moments, failures, first_failure, shapes, last if keeps_last else None)
 
-            return vmap(one_lane, units)
-
-        if scheme.copies == 1:
-            return of_copy(None)
-        by_copy = jax.vmap(of_copy, 0, -2)(np.arange(scheme.copies, dtype=np.uint32)[:, None])
-        return [x.reshape(*x.shape[:-2], scheme.copies * len(units)) for x in by_copy]
-
-    return backend.by_either(in_kernel, lambda: sampler(scheme.streams(units)), platform)
+    empty = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), chunk.eval_shape(start))
+    return lax.while_loop(
+        lambda carry: carry[0] < stop,
+        lambda carry: (carry[0] + width, carry[1].merge(chunk(carry[0]))),
+        (start, empty._replace(first_failure=_NONE)),
+    )[1]
 
 
 def _tally(
@@ -106,30 +138,31 @@ def _tally(
     start: Array,
     stop: Array,
 ) -> Tally:
-    @jax.jit  # so that one trace gives both the shapes and the loop's body
-    def chunk(first: Array) -> Tally:
-        units = first + jnp.arange(width, dtype=jnp.uint32)
-        samples = samples_of(functools.partial(sampler, arguments), scheme, units, platform)
-        rows = jnp.concatenate([s.reshape(-1, s.shape[-1]) for s in samples])
-        failed = (units < stop) & ~jnp.isfinite(rows).all(0).reshape(scheme.copies, width)
-        index = units * scheme.copies + jnp.arange(scheme.copies, dtype=jnp.uint32)[:, None]
-        failures, first_failure = lax.reduce(
-            (failed.astype(jnp.uint32), jnp.where(failed, index, _NONE)),
-            (np.uint32(0), _NONE),
-            lambda a, b: (a[0] + b[0], jnp.minimum(a[1], b[1])),
-            (0, 1),
-        )
-        folded = scheme.fold(rows)
-        moments, last = Moments.of(folded, jnp.minimum(stop - first, width)), Chunk(first, folded)
-        shapes = tuple(s.shape[:-1] for s in samples)
-        return Tally(moments, failures, first_failure, shapes, last if keeps_last else None)
+    loop = functools.partial(_over_chunks, span=(start, stop, width), keeps_last=keeps_last)
 
-    empty = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), chunk.eval_shape(start))
-    return lax.while_loop(
-        lambda carry: carry[0] < stop,
-        lambda carry: (carry[0] + width, carry[1].merge(chunk(carry[0]))),
-        (start, empty._replace(first_failure=_NONE)),
-    )[1]
+    def side_by_side(units: Array) -> Sequence[Array]:
+        return sampler(arguments, scheme.streams(units))
+
+    def one_by_one(units: Array) -> Sequence[Array]:
+        def replication(numbers: tuple[Array, Array]) -> Sequence[Array]:
+            streams = scheme.streams(*(number[None] for number in numbers))
+            return [x[..., 0] for x in sampler(arguments, streams)]
+
+        copies = np.arange(scheme.copies, dtype=np.uint32).repeat(len(units))
+        samples = lax.map(replication, (jnp.tile(units, scheme.copies), copies))
+        return [jnp.moveaxis(x, 0, -1) for x in samples]
+
+    def in_kernel(vmap: backend.Vmap) -> Tally:
+        lanes = width if width % _KERNEL_LANES else _KERNEL_LANES
+        places = np.arange(width, dtype=np.uint32).reshape(-1, lanes)
+        found = vmap(lambda own: loop(one_by_one, scheme, own), places)
+        last = jax.tree.map(lambda x: x.reshape(*x.shape[:-2], width), found.last)
+        return found._replace(last=last)
+
+    def in_xla() -> Tally:
+        return loop(side_by_side, scheme, jnp.arange(width, dtype=jnp.uint32))
+
+    return backend.by_either(in_kernel, in_xla, platform)
 
 
 def tally(
@@ -141,19 +174,27 @@ def tally(
     start: ArrayLike,
     stop: ArrayLike,
     keeps_last: bool = False,
+    pools: bool = True,
 ) -> Tally:
-    """Run the units from `start` up to `stop`, `width` at a time, split evenly over `mesh`."""
+    """Run the units from `start` up to `stop`, `width` at a time, split evenly over `mesh`.
+
+    Args:
+        sampler: It must treat each lane by itself, for the kernel traces it with just one.
+        keeps_last: Whether the tally is to hold the samples of its last chunk.
+        pools: If False, the caller must call `Tally.pooled`. On the host that compiles nothing.
+    """
     start, stop = jnp.uint32(start), jnp.uint32(stop)
     run = functools.partial(_tally, sampler, width, devices.platform(mesh), keeps_last)
     if mesh is None:
-        return run(arguments, scheme, start, stop)
+        found = run(arguments, scheme, start, stop)
+        return found.pooled() if pools else found
 
     size, axes = mesh.size, mesh.axis_names
 
     def on_device(arguments: PyTree, scheme: Independent, start: Array, stop: Array) -> Tally:
         share = (stop - start + (size - 1)) // size
         first = start + share * lax.axis_index(axes).astype(jnp.uint32)
-        part = run(arguments, scheme, first, jnp.minimum(first + share, stop))
+        part = run(arguments, scheme, first, jnp.minimum(first + share, stop)).pooled()
         parts = lax.all_gather(part, axes)
         head, rest = (jax.tree.map(lambda x, i=i: x[i], parts) for i in (0, slice(1, None)))
         rest = rest._replace(

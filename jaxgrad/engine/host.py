@@ -47,7 +47,8 @@ def pieces(start: int, stop: int, width: int, work: int) -> Iterator[tuple[int, 
 def _fetch(kernel: Kernel, first: int, last: int) -> Tally:
     tally = kernel(np.uint32(first), np.uint32(last))
     fetched = jax.tree.map(lambda x: np.asarray(x).astype(np.float64), tally._replace(last=None))
-    return fetched._replace(last=tally.last)  # which stays on the device, for it is seldom read
+    with np.errstate(all="ignore"):  # the last chunk stays on the device, for it is seldom read
+        return fetched.pooled()._replace(last=tally.last)
 
 
 def _in_order(kernel: Kernel, ranges: Iterable[tuple[int, int]], threads: int) -> Iterator[Tally]:
