@@ -19,6 +19,7 @@ from jaxgrad._common.trees import Array, ArrayLike, Packed, PyTree
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, compile_outermost
+from jaxgrad.engine.lanes import lane_by_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.jumps import levels
@@ -91,10 +92,8 @@ def _observe(
         _, x, outcomes = problem.draw(theta, state, u, held)
         return problem.advance(theta, state, x)[0], outcomes
 
-    def chunk(number: Array, results: Array) -> Array:
-        lane, along, parameter, aside = (
-            lax.dynamic_slice_in_dim(p, number * width, width) for p in points
-        )
+    def rows_at(points: Packed) -> Array:
+        lane, along, parameter, aside = points
         streams = scheme.root.fork(Purpose.CHECK).replications(lane)
         u = streams.fork(Purpose.DIRECTIONS).block(0, len(theta))
         direction = jnp.where(u < 0.5, u - 1, u)  # either way, and never near zero
@@ -109,9 +108,18 @@ def _observe(
             state, cost, more, near = batch.each(watch, state, u, outcomes)
             return (anchored, state, checksum + more, jnp.minimum(nearest, near)), cost
 
-        start = anchor.start(), batch.start(), jnp.zeros(width), jnp.full(width, jnp.inf, float)
+        start = (
+            anchor.start(),
+            batch.start(),
+            jnp.zeros(len(lane)),
+            jnp.full(len(lane), jnp.inf, float),
+        )
         (_, _, checksum, nearest), outputs = batch.walk(step, start)
-        rows = jnp.concatenate([outputs, checksum[None], nearest[None]])
+        return jnp.concatenate([outputs, checksum[None], nearest[None]])
+
+    def chunk(number: Array, results: Array) -> Array:
+        own = tuple(lax.dynamic_slice_in_dim(p, number * width, width) for p in points)
+        rows = lane_by_lane(rows_at, own)
         return lax.dynamic_update_slice_in_dim(results, rows, number * width, axis=1)
 
     results = jnp.zeros((problem.outputs.size + 2, len(points[0])))

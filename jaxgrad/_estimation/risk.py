@@ -5,6 +5,7 @@ of the output Y at that q, by any method: a smoothed `1{Y > q}` for the quantile
 CVaR. Repeating that one standard error to either side of q shows how much q's own error adds.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate
 from jaxgrad._running.task import Task, flat_theta, problem_for
 from jaxgrad.engine import devices
+from jaxgrad.engine.lanes import lane_by_lane
 from jaxgrad.engine.moments import jackknife
 from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.engine.streams import Streams
@@ -76,7 +78,11 @@ def _sample(
 def _outputs(problem: Problem, n: int, theta: Array, scheme: Independent) -> Array:
     width = Job(problem, _outputs, order=0).width(n, devices.platform())
     index = jnp.arange(math.ceil(n / width) * width, dtype=jnp.uint32).reshape(-1, width)
-    return lax.map(lambda i: simulate(problem, theta, scheme.streams(i))[0], index).ravel()[:n]
+
+    def outputs(units: Array) -> Array:
+        return simulate(problem, theta, scheme.streams(units))[0]
+
+    return lax.map(functools.partial(lane_by_lane, outputs), index).ravel()[:n]
 
 
 def _locate(outputs: Array, level: float) -> _Tail:

@@ -16,6 +16,7 @@ from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import IsOver, Problem, Recursion, Replay
 from jaxgrad.engine import splitmix
+from jaxgrad.engine.lanes import in_one_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Streams
 from jaxgrad.engine.summation import StepFunction, sum_until
@@ -82,14 +83,19 @@ def _length(
     problem: Problem, flat: Array, scheme: Independent, unit: Array, copy: Array
 ) -> tuple[Array, Array]:
     """The steps of one replication, and whether it ended by itself."""
-    streams = problem.own_streams(scheme.streams(jnp.uint32(unit)[None]))
-    theta, stop = problem.parameters.unflatten(flat), problem.recursion.stop
+    stop = problem.recursion.stop
     assert stop
 
-    def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
-        u = {name: lanes[..., copy] for name, lanes in problem.uniforms(streams, t).items()}
-        return problem.transition(theta, state, u)[0], jnp.ones(())
+    def run() -> tuple[Array, Array]:
+        seeds = scheme.streams(jnp.uint32(unit)[None], jnp.uint32(copy)[None])
+        streams, theta = problem.own_streams(seeds), problem.parameters.unflatten(flat)
 
-    is_over = functools.partial(stop, theta)
-    last, steps = problem.walk(step, problem.start(theta), jnp.zeros(()), is_over, False)
-    return steps, is_over(last)
+        def step(state: PyTree, t: Array) -> tuple[PyTree, Array]:
+            u = {name: lanes[..., 0] for name, lanes in problem.uniforms(streams, t).items()}
+            return problem.transition(theta, state, u)[0], jnp.ones(())
+
+        is_over = functools.partial(stop, theta)
+        last, steps = problem.walk(step, problem.start(theta), jnp.zeros(()), is_over, False)
+        return steps, is_over(last)
+
+    return in_one_lane(run)

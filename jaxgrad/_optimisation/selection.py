@@ -19,6 +19,7 @@ from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation import feasible
 from jaxgrad._optimisation.goal import Goal
 from jaxgrad._running.machine import Job, Machine, compile_outermost
+from jaxgrad.engine.lanes import lane_by_lane
 from jaxgrad.engine.streams import Counters, Purpose
 from jaxgrad.methods.shared.batch import simulate
 
@@ -65,8 +66,11 @@ def mean_and_stderr(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _outputs(problem: Problem, key_data: Array, thetas: Array, replications: Array) -> Array:
-    streams = Counters.from_key(key_data).fork(Purpose.JUDGING).replications(replications)
-    return simulate(problem, thetas.T, streams).T
+    def outputs(own: tuple[Array, Array]) -> Array:
+        streams = Counters.from_key(key_data).fork(Purpose.JUDGING).replications(own[1])
+        return simulate(problem, own[0], streams)
+
+    return lane_by_lane(outputs, (thetas.T, replications)).T
 
 
 def _linearised(problem: Problem, goal: Goal, thetas: Array, means: Array) -> tuple[Array, Array]:

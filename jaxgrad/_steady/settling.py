@@ -9,6 +9,7 @@ from jax import lax
 from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
+from jaxgrad.engine.lanes import lane_by_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.shared.batch import Batch
@@ -25,26 +26,33 @@ class Settling(NamedTuple):
     states: OwnTree  # of the runs at its end, along the last axis
 
 
-def _batch(problem: Problem, theta: Array, scheme: Independent) -> Batch:
-    return Batch(problem, theta, scheme.root.fork(Purpose.SETTLING).replications(jnp.arange(RUNS)))
+_NUMBERS = np.arange(RUNS, dtype=np.uint32)
+
+
+def _batch(problem: Problem, theta: Array, scheme: Independent, numbers: Array) -> Batch:
+    return Batch(problem, theta, scheme.root.fork(Purpose.SETTLING).replications(numbers))
 
 
 def _start(problem: Problem, theta: Array, scheme: Independent) -> PyTree:
-    return _batch(problem, theta, scheme).start()
+    return _batch(problem, theta, scheme, _NUMBERS).start()
 
 
 def _stretch(
     problem: Problem, theta: Array, scheme: Independent, state: PyTree, span: Array, centre: Array
 ) -> Packed:
     """Carry the runs through the steps of `span`, adding up `cost - centre` and its square."""
-    batch = _batch(problem, theta, scheme)
 
-    def step(t: Array, carry: Packed) -> Packed:
-        state, cost = batch.each(problem.transition, carry[0], batch.uniforms(t))
-        return state, carry[1] + (cost - centre), carry[2] + (cost - centre) ** 2
+    def runs(own: Packed) -> Packed:
+        batch = _batch(problem, theta, scheme, own[0])
 
-    zero = jnp.zeros((problem.outputs.size, RUNS))
-    return lax.fori_loop(span[0], span[1], step, (state, zero, zero))
+        def step(t: Array, carry: Packed) -> Packed:
+            state, cost = batch.each(problem.transition, carry[0], batch.uniforms(t))
+            return state, carry[1] + (cost - centre), carry[2] + (cost - centre) ** 2
+
+        zero = jnp.zeros((problem.outputs.size, batch.width))
+        return lax.fori_loop(span[0], span[1], step, (own[1], zero, zero))
+
+    return lane_by_lane(runs, (_NUMBERS, state))
 
 
 def settle(problem: Problem, theta: Array, scheme: Independent, longest: int) -> Settling:

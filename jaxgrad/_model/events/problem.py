@@ -18,6 +18,7 @@ from jaxgrad._model.events.run import FIRST_FAULT, Run
 from jaxgrad._model.inputs import Inputs, Laws
 from jaxgrad._model.problem import Problem, Recursion, Replay
 from jaxgrad.dist import Uniform
+from jaxgrad.engine.lanes import in_one_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
@@ -116,6 +117,8 @@ def process_of(problem: Problem) -> SemiMarkovProcess:
 def _last_state(
     problem: EventProblem, theta: Array, scheme: Independent, unit: Array, copy: Array
 ) -> Run:
-    u = scheme.streams(jnp.uint32(unit)[None]).block(0, problem.size)[:, copy]
-    tree = problem.parameters.unflatten(theta)
-    return problem.process.finish(tree, u)[0]
+    def run() -> Run:
+        u = scheme.streams(jnp.uint32(unit)[None], jnp.uint32(copy)[None]).block(0, problem.size)
+        return problem.process.finish(problem.parameters.unflatten(theta), u[:, 0])[0]
+
+    return in_one_lane(run)

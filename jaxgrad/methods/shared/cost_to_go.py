@@ -7,6 +7,7 @@ may be subtracted. The best such number is near the cost to go (Greensmith, Bart
 For example, if the only cost is about 100, at the last step, each score meets that cost less 100.
 """
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ from jax import lax
 from jaxgrad._common.trees import Array, Packed, PyTree
 from jaxgrad._model.problem import IsOver, Problem
 from jaxgrad.engine.sampling import Independent
+from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.shared.batch import Batch
-from jaxgrad.methods.shared.scores import pilot_streams
+from jaxgrad.methods.shared.scores import over_pilot_runs
 
 _BINS = 256  # of steps, each with one baseline
 
@@ -37,11 +39,26 @@ def pilot_table(problem: Problem, theta: Array, scheme: Independent) -> tuple[Ar
 
     Runs of no fixed length get no constant. Their cost to go is that of the runs still going.
     """
-    batch, warmup = Batch(problem, theta, pilot_streams(scheme)), problem.recursion.warmup
+    runs = over_pilot_runs(functools.partial(_binned_costs, problem, theta), scheme)
+    outputs, sums, counts = runs[0], runs[1].sum(-1), runs[2].sum(-1)
+    if problem.is_seeded:
+        return 0 * sums[0], lax.cumsum(sums, reverse=True) / jnp.maximum(counts, 1)[:, None]
+    mean = outputs.mean(-1)
+    steady = mean / problem.reduced(problem.recursion.horizon)
+    to_go = lax.cumsum((sums - counts[:, None] * steady) / outputs.shape[-1], reverse=True)
+    return mean, to_go
+
+
+def _binned_costs(problem: Problem, theta: Array, streams: Streams) -> tuple[Array, Array, Array]:
+    """For each lane: its outputs, its costs in each bin, and its steps there that count.
+
+    A run of no fixed length counts once in each bin that it reaches.
+    """
+    batch, warmup = Batch(problem, theta, streams), problem.recursion.warmup
 
     def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
         state, sums, counts = carry
-        place, running = bin_of(problem, t), running_lanes(batch, state).sum()
+        place, running = bin_of(problem, t), running_lanes(batch, state)
         state, cost = batch.each(problem.transition, state, batch.uniforms(t))
         cost = jnp.where(jnp.isfinite(cost) & (t >= warmup), cost, 0)
         count = (
@@ -49,18 +66,13 @@ def pilot_table(problem: Problem, theta: Array, scheme: Independent) -> tuple[Ar
             if problem.is_seeded
             else counts[place] + (t >= warmup)
         )
-        sums = lax.dynamic_update_index_in_dim(sums, sums[place] + cost.sum(-1), place, 0)
+        sums = lax.dynamic_update_index_in_dim(sums, sums[place] + cost, place, 0)
         return (state, sums, lax.dynamic_update_index_in_dim(counts, count, place, 0)), cost
 
     bins = _BINS if problem.is_seeded else math.ceil(problem.steps / _width(problem))
-    start = batch.start(), jnp.zeros((bins, problem.outputs.size)), jnp.zeros(bins)
-    (_, sums, counts), outputs = batch.walk(step, start, ending(batch))
-    if problem.is_seeded:
-        return 0 * sums[0], lax.cumsum(sums, reverse=True) / jnp.maximum(counts, 1)[:, None]
-    mean = outputs.mean(-1)
-    steady = mean / problem.reduced(problem.recursion.horizon)
-    to_go = lax.cumsum(sums / batch.width - counts[:, None] * steady, reverse=True)
-    return mean, to_go
+    empty = jnp.zeros((bins, problem.outputs.size, batch.width)), jnp.zeros((bins, batch.width))
+    (_, sums, counts), outputs = batch.walk(step, (batch.start(), *empty), ending(batch))
+    return outputs, sums, counts
 
 
 def ending(batch: Batch) -> IsOver:

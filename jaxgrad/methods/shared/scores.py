@@ -1,5 +1,8 @@
 """Scores of held inputs: computing them, and knowing when they miss something."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +11,13 @@ from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.step import is_built_in
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.trees import Array, Packed, PyTree
+from jaxgrad._common.trees import Array, Packed, PyTree, Tree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs, Laws
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._joint import Composite
+from jaxgrad.engine.lanes import lane_by_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.batch import Batch, simulate
@@ -94,12 +98,16 @@ def _moving_support(name: str) -> str:
     )
 
 
-def pilot_streams(scheme: Independent) -> Streams:
-    return scheme.root.fork(Purpose.PILOT).replications(jnp.arange(_PILOT_RUNS))
+def over_pilot_runs(function: Callable[[Streams], Tree], scheme: Independent) -> Tree:
+    """Run a sampler on the pilot's few replications, whose streams no estimate uses."""
+    numbers = np.arange(_PILOT_RUNS, dtype=np.uint32)
+    return lane_by_lane(
+        lambda x: function(scheme.root.fork(Purpose.PILOT).replications(x)), numbers
+    )
 
 
 def pilot_mean(problem: Problem, theta: Array, scheme: Independent) -> Array:
-    outputs = simulate(problem, theta, pilot_streams(scheme))
+    outputs = over_pilot_runs(functools.partial(simulate, problem, theta), scheme)
     means = jnp.where(jnp.isfinite(outputs), outputs, 0).mean(-1)
     if problem.recursion.batch:
         return problem.reduced(means.reshape(problem.outputs.size, -1).sum(-1))
@@ -144,14 +152,12 @@ def _mass_appears(
     theta: Array,
     scheme: Independent,
 ) -> list[Array]:
-    streams = pilot_streams(scheme)
-
     def look(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
         laws = problem.draw(theta, state, u, held).laws
         hidden = jnp.stack(jax.tree.leaves([laws[name]._hidden_mass() for name in names]))
         return *scored_step(problem, held, theta, state, u)[:2], hidden
 
-    def hidden_mass(theta: Array) -> Array:
+    def hidden_mass(streams: Streams, theta: Array) -> Array:
         batch = Batch(problem, theta, streams)
 
         def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
@@ -161,7 +167,11 @@ def _mass_appears(
         start = batch.start(), jnp.zeros((len(names), batch.width))
         return batch.walk(step, start, lambda carry: batch.have_stopped(carry[0]).all())[0][1]
 
-    slopes = differentiate(problem, hidden_mass, theta, streams.width)[1]
+    def slopes_of(streams: Streams) -> Array:
+        function = functools.partial(hidden_mass, streams)
+        return differentiate(problem, function, theta, streams.width)[1]
+
+    slopes = over_pilot_runs(slopes_of, scheme)
     # Rounding can make a probability 1 while its derivative is merely tiny.
     return list(
         (jnp.abs(slopes) * jnp.maximum(jnp.abs(theta), 1)[:, None, None] > 1e-4).any((0, 2))

@@ -1,0 +1,36 @@
+"""Runs a function of some lanes, or of a single replication, on whichever back end suits it."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxgrad._common.trees import OwnTree, PyTree, Tree
+from jaxgrad._native import backend
+from jaxgrad.engine import devices
+
+
+def lane_by_lane(function: Callable[[OwnTree], Tree], own: PyTree) -> Tree:
+    """Compute `function(own)`, where no lane affects another.
+
+    The arrays of `own`, and those of the result, have the lanes on their last axis.
+    """
+
+    def one_lane(arrays: PyTree) -> Tree:
+        results = function(jax.tree.map(lambda x: lax.expand_dims(x, [x.ndim]), arrays))
+        return jax.tree.map(lambda x: lax.squeeze(x, [-1]), results)
+
+    return backend.by_either(
+        lambda vmap: vmap(one_lane, own), lambda: function(own), devices.platform()
+    )
+
+
+def in_one_lane(function: Callable[[], Tree]) -> Tree:
+    """Compute `function()`. A kernel of one lane compiles far sooner than XLA's program would."""
+
+    def in_kernel(vmap: backend.Vmap) -> Tree:
+        results = vmap(lambda _: function(), np.zeros(1, np.int32))
+        return jax.tree.map(lambda x: lax.squeeze(x, [-1]), results)
+
+    return backend.by_either(in_kernel, function, devices.platform())
