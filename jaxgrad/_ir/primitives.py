@@ -238,7 +238,7 @@ PRIMITIVES: dict[str, Row] = {
     **_each(
         """
         copy stop_gradient computed_once name pvary reshard sharding_constraint layout_constraint
-        most_of_any_lane
+        most_of_any_lane may_hold
         with_memory_space_constraint gate custom_derivative marked_draw
         """,
         _COPY,

@@ -23,6 +23,7 @@ from jaxgrad._native.ir import (
     Procedure,
     Scalar,
     Store,
+    Sweep,
     While,
 )
 from jaxgrad._native.simplify import COMMUTATIVE, simplified
@@ -62,6 +63,10 @@ class IRBuilder:
             return simpler
         return self._placed(op, args, dtype, max([x.block.depth for x in args]), detail)
 
+    def equate(self, op: str, args: Scalars, value: Scalar) -> None:
+        """Record that an operation would give a value which is already at hand."""
+        self._known[op, tuple(args), value.dtype, None] = value
+
     def _placed(
         self, op: str, args: Any, dtype: np.dtype, depth: int, detail: Any = None
     ) -> Scalar:
@@ -92,9 +97,9 @@ class IRBuilder:
         return self._open[-1]
 
     @contextlib.contextmanager
-    def hoisted(self, depth: int) -> Iterator[None]:
-        """Emit statements in the outermost block that suits operands at this depth."""
-        inner, self._open = self._open, self._open[: self.outermost(depth).depth + 1]
+    def within(self, block: CodeBlock) -> Iterator[None]:
+        """Emit statements in an open block, ahead of any loop or branch that is open inside it."""
+        inner, self._open = self._open, self._open[: block.depth + 1]
         try:
             yield
         finally:
@@ -104,7 +109,7 @@ class IRBuilder:
     def _nested(self, is_loop: bool) -> Iterator[CodeBlock]:
         self._open.append(CodeBlock(self, len(self._open), is_loop))
         yield self.block
-        self._open.pop()
+        self._open.pop().is_finished = True
 
     def loop(
         self, first: Scalars, test: Callable[[Scalars], Scalar], step: Callable[[Scalars], Scalars]
@@ -168,9 +173,9 @@ class IRBuilder:
         self.block.statements.append(value := Scalar("load", args, buffer.dtype, self.block))
         return value
 
-    def store(self, buffer: Buffer, offset: Any, value: Scalar) -> None:
+    def store(self, buffer: Buffer, offset: Any, value: Scalar, sweep: Sweep | None = None) -> None:
         """Write an entry. Only loops that are counted may lie between here and the allocation."""
-        self.block.statements.append(store := Store(buffer, self.lifted(offset), value))
+        self.block.statements.append(store := Store(buffer, self.lifted(offset), value, sweep))
         buffer.args += [store.offset, value, *self._guards(buffer)]
 
     def copy(self, target: Buffer, source: Buffer) -> None:

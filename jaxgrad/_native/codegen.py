@@ -17,7 +17,8 @@ from jaxgrad._native.memory import BufferAccess
 from jaxgrad._native.writer import Typed, Writer
 
 ENTRY = "kernel"
-_ATTRIBUTES = 'nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512"'
+# Without an aligned stack, every spilled register would straddle two cache lines.
+_ATTRIBUTES = 'nounwind alignstack(64) "min-legal-vector-width"="512" "prefer-vector-width"="512"'
 
 
 def generate(procedure: Procedure, width: int, has_mask_registers: bool) -> str:
@@ -115,6 +116,10 @@ class _Generator:
             return writer.cast(how, args[0], type_name(value.dtype))
         if op == "most":
             return self._most(args[0], source) if value.args[0].is_varying else args[0]
+        if op == "join":
+            return writer.joined(*args)
+        if op in ("high", "low"):
+            return writer.half(args[0], is_high=op == "high")
         if op == "call":
             return self._call(value.detail, args)
         name, type_ = instruction(op, source), args[0].type

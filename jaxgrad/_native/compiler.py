@@ -1,6 +1,6 @@
 """The whole way from the jaxpr of one lane to LLVM IR, with the choice of the packet's width."""
 
-import os
+import collections
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxgrad._ir.walker import Body
 from jaxgrad._native import codegen, machine, passes
-from jaxgrad._native.ir import Procedure, Scalar, statements
+from jaxgrad._native.ir import Exit, Procedure, Scalar, statements
 from jaxgrad._native.machine import Target
 from jaxgrad._native.memory import CACHE_LINE
 from jaxgrad._native.translate import translate
 
-_REGISTERS_BY_LENGTH = (400, 4), (1500, 2)  # operations up to which a value gets so many registers
+_REGISTERS_BY_LENGTH = (800, 4), (2000, 2)  # operations up to which a value gets so many registers
 _MOST_SCRATCH = 2**18  # bytes, up to which a packet may be wider than one register
 
 
@@ -47,12 +47,16 @@ def compile_to_llvm(
 
 
 def _packet_width(procedure: Procedure, scratch: int, target: Target) -> int:
-    """A short program waits on its own results, so it gets several registers' worth of lanes."""
-    values = [x for x in statements(procedure.packet) if isinstance(x, Scalar) and x.is_varying]
-    doubles = sum(x.dtype == np.float64 for x in values)
-    singles = sum(x.dtype == np.float32 for x in values)
-    width = target.vector_bytes // (8 if doubles > singles else 4)
+    """Fill one register, or several if the steps are so short that each waits on its own results.
+
+    If the lanes stop at different times, a wider packet would only wait longer for its slowest.
+    """
+    found = statements(procedure.packet)
+    values = [x for x in found if isinstance(x, Scalar) and x.is_varying]
+    types = collections.Counter(x.dtype.name for x in values)
+    width = target.vector_bytes // (8 if types["float64"] > types["float32"] else 4)
+    tests = (x.test for x in found if isinstance(x, Exit))
+    if any(test.is_varying or test.op == "most" for test in tests):
+        return width
     registers = next((count for most, count in _REGISTERS_BY_LENGTH if len(values) <= most), 1)
-    if os.environ.get("REGS"):
-        return width * int(os.environ["REGS"])
     return width * (registers if scratch * width * registers <= _MOST_SCRATCH else 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgrad._native.builder import IRBuilder
 from jaxgrad._native.ir import Scalar, where
-from jaxgrad._native.tensors import Index, Shape, Stored, Tensor, Unrolled, indices, offset
+from jaxgrad._native.tensors import Index, Shape, Stored, Tensor, Unrolled, indices, offset, write
 
 
 class Draft(abc.ABC):
@@ -39,7 +39,7 @@ class InMemory(Draft):
     def copy_of(cls, x: Tensor) -> "InMemory":
         """If nothing needs the original afterwards, a later pass removes the copying."""
         draft = cls(x.builder, x.shape, x.dtype)
-        x.write(draft._buffer)
+        write({draft._buffer: x})
         return draft
 
     def get(self, index: Index) -> Scalar:

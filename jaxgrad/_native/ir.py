@@ -10,7 +10,8 @@ run ahead of its branch, or in a lane that has finished.
 """
 
 import dataclasses
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -27,12 +28,37 @@ class CodeBlock:
     Attributes:
         builder: The `IRBuilder` that is making it, through which its scalars emit operations.
         test: The condition of the loop or the branch that the block belongs to.
+        sweep: The nest of loops whose centre it is, if there is one.
     """
 
     def __init__(self, builder: Any, depth: int, is_loop: bool) -> None:
         self.builder, self.depth, self.is_loop = builder, depth, is_loop
         self.statements: list[Statement] = []
         self.test: Scalar | None = None
+        self.sweep: Sweep | None = None
+        self.is_finished = False
+
+
+class Sweep(NamedTuple):
+    """A nest of loops that visits each index of a shape once.
+
+    Attributes:
+        outside, inside: The blocks just outside the nest, and at its centre.
+        counters: The loops' counters, with 0 for an axis that has only one entry.
+    """
+
+    outside: CodeBlock
+    inside: CodeBlock
+    shape: tuple[int, ...]
+    counters: Sequence[Any]
+
+    def visits(self, index: Sequence[Any], shape: tuple[int, ...]) -> bool:
+        """Whether this index into an array of this shape is the one that the sweep has reached."""
+        own, given = (
+            [(i, length) for i, length in zip(*pair, strict=True) if length > 1]
+            for pair in ((self.counters, self.shape), (index, shape))
+        )
+        return own == given
 
 
 def _operator(op: str, is_reflected: bool = False) -> Any:
@@ -128,11 +154,12 @@ class Allocate:
 
 @dataclasses.dataclass(eq=False)
 class Store:
-    """A write of one entry."""
+    """A write of one entry. It has a `sweep` if that writes each entry of the buffer in turn."""
 
     target: Buffer
     offset: Scalar
     value: Scalar
+    sweep: Sweep | None = None
 
 
 @dataclasses.dataclass(eq=False)

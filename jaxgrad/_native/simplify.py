@@ -25,6 +25,8 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     **{"shl": operator.lshift, "shr": operator.rshift, "div": _quotient, "rem": np.fmod},
     **{"min": min, "max": max, "abs": abs, "sqrt": np.sqrt, "floor": np.floor, "ceil": np.ceil},
     **{"rint": np.rint, "convert": lambda x: x, "most": lambda x: x},
+    **{"high": lambda x: x >> np.uint64(32), "low": lambda x: x},
+    "join": lambda high, low: np.uint64(high) << np.uint64(32) | low,
 }
 
 
@@ -64,6 +66,8 @@ def _selection(test: Scalar, if_true: Scalar, if_false: Scalar) -> Scalar | None
 
 
 def _without_constants(op: str, first: Scalar, last: Scalar) -> Scalar | None:
+    if op in ("high", "low") and first.op == "join":
+        return first.args[op == "low"]
     if op == "neg" and first.op == "neg":
         return first.args[0]
     if first is last and op in ("and", "or", "min", "max"):

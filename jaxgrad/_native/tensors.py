@@ -4,6 +4,9 @@ A small array is *unrolled*: each entry is a value of its own, which can stay in
 one is *stored* in a buffer, or else *delayed*: its entries are computed where they are read, which
 fuses a chain of operations into one loop. A rule only says what the entry at an index is, so the
 same rule serves all three. For example, reversing is `lambda i: x.at((n - 1 - i[0],))`.
+
+A delayed array with several readers is *memoised*. The first loop that sweeps over it computes each
+entry once and stores it in passing, so that it needs no loop of its own.
 """
 
 import abc
@@ -16,16 +19,16 @@ from typing import Any
 import numpy as np
 
 from jaxgrad._native.builder import IRBuilder, Scalars
-from jaxgrad._native.ir import Buffer, Scalar, where
+from jaxgrad._native.ir import Buffer, Scalar, Sweep, where
 
 Shape = tuple[int, ...]
 Index = Sequence[Any]  # for each axis, a Python integer or an int32 `Scalar` that is within bounds
 Entry = Callable[[Index], Scalar]
 
-SMALL = 24  # entries, up to which an array is unrolled
+SMALL = 15  # entries, up to which an array is unrolled
 MOVE, LOGIC, ARITHMETIC = 0.25, 1.0, 16.0  # the costs of a delayed operation
 _CHEAP = 4.0  # a cost that may be paid twice. Arithmetic never is, so that it rounds only one way
-_DEAREST = 512.0  # which bounds the depth of Python's recursion
+_LONGEST_CHAIN = 48  # of delayed arrays, which bounds the depth of Python's recursion
 _MOST_SELECTS = 16
 
 
@@ -49,10 +52,11 @@ class Tensor(abc.ABC):
     Attributes:
         depth: That of the innermost block on which its entries depend.
         cost: That of reading an entry.
+        chain: The most delayed arrays that such a read passes through.
     """
 
     depth: int
-    cost = 0.0
+    cost, chain = 0.0, 0
 
     def __init__(self, builder: IRBuilder, shape: Shape, dtype: np.dtype) -> None:
         self.builder, self.shape, self.dtype, self.size = builder, shape, dtype, math.prod(shape)
@@ -71,19 +75,14 @@ class Tensor(abc.ABC):
 
     def stored(self) -> "Stored":
         """Put the array in a buffer, outside any loop on which it does not depend."""
-        with self.builder.hoisted(self.depth):
+        with self.builder.within(self.builder.outermost(self.depth)):
             buffer = self.builder.allocate(self.size, self.dtype)
-            self.write(buffer)
+            write({buffer: self})
             return Stored(buffer, self.shape)
-
-    def write(self, buffer: Buffer) -> None:
-        """Store every entry in a buffer of the same size."""
-        builder, shape = self.builder, self.shape
-        for_each(builder, shape, lambda i: builder.store(buffer, offset(i, shape), self.at(i)))
 
     def reusable(self) -> "Tensor":
         """Prepare the array to have each entry read more than once."""
-        return self.stored() if self.cost > _CHEAP else self
+        return Memoised(self) if self.cost > _CHEAP else self
 
     def reshaped(self, shape: Shape) -> "Tensor":
         old, new = ([axis for axis, n in enumerate(s) if n != 1] for s in (self.shape, shape))
@@ -145,9 +144,6 @@ class Stored(Tensor):
     def stored(self) -> "Stored":
         return self
 
-    def write(self, buffer: Buffer) -> None:
-        self.builder.copy(buffer, self.buffer)
-
     def reshaped(self, shape: Shape) -> Tensor:
         return Stored(self.buffer, shape, self.block)
 
@@ -155,20 +151,61 @@ class Stored(Tensor):
 class Delayed(Tensor):
     """A large array whose entries are computed where they are read."""
 
-    def __init__(
-        self,
-        builder: IRBuilder,
-        shape: Shape,
-        dtype: np.dtype,
-        entry: Entry,
-        depth: int,
-        cost: float,
-    ) -> None:
+    def __init__(self, builder: IRBuilder, shape: Shape, dtype: np.dtype, entry: Entry) -> None:
         super().__init__(builder, shape, dtype)
-        self._entry, self.depth, self.cost = entry, depth, cost
+        self._entry = entry
 
     def at(self, index: Index) -> Scalar:
         return self._entry(index)
+
+
+class Memoised(Tensor):
+    """A large array that is computed once, when it is first read."""
+
+    def __init__(self, source: Tensor) -> None:
+        super().__init__(source.builder, source.shape, source.dtype)
+        self._source, self._home = source, self.builder.outermost(source.depth)
+        self.depth, self.chain = self._home.depth, source.chain + 1
+        self._stored: Stored | None = None
+        self._pending: tuple[Sweep, Scalar] | None = None  # its entry, in a loop that is storing it
+
+    def at(self, index: Index) -> Scalar:
+        builder, sweep = self.builder, self.builder.block.sweep
+        is_swept = sweep and sweep.outside is self._home and sweep.visits(index, self.shape)
+        if sweep and is_swept and not self._stored:
+            with builder.within(self._home):
+                self._stored = Stored(builder.allocate(self.size, self.dtype), self.shape)
+            self._pending = sweep, self._source.at(index)
+            builder.store(self._stored.buffer, offset(index, self.shape), self._pending[1], sweep)
+        if self._pending and is_swept and self._pending[0] is sweep:
+            return self._pending[1]
+        return self.stored().at(index)
+
+    def stored(self) -> Stored:
+        """If the loop that is storing it needs its other entries too, an earlier loop must."""
+        if not self._stored or (self._pending and not self._pending[0].inside.is_finished):
+            with self.builder.within(self._home):
+                self._stored, self._pending = self._source.stored(), None
+        return self._stored
+
+
+def write(tensors: dict[Buffer, Tensor]) -> None:
+    """Fill each buffer with its array. Those of one shape share a loop, which reads them first."""
+    by_shape: dict[Shape, dict[Buffer, Tensor]] = {}
+    for buffer, x in tensors.items():
+        if isinstance(x, Stored):
+            x.builder.copy(buffer, x.buffer)
+        else:
+            by_shape.setdefault(x.shape, {})[buffer] = x
+    for shape, group in by_shape.items():
+        for_each(next(iter(group.values())).builder, shape, functools.partial(_write_entry, group))
+
+
+def _write_entry(tensors: dict[Buffer, Tensor], index: Index) -> None:
+    entries = [x.at(index) for x in tensors.values()]
+    for (buffer, x), entry in zip(tensors.items(), entries, strict=True):
+        sweep = x.builder.block.sweep if x.size > SMALL else None
+        x.builder.store(buffer, offset(index, x.shape), entry, sweep)
 
 
 def tabulate(
@@ -187,9 +224,11 @@ def tabulate(
     """
     if math.prod(shape) <= SMALL:
         return Unrolled(builder, shape, dtype, [entry(index) for index in indices(shape)])
-    depth, cost = max([x.depth for x in sources], default=0), cost + sum(x.cost for x in sources)
-    delayed = Delayed(builder, shape, dtype, entry, depth, cost)
-    return delayed.stored() if cost > _DEAREST else delayed
+    delayed = Delayed(builder, shape, dtype, entry)
+    delayed.depth = max([x.depth for x in sources], default=0)
+    delayed.chain = 1 + max([x.chain for x in sources], default=0)
+    delayed.cost = cost + sum(x.cost for x in sources)
+    return delayed.stored() if delayed.chain > _LONGEST_CHAIN else delayed
 
 
 def operand(builder: IRBuilder, shape: Shape, dtype: np.dtype, is_varying: bool) -> Tensor:
@@ -250,10 +289,16 @@ def fold(
     if math.prod(shape) <= max(unrolled, 1):
         return functools.reduce(lambda now, index: step(index, now), indices(shape), first)
 
-    def row(i: Any, values: Scalars) -> Scalars:
-        return fold(builder, shape[1:], values, lambda rest, now: step((i, *rest), now), 1)
+    def nest(index: Index, values: Scalars) -> Scalars:
+        if len(index) == len(shape):
+            builder.block.sweep = Sweep(outside, builder.block, shape, index)
+            return step(index, values)
+        if shape[len(index)] == 1:
+            return nest([*index, 0], values)
+        return builder.repeat(shape[len(index)], values, lambda i, now: nest([*index, i], now))
 
-    return row(0, first) if shape[0] == 1 else builder.repeat(shape[0], first, row)
+    outside = builder.block
+    return nest([], first)
 
 
 def for_each(

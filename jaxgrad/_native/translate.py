@@ -16,7 +16,7 @@ from jaxgrad._native.builder import IRBuilder
 from jaxgrad._native.ir import Buffer, Procedure, UnsupportedError
 from jaxgrad._native.operation import KEY, Operation, scalar_type
 from jaxgrad._native.rules import RULES
-from jaxgrad._native.tensors import Tensor, Unrolled, known, operand
+from jaxgrad._native.tensors import Tensor, Unrolled, known, operand, write
 
 _MOST_ENTRIES = 2**24  # of one array in one lane, so that an offset in a packet fits in an int32
 
@@ -38,7 +38,7 @@ def translate(body: Body, has_lanes: Sequence[bool]) -> Procedure:
         for place, result in enumerate(translator.call(body, operands)):
             buffer = Buffer(result.size, result.dtype, procedure.packet, "result", place, True)
             procedure.results.append(buffer)
-            result.write(buffer)
+            write({buffer: result})
     return procedure
 
 
@@ -81,7 +81,7 @@ class _Translator:
             return [Unrolled(self._builder, shape, dtype, []) for shape, dtype in types]
         depth = max([x.depth for x in operands], default=0)
         if self._is_invariant(depth) and not _may_not_end(equation):
-            with self._builder.hoisted(depth):
+            with self._builder.within(self._builder.outermost(depth)):
                 results = RULES[name](operation, *operands)
         else:
             results = RULES[name](operation, *operands)

@@ -92,6 +92,26 @@ class Writer:
         lanes = f"{self.vector('i32')} zeroinitializer"
         return self.let(type_, f"shufflevector {first}, {type_} poison, {lanes}", gap)
 
+    def joined(self, high: Typed, low: Typed) -> Typed:
+        """Make 64-bit words from their halves. In vectors that is one shuffle."""
+        if high.type == "i32":
+            high, low = (self.cast("zext", half, "i64") for half in (high, low))
+            return self.binary("or", self.binary("shl", high, 32), low)
+        order = [lane + side for lane in range(self.width) for side in (0, self.width)]
+        both, type_ = self._shuffled(low, high, order), self.vector("i64")
+        return self.let(type_, f"bitcast {both} to {type_}")
+
+    def half(self, word: Typed, is_high: bool) -> Typed:
+        if word.type == "i64":
+            return self.cast("trunc", self.binary("lshr", word, 32 * is_high), "i32")
+        type_ = f"<{2 * self.width} x i32>"
+        both = self.let(type_, f"bitcast {word} to {type_}")
+        return self._shuffled(both, both, range(is_high, 2 * self.width, 2))
+
+    def _shuffled(self, first: Typed, second: Typed, order: Sequence[int]) -> Typed:
+        type_, places = f"<{len(order)} x i32>", ", ".join(f"i32 {place}" for place in order)
+        return self.let(type_, f"shufflevector {first}, {second}, {type_} <{places}>")
+
     def text(self) -> str:
         parts = ([line] if isinstance(line, str) else line for line in self._lines)
         return "\n".join(line for part in parts for line in part)

@@ -25,7 +25,7 @@ from jaxgrad._ir.primitives import row_named
 from jaxgrad._ir.walker import Body, Equation
 from jaxgrad._transforms import batched_indexing
 from jaxgrad.engine.fusion import computed_once
-from jaxgrad.engine.lockstep import most_of_any_lane
+from jaxgrad.engine.lockstep import may_hold, most_of_any_lane
 
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -34,6 +34,16 @@ _REDUCTIONS = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
+_NEVER_BROADCAST = (
+    "select_n",
+    "add_any",
+    "clamp",
+    "fma",
+    "fmuladd",
+    "splitmix_advance",
+    "splitmix_mix",
+)
+_ACROSS_LANES = {"most_of_any_lane": most_of_any_lane, "may_hold": may_hold}
 _UNROLLED = 128  # terms of a reduction
 _FOLDS = 8  # stretches of it, which are first laid over one another
 _MANY_COPIES = 3
@@ -78,8 +88,8 @@ class _Batcher(NamedTuple):
             return list(map(_Batched, walker.bind(equation, *(value.array for value in inputs))))
         if name in walker.CALLS:
             return self.call(walker.bodies(equation)[0], inputs)
-        if name == "most_of_any_lane":
-            return [_Batched(most_of_any_lane(inputs[0].array))]
+        if name in _ACROSS_LANES:
+            return [_Batched(_ACROSS_LANES[name](inputs[0].array))]
         is_entrywise = row_named(name).pattern == "entrywise" and len(inputs) > 1
         rule = _Batcher._elementwise if is_entrywise else _RULES.get(name, _Batcher._any)
         return [_Batched(array, True) for array in rule(self, equation, inputs)]
@@ -91,13 +101,7 @@ class _Batcher(NamedTuple):
     def _elementwise(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
         shape = equation.outvars[0].aval.shape
         arrays = (self.spread(v, shape) if np.ndim(v.array) else v.array for v in inputs)
-        if equation.primitive.name in (
-            "select_n",
-            "add_any",
-            "clamp",
-            "fma",
-            "fmuladd",
-        ):  # which do not broadcast
+        if equation.primitive.name in _NEVER_BROADCAST:
             arrays = (self.spread(v, shape) for v in inputs)
         return walker.bind(equation, *arrays)
 

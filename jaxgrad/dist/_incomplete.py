@@ -17,9 +17,10 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxgrad._common.polynomials import polynomial
 from jaxgrad._common.trees import Array, ArrayLike, Packed, select, sum_of, with_leaves
 from jaxgrad.dist._saddle import Point, log_beta_kernel, log_gamma_kernel
-from jaxgrad.dist._special import polynomial, slopes_of
+from jaxgrad.dist._special import slopes_of
 
 _LARGE = 50.0  # a shape
 _FALL = 36.0  # of the log of the density, over the range of a quadrature

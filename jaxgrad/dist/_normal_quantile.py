@@ -1,7 +1,8 @@
 """The standard normal quantile, by Wichura's algorithm AS 241 (1988), good to 1e-16.
 
 It is several times as fast as `jax.scipy.special.ndtri` on a CPU, for it takes one logarithm, which
-vectorises, and one division.
+vectorises, and one division. The native kernel knows the function by its name, and takes a shorter
+formula for all but the tails.
 """
 
 import math
@@ -9,8 +10,9 @@ import math
 import jax
 import jax.numpy as jnp
 
+from jaxgrad._common.polynomials import polynomial
 from jaxgrad._common.trees import Array
-from jaxgrad.dist._special import negative_log, polynomial
+from jaxgrad.dist._special import negative_log
 from jaxgrad.engine.fusion import computed_once
 
 # Numerators and denominators, lowest power first: for the centre, the tail and the far tail.

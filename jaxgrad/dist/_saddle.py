@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxgrad._common.polynomials import polynomial
 from jaxgrad._common.trees import Array
-from jaxgrad.dist._special import polynomial
 
 _LOG_TAU = math.log(2 * math.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)

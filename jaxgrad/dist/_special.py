@@ -1,14 +1,14 @@
 """Numerical tools for the laws: a fast logarithm, and two ways to solve for a quantile."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgrad._common.polynomials import polynomial
 from jaxgrad._common.trees import Array, ArrayLike, Numbers, Packed, real_dtype
 from jaxgrad.engine.fusion import computed_once
 
@@ -20,14 +20,6 @@ def real(x: Numbers | None) -> Array:
 def coarseness() -> float:
     """The least spread, relative to its centre, at which rounding leaves a law its shape."""
     return 16 * float(jnp.finfo(real_dtype()).eps)
-
-
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Horner's rule, lowest power first."""
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
 
 
 # By precision, the polynomials for which f p(f) / q(f) is log(1 + f) to rounding, where 1 + f lies

@@ -57,7 +57,7 @@ class Author:
         return function
 
     def write(self, count, depth):
-        plain = self.arithmetic, self.move, self.read, self.update, self.update, self.reduce
+        plain = [self.arithmetic, self.network, self.move, self.read, self.update, self.reduce]
         for _ in range(count):
             if depth and self.random.random() < 0.35:
                 carry = [self.any() for _ in range(self.random.randint(1, 3))]
@@ -78,6 +78,16 @@ class Author:
                 lambda: jnp.maximum(a % 64 * 0.5, b % 32 + 0.0).astype(np.int32) + a,
             ]
         )()
+
+    def network(self):
+        """Entrywise operations that share their operands, and read some of them out of order."""
+        made = [self.array()]
+        for _ in range(self.random.randint(2, 6)):
+            a, b = self.random.choice(made), self.random.choice([*made, self.any(made[0].shape)])
+            made.append(
+                a * 3 + self.random.choice([b, b, b[::-1], b[:1], b.sum(-1, keepdims=True)])
+            )
+        return made[-1] - self.random.choice(made)
 
     def move(self):
         x = self.array()
@@ -144,7 +154,8 @@ def check(seed, widths=(None,)):
     def program(shared, own):
         author = Author(seed, [*own, *shared])
         author.write(10, depth=3)
-        return author.pool[len(own) + len(shared) :]
+        made = author.pool[len(own) + len(shared) :]  # if all were results, little would be fused
+        return [x for x in made[:-1] if author.random.random() < 0.4] + made[-1:]
 
     @functools.partial(jax.jit, static_argnums=2)
     def natively(shared, own, width):

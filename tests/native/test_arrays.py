@@ -253,6 +253,15 @@ def test_linear_algebra_agrees_to_rounding(size):
     assert_agree(natively(algebra, x), by_xla(algebra, x), roundings=32)
 
 
+def test_a_loop_that_is_moved_ahead_of_another_does_not_read_what_that_will_store():
+    def function(x, i):
+        shared = x * x + 1
+        reread = shared * 3
+        return shared + reread[::-1] + reread
+
+    assert_agree(natively(function, *lanes((7, 12))), by_xla(function, *lanes((7, 12))))
+
+
 def test_a_long_sum_does_not_stall():
     def function(x):
         terms = x + jnp.zeros((3, 1_000_003))

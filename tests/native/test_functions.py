@@ -4,11 +4,14 @@ import functools
 import re
 from pathlib import Path
 
+import jax
 import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from scipy import special
 
+from jaxgrad.dist._normal_quantile import normal_quantile
 from tests.native.oracle import by_xla, natively
 
 COUNT = 400
@@ -104,6 +107,26 @@ def test_the_error_of_a_power(precision):
         largest_error(lax.pow, mpmath.power, near_one, huge)
         <= 2 * stated_errors()["pow"][precision]
     )
+
+
+def test_the_error_of_the_normal_quantile(precision):
+    def truth(u):
+        return mpmath.findroot(lambda z: mpmath.log(mpmath.ncdf(z) / u), special.ndtri(float(u)))
+
+    u = np.concatenate([between(0, 1), sizes(-30, -1)[::4], 1 - sizes(-7, -1)[::4]]).astype(
+        precision
+    )
+    assert largest_error(normal_quantile, truth, u) <= stated_errors()["normal_quantile"][precision]
+    ends = np.array([0, 0.5, 1, np.nan], precision)
+    np.testing.assert_array_equal(natively(normal_quantile, ends), [-np.inf, 0, np.inf, np.nan])
+
+
+def test_a_users_function_is_not_taken_for_the_librarys():
+    @jax.jit
+    def normal_quantile(u):
+        return 2 * u
+
+    assert natively(normal_quantile, np.float32([0.25])) == [0.5]
 
 
 def assert_alike(found, expected, name):

@@ -98,7 +98,8 @@ def unknown(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
 
 def _entrywise(how: domain.Combination) -> Transfer:
     return lambda node, facts: [
-        domain.combine([fact.abstract for fact in facts], how).filling(node.outputs[0].shape)
+        domain.combine([fact.abstract for fact in facts], how).filling(value.shape)
+        for value in node.outputs
     ]
 
 

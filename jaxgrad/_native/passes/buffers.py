@@ -2,6 +2,7 @@
 
 Two buffers *interfere* if one is written while the other is live. The two ends of a copy are merged
 if they do not, which is how `x.at[i].set(y)` in a loop comes to write one entry and copy none.
+A sweep may likewise write over an array that it reads entry by entry and for the last time.
 Other buffers that do not interfere may overlap, which keeps the scratch space in the cache.
 """
 
@@ -18,6 +19,7 @@ from jaxgrad._native.ir import (
     Scalar,
     Store,
     While,
+    statements,
 )
 
 Live = frozenset[Buffer]
@@ -29,7 +31,9 @@ class _Interference:
 
     def __init__(self) -> None:
         self.neighbours: dict[Buffer, set[Buffer]] = collections.defaultdict(set)
-        self.copies: dict[Copy, None] = {}
+        self.copies: dict[tuple[Buffer, Buffer], None] = {}  # pairs that it pays to merge
+        self.overwrites: dict[tuple[Buffer, Buffer], None] = {}  # and those that may be merged
+        self._consumed: dict[Store, Live] = {}
         self._read_first: dict[CodeBlock, Live] = {}
 
     def before_loop(self, body: CodeBlock, after: Live) -> Live:
@@ -44,7 +48,7 @@ class _Interference:
                 if statement.op == "load" and statement.args[0] not in live:
                     live |= {statement.args[0]}
             elif isinstance(statement, Store):
-                self.write(statement.target, live)
+                self.write(statement.target, live - self._consumed.get(statement, frozenset()))
                 live |= {statement.target}
             elif isinstance(statement, Copy):
                 live = self._before_copy(statement, live)
@@ -53,16 +57,42 @@ class _Interference:
             elif isinstance(statement, Exit):
                 live |= after_loop
             elif isinstance(statement, While):
+                self._find_overwrites(block, statement.body, live)
                 live = self.before_loop(statement.body, live)
             else:
                 live = self._before_branch(statement, live)
         return live
 
+    def _find_overwrites(self, outside: CodeBlock, body: CodeBlock, after: Live) -> None:
+        """Find the buffers that a sweep reads only at the entry that it is about to write."""
+        inner = body
+        while not inner.sweep and (loops := [s for s in inner.statements if isinstance(s, While)]):
+            inner = loops[-1].body
+        if not (inner.sweep and inner.sweep.outside is outside):
+            return
+        reads = collections.defaultdict(list)
+        for load in statements(body):
+            if isinstance(load, Scalar) and load.op == "load":
+                reads[load.args[0]].append(load)
+        earlier = set()
+        for store in inner.statements:
+            earlier.add(store)
+            if isinstance(store, Store) and store.sweep:
+                self._consumed[store] = frozenset(
+                    buffer
+                    for buffer, loads in reads.items()
+                    if buffer not in after
+                    and all(x in earlier and x.args[1] is store.offset for x in loads)
+                )
+                self.overwrites |= {
+                    (store.target, x): None for x in reads if x in self._consumed[store]
+                }
+
     def _before_copy(self, copy: Copy, live: Live) -> Live:
         if copy.is_masked:
             self.write(copy.target, live | {copy.source})
             return live | {copy.target, copy.source}
-        self.copies[copy] = None
+        self.copies[copy.target, copy.source] = None
         self.write(copy.target, live - {copy.source})
         return live - {copy.target} | {copy.source}
 
@@ -80,6 +110,10 @@ class _Interference:
             self.neighbours[other].add(target)
 
 
+def _layout(buffer: Buffer) -> tuple[object, ...]:
+    return buffer.size, buffer.dtype, buffer.is_varying
+
+
 def assign_places(procedure: Procedure) -> int:
     """Set each scratch buffer's `place`, in bytes for a lane, and return the bytes that all need.
 
@@ -92,14 +126,15 @@ def assign_places(procedure: Procedure) -> int:
     def neighbours(group: list[Buffer]) -> set[Buffer]:
         return {other for buffer in group for other in graph.neighbours[buffer]}
 
-    for copy in graph.copies:
-        one, other = groups.get(copy.target), groups.get(copy.source)
-        is_alike = copy.target.is_varying == copy.source.is_varying
-        if one and other and one is not other and is_alike and neighbours(one).isdisjoint(other):
+    for target, source in graph.copies | graph.overwrites:
+        one, other = groups.get(target), groups.get(source)
+        if not (one and other) or one is other:
+            continue
+        if _layout(target) == _layout(source) and neighbours(one).isdisjoint(other):
             one += other
             groups |= dict.fromkeys(other, one)
-        else:  # the copy stays, so its ends must not overlap
-            graph.write(copy.target, frozenset({copy.source} - set(one or ())))
+        else:  # they stay apart, so they must not overlap in part
+            graph.write(target, frozenset({source}))
 
     spans: dict[Buffer, tuple[int, int]] = {}
     for buffer in procedure.scratch:

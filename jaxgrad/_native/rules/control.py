@@ -7,6 +7,7 @@ The copies that this makes are nearly all removed by `passes.buffers`.
 import functools
 import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from jaxgrad._native.builder import IRBuilder, Scalars
 from jaxgrad._native.drafts import InMemory
 from jaxgrad._native.ir import BOOL, Scalar, where
 from jaxgrad._native.operation import Operation, Rule
+from jaxgrad._native.rules.arithmetic import is_nan
+from jaxgrad._native.rules.elementwise import entrywise
+from jaxgrad._native.rules.special import central_normal_quantile
 from jaxgrad._native.tensors import (
     ARITHMETIC,
     SMALL,
@@ -27,9 +31,12 @@ from jaxgrad._native.tensors import (
     for_each,
     scalar,
     tabulate,
+    write,
 )
 
 Tensors = Sequence[Tensor]
+
+_LIBRARY = Path(__file__).parents[2]
 
 
 class _Passage:
@@ -49,13 +56,15 @@ class _Passage:
         All are read before any is written, because one may depend on the buffer of another.
         """
         small = (x for place, x in enumerate(tensors) if place not in self._buffers)
-        values, staged = [value for x in small for value in x.values()], []
-        for place, buffer in self._buffers.items():
-            x = tensors[place]
-            if not (isinstance(x, Stored) and x.buffer is buffer):
-                staged.append((buffer, self._builder.allocate(x.size, x.dtype)))
-                x.write(staged[-1][1])
-        for buffer, source in staged:
+        values = [value for x in small for value in x.values()]
+        changed = {
+            buffer: x
+            for place, buffer in self._buffers.items()
+            if not (isinstance(x := tensors[place], Stored) and x.buffer is buffer)
+        }
+        staged = {buffer: self._builder.allocate(x.size, x.dtype) for buffer, x in changed.items()}
+        write({staged[buffer]: x for buffer, x in changed.items()})
+        for buffer, source in staged.items():
             self._builder.copy(buffer, source)
         return values
 
@@ -74,6 +83,24 @@ class _Passage:
 
 def _inline(op: Operation, *operands: Tensor) -> Tensors:
     return op.call(walker.bodies(op.equation)[0], operands)
+
+
+def _jitted(op: Operation, *operands: Tensor) -> Tensors:
+    """The library's normal quantile has a short formula, and needs its own only in the tails."""
+    info = walker.bodies(op.equation)[0].jaxpr.debug_info
+    is_quantile = (
+        info.func_name == "normal_quantile" and _LIBRARY in Path(info.func_filename or "").parents
+    )
+    if not (is_quantile and [(x.shape, x.dtype) for x in operands] == op.types):
+        return _inline(op, *operands)
+    u = operands[0].reusable()
+    central = entrywise(central_normal_quantile)(op, u).reusable()
+
+    def with_tails() -> Tensors:
+        return [entrywise(lambda a, b: where(is_nan(a), b, a))(op, central, *_inline(op, u))]
+
+    missing = tabulate(op.builder, u.shape, BOOL, lambda i: is_nan(central.at(i)), [central])
+    return _either(op, _any(missing).apply("most"), with_tails, lambda: [central])
 
 
 def _linear_solve(op: Operation, *operands: Tensor) -> Tensors:
@@ -190,6 +217,7 @@ _CALLS = "eval_jaxpr call remat2 custom_jvp_call custom_vjp_call custom_vmap_cal
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys([*walker.CALLS, *_CALLS.split()], _inline),
+    "jit": _jitted,
     "custom_linear_solve": _linear_solve,
     "call_hi_primitive": _high_level,
     "while": _while,

@@ -12,8 +12,8 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
+from jaxgrad._common.polynomials import fitted, polynomial
 from jaxgrad._native.ir import Scalar, where
 from jaxgrad._native.rules.arithmetic import (
     absolute,
@@ -39,27 +39,13 @@ def by_precision(x: Scalar, single: Any, double: Any) -> Any:
     return single if x.dtype == np.float32 else double
 
 
-def horner(x: Scalar, coefficients: Any) -> Scalar:
-    """Evaluate a polynomial whose coefficients start with the constant term."""
-    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients))
-
-
 def approximation(
     function: Callable[[np.ndarray], Any], low: float, high: float, degrees: tuple[int, int]
 ) -> Callable[[Scalar], Scalar]:
     """Fit a function on an interval, with a polynomial of a degree for each precision."""
-    centre, radius = (low + high) / 2, (high - low) / 2
-
-    @functools.cache
-    def coefficients(degree: int) -> np.ndarray:
-        """A fit at many Chebyshev points averages out the rounding of the function's values."""
-        nodes = chebyshev.chebpts1(16 * degree + 16)
-        values, series = function(centre + radius * nodes), np.zeros(degree + 1)
-        for _ in range(2):  # the second round fits what the first has lost to its own rounding
-            series += chebyshev.chebfit(nodes, values - chebyshev.chebval(nodes, series), degree)
-        return chebyshev.cheb2poly(series) / radius ** np.arange(degree + 1)
-
-    return lambda x: horner(x - centre, coefficients(by_precision(x, *degrees)))
+    return lambda x: polynomial(
+        fitted(function, low, high, by_precision(x, *degrees)), x - (low + high) / 2
+    )
 
 
 @functools.cache
@@ -144,7 +130,7 @@ def expm1(x: Scalar) -> Scalar:
     return where(absolute(x) < 1e-20, x, (half * _small_expm1(r) + (half - 0.5)) * 2)
 
 
-def _logarithm_in_parts(x: Scalar) -> tuple[Scalar, Scalar]:
+def logarithm_in_parts(x: Scalar) -> tuple[Scalar, Scalar]:
     """Write the logarithm of a positive, finite number as `n log(2) + r`, and give n and r."""
     dtype, integer, info = x.dtype, unsigned(x.dtype), np.finfo(x.dtype)
     one, root, huge = (dtype.type(c).view(integer) for c in (1, 0.5**0.5, 2.0**info.nmant))
@@ -162,18 +148,18 @@ def _at_the_ends(x: Scalar, logarithm: Scalar) -> Scalar:
 
 
 def log(x: Scalar) -> Scalar:
-    n, r = _logarithm_in_parts(x)
+    n, r = logarithm_in_parts(x)
     return _at_the_ends(x, n * math.log(2) + r)
 
 
 def log2(x: Scalar) -> Scalar:
-    n, r = _logarithm_in_parts(x)
+    n, r = logarithm_in_parts(x)
     return _at_the_ends(x, r * (1 / math.log(2)) + n)
 
 
 def log1p(x: Scalar) -> Scalar:
     u = x + 1
-    n, r = _logarithm_in_parts(u)
+    n, r = logarithm_in_parts(u)
     lost = (x - (u - 1)) / u
     return where(u.equals(1), x, _at_the_ends(u, n * math.log(2) + (r + lost)))
 
@@ -181,8 +167,11 @@ def log1p(x: Scalar) -> Scalar:
 def power(x: Scalar, y: Scalar) -> Scalar:
     if y.op == "constant" and y.detail in (1, 2):
         return x if y.detail == 1 else x * x
+    if y.op == "constant" and abs(y.detail) == 0.5:
+        root = where(x.equals(-np.inf), np.inf, absolute(x.apply("sqrt")))
+        return root if y.detail > 0 else 1 / root
     size, integer = absolute(x), signed(x.dtype)
-    n, r = _logarithm_in_parts(size)
+    n, r = logarithm_in_parts(size)
     tame = clamp(y, -1e30, 1e30)  # so that an infinite power acts as a huge even one
     head = (tame.view(integer) & -4096).view(x.dtype)  # whose product with n is exact
     result = exp2(head * n, (tame - head) * n + tame * (r * (1 / math.log(2))))

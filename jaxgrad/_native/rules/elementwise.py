@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
+from jaxgrad._common.polynomials import polynomial
 from jaxgrad._native.ir import BOOL, Scalar, UnsupportedError, where
 from jaxgrad._native.operation import Operation, Rule
 from jaxgrad._native.rules import arithmetic, elementary, special
@@ -143,7 +144,7 @@ _ARITHMETIC: dict[str, Formula] = {
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "fmuladd": lambda a, b, c: a * b + c,
-    "polynomial": lambda x, *coefficients: elementary.horner(x, coefficients),
+    "polynomial": lambda x, *coefficients: polynomial(coefficients, x),
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "nextafter": _next_after,
     "pow": _power,
@@ -169,5 +170,5 @@ RULES: dict[str, Rule] = {
     "convert_element_type": _convert,
     "bitcast_convert_type": _bitcast,
     "reduce_precision": _reduce_precision,
-    "most_of_any_lane": entrywise(_instruction("most")),
+    **dict.fromkeys(["most_of_any_lane", "may_hold"], entrywise(_instruction("most"))),
 }

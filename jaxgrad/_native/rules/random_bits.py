@@ -31,14 +31,18 @@ _MULTIPLIERS = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 
 
 def _joined(high: Scalar, low: Scalar) -> Scalar:
-    """Make a 64-bit word of two halves. If they were split from one, that is the word."""
-    if low.op == "convert" and (word := low.args[0]).dtype == KEY and high is _halves(word)[0]:
-        return word
-    return high.cast(KEY) << 32 | low.cast(KEY)
+    return high.block.builder.emit("join", high, low, dtype=KEY)
 
 
-def _halves(word: Scalar) -> Scalars:
-    return [(word >> 32).cast(np.uint32), word.cast(np.uint32)]
+def _half(word: Scalar, which: str) -> Scalar:
+    return word.block.builder.emit(which, word, dtype=np.dtype(np.uint32))
+
+
+def _halves(word: Scalar, high: Scalar | None = None) -> Scalars:
+    """Split a word, and note that joining the halves gives it back. `high` may be known."""
+    halves = _half(word, "high") if high is None else high, _half(word, "low")
+    word.block.builder.equate("join", halves, word)
+    return halves
 
 
 def _two_words(function: Callable[..., Scalars]) -> Rule:
@@ -56,8 +60,8 @@ def _two_words(function: Callable[..., Scalars]) -> Rule:
             lambda i: words.set(i, _joined(*function(*(x.at(i) for x in spread)))),
         )
         whole = words.finished()
-        high = op.tabulate(lambda i: _halves(whole.at(i))[0], whole)
-        return [high, op.tabulate(lambda i: _halves(whole.at(i))[1], whole)]
+        high = op.tabulate(lambda i: _half(whole.at(i), "high"), whole)
+        return [high, op.tabulate(lambda i: _half(whole.at(i), "low"), whole)]
 
     return rule
 
@@ -78,7 +82,8 @@ def _mix(high: Scalar, low: Scalar) -> Scalars:
     z = _joined(high, low)
     z = (z ^ z >> 30) * _MULTIPLIERS[0]
     z = (z ^ z >> 27) * _MULTIPLIERS[1]
-    return _halves(z ^ z >> 31)
+    high = _half(z, "high")  # which is all that a uniform needs
+    return _halves(z ^ z >> 31, high ^ high >> 31)
 
 
 def _advance(op: Operation, *operands: Tensor) -> Tensor | Sequence[Tensor]:

@@ -8,11 +8,21 @@ import math
 import numpy as np
 from scipy import special
 
+from jaxgrad._common.polynomials import polynomial
 from jaxgrad._common.trees import ArrayLike
+from jaxgrad._native.builder import Scalars
 from jaxgrad._native.ir import Scalar, where
 from jaxgrad._native.rules.arithmetic import absolute, call, clamp, signed, with_sign_of
-from jaxgrad._native.rules.elementary import approximation, by_precision, exp, horner, log, unless
+from jaxgrad._native.rules.elementary import (
+    approximation,
+    by_precision,
+    exp,
+    log,
+    logarithm_in_parts,
+    unless,
+)
 
+_CENTRE = 6.25  # of w below, up to which one polynomial gives all but one draw in a thousand
 _BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510  # B_2, B_4...
 
 
@@ -22,7 +32,7 @@ def _erf_ratio(z: np.ndarray) -> np.ndarray:
 
 
 def _inverse_ratio(w: np.ndarray) -> np.ndarray:
-    """erfinv(x) / x, as a function of w = -log(1 - x ** 2) (Giles, 2010)."""
+    """Compute erfinv(x) / x, which is smooth in w = -log(1 - x ** 2) (Giles, 2010)."""
     x = np.sqrt(-np.expm1(-w))
     return np.where(w < 1, special.erfinv(x), special.erfcinv(np.exp(-w) / (1 + x))) / x
 
@@ -35,7 +45,7 @@ def _log_gamma_ratio(t: np.ndarray) -> ArrayLike:
 
 _ERF = approximation(_erf_ratio, 0, 1, (6, 12))
 _ERFC = approximation(lambda t: special.erfcx(2 / t - 2) / t, 1 / 15, 1, (11, 26))
-_INVERSE_CENTRE = approximation(_inverse_ratio, 0, 6.25, (10, 24))
+_INVERSE_CENTRE = approximation(_inverse_ratio, 0, _CENTRE, (10, 24))
 _INVERSE_TAIL = approximation(lambda r: _inverse_ratio(r * r), 2.5, 4.01, (8, 20))
 _INVERSE_FAR_TAIL = approximation(lambda r: _inverse_ratio(r * r), 4, 6.1, (1, 18))
 _LOG_GAMMA = approximation(_log_gamma_ratio, -0.5, 0.5, (8, 18))
@@ -57,11 +67,24 @@ def erf(x: Scalar) -> Scalar:
 
 def erf_inv(x: Scalar) -> Scalar:
     w = -log((1 - x) * (1 + x))
-    r = w.apply("sqrt")
-    tail = _INVERSE_TAIL(r)
-    if x.dtype == np.float64:
-        tail = where(r > 4, _INVERSE_FAR_TAIL(r), tail)
-    return x * where(w < 6.25, _INVERSE_CENTRE(w), where(w.equals(np.inf), w, tail))
+
+    def in_the_tail() -> Scalars:
+        r = w.apply("sqrt")
+        ratio = _INVERSE_TAIL(r)
+        if x.dtype == np.float64:
+            ratio = where(r > 4, _INVERSE_FAR_TAIL(r), ratio)
+        return [where(w.equals(np.inf), w, ratio)]
+
+    central = _INVERSE_CENTRE(w)
+    return x * x.block.builder.branch(w > _CENTRE, in_the_tail, lambda: [central])[0]
+
+
+def central_normal_quantile(u: Scalar) -> Scalar:
+    """The standard normal quantile, or NaN where u is in a tail or is no probability."""
+    product = u * (1 - u) * 4
+    n, r = logarithm_in_parts(product)
+    ratio = _INVERSE_CENTRE(n * -math.log(2) - r)
+    return where(product > math.exp(-_CENTRE), (u - 0.5) * 8**0.5 * ratio, np.nan)
 
 
 def _asymptotic(x: Scalar) -> tuple[int, tuple[float, ...]]:
@@ -80,7 +103,7 @@ def lgamma(x: Scalar) -> Scalar:
     near = t * _LOG_GAMMA(t) + where(whole < 2, -logarithm, logarithm)
     inverse = 1 / x
     terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(numbers, 1)]
-    series = inverse * horner(inverse * inverse, terms) + (math.log(2 * math.pi) - 1) / 2
+    series = inverse * polynomial(terms, inverse * inverse) + (math.log(2 * math.pi) - 1) / 2
     usual = where(x < least, near, (x - 0.5) * (logarithm - 1) + series)
     return where(x.equals(-np.inf), np.inf, unless(x < 0, usual, "gammaln", x))
 
@@ -94,7 +117,7 @@ def digamma(x: Scalar) -> Scalar:
     moved = where(x < least, x + least, x)
     inverse = 1 / moved
     terms = [b / (2 * k) for k, b in enumerate(numbers, 1)]
-    series = inverse * (inverse * horner(inverse * inverse, terms) + 0.5)
+    series = inverse * (inverse * polynomial(terms, inverse * inverse) + 0.5)
     usual = log(moved) - series - where(x < least, top / bottom, 0)
     return where(x.equals(0), -1 / x, unless(x < 0, usual, "psi", x))
 
