@@ -18,6 +18,7 @@ from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, nan_if_faulty
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events import structure
@@ -115,7 +116,7 @@ class EventLR(Method):
             gradient: Array = jnp.zeros((len(theta), *value.shape))
             first = _Sums(paths.resumed(position, number), settled, settled, value, gradient)
             position, settled, score, value, gradient = lax.while_loop(
-                lambda sums: sums.position.is_running.any(), step, first
+                lambda sums: most_of_any_lane(sums.position.is_running), step, first
             )
             if not is_causal:
                 gradient += score[:, None] * (value - baselines[0 if number is None else number])

@@ -17,6 +17,7 @@ from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, select
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, Run, child, nan_if_faulty
 from jaxgrad.engine.fusion import computed_once, each_computed_once
+from jaxgrad.engine.lockstep import may_hold, most_of_any_lane
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters, Purpose
 from jaxgrad.engine.summation import sum_rows
@@ -100,7 +101,7 @@ class Walk:
         def goes_on(both: tuple[_Main, CoupledPaths]) -> Array:
             main, pairs = both
             is_followed = (pairs.paths.status == RUNNING) & (pairs.priority[:, None] > 0)
-            return main.position.is_running.any() | is_followed.any()
+            return most_of_any_lane(main.position.is_running.any() | is_followed.any())
 
         main, reservoir = lax.while_loop(
             goes_on, lambda both: self._round(*both, *spare), (main, reservoir)
@@ -131,17 +132,24 @@ class Walk:
         new, gap = jax.tree.map(lambda leaf: leaf[None], (new.kept(counts), gap))
         reservoir = reservoir.admit(coupling.unmerged(new), uniforms[1:])
 
-        none = jnp.zeros((len(reservoir.priority), *main.value.shape))
-        after, gaps = lax.fori_loop(0, count, lambda _, x: self._follow(*x), (reservoir, none))
+        after, gaps = self.batch.over_slots(functools.partial(self._follow, count), reservoir)
         gradient = main.gradient + new.term(gap) + reservoir.term(gaps)
         statuses = main.side_status, _status(new), _status(reservoir._replace(paths=after.paths))
         return main._replace(gradient=gradient, side_status=jnp.stack(statuses).max(0)), after
 
-    def _follow(self, pairs: CoupledPaths, gaps: Array) -> tuple[CoupledPaths, Array]:
-        step = functools.partial(self.batch.each, functools.partial(coupling.advance, self.coupled))
-        runs, more = jax.vmap(step)(pairs.paths)
-        gaps += jnp.where(pairs.priority[:, None] > 0, more, 0)
-        return coupling.unmerged(pairs._replace(paths=each_computed_once(runs))), gaps
+    def _follow(self, count: int, pairs: CoupledPaths) -> tuple[CoupledPaths, Array]:
+        """Take some pairs through their next events, and add up the gaps between their costs."""
+        advance = functools.partial(coupling.advance, self.coupled)
+
+        def step(_: Array, carry: Packed) -> Packed:
+            pairs, gaps = carry
+            runs, more = jax.vmap(functools.partial(self.batch.each, advance))(pairs.paths)
+            gaps += jnp.where(pairs.priority[:, None] > 0, more, 0)
+            return coupling.unmerged(pairs._replace(paths=each_computed_once(runs))), gaps
+
+        first = pairs, jnp.zeros((len(pairs.priority), self.coupled.cost_size, self.batch.width))
+        is_used = may_hold(pairs.priority > 0)
+        return lax.cond(is_used, lambda: lax.fori_loop(0, count, step, first), lambda: first)
 
     def _measure(self, context: EventContext, memories: list[PyTree], spare: Counters) -> Packed:
         found = [k.measure(context, m, spare) for k, m in zip(self.kinds, memories, strict=True)]

@@ -47,6 +47,17 @@ class Batch:
         axes = (-1 if self._per_lane else None, *(-1 for _ in arguments))
         return jax.vmap(function, axes, -1, axis_size=self.width)(self._theta, *arguments)
 
+    def over_slots(self, function: Callable[[OwnTree], Tree], rows: PyTree) -> Tree:
+        """Apply a function that treats the rows of some arrays independently.
+
+        XLA takes all the rows at once. With a single lane, as in the native kernel, they go one by
+        one, which keeps the code short and a row's numbers in registers.
+        """
+        if self.width > 1:
+            return function(rows)
+        found = lax.map(function, jax.tree.map(lambda x: lax.expand_dims(x, [1]), rows))
+        return jax.tree.map(lambda x: lax.squeeze(x, [1]), found)
+
     def start(self) -> PyTree:
         return self.each(self.problem.start)
 
