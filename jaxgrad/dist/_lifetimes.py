@@ -10,6 +10,7 @@ from jax.lax import stop_gradient
 from jax.scipy import special
 from scipy.special import zeta
 
+from jaxgrad._common.polynomials import polynomial
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import (
     Array,
@@ -28,7 +29,7 @@ from jaxgrad.dist._base import (
 )
 from jaxgrad.dist._location_scale import Normal
 from jaxgrad.dist._saddle import Point
-from jaxgrad.dist._special import bisect, coarseness, polynomial, real, unit_exponential, xlogy
+from jaxgrad.dist._special import bisect, coarseness, real, unit_exponential, xlogy
 
 
 def scale_or_rate(

@@ -12,6 +12,7 @@ from scipy import special
 from jaxgrad._common.trees import Array, Packed, select
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._surfaces import clenshaw, covers, on_surface
+from jaxgrad.engine.lanes import always_ending
 from jaxgrad.engine.lockstep import most_of_any_lane
 
 Shapes = tuple[Array, ...]
@@ -39,6 +40,8 @@ def interpolated(
             u = u if are_mapped[1] else jnp.broadcast_to(u, (size, *u.shape))
             columns = tuple(jnp.reshape(x, (-1,) + (1,) * (u.ndim - 1)) for x in shapes)
             result = general(columns, u)
+        elif size > 1 and u.size < _FEWEST_LANES:  # one lane stands for all of a kernel's
+            result = solve(shapes, u, moving)
         else:
             result = _by_shared_shapes(solve, moving, shapes, u)
         return result, [True] * len(result)
@@ -61,10 +64,8 @@ def _by_shared_shapes(
     solve: Solve, moving: tuple[int, ...], shapes: Shapes, u: Array
 ) -> list[Array]:
     """It solves at a few nodes, and sums their series if its last terms are negligible."""
-    if u.size < _FEWEST_LANES:
-        return solve(shapes, u, moving)
     (reach, _, tolerance), (nodes, matrix) = _SERIES[8 * u.dtype.itemsize], _nodes(u.dtype)
-    at_nodes = jnp.stack(solve(shapes, jnp.asarray(nodes), moving))
+    at_nodes = always_ending(lambda: jnp.stack(solve(shapes, jnp.asarray(nodes), moving)))
     series, z = jnp.matmul(at_nodes, matrix.T, precision="highest"), normal_quantile(u) / reach
     converges = jnp.abs(series[:, -4:]).max(1) <= tolerance * jnp.abs(series[:, 1:4]).max(1)
     return lax.cond(

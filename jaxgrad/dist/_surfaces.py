@@ -7,6 +7,7 @@ and err by 4e-5 of the spread at the very most, which is far out in the tails.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxgrad.engine.fusion import computed_once
 
 _REACH = 5.4  # of the normal variable, which is beyond any uniform in float32
 _WIDEST = 1.5  # spread
+_NEGLIGIBLE = 4e-6  # a singular value of the table of coefficients
 _TERMS = {1: (32, 16), 2: (32, 14, 20)}  # by the number of shapes
 
 
@@ -34,11 +36,13 @@ def on_surface(shapes: Sequence[Array], u: Array, moving: Sequence[int]) -> list
     u, *shapes = jnp.broadcast_arrays(u, *shapes)
     spread = jnp.sqrt(sum_of(1 / shape for shape in shapes))
     shares = [spread / _WIDEST, *(b / (shapes[0] + b) for b in shapes[1:])]
-    tables = _fitted(len(shapes))[[0, *(1 + place for place in moving)]]
-    bases = map(_basis, shares, tables.shape[2:])
-    products = functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, *u.shape), bases)
-    in_z = jnp.tensordot(tables.reshape(*tables.shape[:2], -1), products, 1, precision="highest")
-    value, *slopes = (clenshaw(terms, normal_quantile(u) / _REACH) for terms in in_z)
+    terms, *others = _TERMS[len(shapes)]
+    bases = map(_basis, shares, others)
+    in_z = functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, *u.shape), bases)
+    for factor in _factors(len(shapes), tuple(moving)):
+        in_z = jnp.tensordot(factor, in_z, 1, precision="highest")
+    in_z = in_z.reshape(-1, terms, *u.shape)
+    value, *slopes = (clenshaw(series, normal_quantile(u) / _REACH) for series in in_z)
     return [spread * value, *(s / shapes[place] for s, place in zip(slopes, moving, strict=True))]
 
 
@@ -58,6 +62,21 @@ def _basis(share: Array, count: int) -> Array:
 
 
 @functools.cache
+def _factors(count: int, moving: tuple[int, ...]) -> list[np.ndarray]:
+    """List the matrices that in turn take the basis in the shapes to the series in the draw.
+
+    Their product has a low rank, so two thin factors may take far less work than it would.
+    """
+    table = _fitted(count)[[0, *(1 + place for place in moving)]]
+    table = table.reshape(len(table) * _TERMS[count][0], -1)
+    left, sizes, right = np.linalg.svd(table, full_matrices=False)
+    rank = min(8 * math.ceil(np.sum(sizes > _NEGLIGIBLE) / 8), len(sizes))
+    factors = [right[:rank], left[:, :rank] * sizes[:rank]]
+    is_less = rank * sum(table.shape) < table.size
+    return [x.astype(np.float32) for x in (factors if is_less else [table])]
+
+
+@functools.cache
 def _fitted(count: int) -> np.ndarray:
     """For the value and each slope, the coefficients that interpolate at Chebyshev's points."""
     nodes = list(map(chebyshev.chebpts1, _TERMS[count]))
@@ -71,7 +90,7 @@ def _fitted(count: int) -> np.ndarray:
     tables = np.array([centred / spread, *slopes])
     for x in nodes:
         tables = np.tensordot(tables, np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)), (1, 1))
-    return tables.astype(np.float32)
+    return tables
 
 
 def _exact(z: np.ndarray, a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:

@@ -34,3 +34,15 @@ def in_one_lane(function: Callable[[], Tree]) -> Tree:
         return jax.tree.map(lambda x: lax.squeeze(x, [-1]), results)
 
     return backend.by_either(in_kernel, function, devices.platform())
+
+
+def always_ending(function: Callable[[], Tree]) -> Tree:
+    """Compute `function()`, with a promise that its `while` loops end on any numbers.
+
+    The kernel may then move it out of the loops on which it does not depend, and past their tests.
+    """
+
+    def always_ends() -> Tree:  # the kernel's translator knows it by this name
+        return function()
+
+    return jax.jit(always_ends)()
