@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, PyTree, Tree, select
+from jaxgrad._common.trees import Array, ArrayLike, PyTree, Tree, select
 from jaxgrad._model.events.life import Countdown, Life
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, child, later, nan_if_faulty
@@ -29,7 +29,7 @@ class Side(NamedTuple):
     first: Event
     second: Event
     x: Inputs  # of the first, if the fork gives them
-    length: Array = np.zeros(())  # of the life that the fork draws again, or that it adds
+    length: ArrayLike = 0.0  # of the life that the fork draws again, or that it adds
 
 
 class Fork(NamedTuple):
