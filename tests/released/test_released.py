@@ -15,7 +15,7 @@ from tests.helpers import KEY, assert_same, slow_but
 from tests.released import store
 from tests.released.interface import PINNED, interface
 
-RELEASES = "d4c1443", "ba39038"
+RELEASES = "d4c1443", "ba39038", "8f5c967"
 
 
 def accepts_every_call(now, before):
@@ -52,7 +52,7 @@ def stored(release):
     return pickle.loads(Path(__file__).with_name(f"{release}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize(("release", "count"), [("d4c1443", 5), ("ba39038", 7)])
+@pytest.mark.parametrize(("release", "count"), [("d4c1443", 5), ("ba39038", 7), ("8f5c967", 7)])
 def test_pickled_results_open_whole(release, count):
     results = stored(release)["results"]
     kinds = [jg.Estimate, jg.Check, jg.Comparison, jg.Solution, jg.Study, jg.History, jg.Solution]
@@ -76,21 +76,23 @@ def test_a_pickle_opens_before_the_package_is_imported():
 
 
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="a model's fingerprint follows its JAX")
-def test_a_stored_estimate_merges_with_a_new_part():
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_stored_estimate_merges_with_a_new_part(release):
     model = jg.Model(store.inputs, store.jumping)
     rest, whole = (
         jg.estimate(model, 1.0, key=KEY, n=1024 - start, start=start, method=jg.LR())
         for start in (512, 0)
     )
-    assert_same(stored("ba39038")["half"].merge(rest), whole, rtol=1e-4)
+    assert_same(stored(release)["half"].merge(rest), whole, rtol=1e-4)
 
 
 SAME_SAMPLES = [name for name in store.RUNS if name != "budget, events"]
 
 
+@pytest.mark.parametrize("release", RELEASES[1:])
 @pytest.mark.parametrize("name", slow_but(SAME_SAMPLES, "default", "budget"))
-def test_a_run_that_was_interrupted_resumes_to_the_answer_of_its_release(name):
-    part, answer = stored("ba39038")["runs"][name]
+def test_a_run_that_was_interrupted_resumes_to_the_answer_of_its_release(name, release):
+    part, answer = stored(release)["runs"][name]
     resumed = store.solve(name, state=part.state)
     assert part.status == jg.Status.INTERRUPTED
     assert resumed.theta == pytest.approx(answer, rel=1e-3)
@@ -98,9 +100,10 @@ def test_a_run_that_was_interrupted_resumes_to_the_answer_of_its_release(name):
 
 
 @pytest.mark.slow
-def test_an_interrupted_run_on_events_resumes_with_other_samples_to_the_optimum():
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_an_interrupted_run_on_events_resumes_with_other_samples_to_the_optimum(release):
     """The mean is r + (r - 3) ** 2. The last 1,000 samples fix r to a standard error of 0.05."""
-    part, _ = stored("ba39038")["runs"]["budget, events"]
+    part, _ = stored(release)["runs"]["budget, events"]
     resumed = store.solve("budget, events", state=part.state)
     assert resumed.steps > part.steps
     assert resumed.theta == pytest.approx(2.5, abs=4 * 0.05)
