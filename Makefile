@@ -17,6 +17,7 @@ test-long: $(VENV)/.has-test $(VENV)/.has-tfp
 	$(BIN)/python -m pytest -q -n auto --dist worksteal -m long
 
 fuzz: $(VENV)/.has-test
+	$(BIN)/python -m tests.native.programs
 	$(BIN)/python -m tests.fuzz.sweep
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot

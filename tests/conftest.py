@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 import pytest
 
+import jaxgrad as jg
+
 # Most tests spend their time compiling, so they skip the code generator's optimisations. On JAX
 # 0.10 that pays only with the older generator.
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -43,6 +45,12 @@ def x64():
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture(params=["native", "xla"])
+def either_backend(request):
+    with jg.backend(request.param):
         yield request.param
 
 

@@ -1,9 +1,11 @@
 """Decides whether the native kernel or XLA runs a program."""
 
+import concurrent.futures
 import contextlib
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -25,6 +27,7 @@ _FEWEST_LANES, _LARGEST_ARRAY = 8, 2**10  # with fewer lanes, XLA wins by vector
 
 Vmap = Callable[[Callable[[OwnTree], PyTree], PyTree], OwnTree]
 
+_ONE_TEST = threading.Lock()
 _SETTING = jax.make_user_context(os.environ.get("JAXGRAD_BACKEND") or "auto")
 
 
@@ -95,28 +98,36 @@ def _require_gain(body: Body, lanes: int) -> None:
             raise UnsupportedError(f"XLA is quicker at arrays of {size:,} in only {lanes} lanes")
 
 
-@functools.cache
 def self_test() -> str | None:
-    """Compile and run a small kernel. If that fails, warn once and return the reason."""
+    """Give the reason why the kernel cannot be used in this process, if there is one."""
+    with _ONE_TEST:
+        return _first_self_test()
 
+
+@functools.cache
+def _first_self_test() -> str | None:
+    """It runs in a thread of its own, which is outside any trace and any local setting of JAX."""
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        error = thread.submit(_run_a_small_kernel).exception()
+    if error is None:
+        return None
+    reason = str(error) if isinstance(error, UnsupportedError) else f"its self-test met {error!r}"
+    warn(
+        f"jaxgrad's native kernel is off, because {reason}. XLA gives the same answers, more "
+        "slowly. Upgrade llvmlite and jaxgrad, or set JAXGRAD_BACKEND=xla to silence this.",
+        RuntimeWarning,
+    )
+    return reason
+
+
+def _run_a_small_kernel() -> None:
     def halvings(x: jax.Array) -> Any:
         return jax.lax.while_loop(lambda c: c[0] > 1, lambda c: (c[0] * 0.5, c[1] + 1), (x, 0))[1]
 
-    try:
-        machine.binding()
-        ffi.registry()
-        with jax.core.eval_context(), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            found = across_lanes(halvings, np.array([1, 3, 8, 100], np.float32))
-            if np.asarray(found).tolist() != [0, 2, 3, 7]:
-                raise UnsupportedError("it failed its self-test")
-    except Exception as error:
-        reason = (
-            str(error) if isinstance(error, UnsupportedError) else f"its self-test met {error!r}"
-        )
-        warn(
-            f"jaxgrad's native kernel is off, because {reason}. XLA gives the same answers, more "
-            "slowly. Upgrade llvmlite and jaxgrad, or set JAXGRAD_BACKEND=xla to silence this.",
-            RuntimeWarning,
-        )
-        return reason
-    return None
+    machine.binding()
+    ffi.registry()
+    numbers = jax.device_put(
+        np.array([1, 3, 8, 100], np.float32), jax.local_devices(backend="cpu")[0]
+    )
+    if jax.device_get(across_lanes(halvings, numbers)).tolist() != [0, 2, 3, 7]:
+        raise UnsupportedError("it failed its self-test")

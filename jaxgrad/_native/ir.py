@@ -21,6 +21,11 @@ BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 class UnsupportedError(Exception):
     """The kernel cannot run a program. The message is a clause that can follow "because"."""
 
+    place = ""  # in the user's code, as words to end the clause
+
+    def __str__(self) -> str:
+        return super().__str__() + self.place
+
 
 class CodeBlock:
     """A list of statements, at some depth of nesting.

@@ -192,6 +192,7 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: Any, **params: 
 
 def _differentiated(primals: Arrays, tangents: Arrays, **params: Any) -> Any:
     """A derivative reaches a kernel only through a value that the model closes over."""
+    log.info("XLA runs this program after all, for JAX differentiates a value that it closes over.")
     function = functools.partial(_by_xla, **params)
     return jax.jvp(function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
 

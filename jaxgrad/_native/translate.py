@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 from jaxgrad._ir import walker
+from jaxgrad._ir.location import Location, location_of
 from jaxgrad._ir.walker import Body, Equation
 from jaxgrad._native.builder import IRBuilder
 from jaxgrad._native.ir import Buffer, Procedure, UnsupportedError
@@ -45,7 +45,7 @@ def translate(body: Body, has_lanes: Sequence[bool]) -> Procedure:
 class _Translator:
     def __init__(self, builder: IRBuilder) -> None:
         self._builder = builder
-        self._constants: dict[int, tuple[Any, Tensor]] = {}  # by identity, so each is kept alive
+        self._constants: dict[Any, tuple[Any, Tensor]] = {}  # by identity, so each is kept alive
 
     def call(self, body: Body, operands: Sequence[Tensor]) -> list[Tensor]:
         jaxpr = body.jaxpr
@@ -66,13 +66,18 @@ class _Translator:
         define([*jaxpr.constvars, *jaxpr.invars], [*constants, *operands])
         for equation in jaxpr.eqns:
             if equation.effects or any(uses[v] for v in equation.outvars):
-                define(equation.outvars, self._equation(equation, list(map(read, equation.invars))))
+                try:
+                    results = self._equation(equation, list(map(read, equation.invars)))
+                except UnsupportedError as error:
+                    error.place = error.place or _users_line(equation)
+                    raise
+                define(equation.outvars, results)
         return list(map(read, jaxpr.outvars))
 
     def _equation(self, equation: Equation, operands: list[Tensor]) -> Sequence[Tensor]:
         name, operation = equation.primitive.name, Operation(self._builder, equation, self.call)
         if name not in RULES:
-            raise UnsupportedError(f"it has no rule for `{name}`{_place(equation)}")
+            raise UnsupportedError(f"it has no rule for `{name}`")
         types = operation.types
         sizes = [math.prod(shape) for shape, _ in types]
         if max(sizes, default=0) > _MOST_ENTRIES:
@@ -91,9 +96,10 @@ class _Translator:
         return self._builder.outermost(depth) is not self._builder.block
 
     def _constant(self, value: Any, aval: Any) -> Tensor:
-        if id(value) not in self._constants:
-            self._constants[id(value)] = value, known(self._builder, _numbers(value, aval))
-        return self._constants[id(value)][1]
+        """One Python number can serve as literals of several types."""
+        if (key := (id(value), aval.dtype, aval.shape)) not in self._constants:
+            self._constants[key] = value, known(self._builder, _numbers(value, aval))
+        return self._constants[key][1]
 
 
 def _numbers(value: Any, aval: Any) -> np.ndarray:
@@ -106,8 +112,9 @@ def _numbers(value: Any, aval: Any) -> np.ndarray:
     return np.asarray(np.asarray(value).astype(dtype), order="C")
 
 
-def _place(equation: Equation) -> str:
-    return f" (at {source_info_util.summarize(equation.source_info)})"
+def _users_line(equation: Equation) -> str:
+    location = location_of(equation, Location())
+    return f" at {location.quoted()}" if location.file else ""
 
 
 def _may_not_end(equation: Equation) -> bool:

@@ -118,7 +118,7 @@ def test_two_processes_give_the_answer_of_one(user_environment):
     ],
     ids=lambda method: type(method).__name__,
 )
-def test_every_method_lowers_for_cuda_with_no_call_to_the_host(method):
+def test_every_method_lowers_for_cuda_with_no_call_to_the_host(method, either_backend):
     order, model = 1 + isinstance(method, jg.OverIPA), models.mm1(horizon=3, kinks=True)
     run = jax.jit(
         lambda theta, key: jg.estimate(model, theta, key=key, n=64, method=method, order=order).grad
@@ -126,6 +126,7 @@ def test_every_method_lowers_for_cuda_with_no_call_to_the_host(method):
     module = jax.export.export(run, platforms=["cuda"])(0.5, KEY).mlir_module()
     assert "stablehlo.while" in module
     assert "callback" not in module
+    assert "jaxgrad_kernel" not in module
 
 
 def test_an_accelerator_gets_wider_chunks_and_a_large_model_narrower_ones():

@@ -115,6 +115,7 @@ def test_every_ready_made_model_has_a_case():
     }
 
 
+@pytest.mark.usefixtures("either_backend")
 @pytest.mark.parametrize("name", slow_but(CASES, "mm1"))
 def test_every_method_is_right_or_says_that_it_is_not(name, subtests, x64):
     model, refuses, warns, expectation, n = CASES[name]

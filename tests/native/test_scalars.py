@@ -118,6 +118,13 @@ def test_extremes_with_a_constant_keep_nan_and_the_sign_of_zero(constant):
     )
 
 
+def test_one_literal_can_have_two_types(x64):
+    def function(x):
+        return jnp.maximum(x.astype(np.float32), 0.5), jnp.maximum(x, 0.5)
+
+    assert_agree(natively(function, awkward("float64")), by_xla(function, awkward("float64")))
+
+
 def test_polynomials_and_their_derivatives():
     def function(x):
         return jax.value_and_grad(lambda x: jnp.tanh(jnp.polyval(jnp.array([0.5, -1, 0]), x)))(x)

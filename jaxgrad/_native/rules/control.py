@@ -7,11 +7,11 @@ The copies that this makes are nearly all removed by `passes.buffers`.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from jaxgrad._ir import walker
+from jaxgrad._ir.location import is_ours
 from jaxgrad._native.builder import IRBuilder, Scalars
 from jaxgrad._native.drafts import InMemory
 from jaxgrad._native.ir import BOOL, Scalar, where
@@ -35,8 +35,6 @@ from jaxgrad._native.tensors import (
 )
 
 Tensors = Sequence[Tensor]
-
-_LIBRARY = Path(__file__).parents[2]
 
 
 class _Passage:
@@ -87,10 +85,8 @@ def _inline(op: Operation, *operands: Tensor) -> Tensors:
 
 def _jitted(op: Operation, *operands: Tensor) -> Tensors:
     """The library's normal quantile has a short formula, and needs its own only in the tails."""
-    info = walker.bodies(op.equation)[0].jaxpr.debug_info
-    is_quantile = (
-        info.func_name == "normal_quantile" and _LIBRARY in Path(info.func_filename or "").parents
-    )
+    (body,) = walker.bodies(op.equation)
+    is_quantile = op["name"] == "normal_quantile" and is_ours(body)
     if not (is_quantile and [(x.shape, x.dtype) for x in operands] == op.types):
         return _inline(op, *operands)
     u = operands[0].reusable()
