@@ -1,7 +1,7 @@
 """The default method's choice between coupled pairs of paths and likelihood ratios.
 
 Pairs have far less variance where they soon merge, as in a queue that often empties. But they cost
-about ten times as much, and in a growing population they never merge. The model's form cannot tell
+about six times as much, and in a growing population they never merge. The model's form cannot tell
 which holds, so a short pilot of each does. The one with less variance times work is taken.
 
 The pilot has a key of its own and counts its work, and no clock is read. So the choice depends on
@@ -33,6 +33,7 @@ from jaxgrad.methods.shared.base import Method
 LEAST_N = 2048  # replications, for a pilot to be worth its cost
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # the pilot takes one replication in 32
 _PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
+_WORK_OF_SCORES = 1.6  # in the units of `Task.work`, as measured beside pairs in the native kernel
 _LEAST_CARRIERS = 5  # for a pilot's variance to count
 _CERTAIN, _DISAGREEMENT = 4.0, 6.0  # standard errors
 
@@ -148,7 +149,7 @@ def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
     ]
     rival, own = (tally.moments[1] for tally in tallies)
     noise, rival_noise = squared_error(own, rival), rival.stderr**2
-    is_better = rival_noise.sum() < pairs.work * noise.sum()
+    is_better = _WORK_OF_SCORES * rival_noise.sum() < pairs.work * noise.sum()
 
     is_blind = (rival.carriers < _LEAST_CARRIERS) & (rival_noise < noise)
     gap = (own.mean - rival.mean) ** 2
