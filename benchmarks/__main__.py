@@ -43,6 +43,9 @@ MEASUREMENTS = {
     "draws.agents": 1,
     "first_calls.examples": 2,
     "first_calls.catalogue": 2,
+    "release.pairs": 1,
+    "release.others": 1,
+    "release.first": 2,
     "overheads.calls": 1,
     "overheads.the_second_line": 1,
     "overheads.the_check": 1,
@@ -67,6 +70,7 @@ IN_FLOAT32 = (
     "first_calls.",
     "draws.following_laws",
     "ordinary.",
+    "release.",
     "accuracy.alarms",
     "accuracy.second_line",
 )

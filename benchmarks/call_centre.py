@@ -67,7 +67,12 @@ def days() -> Iterator[Figure]:
             raise SystemExit(f"The two sides disagree: {mean} against {peer}.")
         mine, ciws = 1e3 * times[0] / n, 1e3 * times[1] / len(peer)
         detail = f"{mine:.1f} and {ciws:.0f} ms a day"
-        yield Figure(f"{work}: speed over Ciw", ciws / mine, low=100, detail=detail)
+        yield Figure(
+            f"{work}: speed over Ciw",
+            ciws / mine,
+            low=150 if name == "lognormal" else 100,
+            detail=detail,
+        )
 
 
 def gradient() -> Iterator[Figure]:

@@ -109,9 +109,9 @@ def queue() -> Iterator[Figure]:
     _require_close(results[0], results[3], 0.1)
     alone, whole, by_hand, peer = np.array(times) / counts / (until * EVENTS_PER_TIME) * 1e9
     for work, mine, theirs, least in [
-        ("the run alone: speed over Numba", alone, by_hand, 1),
+        ("the run alone: speed over Numba", alone, by_hand, 1.5),
         ("the run alone: speed over SimPy", alone, peer, 500),
-        ("with its gradient: speed over SimPy's plain run", whole, peer, 50),
+        ("with its gradient: speed over SimPy's plain run", whole, peer, 100),
     ]:
         detail = f"{mine:,.0f} and {theirs:,.0f} ns an event"
         yield Figure(f"M/M/1/4, {work}", theirs / mine, low=least, detail=detail)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -130,9 +131,10 @@ def first_call(name: str) -> Any:
 
 
 @functools.cache
-def seconds(name: str) -> float:
+def seconds(name: str, folder: Path | None = None) -> float:
+    """Time a first call, with the library that lies in a folder if one is given."""
     command = [sys.executable, "-W", "ignore", "-m", __name__, name]
-    return float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return float(subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=folder).stdout)
 
 
 def _slowest(work: str, names: Iterable[str], most: float) -> Figure:
@@ -150,7 +152,7 @@ def _slowest(work: str, names: Iterable[str], most: float) -> Figure:
 def examples() -> Iterator[Figure]:
     detail = f"{seconds('README'):.1f} and {seconds('plain'):.1f} s"
     work = "First call, the README's example: time over plain `jit(vmap(grad))`"
-    yield Figure(work, seconds("README") / seconds("plain"), high=1.5, detail=detail)
+    yield Figure(work, seconds("README") / seconds("plain"), high=1, detail=detail)
     yield _slowest("a Poisson input that follows the state", ["births"], 2.5)
     yield _slowest("two binomial inputs that follow the state", ["epidemic"], 2.5)
     yield _slowest("a queue with Weibull service, as `Events`", ["queue"], 2.5)

@@ -4,7 +4,7 @@ import contextlib
 import math
 import statistics
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,6 +20,14 @@ from jaxgrad import models
 
 def _differences(theta: Any, share: float) -> jg.FDC:
     return jg.FDC(jax.tree.map(lambda x: share * np.abs(x), theta))
+
+
+def _by_xla(side: Callable[[], Any]) -> Callable[[], Any]:
+    def run() -> Any:
+        with jg.backend("xla"):
+            return side()
+
+    return run
 
 
 def _route(est: jg.Estimate) -> str:
@@ -40,12 +48,13 @@ def efficiency() -> Iterator[Figure]:
             sides[-1]()
         except jg.NotApplicableError:
             sides.pop()
-        times, results = race(*sides, rounds=3)
-        own, plain, *scored = (t * variance(est) for t, est in zip(times, results, strict=True))
+        times, results = race(_by_xla(sides[1]), *sides, rounds=3)
+        by_xla, own, plain, *scored = (t * variance(e) for t, e in zip(times, results, strict=True))
+        plain = min(plain, by_xla)  # the rival gets whichever back end is better for it
         over_differences[name] = plain / own
         least = 1 if case.regenerates else -math.inf
         yield Figure(
-            f"{name}: efficiency over `FDC`", plain / own, least, detail=_route(results[0])
+            f"{name}: efficiency over `FDC`", plain / own, least, detail=_route(results[1])
         )
         if scored:
             over_scores[name] = scored[0] / own

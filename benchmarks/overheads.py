@@ -102,12 +102,12 @@ def the_check() -> Iterator[Figure]:
 
 
 def the_carriers() -> Iterator[Figure]:
-    """Against the same kernel without them, which XLA prunes when they are not read."""
+    """Against the same kernel without them, which the compiler prunes when they are not read."""
     of = Moments.of
 
     def without(samples: Any, count: Any) -> Moments:
         moments = of(samples, count)
-        return moments._replace(concentration=0 * moments.squares)
+        return moments._replace(skew=0 * moments.squares, concentration=0 * moments.squares)
 
     for name, build, n in [
         ("M/M/1", lambda: queue(100), 2**17),

@@ -75,7 +75,7 @@ def queue_ipa() -> Iterator[Figure]:
         (
             "Numba with the ziggurat on SFC64",
             lambda: by_hand.queue_ipa(_rng(), 0.5, N, HORIZON),
-            2.5,
+            2,
         ),
         (
             "the same on PCG64, NumPy's default",
@@ -141,7 +141,7 @@ def other_estimators() -> Iterator[Figure]:
             times[0],
             times[1],
             count * steps,
-            1.5 if "Asian" in name else 1,
+            1 if "LR" in name else 2,
         )
 
 
