@@ -38,6 +38,7 @@ nav:
   - In depth:
       - jumps.md
       - methods.md
+      - kernel.md
       - limits.md
       - architecture.md
       - glossary.md
