@@ -71,7 +71,10 @@ def _sample(
 
     whole = problem.paying(payout)
     return sample(
-        whole, 1, (method, theta, setting._replace(baseline=jnp.zeros(6), to_go=None)), streams
+        whole,
+        1,
+        (method, theta, setting._replace(baseline=jnp.zeros(6), to_go=None, coefficients=None)),
+        streams,
     )
 
 

@@ -79,8 +79,10 @@ def test_the_variance_of_a_time_average_falls_with_the_length_of_the_run():
 @pytest.mark.heavy
 def test_each_cost_meets_only_the_scores_before_it():
     model, truth = erlang_queue(30.0), jax.grad(erlang_area)(THETA, 30.0)
+    mean = erlang_area(THETA, 30.0)  # a given baseline brings no control variate
     causal, whole = (
-        jg.estimate(model, THETA, key=KEY, n=20_000, method=jg.LR(causal=c)) for c in (True, False)
+        jg.estimate(model, THETA, key=KEY, n=20_000, method=jg.LR(baseline=mean, causal=c))
+        for c in (True, False)
     )
     assert_grad(causal, truth, within=1.5)
     assert_grad(whole, truth, within=2)

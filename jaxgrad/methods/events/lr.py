@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,20 @@ from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import must_rest, tangent_only
 from jaxgrad._common.trees import Array, Packed, PyTree
+from jaxgrad._model.cache import jitted
 from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, nan_if_faulty
 from jaxgrad._model.problem import Problem
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.lanes import in_one_lane
 from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events import structure
 from jaxgrad.methods.events.context import EventContext
 from jaxgrad.methods.events.main_path import MainPaths, Position
-from jaxgrad.methods.shared import scores
+from jaxgrad.methods.shared import regression, scores
 from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.setting import Setting
 
@@ -40,6 +42,7 @@ class _Sums(NamedTuple):
     position: Position
     settled: Array  # the score, but for the lives that are still running
     score: Array
+    products: Any  # at [k, l], the sum over events of the earlier score in k times the new one in l
     value: Array
     gradient: Array
 
@@ -49,7 +52,8 @@ class EventLR(Method):
     """`dh + (h - b) * dlog p`, with the baseline of `LR`.
 
     If it is causal, each event's cost meets only the score of what has been seen by then: of the
-    waits and the lives that are over, and of the other lives' having lasted so far.
+    waits and the lives that are over, and of the other lives' having lasted so far. With few
+    parameters, a pilot baseline also brings the control variate of `regression`.
     """
 
     baseline: PyTree
@@ -70,6 +74,9 @@ class EventLR(Method):
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
+        if scheme and isinstance(self.baseline, str) and len(theta) <= regression.MOST_PARAMETERS:
+            baseline, coefficients = jitted(_regressed_on_pilot, problem)(theta, scheme.plain())
+            return setting._replace(baseline=baseline, coefficients=coefficients)
         return setting._replace(baseline=scores.baseline(self.baseline, problem, theta, scheme))
 
     def _is_causal(self, problem: Problem) -> bool:
@@ -82,48 +89,9 @@ class EventLR(Method):
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
-        process, is_causal = process_of(problem), self._is_causal(problem)
-        inputs, lives = tuple(problem.deciding.shapes), tuple(process.transitions.named("random"))
-        paths = MainPaths(problem, theta, streams, "random", inputs, lives)
-        baselines = process.by_stretch(setting.baseline)[..., None]
-
-        def likelihoods(context: EventContext) -> list[Array]:
-            own = jnp.where(context.before.status == RUNNING, _log_likelihood(process, context), 0)
-            return [own, _log_survival(context)] if lives else [own]
-
-        def measure(context: EventContext) -> Packed:
-            return [_unseen(process, context), *likelihoods(context)], None
-
-        # In reverse mode, one direction is enough to show whether anything unseen moves.
-        along = np.linspace(1, np.e, len(theta))[None] if paths.prefers_reverse else None
-
-        def step(sums: _Sums) -> _Sums:
-            after, cost, slopes, (unseen, new, *running), _ = paths.advance(
-                sums.position, measure, along=along
-            )
-            if paths.prefers_reverse:
-                slopes, (new, *running) = paths.gradients(sums.position, likelihoods)
-            settled = computed_once(sums.settled + new + unseen)
-            score, gradient = computed_once(sum(running, settled)), sums.gradient + slopes
-            if is_causal:
-                share = _share_to_go(process, sums.position) - _share_to_go(process, after)
-                gradient += score[:, None] * computed_once(cost - baselines[0] * share)
-            return _Sums(after, settled, score, sums.value + cost, gradient)
-
-        def stretch(carry: Packed, number: Array | None) -> tuple[Packed, Packed]:
-            position, settled = carry
-            value: Array = jnp.zeros((process.cost_size, streams.width))
-            gradient: Array = jnp.zeros((len(theta), *value.shape))
-            first = _Sums(paths.resumed(position, number), settled, settled, value, gradient)
-            position, settled, score, value, gradient = lax.while_loop(
-                lambda sums: most_of_any_lane(sums.position.is_running), step, first
-            )
-            if not is_causal:
-                gradient += score[:, None] * (value - baselines[0 if number is None else number])
-            return (position, settled), (nan_if_faulty(position.path.run) * value, gradient)
-
-        first = paths.start(), jnp.zeros((len(theta), streams.width))
-        return process.over_stretches(stretch, first, axis=-2)[1]
+        is_causal, coefficients = self._is_causal(problem), setting.coefficients
+        runs = _scored_runs(problem, theta, streams, setting.baseline, is_causal, coefficients)
+        return runs[:2]
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
         return [Coverage(problem, self, tuple(problem.deciding.shapes), is_searchable=False)]
@@ -140,6 +108,76 @@ class EventLR(Method):
                 run_length_power=1 / 2,
             )
         )
+
+
+def _scored_runs(
+    problem: Problem,
+    theta: Array,
+    streams: Streams,
+    baseline: Array,
+    is_causal: bool,
+    coefficients: Array | None,
+) -> tuple[Array, Array, Array]:
+    """Give each lane's outputs, its samples of their gradients, and its score up to each output."""
+    process, size = process_of(problem), len(theta)
+    inputs, lives = tuple(problem.deciding.shapes), tuple(process.transitions.named("random"))
+    paths = MainPaths(problem, theta, streams, "random", inputs, lives)
+    baselines = process.by_stretch(baseline)[..., None]
+
+    def likelihoods(context: EventContext) -> list[Array]:
+        own = jnp.where(context.before.status == RUNNING, _log_likelihood(process, context), 0)
+        return [own, _log_survival(context)] if lives else [own]
+
+    def measure(context: EventContext) -> Packed:
+        return [_unseen(process, context), *likelihoods(context)], None
+
+    # In reverse mode, one direction is enough to show whether anything unseen moves.
+    along = np.linspace(1, np.e, size)[None] if paths.prefers_reverse else None
+
+    def step(sums: _Sums) -> _Sums:
+        after, cost, slopes, (unseen, new, *running), _ = paths.advance(
+            sums.position, measure, along=along
+        )
+        if paths.prefers_reverse:
+            slopes, (new, *running) = paths.gradients(sums.position, likelihoods)
+        settled = computed_once(sums.settled + new + unseen)
+        score, gradient = computed_once(sum(running, settled)), sums.gradient + slopes
+        if is_causal:
+            share = _share_to_go(process, sums.position) - _share_to_go(process, after)
+            gradient += score[:, None] * computed_once(cost - baselines[0] * share)
+        products = sums.products
+        if products is not None:
+            products += sums.score[:, None] * (score - sums.score)
+        return _Sums(after, settled, score, products, sums.value + cost, gradient)
+
+    def stretch(carry: Packed, number: Array | None) -> tuple[Packed, Packed]:
+        value, row = jnp.zeros((process.cost_size, streams.width)), 0 if number is None else number
+        position, settled, score, products = carry
+        totals = value, jnp.zeros((size, *value.shape))
+        first = _Sums(paths.resumed(position, number), settled, score, products, *totals)
+        last = lax.while_loop(lambda sums: most_of_any_lane(sums.position.is_running), step, first)
+        score, gradient = last.score[:, None], last.gradient
+        if not is_causal:
+            gradient += score * (last.value - baselines[row])
+        if coefficients is not None:
+            pairs = last.products if is_causal else last.products + last.products.swapaxes(0, 1)
+            own = jax.vmap(process.by_stretch)(coefficients)[:, row, :, None]
+            gradient -= (pairs[:, :, None] * own).sum(1)
+        outputs = nan_if_faulty(last.position.path.run) * last.value
+        return last[:4], (outputs, gradient, jnp.broadcast_to(score, gradient.shape))
+
+    zero = jnp.zeros((size, streams.width))
+    products = None if coefficients is None else jnp.zeros((size, *zero.shape))
+    return process.over_stretches(stretch, (paths.start(), zero, zero, products), axis=-2)[1]
+
+
+def _regressed_on_pilot(problem: Problem, theta: Array, scheme: Independent) -> tuple[Array, Array]:
+    def runs(streams: Streams) -> tuple[Array, ...]:
+        baseline = jnp.zeros(problem.outputs.size)
+        return _scored_runs(problem, theta, streams, baseline, False, None)[::2]
+
+    outputs, run_scores = scores.over_pilot_runs(runs, scheme)
+    return in_one_lane(lambda: regression.regressed(outputs, run_scores))
 
 
 def knows_every_law(problem: Problem) -> bool:

@@ -20,6 +20,7 @@ class Setting(Record):
     shrink: ArrayLike = 1.0  # multiplies any step; an optimiser lowers it as it goes
     baseline: Any = None  # of a likelihood ratio
     to_go: Any = None  # what each step's baseline adds to that
+    coefficients: Any = None  # of the outputs on the scores, for a control variate
     bandwidth: Array | None = (
         None  # multiplies the distance between a level's sides, to test its effect
     )

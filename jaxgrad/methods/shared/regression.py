@@ -1,0 +1,48 @@
+"""A control variate for likelihood ratios: what the scores themselves predict of the output.
+
+A run's score is a sum of increments s_j, each with mean zero given the past. The estimator
+multiplies each s_i by the costs, and most of its noise comes from the costs that *other* increments
+caused. A regression on pilot runs finds coefficients b with `output ~ mean + b . score`. The sum of
+`s_i * (b . s_j)` over i != j has mean zero for any b, and so it may be subtracted.
+
+For example, the count N of a Poisson process is `mean + rate * score` exactly. The estimator
+`score * (N - mean)` then becomes about `N / rate`, whose variance is smaller by twice the mean.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+
+from jaxgrad._common.trees import Array
+
+MOST_PARAMETERS = 8  # for which a pilot's few runs can fit the coefficients
+_RIDGE = 1e-3  # for scores that are 0, or that repeat each other
+
+
+def regressed(outputs: Array, scores: Array) -> tuple[Array, Array]:
+    """Estimate each output's mean and its coefficients from some runs.
+
+    Args:
+        outputs: An array of shape (outputs, runs).
+        scores: An array of shape (parameters, outputs, runs), with the score up to each output.
+
+    Returns:
+        The means, and the coefficients with shape (parameters, outputs).
+    """
+    finite = (jnp.where(jnp.isfinite(x), x, 0) for x in (outputs, scores))
+    return jax.vmap(_regressed, (0, 1), (0, 1))(*finite)
+
+
+def _regressed(output: Array, scores: Array) -> tuple[Array, Array]:
+    """The fit is shrunk by the share of it that chance would explain, as James and Stein's is."""
+    (size, runs), y = scores.shape, output - output.mean()
+    x = scores - scores.mean(1, keepdims=True)
+    lengths = jnp.sqrt((x**2).sum(1))
+    units = jnp.where(lengths > 0, 1 / lengths, 0)
+    x *= units[:, None]
+    gram, along = (x[:, None] * x).sum(-1) + _RIDGE * jnp.eye(size), (x * y).sum(1)
+    fit = cho_solve((jnp.linalg.cholesky(gram), True), along)
+    explained = (fit * along).sum()
+    by_chance = ((y**2).sum() - explained) * size / (runs - size - 1)
+    coefficients = jnp.where(explained > by_chance, fit * units * (1 - by_chance / explained), 0)
+    return output.mean() - (coefficients * scores.mean(1)).sum(), coefficients
