@@ -33,7 +33,9 @@ from jaxgrad.methods.shared.base import Method
 LEAST_N = 2048  # replications, for a pilot to be worth its cost
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # the pilot takes one replication in 32
 _PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
-_WORK_OF_SCORES = 1.6  # in the units of `Task.work`, as measured beside pairs in the native kernel
+# In the units of `Task.work`, scores take about 1.6 in the native kernel. They are charged less,
+# because a short pilot tends to understate the heavy-tailed variance of pairs.
+_WORK_OF_SCORES = 1.3
 _LEAST_CARRIERS = 5  # for a pilot's variance to count
 _CERTAIN, _DISAGREEMENT = 4.0, 6.0  # standard errors
 

@@ -1,5 +1,6 @@
 """`tune`: choose a method and its settings by timing pilots."""
 
+import contextlib
 import dataclasses
 import math
 from typing import NamedTuple
@@ -31,6 +32,7 @@ from jaxgrad.methods.shared.setting import Setting
 from jaxgrad.methods.wd import WD
 
 _LEAST, _MOST = 1024, 2**14  # replications in each half of a pilot
+_LEAST_SECONDS = 0.03  # for which a method is timed
 _MARGIN = 1.15  # by which a method must beat an earlier one, for pilots are noisy
 _MOST_PARAMETERS = 64  # for differences, unless nothing else is sound
 _SLOWDOWN = 4  # at which a wide step is taken to have made the model unstable
@@ -107,16 +109,27 @@ class _Tuner:
         return efficient_task(problem, self.theta, self.scheme, method, 1, self.n, machine)
 
     def _run(self, task: Task, method: Method) -> _TimedRun:
-        """In two halves, of which the quicker gives the time."""
+        """Run a pilot in two halves, and find the time that one takes.
+
+        A brief run's time is mostly that of the call, so longer ones are then timed too.
+        """
         task.tally(0, 0, planned=self.n)  # compile
-        tallies, times = [], []
-        for start in (0, self._half):
+        paces: list[float] = []
+
+        def timed(start: int, count: int) -> Tally:
             task.seconds = 0.0
-            tallies.append(task.tally(start, start + self._half, planned=self.n))
-            times.append(task.seconds)
+            tally = task.tally(start, start + count, planned=self.n)
             if task.interrupted:
                 raise KeyboardInterrupt
-        return _TimedRun(task, method, tallies[0].merge(tallies[1]), min(times))
+            paces.append(task.seconds / count)
+            return tally
+
+        tally, count = timed(0, self._half).merge(timed(self._half, self._half)), self._half
+        while count * min(paces) < _LEAST_SECONDS and 4 * count <= checks.MAX_COUNT:
+            count *= 4
+            with contextlib.suppress(NonFiniteError):  # the pilot is judged by its halves alone
+                timed(0, count)
+        return _TimedRun(task, method, tally, self._half * min(paces))
 
     def try_unbiased(self, method: Method) -> None:
         """Keep its pilot, unless it is one that has been tried, or does not apply, or is biased."""

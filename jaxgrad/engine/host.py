@@ -15,8 +15,9 @@ from jaxgrad.engine.chunks import Tally
 
 Kernel = Callable[[np.uint32, np.uint32], Tally]
 
-_PIECES = 8, 64  # few for a short run, as each costs a call, and more to keep many threads busy
-_LEAST_WORK = 2**22  # uniforms in a piece, next to which its call is cheap
+# Few pieces for a short run, as each costs a call, and more to keep many threads busy. There are 2
+# to 8 of the first size, in uniforms, and then up to 64 of the second.
+_SMALL_PIECE, _LARGE_PIECE = 2**17, 2**22
 MOST_WORK = 2**24  # uniforms in a piece, which bounds the work that Ctrl-C loses
 
 
@@ -38,7 +39,8 @@ def pieces(start: int, stop: int, width: int, work: int) -> Iterator[tuple[int, 
 
     The cuts never depend on timing or on the threads, so a run repeats bit for bit.
     """
-    count = np.clip((stop - start) * work // _LEAST_WORK, *_PIECES)
+    total = (stop - start) * work
+    count = np.clip(total // _LARGE_PIECE, np.clip(total // _SMALL_PIECE, 2, 8), 64)
     chunks = min(math.ceil((stop - start) / (width * count)), MOST_WORK // (width * work))
     size = width * max(chunks, 1)
     return ((first, min(first + size, stop)) for first in range(start, stop, size))
