@@ -19,6 +19,7 @@ from jaxgrad._common.errors import NonFiniteError, NotApplicableError
 from jaxgrad._common.trees import Array, is_traced, select
 from jaxgrad._diagnostics.intervals import ENOUGH
 from jaxgrad._diagnostics.static_check import doubts
+from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.task import Task
@@ -33,9 +34,8 @@ from jaxgrad.methods.shared.base import Method
 LEAST_N = 2048  # replications, for a pilot to be worth its cost
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # the pilot takes one replication in 32
 _PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
-# In the units of `Task.work`, scores take about 1.6 in the native kernel. They are charged less,
-# because a short pilot tends to understate the heavy-tailed variance of pairs.
-_WORK_OF_SCORES = 1.3
+# The time of a replication by scores in the native kernel, in the units of `Task.work`.
+_SCORES_ON_EVENTS, _SCORES_ON_CHAINS = 1.6, 1.0
 _LEAST_CARRIERS = 5  # for a pilot's variance to count
 _CERTAIN, _DISAGREEMENT = 4.0, 6.0  # standard errors
 
@@ -151,7 +151,8 @@ def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
     ]
     rival, own = (tally.moments[1] for tally in tallies)
     noise, rival_noise = squared_error(own, rival), rival.stderr**2
-    is_better = _WORK_OF_SCORES * rival_noise.sum() < pairs.work * noise.sum()
+    work = _SCORES_ON_EVENTS if isinstance(pairs.problem, EventProblem) else _SCORES_ON_CHAINS
+    is_better = work * rival_noise.sum() < pairs.work * noise.sum()
 
     is_blind = (rival.carriers < _LEAST_CARRIERS) & (rival_noise < noise)
     gap = (own.mean - rival.mean) ** 2

@@ -15,7 +15,7 @@ from jaxgrad.engine.chunks import Tally
 
 Kernel = Callable[[np.uint32, np.uint32], Tally]
 
-# Few pieces for a short run, as each costs a call, and more to keep many threads busy. There are 2
+# Few pieces for a short run, as each costs a call, and more to keep many threads busy. There are 4
 # to 8 of the first size, in uniforms, and then up to 64 of the second.
 _SMALL_PIECE, _LARGE_PIECE = 2**17, 2**22
 MOST_WORK = 2**24  # uniforms in a piece, which bounds the work that Ctrl-C loses
@@ -40,7 +40,7 @@ def pieces(start: int, stop: int, width: int, work: int) -> Iterator[tuple[int, 
     The cuts never depend on timing or on the threads, so a run repeats bit for bit.
     """
     total = (stop - start) * work
-    count = np.clip(total // _LARGE_PIECE, np.clip(total // _SMALL_PIECE, 2, 8), 64)
+    count = np.clip(total // _LARGE_PIECE, np.clip(total // _SMALL_PIECE, 4, 8), 64)
     chunks = min(math.ceil((stop - start) / (width * count)), MOST_WORK // (width * work))
     size = width * max(chunks, 1)
     return ((first, min(first + size, stop)) for first in range(start, stop, size))
