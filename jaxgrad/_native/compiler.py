@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxgrad._ir.walker import Body
 from jaxgrad._native import codegen, machine, passes
-from jaxgrad._native.ir import Exit, Procedure, Scalar, statements
+from jaxgrad._native.ir import INDEX, Exit, Procedure, Scalar, UnsupportedError, statements
 from jaxgrad._native.machine import Target
 from jaxgrad._native.memory import CACHE_LINE
 from jaxgrad._native.translate import translate
 
 _REGISTERS_BY_LENGTH = (800, 4), (2000, 2)  # operations up to which a value gets so many registers
+_LONGEST_BLOCK = 50_000  # operations, whose spilled registers still fit on a thread's stack
 _MOST_SCRATCH = 2**18  # bytes, up to which a packet may be wider than one register
 
 
@@ -38,12 +39,23 @@ def compile_to_llvm(
     """Compile the jaxpr of one lane for calls of so many lanes, or raise `UnsupportedError`."""
     procedure = translate(body, has_lanes)
     scratch = passes.optimise(procedure)
-    for statement in statements(procedure.prologue) + statements(procedure.packet):
-        if isinstance(statement, Scalar) and statement.op == "call":
-            machine.function_address(statement.detail)
+    _require_loadable(procedure)
     width = width or min(_packet_width(procedure, scratch, target), 1 << (lanes - 1).bit_length())
     text = codegen.generate(procedure, width, target.has_mask_registers)
     return KernelSource(text, width, scratch * width + CACHE_LINE, procedure.constants)
+
+
+def _require_loadable(procedure: Procedure) -> None:
+    """Raise now for whatever would fail in LLVM, or in the running code."""
+    found = statements(procedure.prologue) + statements(procedure.packet)
+    values = [x for x in found if isinstance(x, Scalar)]
+    for name in {x.detail for x in values if x.op == "call"}:
+        machine.function_address(name)
+    longest = max(collections.Counter(x.block for x in values).values(), default=0)
+    if longest > _LONGEST_BLOCK:
+        raise UnsupportedError(f"{longest:,} operations in a row are too many for it")
+    if any(buffer.size > np.iinfo(INDEX).max for buffer in procedure.operands):
+        raise UnsupportedError("an operand is too large for its 32-bit indices")
 
 
 def _packet_width(procedure: Procedure, scratch: int, target: Target) -> int:

@@ -144,6 +144,12 @@ def test_a_large_dense_layer_goes_to_xla_unless_the_kernel_is_asked_for(said):
         assert float(mean(0.1, KEY)) == pytest.approx(by_xla, abs=1e-6)
 
 
+def test_a_block_whose_spills_might_overflow_the_stack_is_refused(monkeypatch):
+    monkeypatch.setattr(compiler, "_LONGEST_BLOCK", 10)
+    with jg.backend("native"), pytest.raises(jg.NotApplicableError, match="operations in a row"):
+        jg.estimate(models.mm1(horizon=7), 0.5, key=KEY, n=64)
+
+
 def test_an_unknown_name_is_refused():
     with pytest.raises(ValueError, match="'auto', 'native'"):
         jg.backend("llvm")
