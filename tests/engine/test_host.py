@@ -27,7 +27,7 @@ def test_ctrl_c_hands_over_the_finished_replications(monkeypatch, caplog):
     fetch, model, handed_over = host._fetch, normal_mean(), threading.Event()
 
     def interrupt_once_under_way(kernel, first, last):
-        if first == 64 * 8:
+        if first == 1024:  # the third piece, which starts only once the first has been counted
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             handed_over.wait(30)
         return fetch(kernel, first, last)
