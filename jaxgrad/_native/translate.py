@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxgrad._ir import walker
-from jaxgrad._ir.location import Location, location_of
+from jaxgrad._ir.location import Location, is_ours, location_of
 from jaxgrad._ir.walker import Body, Equation
 from jaxgrad._native.builder import IRBuilder
 from jaxgrad._native.ir import Buffer, Procedure, UnsupportedError
@@ -119,7 +119,7 @@ def _users_line(equation: Equation) -> str:
 
 def _may_not_end(equation: Equation) -> bool:
     """A `while` loop must not be run ahead of the test that guards it, unless it says so."""
-    if equation.params.get("name") == "always_ends":
+    if equation.params.get("name") == "always_ends" and is_ours(walker.bodies(equation)[0]):
         return False
     inside = (walker.uses(body.jaxpr, "while") for body in walker.bodies(equation))
     return equation.primitive.name == "while" or any(inside)

@@ -21,6 +21,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree, Record, is_traced
 from jaxgrad._native import backend
 from jaxgrad.engine import devices
+from jaxgrad.engine.lanes import as_one_lane, only_lane
 from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
@@ -145,8 +146,7 @@ def _tally(
 
     def one_by_one(units: Array) -> Sequence[Array]:
         def replication(numbers: tuple[Array, Array]) -> Sequence[Array]:
-            streams = scheme.streams(*(number[None] for number in numbers))
-            return [x[..., 0] for x in sampler(arguments, streams)]
+            return only_lane(sampler(arguments, scheme.streams(*as_one_lane(numbers))))
 
         copies = np.arange(scheme.copies, dtype=np.uint32).repeat(len(units))
         samples = lax.map(replication, (jnp.tile(units, scheme.copies), copies))

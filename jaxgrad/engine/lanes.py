@@ -11,6 +11,16 @@ from jaxgrad._native import backend
 from jaxgrad.engine import devices
 
 
+def as_one_lane(tree: Tree) -> Tree:
+    """Give each array a last axis of one lane."""
+    return jax.tree.map(lambda x: lax.expand_dims(x, [np.ndim(x)]), tree)
+
+
+def only_lane(tree: Tree) -> Tree:
+    """Take the last axis, of one lane, from each array."""
+    return jax.tree.map(lambda x: lax.squeeze(x, [-1]), tree)
+
+
 def lane_by_lane(function: Callable[[OwnTree], Tree], own: PyTree) -> Tree:
     """Compute `function(own)`, where no lane affects another.
 
@@ -18,8 +28,7 @@ def lane_by_lane(function: Callable[[OwnTree], Tree], own: PyTree) -> Tree:
     """
 
     def one_lane(arrays: PyTree) -> Tree:
-        results = function(jax.tree.map(lambda x: lax.expand_dims(x, [x.ndim]), arrays))
-        return jax.tree.map(lambda x: lax.squeeze(x, [-1]), results)
+        return only_lane(function(as_one_lane(arrays)))
 
     return backend.by_either(
         lambda vmap: vmap(one_lane, own), lambda: function(own), devices.platform()
@@ -30,8 +39,7 @@ def in_one_lane(function: Callable[[], Tree]) -> Tree:
     """Compute `function()`. A kernel of one lane compiles far sooner than XLA's program would."""
 
     def in_kernel(vmap: backend.Vmap) -> Tree:
-        results = vmap(lambda _: function(), np.zeros(1, np.int32))
-        return jax.tree.map(lambda x: lax.squeeze(x, [-1]), results)
+        return only_lane(vmap(lambda _: function(), np.zeros(1, np.int32)))
 
     return backend.by_either(in_kernel, function, devices.platform())
 

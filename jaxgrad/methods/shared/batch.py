@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxgrad._analysis.traits import asks_what_is_mapped, suits_vmap_last
@@ -13,6 +12,7 @@ from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import IsOver, Problem
 from jaxgrad._transforms.batching import vmap_last
 from jaxgrad.engine.fusion import computed_once
+from jaxgrad.engine.lanes import as_one_lane, only_lane
 from jaxgrad.engine.streams import Streams
 from jaxgrad.engine.summation import StepFunction
 
@@ -27,16 +27,16 @@ class Batch:
         self._theta = problem.parameters.unflatten(theta)
         self._per_lane, self._draws = theta.ndim == 2, problem.own_streams(streams)
 
+    @property
+    def is_single(self) -> bool:
+        """Whether there is one lane, as when the native kernel traces a replication."""
+        return self.width == 1
+
     def each(self, function: Callable[..., Tree], *arguments: PyTree) -> Tree:
         """`function(theta, *arguments)` in every lane."""
-        if self.width == 1 and not asks_what_is_mapped(self.problem):  # as in the native kernel
-            theta, arguments = (
-                _first_lane(self._theta) if self._per_lane else self._theta,
-                _first_lane(arguments),
-            )
-            return jax.tree.map(
-                lambda x: lax.expand_dims(x, [np.ndim(x)]), function(theta, *arguments)
-            )
+        if self.is_single and not asks_what_is_mapped(self.problem):
+            theta = only_lane(self._theta) if self._per_lane else self._theta
+            return as_one_lane(function(theta, *only_lane(arguments)))
         if suits_vmap_last(self.problem):
             shared, own = (None, self._theta) if self._per_lane else (self._theta, None)
 
@@ -53,7 +53,7 @@ class Batch:
         XLA takes all the rows at once. With a single lane, as in the native kernel, they go one by
         one, which keeps the code short and a row's numbers in registers.
         """
-        if self.width > 1:
+        if not self.is_single:
             return function(rows)
         found = lax.map(function, jax.tree.map(lambda x: lax.expand_dims(x, [1]), rows))
         return jax.tree.map(lambda x: lax.squeeze(x, [1]), found)
@@ -75,10 +75,6 @@ class Batch:
         zero = jnp.zeros((self.problem.outputs.size, self.width))
         # Reverse mode is what gives each lane its own theta, and what needs the checkpoints.
         return self.problem.walk(step, carry, zero, is_over, checkpoint=self._per_lane)
-
-
-def _first_lane(tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: lax.squeeze(x, [-1]), tree)
 
 
 def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:
