@@ -39,10 +39,16 @@ def callers_modes() -> Settings:
 
 
 def lenient(function: F) -> F:
-    """Makes a way into the library compute under the standard rules."""
+    """Make an entry point of the library compile, and compute under the standard rules.
+
+    `jax.disable_jit()` would have it run each step of each chunk from Python, which takes hours.
+    """
 
     @functools.wraps(function)
     def enter(*positional: Any, **named: Any) -> Any:
+        if jax.config.jax_disable_jit:
+            with jax.disable_jit(False):
+                return enter(*positional, **named)
         if all(setting.value == value for setting, value in _STANDARD):
             return function(*positional, **named)
         token = _CALLERS.set(callers_modes())

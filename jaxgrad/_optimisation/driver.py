@@ -87,7 +87,9 @@ class Driver:
         )
         kernel = problem.cache.get(
             (descend, descent),
-            lambda: compile_outermost(functools.partial(descend, problem, descent, capacity)),
+            lambda: compile_outermost(
+                functools.partial(descend, problem, descent, capacity), descent.mesh
+            ),
         )
 
         def advance(count: int) -> tuple[Iterate, Array]:

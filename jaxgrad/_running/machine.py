@@ -26,9 +26,11 @@ _MOMENT = 2**24  # uniforms, over all the copies of a path
 _MOST_IDLE = 16  # lanes for each that is needed
 
 
-def compile_outermost(function: Callable[..., PyTree]) -> Outermost:
+def compile_outermost(function: Callable[..., PyTree], mesh: Mesh | None = None) -> Outermost:
     """With the engine's options for the operations that it has."""
-    return Outermost(function, lambda jaxpr: devices.tuned_options(functools.partial(uses, jaxpr)))
+    return Outermost(
+        function, lambda jaxpr: devices.tuned_options(functools.partial(uses, jaxpr)), mesh
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,7 +156,7 @@ class Machine:
         return job.problem.cache.get(
             (job.function, job.static, width, self.mesh, *options.values()),
             lambda: compile_outermost(
-                functools.partial(chunks.tally, sampler, width, self.mesh, **options)
+                functools.partial(chunks.tally, sampler, width, self.mesh, **options), self.mesh
             ),
         )
 

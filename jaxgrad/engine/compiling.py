@@ -13,6 +13,7 @@ import gc
 import hashlib
 import math
 import re
+import sys
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -22,6 +23,7 @@ import jax
 import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import Mesh
 from jax.stages import Lowered
 from tqdm import tqdm
 
@@ -46,12 +48,18 @@ class Outermost:
 
     Args:
         options_for: From the function's jaxpr to the options that suit it on a CPU.
+        mesh: The devices that will run it, if not JAX's default device.
     """
 
     def __init__(
-        self, function: Callable[..., Any], options_for: Callable[[Any], Options] = lambda _: {}
+        self,
+        function: Callable[..., Any],
+        options_for: Callable[[Any], Options] = lambda _: {},
+        mesh: Mesh | None = None,
     ) -> None:
-        self._jitted, self._options_for = jax.jit(function), options_for
+        # With unused arguments pruned, the text would not tell `2 * a` from `2 * b`.
+        self._jitted, self._options_for = jax.jit(function, keep_unused=True), options_for
+        self._mesh = mesh
         self._executables: dict[Hashable, Executable] = {}
         register_backend_cache(self, "a program of jaxgrad")
 
@@ -74,7 +82,7 @@ class Outermost:
         if (executable := self._executables.get(signature)) is None:
             with _NOTICE.shown(), _without_collecting():
                 traced = self._jitted.trace(*arguments)
-                options = self._options_for(traced.jaxpr) if platform() == "cpu" else {}
+                options = self._options_for(traced.jaxpr) if platform(self._mesh) == "cpu" else {}
                 executable = _SHARED.executable(traced.lower(), signature, options)
             self._executables[signature] = executable
         return executable
@@ -183,7 +191,7 @@ class _Notice:
     """A line that counts the seconds of a spell of compiling, which may be of several programs."""
 
     def __init__(self) -> None:
-        self._began = self._ended = -math.inf
+        self._began = self._ended = self._told = -math.inf
 
     @contextlib.contextmanager
     def shown(self) -> Iterator[None]:
@@ -210,9 +218,19 @@ class _Notice:
         if is_over.wait(max(_PATIENCE - seconds(), _PATIENCE / 20)):
             return
         words = "Compiling the model: {n:.0f} s"
+        if not _is_interactive():
+            if self._told != self._began:
+                self._told = self._began
+                print("Compiling the model.", file=sys.stderr)
+            return
         with tqdm(initial=seconds(), bar_format=words, leave=False, mininterval=0) as line:
             while not is_over.wait(0.5):
                 line.update(seconds() - line.n)
+
+
+def _is_interactive() -> bool:
+    """Whether a line can be rewritten in place, as in a terminal or a notebook but not in a log."""
+    return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
 
 
 _SHARED, _NOTICE = _Shared(), _Notice()

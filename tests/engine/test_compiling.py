@@ -129,8 +129,9 @@ def test_long_compiling_is_announced_unless_progress_is_off(monkeypatch, capsys,
         return theta * u[0]
 
     monkeypatch.setattr(compiling, "_PATIENCE", 0.01)
+    monkeypatch.setattr(compiling, "_NOTICE", compiling._Notice())
     jg.estimate(jg.Simulator(slow_to_trace, shape=(1,)), 1.0, key=KEY, n=10, progress=progress)
-    assert ("Compiling" in capsys.readouterr().err) == progress
+    assert capsys.readouterr().err.count("Compiling") == progress  # once, for this is no terminal
 
 
 @pytest.mark.slow
@@ -177,3 +178,14 @@ def test_a_model_that_was_first_used_under_jit_works_outside_it(build):
     model = build()
     inside = jax.jit(lambda theta: jg.estimate(model, theta, key=KEY, n=64).grad)(2.0)
     np.testing.assert_allclose(jg.estimate(model, 2.0, key=KEY, n=64).grad, inside, rtol=1e-5)
+
+
+def test_programs_that_read_different_arguments_are_not_shared():
+    first, second = Outermost(lambda a, b: 2 * a), Outermost(lambda a, b: 2 * b)
+    assert (first(1.0, 10.0), second(1.0, 10.0)) == (2, 20)
+
+
+def test_it_runs_where_jit_is_disabled():
+    with jax.disable_jit():
+        est = jg.estimate(jg.Keyed(lambda m, k: m**2 + jax.random.normal(k)), 1.5, key=KEY, n=100)
+    assert est.grad == 3
