@@ -2,6 +2,8 @@
 
 import functools
 
+import numpy as np
+
 from jaxgrad._analysis.pivots import continuous_inputs
 from jaxgrad._analysis.step import StepProgram
 from jaxgrad._ir.location import Location
@@ -56,6 +58,24 @@ class Reach:
         """Those of them that are a `stop_gradient`, outside any rule of the author's."""
         stops = (n for n in self._ruled if n.params["detaches"] and not n.scope.in_custom_rule)
         return [node.location for node in stops if self._is_heard(node)]
+
+    @functools.cached_property
+    def may_rest_on_a_cusp(self) -> bool:
+        """Whether a value that theta moves may stay at a point of infinite slope.
+
+        It takes a kink, a count or the state to put it there, as in `sqrt(maximum(v, 0))`.
+        """
+        nodes = self.dataflow.nodes
+        steep = [n.inputs[0] for n in nodes if n.in_forward_mode and n.outputs[0] in self.moving]
+        causes = self.dataflow.affecting(*steep)
+        return bool(steep) and any(
+            value in self.step.state
+            or not value.is_real
+            or (value.node and row_of(value.node).continuity != "smooth")
+            or (value.node and len(value.node.outputs) > 1 and value.node.name == "draw")
+            or (isinstance(value.constant, np.ndarray) and value.shape and not value.constant.all())
+            for value in causes
+        )
 
     def may_rest(self, value: Value) -> bool:
         """Whether a kink comes before a value, which may then stay put, as `maximum(x, 0)` does."""

@@ -1,6 +1,7 @@
 """`expectation` and `surrogate`: plain JAX functions whose derivatives are a method's estimates."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from jaxgrad._estimation.choice import efficient_task
 from jaxgrad._estimation.estimate import Sampling
 from jaxgrad._forms.base import Form, as_model
 from jaxgrad._forms.simulator import Simulator
+from jaxgrad._ir.ties import with_sound_ties
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
@@ -115,7 +117,7 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
                 if message := without_a_run(problem, resolved):
                     warn(message)
             objected = raise_objections(setting)
-            value, *higher = jitted(sample, problem, order)(
+            value, *higher = jitted(_sample_by_xla, problem, order)(
                 (resolved, flat, setting), Table(extra[0])
             )
             return [value[..., 0], *(jnp.where(objected, jnp.nan, d[..., 0]) for d in higher)]
@@ -127,3 +129,7 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
 
     vars(fn)["is_surrogate"] = True
     return Simulator(fn, model, bounds=model.bounds, exact=model.exact, theta=model.theta)
+
+
+def _sample_by_xla(problem: Problem, order: int, *arguments: Any) -> tuple[Array, ...]:
+    return with_sound_ties(lambda: sample(problem, order, *arguments))()

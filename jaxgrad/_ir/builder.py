@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.trees import Array, is_traced
-from jaxgrad._ir import primitives, walker
+from jaxgrad._ir import primitives, strong_zeros, walker
 from jaxgrad._ir.guards import Guard, exact_difference, unknown
 from jaxgrad._ir.location import Location, is_library_function, is_ours, location_of
 from jaxgrad._ir.program import Kind, Loop, Node, Program, Scope, Site, Value, gated
@@ -109,6 +109,8 @@ class Builder:
             inner = []
         elif node.name == "sub" and not scope.decides:
             node.apply = lambda a, b: [exact_difference(a, b)]
+        elif primitives.row_of(node).is_steep and not primitives.is_idle(node):
+            node.in_forward_mode = strong_zeros.keeping_zeros(node.apply)
         elif node.name in ("scan", "while"):
             node.loop, inner = (_scan if node.name == "scan" else _while)(equation, scope), []
         self.add(node, [variable.aval for variable in equation.outvars])

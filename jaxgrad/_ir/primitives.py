@@ -51,6 +51,7 @@ class Row(NamedTuple):
         indices: For an operation that moves entries, the operands that say where.
         saturates: Whether it can turn an infinite operand into a finite result.
         keeps_zero: Whether its result is zero only where its operand is.
+        is_steep: Whether its slope is infinite at a point where its value is finite.
         is_flat: Whether it gives floats whose derivative is zero.
         is_random: Whether it draws from a key.
         is_foreign: Whether it runs code outside JAX, which has no derivative.
@@ -68,6 +69,7 @@ class Row(NamedTuple):
     indices: slice = slice(0)
     saturates: bool = False
     keeps_zero: bool = False
+    is_steep: bool = False
     is_flat: bool = False
     is_random: bool = False
     is_foreign: bool = False
@@ -123,7 +125,9 @@ PRIMITIVES: dict[str, Row] = {
     "neg": _COPY,
     "mul": _smooth("product"),
     "div": _smooth("quotient", poles=always(guards.SECOND)),
-    "pow": _smooth("power", np.power, poles=guards.negative_power, domain=(HALF_LINE,)),
+    "pow": _smooth(
+        "power", np.power, poles=guards.negative_power, domain=(HALF_LINE,), is_steep=True
+    ),
     "integer_pow": _smooth(poles=guards.negative_power, keeps_zero=True),
     "square": _smooth(image=HALF_LINE, keeps_zero=True),
     **_each("fma fmuladd one_minus_square", _smooth()),
@@ -136,18 +140,18 @@ PRIMITIVES: dict[str, Row] = {
     "log2": _logarithm(np.log2, 0.0),
     "log1p": _logarithm(np.log1p, -1.0),
     "log2p1": _logarithm(lambda x: np.log1p(x) / math.log(2), -1.0),
-    "sqrt": _monotone(np.sqrt, domain=(HALF_LINE,)),
+    "sqrt": _monotone(np.sqrt, domain=(HALF_LINE,), is_steep=True),
     "rsqrt": _monotone(lambda x: x**-0.5, domain=(HALF_LINE,), poles=always(guards.FIRST)),
-    "cbrt": _monotone(np.cbrt),
+    "cbrt": _monotone(np.cbrt, is_steep=True),
     "logistic": _monotone(special.expit),
     "tanh": _monotone(np.tanh),
     "sinh": _monotone(np.sinh),
     "asinh": _monotone(np.arcsinh),
-    "acosh": _monotone(np.arccosh, domain=((1.0, math.inf),)),
+    "acosh": _monotone(np.arccosh, domain=((1.0, math.inf),), is_steep=True),
     "atanh": _monotone(np.arctanh, domain=(_WITHIN_ONE,)),
     "atan": _monotone(np.arctan),
-    "asin": _monotone(np.arcsin, domain=(_WITHIN_ONE,)),
-    "acos": _monotone(np.arccos, domain=(_WITHIN_ONE,)),
+    "asin": _monotone(np.arcsin, domain=(_WITHIN_ONE,), is_steep=True),
+    "acos": _monotone(np.arccos, domain=(_WITHIN_ONE,), is_steep=True),
     "atanpi": _monotone(lambda x: np.arctan(x) / math.pi),
     "asinpi": _monotone(lambda x: np.arcsin(x) / math.pi, domain=(_WITHIN_ONE,)),
     "acospi": _monotone(lambda x: np.arccos(x) / math.pi, domain=(_WITHIN_ONE,)),

@@ -72,6 +72,7 @@ class Node:
     scope: Scope = Scope()
     outputs: Sequence[Value] = ()
     loop: "Loop | None" = None
+    in_forward_mode: Callable[..., Sequence[Array]] | None = None  # if that differs from `apply`
 
     @property
     def location(self) -> Location:
@@ -209,6 +210,8 @@ class Program:
                 active = True if line.loop.active is None else read(line.loop.active)
                 for site, (guards, taken) in zip(inner, found, strict=True):
                     readings[site] = GuardValues(guards.ravel(), taken.ravel() & active)
+            elif line.in_forward_mode and not nan_safe:
+                results = line.in_forward_mode(*operands)
             else:
                 results = line.apply(*operands)
                 if nan_safe and line.name in _MAY_FAIL and line.outputs[0].is_real:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 from jax.extend import source_info_util
 from jax.extend.core import Literal
 
@@ -51,11 +52,18 @@ def uses(jaxpr: Jaxpr, *primitives: str) -> bool:
 
 
 def bind(equation: Equation, *operands: Any, **changes: Any) -> Sequence[Any]:
-    """Carry out an equation, with some of its parameters changed."""
+    """Carry out an equation, with some of its parameters changed.
+
+    A key gives the random bits that it gave where the equation was traced.
+    """
     primitive = equation.primitive
     bound = primitive.get_bind_params(equation.params | changes)
     functions, params = bound if isinstance(bound, tuple) else ((), bound)
-    result = primitive.bind(*functions, *operands, **params)
+    if equation.ctx.threefry_partitionable == jax.threefry_partitionable.value:
+        result = primitive.bind(*functions, *operands, **params)
+    else:
+        with jax.threefry_partitionable(equation.ctx.threefry_partitionable):
+            result = primitive.bind(*functions, *operands, **params)
     return result if primitive.multiple_results else [result]
 
 
@@ -82,6 +90,11 @@ def interpret(
             results = rule(equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def run(body: Body, operands: Sequence[Any]) -> list[Any]:
+    """Run a jaxpr as it is."""
+    return interpret(body, operands, lambda equation, arrays: bind(equation, *arrays))
 
 
 def scan_counts(equation: Equation) -> tuple[int, int]:

@@ -59,7 +59,7 @@ class Kernel:
 
     def by_xla(self, has_lanes: Flags, *operands: Array) -> Arrays:
         def one_lane(*own: Array) -> Arrays:
-            return walker.interpret(self.body, own, lambda equation, x: walker.bind(equation, *x))
+            return walker.run(self.body, own)
 
         return jax.vmap(one_lane, tuple(-1 if flag else None for flag in has_lanes), -1)(*operands)
 

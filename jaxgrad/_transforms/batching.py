@@ -21,10 +21,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxgrad._common.trees import Array, Packed, PyTree, Tree
 from jaxgrad._ir import walker
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad._ir.primitives import row_named
 from jaxgrad._ir.walker import Body, Equation
 from jaxgrad._transforms import batched_indexing
-from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.lockstep import may_hold, most_of_any_lane
 
 _REDUCTIONS = {

@@ -105,8 +105,7 @@ def _rotated(equation: Equation) -> Body:
     split, consts = len(equation.invars) - len(equation.outvars), equation.params["cond_nconsts"]
 
     def call(name: str, operands: Sequence[Array]) -> list[Array]:
-        body = walker.opened(equation.params[name])
-        return walker.interpret(body, operands, lambda each, arrays: walker.bind(each, *arrays))
+        return walker.run(walker.opened(equation.params[name]), operands)
 
     def loop(*operands: Array) -> list[Array]:
         def tested(carry: Sequence[Array]) -> list[Array]:

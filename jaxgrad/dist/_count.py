@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.trees import Array, ArrayLike
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.dist._base import WeakDerivative
 from jaxgrad.dist._count_quantile import count_quantile
 from jaxgrad.dist._finite import Atomic, Steps, priority_if
 from jaxgrad.dist._hahn_jordan import split_at
 from jaxgrad.dist._special import real
-from jaxgrad.engine.fusion import computed_once
 
 
 class Count(Atomic):

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgrad._common.trees import Array, ArrayLike, select
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.dist._normal_quantile import normal_quantile
-from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.lockstep import most_of_any_lane
 
 # By precision: the least deviation for the expansion, which then misplaces 1e-7 or 1e-10 of the

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 
 from jaxgrad._common.polynomials import polynomial
 from jaxgrad._common.trees import Array
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.dist._special import negative_log
-from jaxgrad.engine.fusion import computed_once
 
 # Numerators and denominators, lowest power first: for the centre, the tail and the far tail.
 # fmt: off

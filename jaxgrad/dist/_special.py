@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxgrad._common.polynomials import polynomial
 from jaxgrad._common.trees import Array, ArrayLike, Numbers, Packed, real_dtype
-from jaxgrad.engine.fusion import computed_once
+from jaxgrad._ir.fusion import computed_once
 
 
 def real(x: Numbers | None) -> Array:

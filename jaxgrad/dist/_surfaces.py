@@ -16,8 +16,8 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from jaxgrad._common.trees import Array, sum_of
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.dist._normal_quantile import normal_quantile
-from jaxgrad.engine.fusion import computed_once
 
 _REACH = 5.4  # of the normal variable, which is beyond any uniform in float32
 _WIDEST = 1.5  # spread

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, Record, is_traced, sum_of
-from jaxgrad.engine.fusion import computed_once
+from jaxgrad._ir.fusion import computed_once
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxgrad.engine.fusion import computed_once
+from jaxgrad._ir.fusion import computed_once
 
 
 @pytest.mark.parametrize("x", [[-0.0, 1e-30, 3.0, np.inf, np.nan], [np.nan, 1.0], 2.5, []])

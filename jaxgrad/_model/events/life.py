@@ -13,10 +13,10 @@ from jax import lax
 from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array, ArrayLike, PyTree, select
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad._model.events.clock import Clock, Deadline
 from jaxgrad._model.events.run import Event, Run, child, later, picked
 from jaxgrad.engine import splitmix
-from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.splitmix import Word
 

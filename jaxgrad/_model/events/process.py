@@ -33,6 +33,7 @@ from jaxgrad._common.trees import (
     real_dtype,
     select,
 )
+from jaxgrad._ir.fusion import computed_once, each_computed_once
 from jaxgrad._model.events.life import blank
 from jaxgrad._model.events.run import (
     ENDED,
@@ -49,7 +50,6 @@ from jaxgrad._model.events.transitions import Clocks, Transitions
 from jaxgrad._model.inputs import Inputs
 from jaxgrad.dist._special import unit_exponential
 from jaxgrad.engine import splitmix
-from jaxgrad.engine.fusion import computed_once, each_computed_once
 from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.summation import running_sums

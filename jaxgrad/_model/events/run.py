@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, ArrayLike, PyTree, Tree
+from jaxgrad._ir.fusion import each_computed_once
 from jaxgrad.engine import splitmix
-from jaxgrad.engine.fusion import each_computed_once
 from jaxgrad.engine.splitmix import Word
 
 NOTHING = -1  # the number of no event. The clocks count from 0, and the end comes last

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, ArrayLike, PyTree, Tree, select
+from jaxgrad._ir.fusion import computed_once, each_computed_once
 from jaxgrad._model.events.life import Countdown, Life
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, child, later, nan_if_faulty
 from jaxgrad._model.inputs import Inputs
-from jaxgrad.engine.fusion import computed_once, each_computed_once
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 

@@ -13,12 +13,12 @@ from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import must_rest, tangent_only
 from jaxgrad._common.trees import Array, Packed, PyTree
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, nan_if_faulty
 from jaxgrad._model.problem import Problem
-from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.lanes import in_one_lane
 from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.sampling import Independent

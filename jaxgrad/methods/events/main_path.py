@@ -17,6 +17,7 @@ import numpy as np
 from jaxgrad._analysis.dependence import moves_along
 from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, with_leaves
 from jaxgrad._ir import walker
+from jaxgrad._ir.strong_zeros import for_reverse_mode
 from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.process import Held
 from jaxgrad._model.events.run import RUNNING
@@ -24,7 +25,7 @@ from jaxgrad._model.problem import Problem
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events.context import Path, first_path, next_event
 from jaxgrad.methods.shared.batch import Batch
-from jaxgrad.methods.shared.modes import forward, with_strong_zeros
+from jaxgrad.methods.shared.modes import forward, past_cusps
 
 Measure = Callable[..., tuple[PyTree, PyTree]]
 """From an event's context and more arguments: numbers to differentiate, and any other results."""
@@ -106,7 +107,9 @@ class MainPaths:
         def tangents(direction: Array, slopes: list[Array]) -> Packed:
             primals = self.theta, self._moving_leaves(now.path)
             direction = jnp.broadcast_to(direction, self.theta.T.shape).T
-            return jax.jvp(chunk, primals, (direction, slopes), has_aux=True)[1:]
+            return jax.jvp(
+                past_cusps(self.problem, chunk), primals, (direction, slopes), has_aux=True
+            )[1:]
 
         directions = jnp.eye(len(self.theta)) if along is None else along
         derivatives, (path, cost, others) = jax.vmap(tangents, 0, (0, None))(directions, now.slopes)
@@ -126,7 +129,7 @@ class MainPaths:
             values, pull_back = jax.vjp(listed, theta)
             rows = np.eye(len(values), dtype=values[0].dtype)
             return [
-                self.problem.parameters.flatten(with_strong_zeros(pull_back, list(r))[0])
+                self.problem.parameters.flatten(for_reverse_mode(pull_back)(list(r))[0])
                 for r in rows
             ]
 

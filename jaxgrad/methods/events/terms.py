@@ -15,11 +15,11 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree, select
+from jaxgrad._ir.fusion import each_computed_once
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, picked
 from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine import splitmix
-from jaxgrad.engine.fusion import each_computed_once
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.events.context import EventContext

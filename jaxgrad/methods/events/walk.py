@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, select
+from jaxgrad._ir.fusion import computed_once, each_computed_once
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import RUNNING, Run, child, nan_if_faulty
-from jaxgrad.engine.fusion import computed_once, each_computed_once
 from jaxgrad.engine.lockstep import may_hold, most_of_any_lane
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters, Purpose

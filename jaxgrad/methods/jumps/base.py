@@ -29,10 +29,10 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, Packed, PyTree
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist._finite import Steps
-from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Counters, Purpose, Streams
 from jaxgrad.methods.jumps.context import StepContext

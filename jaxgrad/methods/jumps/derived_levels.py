@@ -24,9 +24,9 @@ from jaxgrad._analysis.pivots import PRESUMED
 from jaxgrad._analysis.step import Draws
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, Layout, select
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.dist import Distribution, Uniform
 from jaxgrad.dist._finite import Steps
-from jaxgrad.engine.fusion import computed_once
 from jaxgrad.methods.jumps import levels, systematic_sampling
 from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, View, bracket_root
 from jaxgrad.methods.jumps.newton import solve_monotone, value_and_slope

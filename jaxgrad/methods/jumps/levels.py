@@ -8,9 +8,9 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxgrad._common.trees import Array, PyTree
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Steps
-from jaxgrad.engine.fusion import computed_once
 
 
 def nudge(law: Distribution, level: Array, context: PyTree) -> Array:

@@ -10,9 +10,9 @@ from jax.lax import stop_gradient
 
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad._model.inputs import Inputs
 from jaxgrad.dist._finite import Steps
-from jaxgrad.engine.fusion import computed_once
 from jaxgrad.methods.jumps import systematic_sampling
 from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 from jaxgrad.methods.jumps.sampled_roots import Crossings

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._common.trees import Array, OwnTree, PyTree, Record
-from jaxgrad.engine.fusion import computed_once
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.engine.summation import sum_rows
 
 

@@ -23,7 +23,7 @@ from jax.scipy.special import expit, logit
 
 from jaxgrad._common.tangents import tangent_only
 from jaxgrad._common.trees import Array, ArrayLike, select
-from jaxgrad.engine.fusion import computed_once
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.jumps import systematic_sampling
 from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, View, bracket_root

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common.trees import Array, Tree
-from jaxgrad.engine.fusion import computed_once
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad.engine.summation import running_sums, sum_rows
 
 

@@ -8,10 +8,10 @@ from jax import lax
 
 from jaxgrad._analysis.traits import asks_what_is_mapped, suits_vmap_last
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, Packed, PyTree, Tree
+from jaxgrad._ir.fusion import computed_once
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import IsOver, Problem
 from jaxgrad._transforms.batching import vmap_last
-from jaxgrad.engine.fusion import computed_once
 from jaxgrad.engine.lanes import as_one_lane, only_lane
 from jaxgrad.engine.streams import Streams
 from jaxgrad.engine.summation import StepFunction

@@ -1,14 +1,16 @@
 """Each lane's derivatives, in forward or reverse mode."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 
+from jaxgrad._analysis.sites import classify_sites
 from jaxgrad._analysis.traits import needs_reverse_mode
-from jaxgrad._common.trees import Array, PyTree, Tree
-from jaxgrad._ir import walker
+from jaxgrad._common.trees import Array, Tree
+from jaxgrad._ir import strong_zeros, walker
+from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
 
 Mode = Literal["auto", "forward", "reverse"]
@@ -33,11 +35,21 @@ def differentiate(
     """`function(theta)`, and each lane's derivatives of it along a new leading axis."""
     if mode == "reverse" or (mode == "auto" and not prefers_forward(problem)):
         try:
-            return _reverse(function, theta, width)
+            return _reverse(problem, function, theta, width)
         except ValueError:  # JAX refuses a while_loop, if a derivative passes through it
             if mode == "reverse" or not walker.uses(problem.trace, "while"):
                 raise
-    return forward(function, theta)
+    return forward(past_cusps(problem, function), theta)
+
+
+def past_cusps(problem: Problem, function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Prepare a function that runs the model for forward mode, so that a tangent of 0 stays 0."""
+    return strong_zeros.for_forward_mode(function) if _may_rest_on_a_cusp(problem) else function
+
+
+@remembered
+def _may_rest_on_a_cusp(problem: Problem) -> bool:
+    return classify_sites(problem.core.deciding).reach.may_rest_on_a_cusp
 
 
 def forward(function: Callable[[Array], Tree], theta: Array) -> tuple[Tree, Tree]:
@@ -50,9 +62,12 @@ def forward(function: Callable[[Array], Tree], theta: Array) -> tuple[Tree, Tree
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(theta)))
 
 
-def _reverse(function: Callable[[Array], Array], theta: Array, width: int) -> tuple[Array, Array]:
+def _reverse(
+    problem: Problem, function: Callable[[Array], Array], theta: Array, width: int
+) -> tuple[Array, Array]:
     columns = jnp.broadcast_to(theta.reshape(len(theta), -1), (len(theta), width))
-    value, pull_back = jax.vjp(function, columns)
+    value, plain = jax.vjp(function, columns)
+    pull_back = strong_zeros.for_reverse_mode(plain) if _may_rest_on_a_cusp(problem) else plain
 
     def against(output: Array) -> Array:
         return pull_back(jnp.broadcast_to(output[:, None], value.shape))[0]
@@ -60,23 +75,3 @@ def _reverse(function: Callable[[Array], Array], theta: Array, width: int) -> tu
     if len(value) == 1:
         return value, against(jnp.ones(1))[:, None]
     return value, jax.vmap(against, out_axes=1)(jnp.eye(len(value)))
-
-
-def with_strong_zeros(pull_back: Callable[[PyTree], Tree], cotangent: PyTree) -> Tree:
-    """`pull_back(cotangent)`, where 0 times anything is 0.
-
-    So a NaN in the branch of a `where` that is not taken stays there, as it does in forward mode.
-    """
-
-    def rule(equation: walker.Equation, operands: list[Array]) -> Sequence[Array]:
-        name = equation.primitive.name
-        if name in walker.CALLS:
-            return walker.interpret(walker.bodies(equation)[0], operands, rule)
-        results = walker.bind(equation, *operands)
-        for factor in {"mul": operands, "div": operands[:1]}.get(name, ()):
-            results = [jnp.where(factor == 0, 0, results[0])]
-        return results
-
-    traced, shapes = jax.make_jaxpr(pull_back, return_shape=True)(cotangent)
-    leaves = walker.interpret(walker.opened(traced), jax.tree.leaves(cotangent), rule)
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -1,0 +1,108 @@
+"""Derivatives that JAX's own rules get wrong: at an extreme, at a cusp, and on a bound."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxgrad as jg
+from jaxgrad import dist
+from tests.helpers import KEY, assert_grad, assert_near, slow_but
+
+
+def series_system(t, key):
+    x = jax.random.normal(key, (2,))
+    a, c = (x[0] + x[1]) / 2**0.5, 0.1 * (x[0] - x[1]) ** 2
+    return jnp.min(jnp.stack([2 - a + c, 2 + a + c])) < t
+
+
+def four_branches(t, key):
+    x = jax.random.normal(key, (2,))
+    a, c = (x[0] + x[1]) / 2**0.5, 0.1 * (x[0] - x[1]) ** 2
+    gap = x[0] - x[1]
+    return jnp.min(jnp.stack([3 + c - a, 3 + c + a, gap + 7 / 2**0.5, 7 / 2**0.5 - gap])) < t
+
+
+def along_the_diagonal(level, most=np.inf):
+    """The density at 0 of the two curved branches, where the other normal is within `most`."""
+    return (
+        4
+        * integrate.quad(lambda b: stats.norm.pdf(b) * stats.norm.pdf(level + 0.2 * b**2), 0, most)[
+            0
+        ]
+    )
+
+
+@pytest.mark.heavy
+def test_the_derivative_of_a_minimum_does_not_rest_on_rounding(either_backend):
+    est = jg.estimate(jg.Keyed(series_system), 0.0, key=KEY, n=50_000)
+    assert_grad(est, along_the_diagonal(2), within=0.002)
+    slope = jax.jit(jax.grad(jg.expectation(jg.Keyed(series_system), 50_000)))(0.0, KEY)
+    assert_near(slope, est.grad_stderr, along_the_diagonal(2), within=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_nor_does_that_of_the_four_branch_system(either_backend, x64):
+    straight = 2**0.5 * stats.norm.pdf(3.5) * (1 - 2 * stats.norm.sf(3 + 0.2 * 3.5**2))
+    est = jg.estimate(jg.Keyed(four_branches), 0.0, key=KEY, n=400_000)
+    assert_grad(est, along_the_diagonal(3, 3.5) + straight, within=2e-4)
+
+
+def heston(floor, payoff):
+    def path(theta, key):
+        def step(carry, z):
+            log, v = carry
+            held = jnp.maximum(v, floor)
+            shock = jnp.sqrt(held * 0.05)
+            v += 1.5 * (theta[1] - held) * 0.05 + theta[2] * shock * z[1]
+            return (log - held * 0.025 + shock * z[0], v), None
+
+        (log, _), _ = jax.lax.scan(step, (0.0, theta[0]), jax.random.normal(key, (20, 2)))
+        return payoff(log)
+
+    return jg.Keyed(path)
+
+
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+def test_hestons_model_runs_as_textbooks_write_it(mode):
+    def run(floor):
+        model, theta = heston(floor, jnp.square), jnp.array([0.04, 0.04, 0.6])
+        return jg.estimate(model, theta, key=KEY, n=4000, method=jg.IPA(mode), check=False)
+
+    np.testing.assert_allclose(run(0.0).grad, run(1e-20).grad, rtol=1e-3)
+
+
+CUSPS = {
+    "sqrt": lambda x: jnp.sqrt(jnp.maximum(x, 0)) ** 3,
+    "power": lambda x: (jnp.clip(x, 0) ** 0.75) ** 2,
+    "masked": lambda x: jnp.cbrt(x * (x > 0)) ** 4.5,
+}
+
+
+@pytest.mark.parametrize("mode", ["forward", "reverse"])
+@pytest.mark.parametrize("name", slow_but(list(CUSPS), "masked"))
+def test_a_tangent_of_zero_stays_zero_at_a_cusp(name, mode):
+    model = jg.Keyed(lambda m, key: CUSPS[name](m + jax.random.normal(key)), jumps=False)
+    truth = integrate.quad(lambda z: 1.5 * z**0.5 * stats.norm.pdf(z), 0, np.inf)[0]
+    assert_grad(jg.estimate(model, 0.0, key=KEY, n=20_000, method=jg.IPA(mode)), truth, within=0.01)
+
+
+def test_a_tangent_that_is_not_zero_still_fails_there():
+    model = jg.Model(lambda t: {"n": dist.Poisson(2.0)}, lambda t, x: jnp.sqrt(t * (1.0 + x["n"])))
+    with pytest.raises(jg.NonFiniteError):
+        jg.estimate(model, 0.0, key=KEY, n=100)
+
+
+@pytest.mark.slow
+def test_a_threshold_after_a_cusp_keeps_its_level():
+    def above(m, key):
+        z = jax.random.normal(key, (2,))
+        return jnp.sqrt(jnp.maximum(z[0], 0)) + z[1] > m
+
+    def density(z):
+        return stats.norm.pdf(z) * stats.norm.pdf(0.5 - z**0.5)
+
+    truth = -integrate.quad(density, 0, np.inf)[0] - stats.norm.pdf(0.5) / 2
+    assert_grad(jg.estimate(jg.Keyed(above), 0.5, key=KEY, n=20_000), truth, within=0.002)
