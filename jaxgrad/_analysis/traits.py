@@ -1,6 +1,8 @@
 """Plain facts about a step's operations, which decide how it is run."""
 
-from jaxgrad._common.trees import is_traced
+import jax.numpy as jnp
+
+from jaxgrad._common.trees import Array, is_traced
 from jaxgrad._ir import walker
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
@@ -10,6 +12,13 @@ from jaxgrad._model.problem import Problem
 def captures_tracers(problem: Problem) -> bool:
     """Whether the model's functions close over values of an enclosing transformation."""
     return is_traced((problem.trace.consts, problem.recursion.bounds))
+
+
+@remembered
+def captured_reals(problem: Problem) -> list[Array]:
+    """List the traced values that the model closes over, and that could have a derivative."""
+    traced = filter(is_traced, problem.trace.consts)
+    return [x for x in traced if jnp.issubdtype(x.dtype, jnp.inexact)]
 
 
 @remembered

@@ -6,6 +6,7 @@ The library itself computes under JAX's standard rules of promotion, whatever st
 import contextlib
 import contextvars
 import functools
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -16,6 +17,11 @@ Settings = tuple[tuple[Any, Any], ...]  # each of JAX's context managers, and it
 
 _EVERY = tuple({s for s in vars(jax).values() if type(s) is type(jax.numpy_rank_promotion)})
 _STANDARD = (jax.numpy_rank_promotion, "allow"), (jax.numpy_dtype_promotion, "standard")
+_MEANINGFUL = tuple(
+    name
+    for name in jax.config.values
+    if re.search("enable_x64|matmul_precision|prng|threefry|random_seed|gumbel|custom_jvp", name)
+)
 _CALLERS: contextvars.ContextVar[Settings | None] = contextvars.ContextVar("callers", default=None)
 
 
@@ -31,6 +37,11 @@ def applied(settings: Settings) -> Iterator[None]:
             if setting.value != value:
                 stack.enter_context(setting(value))
         yield
+
+
+def meaning() -> tuple[Any, ...]:
+    """Give the values of the settings that can change what a function computes."""
+    return tuple([getattr(jax.config, name) for name in _MEANINGFUL])
 
 
 def callers_modes() -> Settings:

@@ -11,8 +11,8 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, Tree
 
 _CAPTURED = (
-    "jaxgrad estimates derivatives in theta only, but this one is in a value that the model closes "
-    "over. Move that value into theta."
+    "This derivative is in a value that the model closes over, and here jaxgrad estimates "
+    "derivatives in theta only. Move that value into theta."
 )
 
 
@@ -74,12 +74,18 @@ def _refuse_derivative_jvp(reason: str, primals: PyTree, tangents: PyTree) -> tu
     raise NotApplicableError(reason)
 
 
-def with_derivatives(derivatives: Sequence[Array], theta: Array) -> list[Array]:
-    """Tie each array to the next as its derivative, whose leading axis is over `theta`."""
-    tied = [with_unknown_slope(refuse_derivative(derivatives[-1], _CAPTURED), theta)]
+def with_derivatives(
+    derivatives: Sequence[Array], theta: Array, captured: Sequence[Array] = ()
+) -> list[Array]:
+    """Tie each array to the next as its derivative, whose leading axis is over `theta`.
+
+    Args:
+        captured: Other values on which the arrays depend. A derivative in those is refused.
+    """
+    derivatives = refuse_derivative((list(derivatives), list(captured)), _CAPTURED)[0]
+    tied = [with_unknown_slope(derivatives[-1], theta)]
     for array in derivatives[-2::-1]:
-        slope = jnp.moveaxis(tied[0], 0, -1)
-        tied.insert(0, with_slope(refuse_derivative(array, _CAPTURED), slope, theta))
+        tied.insert(0, with_slope(array, jnp.moveaxis(tied[0], 0, -1), theta))
     return tied
 
 

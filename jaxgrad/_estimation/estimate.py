@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxgrad._analysis.fingerprint import fingerprint
+from jaxgrad._analysis.fingerprint import fingerprint, rules_fingerprint
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status, warn
 from jaxgrad._common.settings import lenient
@@ -17,10 +17,12 @@ from jaxgrad._diagnostics import intervals
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._diagnostics.second_line import WORTH_TUNING, gain_of_differences
 from jaxgrad._estimation.choice import efficient_task
+from jaxgrad._estimation.closed_over import run_verb
 from jaxgrad._forms.base import Form
+from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate, Provenance, Recipe, t_interval
-from jaxgrad._running.task import Task, flat_theta, problem_for, sampling_scheme
+from jaxgrad._running.task import Task, flat_theta, sampling_scheme
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method
@@ -84,36 +86,47 @@ def estimate(
     start = checks.whole_number("start", start, least=0, most=checks.MAX_COUNT - n)
     checks.one_of("order", order, (1, 2))
     machine = Machine(mesh, chunk, threads, progress)
-    problem, key_data = problem_for(model, theta, method), checks.key_data(key)
-    live_theta, fixed_theta = flat_theta(problem, theta)
-    scheme = sampling_scheme(sampling, key_data, problem, n)
-    if start % scheme.copies or (start and sampling == "sobol"):
-        raise ValueError("start must be even for antithetic pairs, and 0 for Sobol points.")
-    task = efficient_task(problem, fixed_theta, scheme, method, order, n, machine)
 
-    first, planned, precise = start // scheme.copies, scheme.units(n), True
-    if atol is None and rtol is None:
-        tally = task.tally(first, first + planned)
-    else:
-        tally, planned, precise = _until_precise(task, first, planned, atol, rtol)
-    result = task.result(tally, planned, live_theta)
+    def verb(problem: Problem, theta: PyTree, key_data: Array, method: Method) -> Estimate:
+        live_theta, fixed_theta = flat_theta(problem, theta)
+        scheme = sampling_scheme(sampling, key_data, problem, n)
+        if start % scheme.copies or (start and sampling == "sobol"):
+            raise ValueError("start must be even for antithetic pairs, and 0 for Sobol points.")
+        task = efficient_task(problem, fixed_theta, scheme, method, order, n, machine)
 
-    if not precise and result.status == Status.OK:
-        result = result._replace(status=Status.IMPRECISE)
-        warn(
-            f"The precision asked for was not reached in {result.n:,} replications. Raise n.",
-            UserWarning,
+        first, planned, precise = start // scheme.copies, scheme.units(n), True
+        if atol is None and rtol is None:
+            tally = task.tally(first, first + planned)
+        else:
+            tally, planned, precise = _until_precise(task, first, planned, atol, rtol)
+        result = task.result(tally, planned, live_theta)
+
+        if not precise and result.status == Status.OK:
+            result = result._replace(status=Status.IMPRECISE)
+            warn(
+                f"The precision asked for was not reached in {result.n:,} replications. Raise n.",
+                UserWarning,
+            )
+        if check:
+            warn_if_biased(task, tally)
+            result = result._replace(method=result.method + _advice(task))
+        if (check or atol or rtol) and not task.traced and result.status == Status.OK:
+            result = _unless_distrusted(result, task, tally)
+        step_for = n if task.profile.uses_n else None
+        recipe = Recipe(
+            fingerprint(problem),
+            task.title,
+            sampling,
+            order,
+            real_dtype().name,
+            step_for,
+            rules_fingerprint(problem),
         )
-    if check:
-        warn_if_biased(task, tally)
-        result = result._replace(method=result.method + _advice(task))
-    if (check or atol or rtol) and not task.traced and result.status == Status.OK:
-        result = _unless_distrusted(result, task, tally)
-    step_for = n if task.profile.uses_n else None
-    recipe = Recipe(fingerprint(problem), task.title, sampling, order, real_dtype().name, step_for)
-    options = jax.tree.leaves((method, problem.box if task.profile.takes_steps else None))
-    ranges = ((start, start + result.n),)
-    return result._replace(_origin=Provenance(key_data, fixed_theta, options, recipe, ranges))
+        options = jax.tree.leaves((method, problem.box if task.profile.takes_steps else None))
+        ranges = ((start, start + result.n),)
+        return result._replace(_origin=Provenance(key_data, fixed_theta, options, recipe, ranges))
+
+    return run_verb(verb, model, theta, checks.key_data(key), method)
 
 
 def _advice(task: Task) -> str:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxgrad._analysis.traits import captures_tracers
+from jaxgrad._analysis.traits import captured_reals, captures_tracers
 from jaxgrad._common import checks
 from jaxgrad._common.errors import warn
 from jaxgrad._common.settings import lenient
@@ -16,7 +16,8 @@ from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, real_dtype
 from jaxgrad._diagnostics.static_check import without_a_run
 from jaxgrad._estimation.choice import efficient_task
 from jaxgrad._estimation.estimate import Sampling
-from jaxgrad._forms.base import Form, as_model
+from jaxgrad._forms.base import Form, as_model, problem_of
+from jaxgrad._forms.closure import Closure, is_convertible
 from jaxgrad._forms.simulator import Simulator
 from jaxgrad._ir.ties import with_sound_ties
 from jaxgrad._model.cache import jitted
@@ -43,13 +44,14 @@ def _differentiable(
     derivatives: Callable[[int, Array, OwnTree], Sequence[Array]],
     theta: PyTree,
     extra: PyTree,
-) -> PyTree:
+) -> Array:
+    """Give the flat mean output, with `derivatives(order, flat theta, extra)` as its own."""
     live, fixed = flat_theta(problem, theta)
     if captures_tracers(problem):  # a rule run later would outlive the values that it closes over
-        value = with_derivatives(derivatives(1, fixed, extra), live)[0]
+        value = with_derivatives(derivatives(1, fixed, extra), live, captured_reals(problem))[0]
     else:
         value = on_demand(lenient(derivatives))(live, extra)[0]
-    return problem.outputs.unflatten(value)
+    return value
 
 
 def expectation(
@@ -63,8 +65,8 @@ def expectation(
     """A function `f(theta, key)`: the mean output of `n` replications, for use inside any loss.
 
     `jax.grad` and `jax.hessian` of it give the method's estimates, and it works under `jit` and
-    `vmap`. It warns when it is traced if the method may miss a jump. Under `jit`, a failed
-    replication or a refusal makes the result NaN.
+    `vmap`. So does `jax.grad` in a value that the model closes over. It warns when it is traced if
+    the method may miss a jump. Under `jit`, a failed replication or a refusal makes the result NaN.
 
     >>> from jaxgrad import models
     >>> f = expectation(models.mm1(horizon=10), n=100_000)
@@ -75,8 +77,8 @@ def expectation(
     n, method, machine = checks.whole_number("n", n), as_method(method), Machine(mesh)
     model = as_model(model)
 
-    def mean_output(theta: PyTree, key: Array) -> PyTree:
-        problem = problem_for(model, theta, method)
+    def mean(problem: Problem, theta: PyTree, key_and_method: Packed) -> Array:
+        problem = method._variant(problem)
 
         def derivatives(order: int, flat: Array, extra: Packed) -> Sequence[Array]:
             scheme = sampling_scheme(sampling, extra[0], problem, n)
@@ -88,7 +90,16 @@ def expectation(
                 raise KeyboardInterrupt  # a bare number could not say that it is partial
             return [jnp.asarray(centre, real_dtype()) for centre in task.summary(tally)[0]]
 
-        return _differentiable(problem, derivatives, theta, (checks.key_data(key), method))
+        return _differentiable(problem, derivatives, theta, key_and_method)
+
+    @lenient
+    def mean_output(theta: PyTree, key: Array) -> PyTree:
+        problem, extra = problem_of(model, theta), (checks.key_data(key), method)
+        if is_convertible(problem):
+            return problem.outputs.unflatten(
+                Closure(model, theta).differentiable(mean, theta, extra)
+            )
+        return problem.outputs.unflatten(mean(problem, theta, extra))
 
     return mean_output
 
@@ -113,7 +124,7 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
             resolved = resolve(extra[1], problem, order)
             setting = Setting(np.asarray(_NOMINAL_N, real_dtype()), *problem.box)
             if order:
-                setting = resolved._prepare(problem, flat, setting, None)
+                setting = resolved._prepare(problem, flat, setting, None).inside_bounds(flat)
                 if message := without_a_run(problem, resolved):
                     warn(message)
             objected = raise_objections(setting)
@@ -125,7 +136,7 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
         u = refuse_derivative(
             u.reshape(-1, 1), "A surrogate has a derivative in theta, but none in u."
         )
-        return _differentiable(problem, derivatives, theta, (u, method))
+        return problem.outputs.unflatten(_differentiable(problem, derivatives, theta, (u, method)))
 
     vars(fn)["is_surrogate"] = True
     return Simulator(fn, model, bounds=model.bounds, exact=model.exact, theta=model.theta)

@@ -19,12 +19,13 @@ from jaxgrad._common import checks
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, ArrayLike, Packed, PyTree, is_traced
 from jaxgrad._diagnostics.pipeline import warn_if_biased
+from jaxgrad._estimation.closed_over import run_verb
 from jaxgrad._forms.base import Form
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate
-from jaxgrad._running.task import Task, flat_theta, problem_for
+from jaxgrad._running.task import Task, flat_theta
 from jaxgrad.engine import devices
 from jaxgrad.engine.lanes import lane_by_lane
 from jaxgrad.engine.moments import jackknife
@@ -106,20 +107,18 @@ def _locate(outputs: Array, level: float) -> _Tail:
     return jax.tree.map(lambda x: xp.asarray(x, outputs.dtype), tail)
 
 
-@lenient
 def _measure(
     transform: Transform,
     value: Callable[[Array, _Tail], tuple[Array, Array]],
-    model: Form,
-    theta: PyTree,
     level: float,
-    key: Array,
     n: int,
-    method: Method,
     check: bool,
+    problem: Problem,
+    theta: PyTree,
+    key_data: Array,
+    method: Method,
 ) -> Estimate:
     level, n = checks.fraction("level", level), checks.whole_number("n", n, most=_MOST)
-    problem, key_data = problem_for(model, theta, method), checks.key_data(key)
     if problem.outputs.size != 1:
         raise ValueError(
             f"A risk measure needs one output, but the model has {problem.outputs.size}."
@@ -153,6 +152,7 @@ def _measure(
     return result
 
 
+@lenient
 def quantile(
     model: Form,
     theta: PyTree,
@@ -176,9 +176,11 @@ def quantile(
     def value(outputs: Array, tail: _Tail) -> tuple[Array, Array]:
         return tail.points[0], tail.points[2] - tail.points[0]
 
-    return _measure(_smoothed_indicator, value, model, theta, level, key, n, method, check)
+    verb = functools.partial(_measure, _smoothed_indicator, value, level, n, check)
+    return run_verb(verb, model, theta, checks.key_data(key), method)
 
 
+@lenient
 def cvar(
     model: Form,
     theta: PyTree,
@@ -198,4 +200,5 @@ def cvar(
         excess = (outputs - tail.points[0]).clip(0) / (1 - level)
         return tail.points[0] + excess.mean(), excess.std(ddof=1) / len(outputs) ** 0.5
 
-    return _measure(_excess, value, model, theta, level, key, n, method, check)
+    verb = functools.partial(_measure, _excess, value, level, n, check)
+    return run_verb(verb, model, theta, checks.key_data(key), method)

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrad._common import checks
-from jaxgrad._common.settings import as_the_caller, callers_modes, lenient
+from jaxgrad._common.settings import as_the_caller, callers_modes, lenient, meaning
+from jaxgrad._common.snapshot import Snapshot
 from jaxgrad._common.static_leaves import StaticLeaves, with_static_leaves, without_static_leaves
 from jaxgrad._common.trees import (
     Array,
@@ -38,7 +39,7 @@ class Form(abc.ABC):
     exact: Exact
     theta: OwnTree
     _fields: dict[str, Any]
-    _problems: dict[Any, Problem]
+    _problems: dict[Any, "_Fitted"]
 
     def __init__(self, **fields: Any) -> None:
         checks.pair("bounds", fields["bounds"])
@@ -106,21 +107,16 @@ class Form(abc.ABC):
     def _problem(self, theta: PyTree) -> Problem:
         theta, static_leaves = without_static_leaves(theta)
         layout = checks.parameter_layout(theta)
-        key = (
-            layout,
-            static_leaves,
-            real_dtype(),
-            jax.default_matmul_precision.value,
-            callers_modes(),
-        )
-        if key not in self._problems:
-            self._problems[key] = _fit(self, theta, layout, static_leaves)
-        return self._problems[key]
+        key = layout, static_leaves, meaning(), callers_modes()
+        if key not in self._problems or self._problems[key].is_stale:
+            self._problems.pop(key, None)
+            self._problems[key] = _Fitted(self, theta, static_leaves)
+        return self._problems[key].problem
 
     @lenient
     def _shape_without_theta(self) -> tuple[int, ...]:
         if used := list(self._problems.values()):
-            return self._shape_for(used[-1].per_step)
+            return self._shape_for(used[-1].problem.per_step)
         return self._shape_for(guess_per_step(self._recursion(None, as_the_caller)))
 
     def _shape_for(self, per_step: int) -> tuple[int, ...]:
@@ -136,27 +132,71 @@ def finding_for(jumps: Any) -> Finding:
     return "unless hand-made" if jumps is None else "always" if jumps is True else "never"
 
 
-def _fit(model: Form, theta: PyTree, layout: Layout, static_leaves: StaticLeaves) -> Problem:
-    """A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector."""
+class _Fitted:
+    """A model's problem, and a snapshot of what its functions read when they were traced."""
 
-    def problem(shown: Callable[[OwnTree], OwnTree] | None) -> Problem:
+    def __init__(self, model: Form, theta: PyTree, static_leaves: StaticLeaves) -> None:
+        unread = "exact", "theta"
+        self._read = [x for name, x in model._fields.items() if name not in unread]
+        self._snapshot = Snapshot(self._read)
+        self.problem = fit(model, theta, static_leaves, self._watched)
+
+    @property
+    def is_stale(self) -> bool:
+        return not Snapshot(self._read).matches(self._snapshot)
+
+    def _watched(self, _: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+        """What a function changes by itself, such as a count of its calls, is no news.
+
+        The result is also a new object, for which JAX has no earlier trace.
+        """
+
+        def watched(*arguments: Any) -> Any:
+            result = function(*arguments)
+            self._snapshot = Snapshot(self._read)
+            return result
+
+        return watched
+
+
+def fit(
+    model: Form,
+    theta: PyTree,
+    static_leaves: StaticLeaves,
+    wrap: Callable[[Any, Callable[..., Any]], Callable[..., Any]],
+    parameters: PyTree = None,
+    changes: dict[str, Any] | None = None,
+) -> Problem:
+    """Trace a model at the shapes of theta.
+
+    A list of numbers is a pytree, but a model that does arithmetic on it gets it as a vector.
+
+    Args:
+        theta: The caller's, without its static leaves.
+        static_leaves: Those leaves, which are put back for the model's functions.
+        wrap: From each of the model's functions, and a version of it that takes `theta`, to the
+            function that the problem is to call.
+        parameters: What the results of `wrap` take, if that is not `theta`.
+        changes: Fields of the recursion to replace.
+    """
+    parameters = theta if parameters is None else parameters
+
+    def problem(shown: Callable[[OwnTree], OwnTree]) -> Problem:
         def adapt(function: Any) -> Any:
-            if not callable(called := as_the_caller(function)) or not shown:
+            if not callable(called := as_the_caller(function)):
                 return called
-            return lambda theta, *rest: called(shown(theta), *rest)
+            return wrap(function, lambda theta, *rest: called(shown(theta), *rest))
 
         def at(recursion: Recursion) -> Problem:
-            return dataclasses.replace(recursion, static_leaves=static_leaves).at(layout)
+            fields = {"static_leaves": static_leaves} | (changes or {})
+            return dataclasses.replace(recursion, **fields).at(Layout.of(parameters))
 
-        return model._fitted(theta, adapt, at)
+        return model._fitted(parameters, adapt, at)
 
     try:
-        return problem(
-            functools.partial(with_static_leaves, static_leaves=static_leaves)
-            if static_leaves
-            else None
-        )
+        return problem(functools.partial(with_static_leaves, static_leaves=static_leaves))
     except (TypeError, AttributeError, IndexError) as error:
+        layout = Layout.of(theta)
         if not isinstance(theta, list | tuple) or layout.shapes != ((),) * len(theta):
             error.add_note(
                 f"The model was given a theta of shapes {layout}. Is that what it reads?"

@@ -4,15 +4,17 @@ import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree
 from jaxgrad._forms import loops
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Fit, Form, finding_for
 from jaxgrad._ir import walker
-from jaxgrad._model.problem import Problem, Recursion, plain_errors
+from jaxgrad._model.problem import Original, Problem, Recursion, plain_errors, require_one_precision
 from jaxgrad._transforms.blocks import Block, Reading, sets_derivatives
 from jaxgrad._transforms.keyed_draws import NoiseFunction, endless_loops
+from jaxgrad.engine.splitmix import SEED_UNIFORMS, seed_words
 
 
 class Keyed(Form):
@@ -66,7 +68,7 @@ class Keyed(Form):
     def _shape_without_theta(self) -> tuple[int, ...]:
         if not self._problems:
             raise ValueError("What this model draws is not known yet. Use model.shape_at(theta).")
-        return (list(self._problems.values())[-1].size,)
+        return (list(self._problems.values())[-1].problem.size,)
 
     def _recursion(self, theta: PyTree, adapt: Adapter) -> Recursion:
         return _Readings(self, theta, adapt).function(with_laws=False).in_one_step()
@@ -90,6 +92,7 @@ class _Readings:
             trace, shapes = jax.make_jaxpr(adapt(model.fn), return_shape=True)(
                 loops.abstract(theta), key
             )
+        require_one_precision(trace)
         self.body, self._outputs = walker.opened(trace), jax.tree.structure(shapes)
         self._model, self._theta = model, theta
 
@@ -103,16 +106,25 @@ class _Readings:
         found = endless_loops(block := self._block(with_laws=True))
         return self._function(block, {found[0]: self._model.max_steps}) if found else None
 
+    def _as_written(self, theta: PyTree, u: Array) -> PyTree:
+        key = jax.random.wrap_key_data(jnp.stack(seed_words(u)), impl="threefry2x32")
+        return self._outputs.unflatten(walker.run(self.body, [*jax.tree.leaves(theta), key]))
+
     def _block(self, with_laws: bool) -> Block:
         return Block(self.body, Reading(with_laws, self._model.ignore_stop_gradient))
 
     def _function(self, block: Block, endless: dict) -> loops.Function:
         function, model = NoiseFunction(block, endless), self._model
+        original = Original(self._as_written, SEED_UNIFORMS)
         return loops.Function.traced(
             function,
             self._theta,
             function.sources,
             outputs=self._outputs,
-            fields={"bounds": model.bounds, "finding": finding_for(model.jumps)},
+            fields={
+                "bounds": model.bounds,
+                "finding": finding_for(model.jumps),
+                "original": original,
+            },
             limit=model.max_steps if endless else None,
         )

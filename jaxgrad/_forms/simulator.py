@@ -1,5 +1,6 @@
 """The form for a function of theta and uniforms."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -9,7 +10,7 @@ from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree, real_dtype
 from jaxgrad._forms import loops
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Fit, Form, check_jumps, finding_for
 from jaxgrad._ir import walker
-from jaxgrad._model.problem import Problem, Recursion, plain_errors
+from jaxgrad._model.problem import Original, Problem, Recursion, plain_errors, require_one_precision
 from jaxgrad._transforms.blocks import sets_derivatives
 from jaxgrad._transforms.keyed_draws import Source
 from jaxgrad.dist import Uniform
@@ -85,11 +86,18 @@ class Simulator(Form):
             trace, shapes = jax.make_jaxpr(adapt(self.fn), return_shape=True)(
                 loops.abstract(theta), u
             )
+        require_one_precision(trace)
         may_be_authored = self.jumps is None and sets_derivatives(walker.opened(trace))
         if may_be_authored and loops.has_custom_derivatives(as_written := at(whole)):
             return as_written
-        fields = {"bounds": self.bounds, "finding": whole.finding}
         outputs = jax.tree.structure(shapes)
+
+        def as_its_author_wrote_it(theta: PyTree, u: Array) -> PyTree:
+            operands = [*jax.tree.leaves(theta), u.reshape(source.shape)]
+            return outputs.unflatten(walker.run(walker.opened(trace), operands))
+
+        original = Original(as_its_author_wrote_it, math.prod(source.shape))
+        fields = {"bounds": self.bounds, "finding": whole.finding, "original": original}
         function = loops.Function.of(
             trace, [source], outputs=outputs, fields=fields, keeps_places=True
         )

@@ -89,6 +89,8 @@ class Builder:
                 return [self._custom_derivative(result, inputs, scope) for result in ruled]
         elif name == "stop_gradient" and not is_library:
             return [self._custom_derivative(inputs[0], inputs, scope, detaches=True)]
+        elif skipped := walker.skipped_scan(equation):
+            return self.call(skipped, inputs, scope)
         elif name == "cond":
             return self._branches(inner, inputs, scope)
         elif _changes_nothing(equation, location):

@@ -1,5 +1,6 @@
 """The one way through a jaxpr and those nested in it, on every version of JAX."""
 
+import jax.numpy as jnp
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -49,6 +50,14 @@ def constants(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def uses(jaxpr: Jaxpr, *primitives: str) -> bool:
     return any(equation.primitive.name in primitives for equation in equations(jaxpr))
+
+
+def first_making(jaxpr: Jaxpr, dtype: Any) -> Equation | None:
+    """Find the first equation, at any depth, that has a result of this type."""
+    making = (
+        e for e in equations(jaxpr) for v in e.outvars if getattr(v.aval, "dtype", 0) == dtype
+    )
+    return next(making, None)
 
 
 def bind(equation: Equation, *operands: Any, **changes: Any) -> Sequence[Any]:
@@ -106,3 +115,16 @@ def scan_counts(equation: Equation) -> tuple[int, int]:
 
     carries = unscanned(equation.outvars, body.jaxpr.outvars)
     return unscanned(equation.invars, body.jaxpr.invars) - carries, carries
+
+
+def skipped_scan(equation: Equation) -> Body | None:
+    """Give the jaxpr that a scan of no rounds amounts to, or None for any other equation."""
+    if equation.primitive.name != "scan" or equation.params["length"]:
+        return None
+    consts, carries = scan_counts(equation)
+
+    def skip(*operands: Any) -> list[Any]:
+        stacks = (jnp.zeros(v.aval.shape, v.aval.dtype) for v in equation.outvars[carries:])
+        return [*operands[consts : consts + carries], *stacks]
+
+    return opened(jax.make_jaxpr(skip)(*(v.aval for v in equation.invars)))

@@ -25,8 +25,13 @@ class Drawn(NamedTuple):
 
 def is_staged(entry: Any) -> bool:
     """Whether it is a function that returns a law. Some libraries' laws can be called too."""
-    is_law = any(hasattr(entry, name) for name in ("icdf", "quantile", "log_prob"))
-    return callable(entry) and not is_law and not isinstance(entry, type)
+    return callable(entry) and not is_law(entry) and not isinstance(entry, type)
+
+
+def is_law(x: Any) -> bool:
+    """Whether an object is a distribution, of this library or of another."""
+    has_methods = any(hasattr(x, name) for name in ("icdf", "quantile", "log_prob"))
+    return has_methods and not isinstance(x, type)
 
 
 def law_of(name: str, entry: Any, x: Inputs) -> Distribution:

@@ -24,6 +24,8 @@ from jaxgrad._common.trees import (
     real_dtype,
     static_result,
 )
+from jaxgrad._ir import walker
+from jaxgrad._ir.location import Location, location_of
 from jaxgrad._model.cache import Cache, remembered
 from jaxgrad._model.inputs import Drawn, Inputs, Laws, draw_in_stages, is_staged
 from jaxgrad.dist import Distribution
@@ -50,6 +52,13 @@ class Replay(NamedTuple):
     fault: Exception | None = None  # if the model itself stopped it short
 
 
+class Original(NamedTuple):
+    """A plain function as its author wrote it: of theta, and of a vector of so many uniforms."""
+
+    function: Callable[[OwnTree, Array], PyTree]
+    uniforms: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Recursion:
     """The functions of a `Chain`. The other forms are chains of one step with an empty state."""
@@ -71,6 +80,7 @@ class Recursion:
     places: Places | None = None  # of each input's uniforms, if they are not a row for each step
     size: int | None = None  # the uniforms of a replication, if not those of all its steps
     note: str = ""  # why a function's own loop is not its recursion
+    original: Original | None = None  # if the recursion was made by rewriting one
     variants: Mapping[Variant, Callable[[], "Recursion"]] = dataclasses.field(default_factory=dict)
 
     def at(self, parameters: Layout) -> "Problem":
@@ -111,6 +121,7 @@ class Problem:
         self.shapes: dict[str, tuple[int, ...]] = {}
         with plain_errors(parameters, lambda: list(self.shapes)):
             self.trace = jax.make_jaxpr(self._probe)(self.abstract_theta)
+        require_one_precision(self.trace)
         self.size = recursion.size or self.steps * self.per_step
         if self.size > checks.MAX_COUNT:
             raise ValueError(
@@ -156,10 +167,8 @@ class Problem:
         """Itself, if it has no such variant."""
         if name not in self.recursion.variants:
             return self
-        other = self.recursion.variants[name]()
-        return dataclasses.replace(other, static_leaves=self.recursion.static_leaves).at(
-            self.parameters
-        )
+        kept = {"bounds": self.recursion.bounds, "static_leaves": self.recursion.static_leaves}
+        return dataclasses.replace(self.recursion.variants[name](), **kept).at(self.parameters)
 
     def uniforms(self, streams: Streams, t: ArrayLike) -> Inputs:
         """Those of step `t`, with the lanes last."""
@@ -299,7 +308,8 @@ class Problem:
 
     def derive(self, **changes: Any) -> "Problem":
         """A problem in the same parameters, with some fields of the recursion replaced."""
-        derived = dataclasses.replace(self.recursion, variants={}, **changes).at(self.parameters)
+        changes = {"variants": {}, "original": None} | changes
+        derived = dataclasses.replace(self.recursion, **changes).at(self.parameters)
         derived.core, derived._wrappers = self.core, self._wrappers
         return derived
 
@@ -436,6 +446,15 @@ def plain_errors(parameters: Layout, inputs: Callable[[], list[str]] = list) -> 
             "from run to run. Use jax.numpy in their place: jnp.where, jnp.maximum and so on. "
             "The error above this one shows the line."
         ) from error
+
+
+def require_one_precision(trace: walker.Jaxpr) -> None:
+    """A trace is run again under the caller's setting, which would cut its 64-bit numbers short."""
+    if real_dtype() == np.float32 and (equation := walker.first_making(trace, np.float64)):
+        raise TypeError(
+            f"The model computes in float64 at {location_of(equation, Location()).quoted()}, but "
+            "it is called in float32. Turn on jax_enable_x64 around the whole call instead."
+        )
 
 
 def checked_arrays(who: str, tree: Tree) -> Tree:

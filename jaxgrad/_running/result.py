@@ -42,6 +42,7 @@ class Recipe(NamedTuple):
     order: int
     precision: str
     default_step: int | None  # the n that it was chosen for
+    derivative_rules: str | None = None  # the model's own, or None in an estimate of a past release
 
 
 @dataclasses.dataclass(frozen=True)
@@ -262,6 +263,7 @@ def _joined_ranges(parts: tuple[Estimate, ...]) -> tuple[tuple[int, int], ...]:
             name.replace("_", " ")
             for name in Recipe._fields
             if getattr(origin.recipe, name) != getattr(first.recipe, name)
+            if name != "derivative_rules" or None not in (origin.recipe[-1], first.recipe[-1])
         ] + [
             label
             for name, label in [

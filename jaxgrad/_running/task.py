@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._analysis.traits import captures_tracers
+from jaxgrad._analysis.traits import captured_reals, captures_tracers
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError, Status, log
 from jaxgrad._common.tangents import with_derivatives
@@ -108,6 +108,8 @@ class Task:
         self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
         if self.order:
             self.setting = self.method._prepare(problem, self.theta, self.setting, self.scheme)
+            if not self.profile.takes_steps:
+                self.setting = self.setting.inside_bounds(self.theta)
 
     def require_untraced(self, verb: str) -> None:
         if self.traced:
@@ -202,7 +204,8 @@ class Task:
                 log.warning(f"Interrupted: the estimate holds {done:,} of {asked:,} replications.")
         carriers = None if summary else tally.unstack(self.scheme.pooled(tally.stacked).carriers)[1]
         if tally.is_traced or is_traced(live_theta):
-            centres = with_derivatives([jnp.asarray(c, real_dtype()) for c in centres], live_theta)
+            centres = [jnp.asarray(c, real_dtype()) for c in centres]
+            centres = with_derivatives(centres, live_theta, captured_reals(self.problem))
             carriers = jax.lax.stop_gradient(carriers)
             stderrs = [
                 with_derivatives([jnp.asarray(s, real_dtype())], live_theta)[0] for s in stderrs

@@ -57,6 +57,7 @@ class Occasion(NamedTuple):
     moment: Any  # the time again, if a `Rate` reads it. Theta moves lives, but not its candidates
 
 
+@jax.tree_util.register_pytree_node_class
 class FiredEvent(dict):
     """What `fire` is told: for each clock whether it rang, each input's draw, and the `time`."""
 
@@ -64,6 +65,15 @@ class FiredEvent(dict):
 
     def __missing__(self, name: str) -> Array:
         raise ValueError(f"fire reads event[{name!r}], but the clocks and inputs are {list(self)}.")
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[str, ...]]:
+        return [self.time, *self.values()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], children: Any) -> "FiredEvent":
+        event = cls(zip(names, children[1:], strict=True))
+        event.time = children[0]
+        return event
 
 
 class Transitions:

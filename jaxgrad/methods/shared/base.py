@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.sites import Classification, classify_sites
@@ -176,7 +177,12 @@ def sample(
     method, theta, setting = arguments
     if order == 0:
         return (simulate(problem, theta, streams),)
-    return (method._gradient if order == 1 else method._hessian)(problem, theta, streams, setting)
+    derivatives = method._gradient if order == 1 else method._hessian
+    if setting.inset is None:
+        return derivatives(problem, theta, streams, setting)
+    value, *higher = derivatives(problem, theta + setting.inset, streams, setting)
+    exact = lax.cond(setting.inset.any(), lambda: simulate(problem, theta, streams), lambda: value)
+    return exact, *higher
 
 
 def as_method(method: Any) -> Method:

@@ -24,8 +24,23 @@ class Setting(Record):
     bandwidth: Array | None = (
         None  # multiplies the distance between a level's sides, to test its effect
     )
+    inset: Array | None = None  # from theta to where it is differentiated, if it is on a bound
     objections: dict[str, Array] = dataclasses.field(default_factory=dict)
     """Refusals that depend on values: each message, and whether it applies."""
+
+    def inside_bounds(self, theta: Array) -> "Setting":
+        """Have a theta that lies on a bound differentiated a few floats inside it.
+
+        Only that side exists, but at a tie such as `maximum(theta, 0)` JAX averages the two sides.
+        """
+        limits = self.low, self.high
+        if not is_traced(limits) and not np.isfinite(limits).any():
+            return self
+        xp: Any = jnp if is_traced((theta, limits)) else np
+        size = xp.maximum(xp.abs(theta), xp.minimum(self.high - self.low, 1))
+        distance = xp.minimum(4 * np.finfo(theta.dtype).eps * size, (self.high - self.low) / 2)
+        inset = xp.where(theta == self.low, distance, xp.where(theta == self.high, -distance, 0))
+        return self._replace(inset=inset) if is_traced(inset) or inset.any() else self
 
     def scale_of(self, theta: Array) -> Array:
         if self.scale is not None:
