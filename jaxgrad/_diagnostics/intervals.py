@@ -27,13 +27,16 @@ def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[Array, Array, Arr
     """For each entry: its samples' deviation, or 0 if that is rounding; its mean; its carriers."""
     moments = task.scheme.pooled(tally.moments[order])
     deviation = np.sqrt(moments.squares / max(moments.count, 1))
-    rounding = np.finfo(task.theta.dtype).eps ** 0.5 * np.abs(moments.mean)
+    # Just inside a bound, a few replications meet an event that cannot happen on the bound itself.
+    share = np.finfo(task.theta.dtype).eps ** (0.5 if task.setting.inset is None or not order else 0.2)
+    rounding = share * np.abs(moments.mean)
     return np.where(deviation > rounding, deviation, 0), moments.mean, moments.carriers
 
 
 def unproved(task: Task, tally: Tally) -> Array:
     """The entries that have not varied, though the model does not prove them constant."""
-    flat = _spread(task, tally)[0] == 0
+    deviation, mean, _ = _spread(task, tally)
+    flat = (deviation == 0) & ((mean == 0) | (task.setting.inset is None))
     if task.problem.is_seeded:  # then all that can be seen is a blank
         return flat & ~_spread(task, tally, 0)[0].any() & flat.all()
     key = _constant, jax.tree.structure(task.arguments)

@@ -22,7 +22,14 @@ import numpy as np
 
 from jaxgrad._analysis.sites import Verdict
 from jaxgrad._common.errors import NotApplicableError, log, warn
-from jaxgrad._diagnostics import bandwidth, outputs, second_line, second_opinion, static_check
+from jaxgrad._diagnostics import (
+    as_written,
+    bandwidth,
+    outputs,
+    second_line,
+    second_opinion,
+    static_check,
+)
 from jaxgrad._diagnostics.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
 from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
@@ -93,6 +100,8 @@ class Examination:
     def findings(self) -> Iterator[Finding]:
         """Each stage runs only when its findings are asked for."""
         problem, method, found = self.task.problem, self.task.method, False
+        if message := as_written.mismatch(self.task):
+            yield Finding(message)
         for coverage in method._coverage(problem):
             for finding in self._measure(coverage):
                 found = True

@@ -195,7 +195,10 @@ class _SecondLine:
         assert scheme
         first = int(np.asarray(self.chunk.units)[0])
         count = self.chunk.rows.shape[-1] * (self.machine.mesh.size if self.machine.mesh else 1)
-        arguments = task.method, theta, task.setting
+        setting = task.setting
+        if setting.inset is not None:  # the same structure, so that nothing compiles
+            setting = setting._replace(inset=setting.inset * (theta == self.theta))
+        arguments = task.method, theta, setting
         tally = self.machine.run(task.job, arguments, scheme, first, first + count, self.planned)
         if tally.count < count:
             raise KeyboardInterrupt

@@ -65,6 +65,8 @@ def read(body: Body, operands: Sequence[Value] | None = None, caller: Node | Non
             own = location_of(equation, Location())
             here = equation.source_info.traceback if own.file else line
             location = location_of(equation, outer)
+            if skipped := walker.skipped_scan(equation):
+                return call(skipped, operands, location, here)
             if _draws_in_its_test(equation):
                 return call(_rotated(equation), operands, location, here)
             if _is_opened(equation):

@@ -20,7 +20,8 @@ import numpy as np
 
 from jaxgrad import dist
 from jaxgrad._common.tangents import clamped
-from jaxgrad._common.trees import Array
+from jaxgrad._common.trees import Array, real_dtype, with_leaves
+from jaxgrad._ir import walker
 from jaxgrad._ir.evaluation import constant_of
 from jaxgrad._ir.primitives import row_of
 from jaxgrad._ir.program import Node, Value
@@ -212,12 +213,35 @@ def _gumbel(node: Node) -> Sample:
 
 
 def _bernoulli(node: Node) -> Sample:
-    noise, p = node.inputs
-    key = _own_key(noise, node.outputs[0])
-    if (bits := _latest(noise, "random_bits").outputs[0].size) != node.outputs[0].size:
-        _require(bits == 2 * node.outputs[0].size)  # mode="high", which compares with p - u
-        p = _made_by(p, "sub").inputs[0]
-    return _by_law("bernoulli", node, [key], coin, p)
+    """It compares p with a uniform that lies on a grid, which shows where p is as fine as that."""
+    (noise, p), (result,) = node.inputs, node.outputs
+    key, spacing = _own_key(noise, result), float(jnp.finfo(p.dtype).eps)
+    if (bits := _latest(noise, "random_bits").outputs[0].size) == result.size:
+        if p.dtype.itemsize >= 4:
+            return _by_law("bernoulli", node, [key], coin, p)
+        return _by_law(
+            "bernoulli", node, [key], lambda p: coin(_on_grid(_real(p), spacing, 0.0)), p
+        )
+    _require(bits == 2 * result.size)  # mode="high", whose second uniform refines the first
+    plain = _by_law("bernoulli", node, [key], coin, _made_by(p, "sub").inputs[0])
+
+    def refined(u: Array, second: Array, p: Array) -> Array:
+        return plain.function(u, _on_grid(_real(p), float(jnp.finfo(u.dtype).eps), second))
+
+    return dataclasses.replace(plain, noises=[*plain.noises] * 2, function=refined)
+
+
+def _real(x: Array) -> Array:
+    return jnp.asarray(x, real_dtype())
+
+
+@jax.custom_jvp
+def _on_grid(p: Array, spacing: float, offset: Array) -> Array:
+    """Round p up to a grid, but keep its slope. With a uniform offset, its mean stays p."""
+    return spacing * jnp.ceil(p / spacing - offset)
+
+
+_on_grid.defjvps(lambda tangent, result, *_: jnp.broadcast_to(tangent, result.shape), None, None)
 
 
 def coin(p: Array) -> dist.Distribution:
@@ -227,7 +251,8 @@ def coin(p: Array) -> dist.Distribution:
 
 @jax.custom_jvp
 def _softmax(logits: Array) -> Array:
-    return jax.nn.softmax(logits)
+    """Logits that are all minus infinity give weights that are all 0."""
+    return jnp.where((logits == -jnp.inf).all(-1, keepdims=True), 0, jax.nn.softmax(logits))
 
 
 @_softmax.defjvp
@@ -239,24 +264,43 @@ def _softmax_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def _choosing(weights: Array) -> dist.Distribution:
-    probs = weights / weights.sum(-1, keepdims=True)
+    """Where every weight is 0, as after extinction, JAX's samplers choose the first."""
+    is_first = jnp.arange(weights.shape[-1]) == 0
+    probs = _or_else(weights, is_first.astype(weights.dtype))
+    probs = probs / probs.sum(-1, keepdims=True)
     return dist.Bernoulli(probs[..., 1]) if probs.shape[-1] == 2 else dist.Categorical(probs)
+
+
+@jax.custom_jvp
+def _or_else(weights: Array, others: Array) -> Array:
+    return jnp.where((weights == 0).all(-1, keepdims=True), others, weights)
+
+
+_or_else.defjvps(lambda t, _, w, __: jnp.where((w == 0).all(-1, keepdims=True), 0, t), None)
 
 
 def _categorical(node: Node) -> Sample:
     scores, (axis,) = _made_by(node.inputs[0], "add"), node.params["axes"]
     key, logits = _own_key(scores.inputs[0], node.inputs[0]), scores.inputs[1]
-    weights = _under_a_logarithm(logits)
 
-    def law(given: Array) -> dist.Distribution:
-        given = jnp.moveaxis(jnp.broadcast_to(given, node.inputs[0].shape), axis, -1)
-        return _choosing(given if weights else _softmax(given))
+    def last(x: Array) -> Array:
+        return jnp.moveaxis(jnp.broadcast_to(_real(x), node.inputs[0].shape), axis, -1)
 
-    return _by_law("categorical", node, [key], law, weights or logits)
+    def by_law(weights: Callable[..., Array], *operands: Value) -> Sample:
+        def law(*given: Array) -> dist.Distribution:
+            return _choosing(weights(*map(last, given)))
+
+        return _by_law("categorical", node, [key], law, *operands)
+
+    if weights := _under_a_logarithm(logits):
+        return by_law(lambda weights: weights, weights)
+    if parts := _affine_in_a_logarithm(logits):
+        return by_law(_tempered, *parts)
+    return by_law(_softmax, logits)
 
 
 def _under_a_logarithm(value: Value) -> Value | None:
-    """`p`, if the value is `log(p)` rearranged. A probability of 0 then keeps its slope."""
+    """Find `p`, if the value is `log(p)` rearranged. A probability of 0 then keeps its slope."""
     if not (node := value.node):
         return None
     if node.name == "log":
@@ -264,7 +308,47 @@ def _under_a_logarithm(value: Value) -> Value | None:
     is_move = _is_layout(value) or node.name in ("gather", "dynamic_slice")
     if not (is_move and len(node.outputs) == 1 and (inner := _under_a_logarithm(node.inputs[0]))):
         return None
+    if (filler := node.params.get("fill_value")) is not None:  # for an index out of range
+        fill = functools.partial(walker.bind, node.params["equation"], fill_value=math.exp(filler))
+        return graph.emit(lambda *operands: fill(*operands)[0], inner, *node.inputs[1:])
     return graph.with_inputs(node, [inner, *node.inputs[1:]]).outputs[0]
+
+
+def _affine_in_a_logarithm(value: Value) -> tuple[Value, Value, Value] | None:
+    """Find p, a and b, if the value is `a * log(p) + b`, as with a temperature or a mask."""
+    if p := _under_a_logarithm(value):
+        return p, graph.constant(np.ones(value.shape, value.dtype)), graph.zeros_like(value)
+    if not (node := value.node) or len(node.outputs) > 1:
+        return None
+    places = {"add": (0, 1), "mul": (0, 1), "sub": (0,), "div": (0,)}.get(node.name, ())
+    for place in (0,) if _is_layout(value) else places:
+        is_whole = _is_layout(value) or node.inputs[place].shape == value.shape
+        if is_whole and (parts := _affine_in_a_logarithm(node.inputs[place])):
+            p, a, b = (
+                graph.with_inputs(node, with_leaves(list(node.inputs), {place: x})).outputs[0]
+                for x in parts
+            )
+            if _is_layout(value):
+                return p, a, b
+            return parts[0], parts[1] if node.name in ("add", "sub") else a, b
+    return None
+
+
+@jax.custom_jvp
+def _tempered(p: Array, a: Array, b: Array) -> Array:
+    return _softmax(a * jnp.log(p) + b)
+
+
+@_tempered.defjvp
+def _tempered_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """At p = 0, the slope of `p ** a` is 0, 1 or infinite. A huge one stands for the last."""
+    (p, a, b), (dp, da, db), probs = primals, tangents, _tempered(*primals)
+    safe = jnp.where(p > 0, p, 1)
+    log_total = jax.nn.logsumexp(a * jnp.log(p) + b, -1, keepdims=True)
+    at_zero = jnp.where(a == 1, jnp.exp(b - log_total), jnp.where(a < 1, 1e15, 0))
+    in_p = jnp.where(p > 0, probs * a / safe, jnp.where(jnp.isfinite(log_total + b), at_zero, 0))
+    slopes = in_p * dp + probs * jnp.where(probs > 0, jnp.log(safe) * da + db, 0)
+    return probs, slopes - probs * slopes.sum(-1, keepdims=True)
 
 
 def _choice(node: Node) -> Sample:
@@ -288,10 +372,9 @@ def _geometric(node: Node) -> Sample:
     noise, log_failure = _made_by(node.inputs[0], "div").inputs
     key = _own_key(noise, node.outputs[0])
 
-    def law(log: Array) -> dist.Distribution:
-        return dist.Geometric(-jnp.expm1(log))
-
-    return _by_law("geometric", node, [key], law, log_failure, shift=-1)
+    minus_p = _made_by(_unmoved(log_failure), "log1p").inputs[0]
+    (minus_p,) = graph.rewired([log_failure], {_unmoved(log_failure): minus_p})
+    return _by_law("geometric", node, [key], lambda x: dist.Geometric(-x), minus_p, shift=-1)
 
 
 def _poisson(node: Node) -> Sample:

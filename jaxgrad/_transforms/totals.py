@@ -7,6 +7,8 @@ example, `(start + total) / 100 - theta` pays `increment / 100` at each step, an
 
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
 from jaxgrad._ir.primitives import row_of
 from jaxgrad._ir.program import Node, Value
 from jaxgrad._transforms import graph
@@ -53,7 +55,7 @@ def affine_totals(
     outputs: Sequence[Value], totals: Collection[Value], last: Collection[Value]
 ) -> set[Value]:
     """The totals in which the outputs are affine, with factors that follow nothing in `last`."""
-    nodes, affine = graph.ordered(outputs), set(totals)
+    nodes, affine = graph.ordered(outputs), set(filter(_adds_exactly, totals))
     while True:
         linear = graph.following(affine, nodes)
         unknown = graph.following({*last, *totals} - affine, nodes)
@@ -63,9 +65,16 @@ def affine_totals(
         affine -= graph.needed(offender.inputs)
 
 
+def _adds_exactly(value: Value) -> bool:
+    """Whether sums of this type may be regrouped. Others wrap round or saturate, in use."""
+    return value.dtype in (np.int32, np.int64, np.float32, np.float64)
+
+
 def _is_affine(node: Node, linear: set[Value], unknown: set[Value]) -> bool:
     if not (places := [place for place, value in enumerate(node.inputs) if value in linear]):
         return True
+    if not all(map(_adds_exactly, node.outputs)):
+        return False
     allowed, jointly = _linear_operands(node)
     terms = allowed if jointly else places[:1]
     factors = (value for place, value in enumerate(node.inputs) if place not in terms)

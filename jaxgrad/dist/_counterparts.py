@@ -85,7 +85,9 @@ _WHOLE: dict[str, Callable[[Any], Distribution]] = {
     **{f"{side}TruncatedDistribution": _truncated for side in ("Left", "Right", "TwoSided")},
     "TruncatedNormal": lambda law: Truncated(Normal(law.loc, law.scale), law.low, law.high),
     "TruncatedCauchy": lambda law: Truncated(Cauchy(law.loc, law.scale), law.low, law.high),
-    # Both take its quantile from TFP, whose derivative in the shapes is off by some percent.
+    # Both take these quantiles from TFP, whose derivative in a shape is off, or not finite.
+    "Gamma": _PARTS["Gamma"],
+    "Chi2": lambda law: Gamma(law.df / 2, rate=0.5),
     "Beta": lambda law: Beta(law.concentration1, law.concentration0),
     "Dirichlet": lambda law: Dirichlet(law.concentration),
     "StudentT": lambda law: StudentT(law.df, law.loc, law.scale),

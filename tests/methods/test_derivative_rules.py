@@ -106,3 +106,46 @@ def test_a_threshold_after_a_cusp_keeps_its_level():
 
     truth = -integrate.quad(density, 0, np.inf)[0] - stats.norm.pdf(0.5) / 2
     assert_grad(jg.estimate(jg.Keyed(above), 0.5, key=KEY, n=20_000), truth, within=0.002)
+
+
+def three(p):
+    return jnp.array([1 - p, p / 2, p / 2])
+
+
+ON_A_BOUND = {
+    "multinomial": (lambda p, k: jax.random.multinomial(k, 10.0, jnp.array([p, 1 - p]))[0], 0, 10),
+    "its other entry": (
+        lambda p, k: jax.random.multinomial(k, 10.0, jnp.array([1 - p, p]))[0],
+        0,
+        -10,
+    ),
+    "poisson": (lambda p, k: jax.random.poisson(k, 10 * jnp.maximum(p, 0)), 0, 10),
+    "relu": (lambda p, k: jax.nn.relu(p) * (1 + jax.random.uniform(k)), 0, 1.5),
+    "a random tie": (lambda p, k: jnp.maximum(p * jax.random.normal(k), 0), 0, 0.398942),
+    "the upper bound": (lambda p, k: 4.0 * jax.random.bernoulli(k, jnp.minimum(p, 1)), 1, 4),
+    "softmax": (
+        lambda p, k: jax.random.categorical(k, jax.nn.log_softmax(jnp.log(three(p)))),
+        0,
+        1.5,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(list(ON_A_BOUND), "poisson", "a random tie"))
+def test_on_a_bound_the_derivative_is_that_of_the_side_that_exists(name):
+    function, p, slope = ON_A_BOUND[name]
+    model = jg.Keyed(function, bounds=(0, 1))
+    est = jg.estimate(model, p, key=KEY, n=20_000)
+    assert_grad(est, slope, within=0.005)
+    assert est.value == function(1.0 * p, KEY)
+    found = jax.jit(jax.grad(jg.expectation(model, 20_000)))(1.0 * p, KEY)
+    assert_near(found, est.grad_stderr, slope, within=0.005)
+
+
+@pytest.mark.parametrize(("temperature", "slope"), [(1.0, 1.5), (0.5, 0.0)])
+def test_a_tempered_probability_of_zero_keeps_its_slope_with_no_bounds(temperature, slope):
+    def choice(theta, key):
+        return jax.random.categorical(key, jnp.log(three(theta[0])) / theta[1] + 2)
+
+    est = jg.estimate(jg.Keyed(choice), jnp.array([0, temperature]), key=KEY, n=100, check=False)
+    assert_grad(est, [slope, 0], within=0)
