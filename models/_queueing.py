@@ -1,5 +1,6 @@
 """A network of queues, as an event model."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,21 @@ from jaxgrad.models._shared import Array, Theta, choose, require_count
 _TIMED = ("waiting", "present", "blocked", "utilisation")
 
 
+class _OverWindow(functools.partial):
+    """A cost rate that takes the warm-up and the end as its first argument."""
+
+
+class _Network(Events):
+    """Tells its cost rate over which hours it is averaged, also after `replace`."""
+
+    def __init__(self, *functions: Any, **options: Any) -> None:
+        if isinstance(rate := options["cost_rate"], _OverWindow):
+            options["cost_rate"] = _OverWindow(
+                rate.func, (options.get("warmup", 0), options["until"])
+            )
+        super().__init__(*functions, **options)
+
+
 def queueing_network(
     network: Callable[[Theta], Mapping[str, Source | Station]],
     until: Any,
@@ -29,8 +45,8 @@ def queueing_network(
 
     The measures `admitted`, `throughput`, `lost`, `balked` and `reneged` are jobs for each unit of
     time, as is `late` if a station has `within`. `waiting` (pre-empted jobs included), `present`
-    and `blocked` are mean numbers of jobs, and `utilisation` is the mean share of the servers on
-    duty that are serving. For the mean waits, use `estimate(...).apply(mean_waits)`. Stations that
+    and `blocked` are mean numbers of jobs, and `utilisation` is the servers' busy hours over their
+    hours on duty. For the mean waits, use `estimate(...).apply(mean_waits)`. Stations that
     block each other for good draw a warning, for the output then depends on `until`.
 
     Args:
@@ -72,14 +88,15 @@ def queueing_network(
         floor, counted = events.fire(plan := plan_at(theta), floor, event)
         return floor, named(plan, counted)
 
-    def cost_rate(theta: Theta, floor: Floor) -> Any:
+    def cost_rate(window: tuple[float, Any], theta: Theta, floor: Floor) -> Any:
         plan, serving = plan_at(theta), floor.count(SERVED)
-        staff = jnp.maximum(jnp.maximum(floor.on_duty(plan), serving.sum(1)), 1)
+        start, end = window[0], window[1](theta) if callable(window[1]) else np.max(window[1])
+        staff = jnp.array([s.mean_servers(start, end) for s in plan.stations.values()])
         timed = (
             floor.waiting + floor.count(PAUSED),
             floor.present,
             floor.count(BLOCKED),
-            serving / jnp.where(plan.is_delay, np.inf, staff)[:, None],
+            serving / jnp.where(staff > 0, staff, np.inf)[:, None],
         )
         return named(plan, dict(zip(_TIMED, timed, strict=True)))
 
@@ -92,12 +109,12 @@ def queueing_network(
     def rotas(theta: Theta) -> list[Array]:
         return [sum(s.spans) for s in plan_at(theta).stations.values() if len(s.spans) > 1]
 
-    return Events(
+    return _Network(
         lambda theta, floor: events.clocks(plan_at(theta), floor),
         init,
         fire,
         until=until,
-        cost_rate=cost_rate,
+        cost_rate=_OverWindow(cost_rate),
         inputs=lambda theta, floor: events.inputs(plan_at(theta), floor),
         alerts=alerts,
         period=options.pop("period", rotas),

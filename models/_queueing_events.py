@@ -78,6 +78,10 @@ def _faults(plan: Plan, floor: Floor) -> Iterator[tuple[str, Array]]:
         if outgrown and plan.may_outgrow(name):
             title = f"{name} has more jobs than it can tell apart (raise longest=)"
             yield title, functools.reduce(operator.or_, outgrown)
+    for (name, station), present in zip(plan.stations.items(), floor.present, strict=True):
+        if rules := list(filter(None, plan.by_class(station.balking))):
+            chances = jnp.array([rule(present.sum()) for rule in rules], float)
+            yield f"{name} balks (its probability must not be NaN)", jnp.isnan(chances).any()
     for name, is_unsound in plan.unsound_routes().items():
         yield (
             f"{name} routes (probabilities must be 0 or more, and add up to 1 at most)",

@@ -2,8 +2,12 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
 
 from jaxgrad import Clock, Rate, dist
 from jaxgrad.models._shared import Array, require_count
@@ -66,6 +70,19 @@ class Station:
     within: Any = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.servers, Sequence) and not (
+            self.servers and all(isinstance(s, Sequence) and len(s) == 2 for s in self.servers)
+        ):
+            raise TypeError(
+                "servers must be a number, or a list of shifts such as [(8.0, 2), (16.0, 1)], "
+                f"each a duration and its servers, not {self.servers!r}."
+            )
+        rules = self.balking.values() if isinstance(self.balking, Mapping) else [self.balking]
+        if not all(rule is None or callable(rule) for rule in rules):
+            raise TypeError(
+                "balking must be a function of the number present, such as lambda n: 0.3, or a "
+                f"dict of them by class, not {self.balking!r}."
+            )
         if self.servers != math.inf:
             for count in self.staffing:
                 require_count("The number of servers", count, least=0, most=MOST_PLACES)
@@ -86,6 +103,22 @@ class Station:
         if isinstance(self.servers, Sequence):
             return [span for span, _ in self.servers]
         return [math.inf]
+
+    def mean_servers(self, start: float, end: Any) -> Any:
+        """Give the mean number on duty between two times, or in the long run if there is no end."""
+        if len(self.staffing) == 1:
+            return self.staffing[0]
+        xp: Any = np if all(isinstance(x, numbers.Real) for x in (*self.spans, end)) else jnp
+        spans, counts = xp.array(self.spans, float), np.array(self.staffing)
+        period, starts = spans.sum(), xp.cumsum(spans) - spans
+        if isinstance(end, numbers.Real) and math.isinf(end):
+            return spans @ counts / period
+
+        def hours_until(time: Any) -> Any:
+            rounds = xp.floor(time / period)
+            return (rounds * spans + xp.clip(time - rounds * period - starts, 0, spans)) @ counts
+
+        return (hours_until(end) - hours_until(start)) / (end - start)
 
 
 def targets_of(route: Route) -> list[str]:

@@ -251,6 +251,13 @@ class Plan:
                 f"{initial} jobs start at {name!r}, whose capacity is {station.capacity}. Raise "
                 "that, or lower initial=."
             )
+        for argument in ("service", "patience", "balking"):
+            given = getattr(station, argument)
+            if isinstance(given, Mapping) and (unknown := set(given) - set(self.sources)):
+                raise ValueError(
+                    f"The {argument} of {name!r} names the class {unknown.pop()!r}, but the "
+                    f"sources are {list(self.sources)}."
+                )
         for within in self.by_class(station.within):
             is_law = isinstance(within, Mapping | dist.Distribution | Rate)
             if (

@@ -28,7 +28,9 @@ def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[Array, Array, Arr
     moments = task.scheme.pooled(tally.moments[order])
     deviation = np.sqrt(moments.squares / max(moments.count, 1))
     # Just inside a bound, a few replications meet an event that cannot happen on the bound itself.
-    share = np.finfo(task.theta.dtype).eps ** (0.5 if task.setting.inset is None or not order else 0.2)
+    share = np.finfo(task.theta.dtype).eps ** (
+        0.5 if task.setting.inset is None or not order else 0.2
+    )
     rounding = share * np.abs(moments.mean)
     return np.where(deviation > rounding, deviation, 0), moments.mean, moments.carriers
 
@@ -88,6 +90,27 @@ def _varies_in_the_tails(task: Task, tally: Tally) -> Array:
     return seen.moments[0].mean > 0
 
 
+def _value_may_vary(task: Task, tally: Tally) -> bool:
+    """Whether an output that never varied is likely to be hiding a rare event.
+
+    The signs are a gradient that is made of jump terms, and draws in the tails that differ.
+    """
+    (deviation, mean, _), problem = _spread(task, tally, 0), task.problem
+    flat = (task.scheme.pooled(tally.moments[0]).squares == 0) & (deviation == 0)
+    has_terms = flat.any() and not task.profile.is_pathwise
+    if not (has_terms and (flat := flat & _spread(task, tally)[1].any(0)).any()):
+        return False
+    is_on_an_edge = task.setting.inset is not None or np.isin(task.theta, (0, 1)).any()
+    if np.isin(mean[flat], (0, 1)).any() and not is_on_an_edge:
+        return True
+    if problem.is_seeded:
+        return False
+    job = Job(problem, sample, (0,), order=0)
+    looks = min(_LOOKS, Machine().lanes(job, _LOOKS))
+    seen = Machine(progress=False).run(job, task.arguments, Extreme(task.scheme.key_data), 0, looks)
+    return bool((seen.moments[0].squares > 0)[flat].any())
+
+
 def distrust(task: Task, tally: Tally) -> str | None:
     """Why the intervals cannot be trusted, if that is so."""
     n = int(tally.count) * task.scheme.copies
@@ -112,5 +135,10 @@ def distrust(task: Task, tally: Tally) -> str | None:
         return (
             f"The interval for {names[np.argwhere(unseen)[0, 0]]} cannot be trusted: all {n:,} "
             f"replications gave the same, but rarer draws {give} something else. Raise n."
+        )
+    if _value_may_vary(task, tally):
+        return (
+            f"The interval for the value cannot be trusted: all {n:,} replications gave the same, "
+            "but its gradient shows an event that was too rare to occur. Raise n."
         )
     return None

@@ -73,7 +73,9 @@ def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | N
     """The first finding of a quick examination. Under a trace, only the static check can run."""
     if task.traced:
         return static_check.without_a_run(task.problem, task.method)
-    finding = next(Examination(task, tally, elsewhere=elsewhere).findings(), None)
+    # Each host's own clock ends its stages, so hosts examine alone, and then share what they found.
+    own = next(Examination(task.on_this_host(), tally, elsewhere=elsewhere).findings(), None)
+    finding = task.machine.first_of_all_hosts(own)
     if finding and finding.is_refusal:
         raise NotApplicableError(finding.message)
     return finding.message if finding else None
@@ -100,7 +102,7 @@ class Examination:
     def findings(self) -> Iterator[Finding]:
         """Each stage runs only when its findings are asked for."""
         problem, method, found = self.task.problem, self.task.method, False
-        if message := as_written.mismatch(self.task):
+        if message := self.task.caveat or as_written.mismatch(self.task):
             yield Finding(message)
         for coverage in method._coverage(problem):
             for finding in self._measure(coverage):

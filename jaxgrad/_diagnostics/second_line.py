@@ -40,6 +40,7 @@ _SHARE, _LEAST_SECONDS = 0.05, 0.008  # of the run's time, to screen for
 _FIRST_LANES = 2**14  # to screen, where the model has just been compiled
 _MOST_LANES = 2**17
 _NARROWING = 8
+_EXACT = 1e-6  # of its square: a gradient with less variance has only that of rounding
 _LEAST_CHANGES = 10  # lanes whose value a step changes
 _UNSEEN = 10  # jumps that may be expected in a sample, of which by chance none occurs
 
@@ -93,11 +94,7 @@ class _SecondLine:
     def run(self) -> dict[int, Bias] | None:
         memory = _memory(self.task)
         seconds = max(_SHARE * self.task.seconds, _LEAST_SECONDS)
-        if (
-            memory.theta == self.theta.tobytes()
-            and memory.seconds > seconds
-            and not self.machine.mesh
-        ):
+        if memory.theta == self.theta.tobytes() and memory.seconds > seconds:
             return None  # it has passed at this very theta, and to try again would take too long
         lanes = int(self.tally.count) * self.task.scheme.copies
         lanes = min(lanes if memory.theta else max(lanes, _FIRST_LANES), _MOST_LANES)
@@ -133,6 +130,8 @@ class _SecondLine:
         if np.count_nonzero(changes.any(0)) < _LEAST_CHANGES:
             return 0.0
         own = (move**2 @ self._variances).sum() * self.task.work
+        if own < _EXACT * (seen.slopes**2).mean(-1).sum():
+            return 0.0
         return own / (changes.var(-1).sum() * (len(move) + 1))
 
     @property
@@ -233,9 +232,9 @@ class _SecondLine:
     def _screen(
         self, move: np.ndarray, first: Discrepancy, lanes: int, seconds: float, pace: float
     ) -> Discrepancy:
-        """More chunks, while the time lasts. A mesh's processes must agree, so no clock decides."""
+        """Screen more chunks, while the time lasts."""
         parts, deadline = [first], time.perf_counter() + seconds - 2 * pace
-        while len(parts) * first.lanes < lanes and not self.machine.mesh:
+        while len(parts) * first.lanes < lanes:
             if time.perf_counter() > deadline or not (points := self._fresh(move, (0, 1))):
                 break
             parts.append(Discrepancy.over(points, 1, self.eps))
@@ -259,7 +258,7 @@ class _SecondLine:
                 found = Discrepancy.over(window, length, self.eps)
                 side.append(Discrepancy(*(field / length for field in found)))
             count, lanes = len(parts[0]), len(parts[0]) * parts[0][0].lanes
-            is_late = count >= 16 if self.machine.mesh else time.perf_counter() > deadline
+            is_late = time.perf_counter() > deadline
             is_last = is_late or lanes >= _MOST_LANES
             if is_last or (count & (count - 1) == 0 and lanes >= 256):
                 yield list(map(Discrepancy.pooled, parts))
@@ -283,7 +282,10 @@ class _SecondLine:
             return False
         # A jump term is there in every replication, however rarely the jump itself is crossed.
         has_terms = self.task.method._side_paths(self.task.problem) and sides[0].slopes.any()
-        return not has_terms or min(margin(side, self._extent[output]) for side in sides) > 0
+        if not has_terms:
+            return True
+        extent = self._extent[output]  # which is 0 if the jump lies beyond any draw
+        return extent > 0 and min(margin(side, extent) for side in sides) > 0
 
     @functools.cached_property
     def _extent(self) -> np.ndarray:
@@ -339,7 +341,7 @@ class _SecondLine:
         deadline = time.perf_counter() + 2 * self._patience
         for p in range(min(len(move), MOST_MEASURED)):
             own = np.where(np.arange(len(move)) == p, move, 0)
-            if time.perf_counter() > deadline and not self.machine.mesh:
+            if time.perf_counter() > deadline:
                 break
             if seen := found if len(move) == 1 else self._measured(own, output):
                 only = np.where(np.arange(self.task.problem.outputs.size) == output, 1 / move[p], 0)

@@ -19,6 +19,7 @@ from jaxgrad._common.errors import NonFiniteError, NotApplicableError
 from jaxgrad._common.trees import Array, is_traced, select
 from jaxgrad._diagnostics.intervals import ENOUGH
 from jaxgrad._diagnostics.static_check import doubts
+from jaxgrad._estimation.step_size import shorten_wide_steps
 from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
@@ -33,11 +34,11 @@ from jaxgrad.methods.shared.base import Method
 
 LEAST_N = 2048  # replications, for a pilot to be worth its cost
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # the pilot takes one replication in 32
-_PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
+PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 # The time of a replication by scores in the native kernel, in the units of `Task.work`.
 _SCORES_ON_EVENTS, _SCORES_ON_CHAINS = 1.6, 1.0
 _LEAST_CARRIERS = 5  # for a pilot's variance to count
-_CERTAIN, _DISAGREEMENT = 4.0, 6.0  # standard errors
+_CERTAIN, _DISAGREEMENT = 4.0, 4.5  # standard errors
 
 
 def efficient_task(
@@ -51,6 +52,7 @@ def efficient_task(
 ) -> Task:
     """As `Task`, but the default method turns to `LR` if a pilot finds that more efficient."""
     pairs = Task(problem, theta, scheme, method, order, n, machine)
+    shorten_wide_steps(pairs, PILOT_KEY, n)
     is_open = order == 1 and n >= LEAST_N and not isinstance(scheme, Sobol)
     if not (is_open and pairs.is_default):
         return pairs
@@ -117,7 +119,7 @@ class _Contest(Task):
 
 
 def _remembered_verdict(pairs: Task, problem: Problem, method: Method, n: int) -> Array | bool:
-    scheme = pairs.scheme._replace(key_data=_PILOT_KEY)
+    scheme = pairs.scheme._replace(key_data=PILOT_KEY)
     machine = pairs.machine
 
     def verdict() -> Array | bool:
@@ -162,10 +164,15 @@ def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
 
 
 def squared_error(own: Moments, rival: Moments) -> Array:
-    """That of a pilot's mean, which may have missed a rare term that a rival's mean shows."""
+    """Estimate the squared error of a pilot's mean.
+
+    An entry that is made of rare terms may have met none, and then a rival's mean shows what it has
+    missed. An entry that is clearly not 0 is trusted, for it may be the rival that has missed one.
+    """
     xp: Any = jnp if is_traced((own, rival)) else np
     unexplained = (own.mean - rival.mean) ** 2 - _CERTAIN**2 * rival.stderr**2
-    return xp.maximum(own.stderr**2, xp.where(own.carriers < ENOUGH, unexplained, 0))
+    is_rare = (own.carriers < ENOUGH) & (xp.abs(own.mean) <= _CERTAIN * own.stderr)
+    return xp.maximum(own.stderr**2, xp.where(is_rare, unexplained, 0))
 
 
 def _may_be_at_an_edge(scores: Task) -> Array | bool:

@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common import checks
+from jaxgrad._common.errors import warn
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, ArrayLike, Packed, PyTree, is_traced
+from jaxgrad._common.trees import Array, ArrayLike, Packed, PyTree, is_traced, select
 from jaxgrad._diagnostics.pipeline import warn_if_biased
 from jaxgrad._estimation.closed_over import run_verb
 from jaxgrad._forms.base import Form
@@ -37,12 +38,19 @@ from jaxgrad.methods.shared.batch import simulate
 
 _MOST = 10**8  # replications, for their outputs are all kept
 _FEWEST_BEYOND = 20
+_FEWEST_ON_AN_ATOM = 10  # outputs
+_STAIRCASE = (
+    "The quantile lies on an atom of the output, as that of a count does. So it is a staircase in "
+    "theta, and this gradient is that of the present step, which is often 0. For a measure that "
+    "moves smoothly, use jg.cvar."
+)
 
 
 class _Tail(NamedTuple):
     level: ArrayLike
     points: Array  # q, then one standard error below and above it
     bandwidth: Array
+    is_on_atom: Array  # whether q itself has a positive probability
     tie: Array  # outputs this close to a point lie on it
     tie_weights: Array  # the share of each point's atom that belongs to the tail
 
@@ -52,8 +60,11 @@ Transform = Callable[[_Tail, Array], tuple[Array, Array]]
 
 
 def _smoothed_indicator(tail: _Tail, y: Array) -> tuple[Array, Array]:
+    """On an atom, the quantile moves only as that atom does, whatever happens to its mass."""
     z = jnp.clip((y - tail.points) / tail.bandwidth, -1, 1)
-    return (3 * z - z**3) / 4 - 0.5 + tail.level, 0.75 * (1 - z**2) / tail.bandwidth
+    smoothed = (3 * z - z**3) / 4 - 0.5 + tail.level, 0.75 * (1 - z**2) / tail.bandwidth
+    is_on = jnp.full(3, jnp.abs(y - tail.points[0]) <= tail.tie, y.dtype)
+    return select(tail.is_on_atom, (is_on * (y - tail.points[0]), is_on), smoothed)
 
 
 def _excess(tail: _Tail, y: Array) -> tuple[Array, Array]:
@@ -102,8 +113,11 @@ def _locate(outputs: Array, level: float) -> _Tail:
     above = (outputs[:, None] > points + tie).mean(0)
     on = (abs(outputs[:, None] - points) <= tie).mean(0)
     weights = xp.clip((1 - level - above) / xp.maximum(on, 1 / n), 0, 1)
-    bandwidth = xp.where(right - left > tie, (right - left) / 2, 1e3 * tie)  # else q is an atom
-    tail = _Tail(level, points, bandwidth, tie, weights)
+    bandwidth = xp.maximum((right - left) / 2, tie)
+    # Rounding makes ties too, but then the next floats are as crowded.
+    near = (abs(outputs - q) <= 64 * tie).mean()
+    is_on_atom = (n * on[0] >= _FEWEST_ON_AN_ATOM) & (on[0] > near / 2)
+    tail = _Tail(level, points, bandwidth, is_on_atom, tie, weights)
     return jax.tree.map(lambda x: xp.asarray(x, outputs.dtype), tail)
 
 
@@ -147,6 +161,10 @@ def _measure(
     centre, centre_stderr = value(outputs, tail)
     summary = [centre[None], slopes[:, :1]], [centre_stderr[None], stderr]
     result = task.result(tally, units, live, summary)
+    if transform is _smoothed_indicator and not task.traced and tail.is_on_atom:
+        result = result._replace(method=f"{result.method}; the quantile lies on an atom")
+        if check and tail.bandwidth > tail.tie and not task.profile.is_pathwise:
+            warn(_STAIRCASE, UserWarning)
     if check:
         warn_if_biased(task)
     return result
@@ -167,6 +185,7 @@ def quantile(
 
     The gradient is `-dF(q) / f(q)`, both smoothed by a kernel that narrows as n grows. Its error
     falls as `n ** (-1/3)` in general. It runs `2 n` replications, and keeps n outputs in memory.
+    A quantile on an atom, such as a count's, has the gradient of that atom's position.
 
     Args:
         level: The probability that the output is at most the quantile.

@@ -1,6 +1,7 @@
 """The form for a recursion."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -100,4 +101,5 @@ class Chain(Form):
         ended = endings.ended(
             recursion, adapt(self.stop), final and (lambda theta, state, _: final(theta, state))
         )
-        return dataclasses.replace(ended, variants={"long run": lambda: recursion} if final else {})
+        long_run = functools.partial(endings.long_run, recursion, final)
+        return dataclasses.replace(ended, variants={"long run": long_run} if final else {})

@@ -1,5 +1,7 @@
 """The form for systems that move from event to event in continuous time."""
 
+import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -129,6 +131,11 @@ class Events(Form):
             theta=theta,
         )
 
+    @functools.cached_property
+    def _endless(self) -> "Events":
+        """The model whose long run `steady_state` estimates."""
+        return self.replace(until=math.inf, warmup=0.0)
+
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
         return (SEED_UNIFORMS,)
 
@@ -145,7 +152,14 @@ class Events(Form):
         process = SemiMarkovProcess(
             transitions, until, self.warmup, self.reduce, self.max_events, readings=readings
         )
-        return EventRecursion.of(process, bounds=self.bounds)
+
+        def long_run() -> Recursion:
+            return EventRecursion.of(
+                dataclasses.replace(process, transitions=transitions.long_run())
+            )
+
+        variants = {"long run": long_run} if self.final else {}
+        return EventRecursion.of(process, bounds=self.bounds, variants=variants)
 
 
 def _time(name: str, value: Any, least: float, need: str, barred: float = math.nan) -> float:

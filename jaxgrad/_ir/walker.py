@@ -1,10 +1,10 @@
 """The one way through a jaxpr and those nested in it, on every version of JAX."""
 
-import jax.numpy as jnp
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend import source_info_util
 from jax.extend.core import Literal
 

@@ -10,6 +10,10 @@ from jax import lax
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, Layout, OwnTree, Packed, PyTree, real_dtype, select
+from jaxgrad._ir import walker
+from jaxgrad._ir.builder import Builder, placeholder
+from jaxgrad._ir.evaluation import constant_of
+from jaxgrad._ir.program import Scope
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Recursion, checked_arrays, checked_step, draw_medians
 
@@ -108,3 +112,32 @@ def added(first: PyTree, second: PyTree) -> PyTree:
             "the model's functions return like shapes, or dicts with keys of their own."
         )
     return jax.tree.map(lambda a, b: jnp.asarray(a, real_dtype()) + b, first, second)
+
+
+def long_run(plain: Recursion, final: Callable[[OwnTree, OwnTree], PyTree]) -> Recursion:
+    """Pay `final` at every step, for the outputs that have no cost of their own there."""
+
+    def step(theta: PyTree, state: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+        paid = may_be_paid(lambda *own: plain.step(*own)[1], theta, state, x)
+        following, cost = checked_step(plain.step(theta, state, x), state)
+        return following, added(cost, unless_paid(final(theta, following), paid))
+
+    return dataclasses.replace(plain, step=step)
+
+
+def may_be_paid(costs: Callable[..., PyTree], *arguments: PyTree) -> OwnTree:
+    """Tell for each leaf of a function's result whether it is anything but a constant 0."""
+    trace, shapes = jax.make_jaxpr(costs, return_shape=True)(*arguments)
+    builder = Builder(list(map(placeholder, trace.in_avals)))
+    values = builder.call(walker.opened(trace), builder.program.inputs, Scope(is_literal=True))
+    flags = [number is None or bool(number.any()) for number in map(constant_of, values)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), flags)
+
+
+def unless_paid(final: PyTree, paid: OwnTree) -> PyTree:
+    """Zero the leaves of a final cost that `may_be_paid` has flagged. Dicts are matched by key."""
+    if not (jax.tree.leaves(final) and jax.tree.leaves(paid)):
+        return final
+    if isinstance(final, dict) and isinstance(paid, dict):
+        return {key: unless_paid(cost, paid.get(key)) for key, cost in final.items()}
+    return jax.tree.map(lambda cost, flag: jnp.zeros_like(cost) if flag else cost, final, paid)

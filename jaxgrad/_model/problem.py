@@ -50,6 +50,7 @@ class Replay(NamedTuple):
 
     steps: int
     fault: Exception | None = None  # if the model itself stopped it short
+    caveat: str = ""  # a warning that applies to every replication like it
 
 
 class Original(NamedTuple):
@@ -147,16 +148,17 @@ class Problem:
         """One replication. Where the horizon is fixed, there is nothing to run it for."""
         return Replay(self.steps)
 
-    def rehearse(self, theta: Array, scheme: Independent) -> None:
-        """Run the first replication by itself, and raise its fault.
+    def rehearse(self, theta: Array, scheme: Independent) -> str:
+        """Run the first replication by itself, raise its fault, and return its caveat.
 
         One that never ends is found out in a moment, where a chunk of them takes minutes. The first
         that passes tells `work` how long a run is. Later ones do not, or they might compile again.
         """
-        steps, fault = self.replay(theta, scheme, 0)
+        steps, fault, caveat = self.replay(theta, scheme, 0)
         if fault:
             raise fault
         self._rehearsed_steps = self._rehearsed_steps or steps
+        return caveat
 
     def alerting(self) -> "Problem | None":
         """The problem whose outputs say what the model's author wants warned of, by name."""

@@ -1,8 +1,10 @@
 """Whether a run has arrived, judged by values that did not steer it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from jaxgrad._common.errors import Status
+from jaxgrad._common.errors import NonFiniteError, Status
 from jaxgrad._common.trees import Array, Layout, in_float64
 from jaxgrad._optimisation import line_integral
 from jaxgrad._optimisation.selection import Selector
@@ -65,3 +67,35 @@ def status(
     if better[2:].any():
         return Status.STALLED if np.array_equal(end, start) else Status.MOVING
     return Status.STALLED if is_flat else Status.OK
+
+
+def still_descends(
+    selector: Selector,
+    report: Callable[[Array], Estimate],
+    at_end: Estimate,
+    end: Array,
+    start: Array,
+    scale: Array,
+) -> bool:
+    """Whether the gradient clearly points downhill both at the end and a step further on.
+
+    A gradient that is not 0 proves little by itself: the end may be a kink, or next to the optimum.
+
+    Args:
+        report: Estimates the objective and its gradient at a theta.
+    """
+
+    def descent(estimate: Estimate, step: Array) -> float:
+        slope, stderr = in_float64(estimate.grad), in_float64(estimate.grad_stderr)
+        return float(-selector.sign * slope @ step - _SURE * np.sqrt(stderr**2 @ step**2))
+
+    way = np.nan_to_num(-selector.sign * in_float64(at_end.grad)) * scale**2
+    way *= _PROBES[0] / (np.abs(way / scale).max() or 1)
+    (further,) = selector.project((end + way).astype(end.dtype)[None])
+    if not descent(at_end, further - end) > 0:
+        return False
+    try:
+        gain = descent(report(further), further - end)
+        return gain > 0 and gain > _WORTH * abs(float(report(start).value - at_end.value))
+    except (NonFiniteError, ValueError):  # the step has left the model's domain
+        return False

@@ -25,6 +25,7 @@ from jaxgrad.methods.shared.setting import Setting
 
 # Constraints enter through an augmented Lagrangian, in units of relative distance to the boundary.
 _PENALTY, _ASCENT, _FORGETTING = 10.0, 0.3, 0.05
+_MOST_WAITS = 16  # steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Iterate(Record):
     norms: Array  # running squared norms of the gradients of the objective and each constraint
     failed: Array
     adaptation: relative_adam.StepAdaptation | None = None  # of the default optimiser
+    tracked: tuple[Array, Array] | None = None  # a theta, and the running mean output there
 
     def __setstate__(self, stored: dict[str, object]) -> None:
         """A release has pickled `adaptation` under another name."""
@@ -85,8 +87,9 @@ def first_iterate(problem: Problem, descent: Descent, theta: Array) -> Iterate:
         feasible.coupled(problem, descent.projection, theta)
     )
     norms = jnp.zeros(len(none) + 1)
+    tracked = None if descent.goal.is_linear(problem) else (theta, jnp.zeros(problem.outputs.size))
     return Iterate(
-        jnp.int32(0), theta, state, theta, none, none, norms, jnp.bool_(False), adaptation
+        jnp.int32(0), theta, state, theta, none, none, norms, jnp.bool_(False), adaptation, tracked
     )
 
 
@@ -107,10 +110,16 @@ def _step(
     inside = jnp.clip(theta, low + schedule.inset * scale, high - schedule.inset * scale)
     setting = method._prepare(problem, inside, setting, scheme)
 
-    def evaluate(theta: Array) -> tuple[Array, Array]:
+    if not rates.takes_steps and (inset := setting.inside_bounds(inside).inset) is not None:
+        inside += inset
+
+    def batch(theta: Array) -> list[Array]:
         sampler, arguments = functools.partial(sample, problem, 1), (method, theta, setting)
         tally = chunks.tally(sampler, descent.width, descent.mesh, arguments, scheme, 0, descent.n)
-        return descent.goal.linearised(problem, theta, *(m.mean for m in tally.moments))
+        return [moments.mean for moments in tally.moments]
+
+    def evaluate(theta: Array) -> tuple[Array, Array]:
+        return descent.goal.linearised(problem, theta, *batch(theta))
 
     def on_these_uniforms(trial: PyTree) -> Array:
         """The objective, for an optimiser that searches along a line."""
@@ -118,7 +127,12 @@ def _step(
         values, slopes = evaluate(jnp.clip(lax.stop_gradient(flat), low, high))
         return schedule.sign * with_slope(values[0], slopes[:, 0], flat)
 
-    values, slopes = evaluate(inside)
+    if now.tracked:
+        values, slopes, now = _about_the_running_mean(
+            problem, descent.goal, now, inside, *batch(inside)
+        )
+    else:
+        values, slopes = evaluate(inside)
     gradient = schedule.sign * slopes[:, 0]
     if descent.goal.constraint:
         pull, now = _constrain(now, values[1:], slopes * scale[:, None])
@@ -154,6 +168,29 @@ def _step(
     return now._replace(
         step=now.step + 1, theta=moved, optimizer=state, average=average, failed=~sound
     )
+
+
+def _about_the_running_mean(
+    problem: Problem, goal: Goal, now: Iterate, theta: Array, mean: Array, slope: Array
+) -> tuple[Array, Array, Iterate]:
+    """Linearise the goal about a running mean of the output, in place of one batch's mean.
+
+    A function of a noisy mean has a biased gradient. So earlier batches count too, once the slope
+    has carried them to this theta (Chen, Sun and Yin, 2021).
+    """
+    assert now.tracked
+    (before, earlier), weight = now.tracked, (now.step + 1.0) ** -0.5
+
+    def is_sound(mean: Array) -> Array:
+        return jnp.isfinite(goal.flat(problem, theta, mean)).all()
+
+    carried = earlier + dot(theta - before, slope)
+    running = (1 - weight) * jnp.where(is_sound(carried), carried, earlier) + weight * mean
+    values, slopes = goal.linearised(problem, theta, running, slope)
+    # The first few batches may leave a mean where the goal has no value, as a count of 0 does.
+    waits = ~is_sound(running) & jnp.isfinite(running).all() & (now.step < _MOST_WAITS)
+    values, slopes = (jnp.where(waits, 0, x) for x in (values, slopes))
+    return values, slopes, now._replace(tracked=(theta, running))
 
 
 def update_by(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgrad._analysis.dependence import depends_on
 from jaxgrad._common import checks
 from jaxgrad._common.errors import Status
 from jaxgrad._common.static_leaves import without_static_leaves
@@ -132,6 +133,16 @@ class Goal(NamedTuple):
         """The objective, and then the constraints."""
         parts = self._parts(problem, theta, mean)
         return jnp.asarray(Layout.of(parts).flatten(parts))
+
+    def is_linear(self, problem: Problem) -> bool:
+        """Whether it is affine in the mean output, so that a small batch gives it no bias."""
+
+        def weights(mean: Array, theta: Array) -> Array:
+            return jax.jacrev(self.flat, 2)(problem, theta, mean)
+
+        theta = problem.abstract_theta
+        mean = jax.ShapeDtypeStruct((problem.outputs.size,), theta.dtype)
+        return not problem.cache.get((self, "is curved"), lambda: depends_on(weights, mean, theta))
 
     def linearised(
         self, problem: Problem, theta: Array, mean: Array, slope: Array

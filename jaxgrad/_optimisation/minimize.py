@@ -225,6 +225,14 @@ def _reported(
     status = solution.status or convergence.status(
         selector, best, start, scale, in_float64(fresh["objective"].grad), _JUDGING
     )
+    if not (status or driver.goal.constraint or profile(method, problem).takes_steps):
+
+        def report(theta: Array) -> Any:
+            arguments = driver.key_data, method, n, driver.machine, False
+            return driver.goal.report(problem, theta, *arguments)["objective"]
+
+        if convergence.still_descends(selector, report, fresh["objective"], best, start, scale):
+            status = Status.STALLED if np.array_equal(best, start) else Status.MOVING
     return solution._replace(
         theta=problem.whole(to_device(problem.parameters.unflatten(best))), status=status, **fresh
     )

@@ -1,5 +1,7 @@
 """`minimize_sample_average`: a deterministic optimiser on frozen uniforms."""
 
+from typing import Any
+
 import numpy as np
 from jax.sharding import Mesh
 
@@ -8,15 +10,21 @@ from jaxgrad._common.errors import Status, log, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._forms.base import Bounds, Form, problem_of
+from jaxgrad._optimisation import convergence, relative_adam
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
+from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import Machine
-from jaxgrad._running.result import to_device
+from jaxgrad._running.result import Estimate, to_device
 from jaxgrad._running.task import Task, flat_theta
 from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.ipa import IPA
 
 _RESTARTS = 3  # each rescales the parameters, which may have changed by orders of magnitude
+_STALLED = (
+    "The line search of L-BFGS failed, though the gradient still points downhill. The frozen mean "
+    "may have jumps, or be too coarse for this precision. Use minimize, or turn on jax_enable_x64."
+)
 
 
 @lenient
@@ -63,6 +71,7 @@ def minimize_sample_average(
 
     def evaluate(theta: Array) -> tuple[float, np.ndarray]:
         task.theta = np.clip(theta.astype(dtype), low, high)
+        task.setting = task.setting._replace(inset=None).inside_bounds(task.theta)
         tally = task.tally(0, n)
         if tally.count < n:
             raise KeyboardInterrupt
@@ -87,6 +96,14 @@ def minimize_sample_average(
             options={"maxiter": steps + 1 - len(path), "ftol": max(np.finfo(dtype).eps, 1e-10)},
         )
 
+    def has_stalled(at_end: Estimate) -> bool:
+        def report(theta: Array) -> Any:
+            return goal.report(problem, theta, key_data, IPA(), n, machine, False)["objective"]
+
+        selector = Selector(problem, goal, None, sign, key_data)
+        scale = relative_adam.scale_at(problem, path[-1], task.setting.scale_of(path[0]))
+        return convergence.still_descends(selector, report, at_end, path[-1], path[0], scale)
+
     fresh: dict = {"objective": None, "constraint": None}
     try:
         for _ in range(_RESTARTS):
@@ -94,6 +111,9 @@ def minimize_sample_average(
                 descend(path[-1])
         status = Status.OK if len(path) <= steps else Status.IMPRECISE
         fresh = goal.report(problem, path[-1], key_data, IPA(), n, machine, check)
+        if not status and has_stalled(fresh["objective"]):
+            status = Status.STALLED
+            warn(_STALLED, UserWarning)
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
         log.warning(f"Interrupted after {len(path) - 1:,} steps.")

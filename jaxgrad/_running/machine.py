@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import math
+import pickle
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax.sharding import Mesh
@@ -20,6 +21,7 @@ from jaxgrad.engine.compiling import Outermost, announced
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.shared.modes import prefers_forward
 
+T = TypeVar("T")
 MAX_WORK = 10**14
 MAX_DERIVATIVES = 10**8
 _MOMENT = 2**24  # uniforms, over all the copies of a path
@@ -91,6 +93,21 @@ class Machine:
                 checked = checks.whole_number(name, getattr(self, name), most=most)
                 object.__setattr__(self, name, checked)
 
+    @property
+    def spans_hosts(self) -> bool:
+        """Whether its runs have collectives, which every process must join in the same order."""
+        return self.mesh is not None and self.mesh.is_multi_process
+
+    def first_of_all_hosts(self, finding: T | None) -> T | None:
+        """Agree with the other processes on the first finding that any of them has made."""
+        if not self.spans_hosts:
+            return finding
+        assert self.mesh
+        own = np.frombuffer(pickle.dumps(finding), np.uint8)
+        length = int(devices.gathered(np.array([len(own)], np.int32), self.mesh).max())
+        rows = devices.gathered(np.pad(own, (0, length - len(own))), self.mesh)
+        return next(filter(None, (pickle.loads(row.tobytes()) for row in rows)), None)
+
     def lanes(self, job: Job, n: int) -> int:
         """The width of a chunk, when `n` replications are shared among the devices."""
         platform = devices.platform(self.mesh)
@@ -100,7 +117,7 @@ class Machine:
     def prepare(self, job: Job, arguments: PyTree, scheme: Independent, planned: int) -> None:
         """Start to compile what `run` will need, and return at once."""
         if not _is_traced(job, arguments, scheme):
-            kernel = self._kernel(job, self._width(job, scheme, planned, False), False)
+            kernel = self._kernel(job, self.width(job, scheme, planned, False), False)
             with announced(self.progress):
                 kernel.prepare(arguments, scheme, *np.zeros(2, np.uint32))
 
@@ -115,7 +132,7 @@ class Machine:
     ) -> Tally:
         """Tally the units from `start` up to `stop`, in chunks that suit `planned` units."""
         traced = _is_traced(job, arguments, scheme)
-        width = self._width(job, scheme, planned or stop - start, traced)
+        width = self.width(job, scheme, planned or stop - start, traced)
         kernel = self._kernel(job, width, traced)
         if traced:
             return kernel(arguments, scheme, start, stop)
@@ -136,8 +153,8 @@ class Machine:
         """Collectives must start in one order on every device, so a mesh gets one."""
         return 1 if self.mesh else self.threads or devices.default_threads()
 
-    def _width(self, job: Job, scheme: Independent, planned: int, traced: bool) -> int:
-        """That of a chunk, in units."""
+    def width(self, job: Job, scheme: Independent, planned: int, traced: bool) -> int:
+        """Choose the number of units in a chunk."""
         n = planned * scheme.copies
         if (work := n * job.problem.work) > MAX_WORK:
             raise ValueError(

@@ -1,5 +1,6 @@
 """One estimation, from checked arguments to an `Estimate`. Every verb is built on it."""
 
+import copy
 import time
 from typing import Any
 
@@ -87,8 +88,7 @@ class Task:
         self.order, self.machine = order, machine
         self.traced = is_traced((theta, scheme, method)) or captures_tracers(problem)
         with announced(machine.progress):
-            if not self.traced:
-                problem.rehearse(theta, scheme)
+            self.caveat = "" if self.traced else problem.rehearse(theta, scheme)
             self._prepare(as_method(method), effort)
         objections = self.setting.objections
         if (
@@ -110,6 +110,16 @@ class Task:
             self.setting = self.method._prepare(problem, self.theta, self.setting, self.scheme)
             if not self.profile.takes_steps:
                 self.setting = self.setting.inside_bounds(self.theta)
+
+    def on_this_host(self) -> "Task":
+        """Give a task whose runs no other process need join, with chunks of the same width."""
+        if not self.machine.spans_hosts:
+            return self
+        planned = self.newest[1] if self.newest else 1024
+        width = self.machine.width(self.job, self.scheme, planned, False) * self.scheme.copies
+        local = copy.copy(self)
+        local.machine = Machine(None, width, 1, self.machine.progress)
+        return local
 
     def require_untraced(self, verb: str) -> None:
         if self.traced:

@@ -50,7 +50,6 @@ def resized(problem: EventProblem, gap: float, horizon: float, warmup: float) ->
         "warmup": gap * warmup,
         "reduce": "mean",
         "max_events": min(max(64 * round(horizon + warmup), 10**6), checks.MAX_COUNT),
-        "pays_final": False,
         "readings": (),
     }
     return problem.cache.get(tuple(changes.items()), lambda: problem.with_process(**changes))

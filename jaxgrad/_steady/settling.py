@@ -1,5 +1,6 @@
 """A pilot that finds how long a chain takes to forget its start, or that it does not."""
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxgrad.methods.shared.batch import Batch
 
 RUNS = 32
 _FIRST = 16
+_SHARE, _LEAST_FOLLOWED = 8, 2**23  # it follows an eighth of the budget, or so many steps of it
 _MEMORIES = 8  # autocorrelation times that a stretch must span
 
 
@@ -55,33 +57,66 @@ def _stretch(
     return lane_by_lane(runs, (_NUMBERS, state))
 
 
-def settle(problem: Problem, theta: Array, scheme: Independent, longest: int) -> Settling:
+class _Stretch(NamedTuple):
+    """The costs of the runs over some steps."""
+
+    start: int
+    stop: int
+    means: np.ndarray  # (outputs, runs)
+    variance: np.ndarray  # of single costs
+    rounding: np.ndarray  # of the means
+
+    def agrees_with(self, earlier: "_Stretch", standard_errors: float) -> bool:
+        change = self.means - earlier.means
+        noise = standard_errors * change.std(1, ddof=1) / RUNS**0.5
+        return bool((abs(change.mean(1)) <= noise + self.variance**0.5 / 100 + self.rounding).all())
+
+    def forgets_within(self, steps: float) -> bool:
+        """Whether the autocorrelation time is at most so many steps, by the spread of the means."""
+        most = self.variance * steps / (self.stop - self.start) + self.rounding**2
+        return bool((self.means.var(1, ddof=1) <= most).all())
+
+
+def settle(problem: Problem, theta: Array, scheme: Independent, budget: int) -> Settling:
     """Follow some runs through stretches that double, until the costs of one look stationary.
 
     They do when its mean agrees with that of the stretch before, and the runs' means vary little
     next to single costs. A drift fails the first test, and a random walk the second. The warm-up is
     then the start of the earlier stretch: at least four autocorrelation times.
+
+    A slow mode, such as a switch that seldom flips, passes both tests until it has moved. So the
+    runs go on for a fair share of the budget, and no later stretch may contradict that one.
     """
+    longest = max(budget // RUNS, 256)
+    patience = min(max(longest // _SHARE, _LEAST_FOLLOWED // RUNS), longest)
     state = jitted(_start, problem)(theta, scheme)
-    centre, before = np.zeros((problem.outputs.size, 1), theta.dtype), None
+    centre, stretches = np.zeros((problem.outputs.size, 1), theta.dtype), list[_Stretch]()
     start, stop = 0, _FIRST
     while True:
         span = np.array([start, stop], np.uint32)
         state, *sums = jitted(_stretch, problem)(theta, scheme, state, span, centre)
         offsets, squares = (np.asarray(total, np.float64) / (stop - start) for total in sums)
         with np.errstate(all="ignore"):
-            means, variance = (
-                centre + offsets,
-                np.maximum(squares.mean(1) - offsets.mean(1) ** 2, 0),
-            )
+            means, variance = centre + offsets, squares.mean(1) - offsets.mean(1) ** 2
             rounding = 16 * np.finfo(theta.dtype).eps * np.abs(means).mean(1)
-            if before is not None and start > _FIRST:
-                change = means - before
-                noise = 3 * change.std(1, ddof=1) / RUNS**0.5 + variance**0.5 / 100 + rounding
-                mixed = means.var(1, ddof=1) <= variance / _MEMORIES + rounding**2
-                if (np.abs(change.mean(1)) <= noise).all() and mixed.all():
-                    return Settling(True, start // 2, means.mean(1), state)
+            stretches.append(_Stretch(start, stop, means, np.maximum(variance, 0), rounding))
+            warmup = _warmup(stretches)
+        if warmup and 2 * stop > patience:
+            return Settling(True, warmup, means.mean(1), state)
         if 2 * stop > longest or not np.isfinite(means).all():
             return Settling(False, stop, means.mean(1), state)
-        centre, before = means.mean(1, keepdims=True).astype(theta.dtype), means
+        centre = means.mean(1, keepdims=True).astype(theta.dtype)
         start, stop = stop, 2 * stop
+
+
+def _warmup(stretches: list[_Stretch]) -> int | None:
+    """Find the first stretch that looks stationary, and that the later ones bear out."""
+    for place, own in list(enumerate(stretches))[2:]:
+        memory, later = (own.stop - own.start) / _MEMORIES, itertools.pairwise(stretches[place:])
+        if (
+            own.agrees_with(stretches[place - 1], 3)
+            and own.forgets_within(memory)
+            and all(b.agrees_with(a, 6) and b.forgets_within(4 * memory) for a, b in later)
+        ):
+            return own.start // 2
+    return None

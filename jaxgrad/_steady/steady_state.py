@@ -27,7 +27,8 @@ from jaxgrad._steady import events, regenerative
 from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
 from jaxgrad._steady.periods import period_of
 from jaxgrad._steady.run_lengths import RunLengths, plan_runs
-from jaxgrad._steady.settling import RUNS, settle
+from jaxgrad._steady.schedules import hidden_schedule
+from jaxgrad._steady.settling import settle
 from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.ipa import IPA
@@ -63,7 +64,8 @@ def steady_state(
 ) -> Estimate:
     """Estimate the long-run cost for each step of a chain, or unit of an event model's time.
 
-    The model's own `horizon` or `until`, `warmup`, `reduce` and `final` play no part. Of a
+    The model's own `horizon` or `until`, `warmup` and `reduce` play no part. An output that only
+    `final` pays gets the long-run mean of `final`, and any other that of its running costs. Of a
     function with a `scan`, it is the output if every round of that were in the steady state.
 
     A pilot, outside the budget, finds the warm-up. If rates or shifts repeat, each run counts
@@ -92,7 +94,8 @@ def steady_state(
     checks.one_of("order", order, (1, 2))
     if design == "regenerative" and warmup is not None:
         raise ValueError("Regenerative cycles need no warm-up. Leave out warmup=.")
-    problem, machine = problem_of(chain, theta), Machine(mesh, progress=progress)
+    endless = chain._endless if isinstance(chain, Events) else chain
+    problem, machine = problem_of(endless, theta), Machine(mesh, progress=progress)
     problem = as_method(method)._variant(problem.variant("long run"))
     if isinstance(chain, Keyed | Simulator) and problem.steps == 1:
         raise TypeError(_NO_LOOP.format(chain))
@@ -107,7 +110,7 @@ def steady_state(
 
     steps, asked = (events.event_by_event(timed), IPA()) if timed else (problem, method)
     Task(steps, flat, scheme, asked, 0, budget, machine).require_untraced("steady_state")
-    settling = settle(steps, flat, scheme, max(budget // RUNS, 256))
+    settling = settle(steps, flat, scheme, budget)
     if warmup is not None:
         warmup = checks.whole_number("warmup", warmup, least=0, most=budget // 2)
     memory = settling.steps if settling.settled else settling.steps // 4
@@ -137,6 +140,8 @@ def steady_state(
             period = period_of(timed, flat, settling.states.state, gap, budget, planned()[0])
             plan, trouble = planned(period.length), period.trouble or trouble
             resized = functools.partial(events.resized, timed, gap)
+            if not (period.length or trouble):
+                trouble = hidden_schedule(timed, flat, scheme, settling.states, gap, plan[-1])
         else:
             plan = plan_runs(budget, power, memory, warmup, stages, 2)
             resized = functools.partial(problem.resized, reduce="mean")

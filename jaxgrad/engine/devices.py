@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.sharding import Mesh
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
 
 
 class _Limits(NamedTuple):
@@ -36,6 +37,19 @@ def platform(mesh: Mesh | None = None) -> str:
         return mesh.devices.flat[0].platform
     device = jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
+
+
+def gathered(row: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """Stack the rows that the processes give, one for each device of a mesh, on every process."""
+    mesh = Mesh(mesh.devices.ravel(), ("devices",))
+    rows = jax.make_array_from_callback(
+        (mesh.size, len(row)), NamedSharding(mesh, jax.P("devices")), lambda _: row[None]
+    )
+    return np.asarray(jax.jit(_identity, out_shardings=NamedSharding(mesh, jax.P()))(rows))
+
+
+def _identity(x: jax.Array) -> jax.Array:
+    return x
 
 
 def chunk_width(needed: int, active: int, stored: int, work: int, platform: str) -> int:

@@ -66,8 +66,20 @@ WORKER = """
     queue, key = jg.models.mm1(horizon=5), jax.random.key(0)
     mesh = jax.make_mesh((jax.device_count(),), ("replications",))
     for _ in range(200):  # collectives that overlap pair up wrongly only now and then
-        est = jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh, check=False)
-    goal = {"objective": lambda theta, time: time + 1 / theta, "check": False}
+        jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh, check=False)
+
+    # The first host is so slow that its search for jumps ends at once, and finds nothing.
+    import time, warnings
+    if rank == "0":
+        time.perf_counter = lambda clock=time.perf_counter: 1000 * clock()
+    rare = jg.Simulator(lambda t, u: t + (u < t / 50), (), jumps=False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        jg.estimate(rare, 0.5, key=key, n=4000, mesh=mesh)
+    print("warned", [str(warning.message) for warning in caught])
+
+    est = jg.estimate(queue, 0.5, key=key, n=5001, mesh=mesh)
+    goal = {"objective": lambda theta, time: time + 1 / theta}
     best = jg.minimize(queue, 0.5, key=key, steps=70, n=7, mesh=mesh, **goal)
     print("result", [float(x) for x in (mesh.size, est.grad, est.grad_stderr, best.theta)])
 """
@@ -93,6 +105,9 @@ def test_two_processes_give_the_answer_of_one(user_environment):
     goal = {"objective": lambda theta, time: time + 1 / theta, "check": False}
     best = jg.minimize(QUEUE, 0.5, key=KEY, steps=70, n=7, **goal)
     assert [worker.returncode for worker in workers] == [0, 0]
+    first, second = (output.partition("warned")[2].splitlines()[0] for output in outputs)
+    assert first == second
+    assert "jumps in theta" in first
     for output in outputs:
         expected = [2, est.grad, est.grad_stderr, best.theta]
         np.testing.assert_allclose(

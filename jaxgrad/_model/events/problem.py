@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgrad._common.trees import Array, Layout, PyTree, static_result
 from jaxgrad._model.cache import jitted, remembered
@@ -23,6 +24,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
 _TYPICAL_EVENTS = 512
+_FEWEST_FLOATS = 4  # among the uniforms that pick a clock
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -97,7 +99,7 @@ class EventProblem(Problem):
         run = jitted(_last_state, self, is_brief=True)(theta, scheme, *divmod(index, scheme.copies))
         events, status = int(run.events), int(run.status)
         if status < FIRST_FAULT:
-            return Replay(events)
+            return Replay(events, caveat=self._too_rare(np.asarray(run.shares)))
         state = reprlib.repr(jax.tree.map(lambda leaf: leaf.tolist(), run.state))
         look = f" See it with jg.history(model, theta, key=key, index={index})."
         fault = ValueError(
@@ -106,6 +108,18 @@ class EventProblem(Problem):
             + (look if scheme.replay_as == "random" else "")
         )
         return Replay(events, fault)
+
+    def _too_rare(self, shares: np.ndarray) -> str:
+        """One uniform picks the memoryless clock that fires, and it cannot resolve a tiny share."""
+        is_lost = (shares > 0) & (shares < _FEWEST_FLOATS * np.finfo(shares.dtype).eps)
+        if not is_lost.any():
+            return ""
+        name = self.process.transitions.title(self.process.memoryless[is_lost][0])
+        return (
+            f"The estimate may be biased: the clock {name!r} has only {shares[is_lost][0]:.1g} of "
+            f"the total rate, which {shares.dtype} cannot resolve, so it fires too rarely or too "
+            "often. Turn on jax_enable_x64."
+        )
 
 
 def process_of(problem: Problem) -> SemiMarkovProcess:
@@ -119,6 +133,6 @@ def _last_state(
 ) -> Run:
     def run() -> Run:
         u = scheme.streams(jnp.uint32(unit)[None], jnp.uint32(copy)[None]).block(0, problem.size)
-        return problem.process.finish(problem.parameters.unflatten(theta), u[:, 0])[0]
+        return problem.process.finish(problem.parameters.unflatten(theta), u[:, 0], watches=True)[0]
 
     return in_one_lane(run)

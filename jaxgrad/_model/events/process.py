@@ -76,7 +76,6 @@ class SemiMarkovProcess:
     reduce: str
     max_events: int
     payout: Callable[[Array], Array] | None = None
-    pays_final: bool = True
     readings: tuple[float, ...] = ()
 
     @property
@@ -123,8 +122,8 @@ class SemiMarkovProcess:
         )
         return self._reset(theta, run, NOTHING, seed, ())
 
-    def finish(self, theta: PyTree, u: Array) -> tuple[Run, Array]:
-        """A run at its end, and its outputs."""
+    def finish(self, theta: PyTree, u: Array, watches: bool = False) -> tuple[Run, Array]:
+        """Give a run at its end, and its outputs. If it `watches`, it keeps its `shares`."""
 
         def goes_on(carry: Packed) -> Array:  # a run that is over idles, and pays nothing
             return most_of_any_lane(carry[0].status == RUNNING)
@@ -138,7 +137,8 @@ class SemiMarkovProcess:
             run, total = lax.while_loop(goes_on, once, first)
             return run, nan_if_faulty(run) * total
 
-        return self.over_stretches(stretch, self.start(theta, u), axis=-1)
+        shares = jnp.zeros(self.memoryless.size) if watches else None
+        return self.over_stretches(stretch, self.start(theta, u)._replace(shares=shares), axis=-1)
 
     def over_stretches(
         self, stretch: Callable[[Tree, Any], tuple[Tree, OwnTree]], carry: Tree, axis: int
@@ -256,6 +256,8 @@ class SemiMarkovProcess:
         if self.memoryless.size:
             peaks = self.rates(theta, run)
             peaks = peaks if held == "none" else stop_gradient(peaks)
+            if run.shares is not None:
+                run = run._replace(shares=jnp.fmax(run.shares, peaks / peaks.sum()))
             seed, wait, mark = self.race(run.seed, peaks, run.used)
             time, lost = later(run.time, wait + run.lost)
             which = self.winner(mark, peaks, self.rates(theta, run, time))
@@ -336,7 +338,7 @@ class SemiMarkovProcess:
         if self.warmup:
             ends &= run.is_counting | transitions.has_stopped(theta, run.state)
             run = run._replace(is_counting=run.is_counting | is_end)
-        if transitions.functions.final and self.pays_final:
+        if transitions.functions.final:
             cost += jnp.where(ends, transitions.final(theta, run.state), 0)
         # The candidates that were thinned out count too, or an endless run might never fail.
         counts = is_running & ~is_end if transitions.varying else is_real

@@ -32,6 +32,7 @@ class Run(NamedTuple):
     at_once: Any  # events since time last moved, if there are lives
     total: Any  # of the costs, if they are all paid at the end
     end: Any = None  # of the present stretch, if the run has several
+    shares: Any = None  # if they are watched: each memoryless clock's largest of the total rate
 
 
 class Event(NamedTuple):

@@ -21,7 +21,7 @@ from jaxgrad._common.trees import (
     real_dtype,
     static_result,
 )
-from jaxgrad._model.endings import added
+from jaxgrad._model.endings import added, may_be_paid, unless_paid
 from jaxgrad._model.events.clock import Clock, Deadline, require_few_clocks
 from jaxgrad._model.events.stacks import like_lives, stacked
 from jaxgrad._model.inputs import Inputs
@@ -116,6 +116,22 @@ class Transitions:
         self.costs = Layout.of(jax.eval_shape(functools.partial(functools.reduce, added), costs))
         if not self.costs.size:
             raise ValueError("The model has no cost. Return one from fire, cost_rate or final.")
+
+    def long_run(self) -> "Transitions":
+        """Turn `final` into a cost rate, for the outputs that have no running cost."""
+        functions, parameters = self.functions, self.chain.parameters
+
+        def running(flat: Array, now: Occasion, x: Inputs) -> PyTree:
+            return self._step(parameters.unflatten(flat), now, x)[1][0][:-1]
+
+        paid = may_be_paid(running, self.chain.abstract_theta, *self.chain.abstract_step)
+
+        def cost_rate(theta: PyTree, state: PyTree) -> PyTree:
+            assert functions.final
+            own = functools.reduce(unless_paid, paid, functions.final(theta, state))
+            return added(functions.cost_rate and functions.cost_rate(theta, state), own)
+
+        return Transitions(functions._replace(cost_rate=cost_rate, final=None), parameters)
 
     def named(self, *kinds: str) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind in kinds]

@@ -223,6 +223,8 @@ class BudgetedRun:
                 f"too many for a budget of {self.budget:,}. Raise it, or use the default method."
             )
         n = math.ceil(math.sqrt(usual / cost) / _STEPS)
+        if not self.driver.goal.is_linear(problem):  # its bias falls as the batches grow
+            n = min(2 * n, runs // cost)
 
         def work() -> Any:
             driver, steps = self.driver, runs // (n * cost)
