@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax, random
-from scipy import stats
+from scipy import special, stats
 
 import jaxgrad as jg
 from jaxgrad import dist, models
@@ -72,10 +72,31 @@ def gene(on, off):
 
 @pytest.mark.slow
 def test_a_slow_mode_is_waited_for_or_not_settled():
-    assert_value(jg.steady_state(gene(1e-2, 2e-2), 5.0, key=KEY, budget=10**7), 25 / 3, within=0.05)
+    slow = gene(1e-4, 2e-4)
+    assert_value(jg.steady_state(slow, 5.0, key=KEY, budget=10**7), 25 / 3, within=0.6)
     with pytest.warns(jg.BiasWarning, match="does not settle"):
-        est = jg.steady_state(gene(1e-4, 2e-4), 5.0, key=KEY, budget=10**7)
-    assert est.status == jg.Status.NOT_SETTLED
+        assert jg.steady_state(slow, 5.0, key=KEY, budget=10**6).status == jg.Status.NOT_SETTLED
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "within"), [(jg.Auto(), 1e-4), (jg.DPA(), 2e-3)])
+def test_failures_that_pause_each_other_keep_their_runs_coupled(method, within):
+    shapes, repairs, scales = np.array([2.0, 0.8]), np.array([3.0, 0.5]), jnp.array([20.0, 5.0])
+
+    def clocks(scales, down):
+        life = dist.Weibull(concentration=shapes, scale=scales)
+        return {"fail": jg.Clock(life, ~down, speed=~down.any()), "fix": jg.Clock(repairs, down)}
+
+    def fire(scales, down, event):
+        return (down | event["fail"]) & ~event["fix"], None
+
+    def exact(scales):
+        return 1 / (1 + (repairs / (scales * special.gamma(1 + 1 / shapes))).sum())
+
+    options = {"until": 1.0, "cost_rate": lambda scales, down: ~down.any()}
+    model = jg.Events(clocks, lambda scales: jnp.zeros(2, bool), fire, **options)
+    est = jg.steady_state(model, scales, key=KEY, budget=2 * 10**6, method=method)
+    assert_grad(est, jax.grad(exact)(scales), within=within)
 
 
 def day_and_night(day, night, **options):
@@ -233,3 +254,9 @@ def test_utilisation_is_busy_hours_over_hours_on_duty(until, hours):
 def test_a_bad_station_is_named(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jg.estimate(desk(**options), 1.0, key=KEY, n=10)
+
+
+def test_numpyros_gamma_has_its_slope_in_the_shape():
+    laws = pytest.importorskip("numpyro.distributions")
+    model = one_input(lambda shape: laws.Gamma(shape, 2.0), lambda shape, x: x > 1)
+    assert_grad(jg.estimate(model, 3.0, key=KEY, n=1000), 0.23185, within=1e-5)

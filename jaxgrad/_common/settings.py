@@ -57,7 +57,7 @@ def lenient(function: F) -> F:
 
     @functools.wraps(function)
     def enter(*positional: Any, **named: Any) -> Any:
-        if jax.config.jax_disable_jit:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             with jax.disable_jit(False):
                 return enter(*positional, **named)
         if all(setting.value == value for setting, value in _STANDARD):

@@ -153,4 +153,4 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
 def _checksum(array: np.ndarray) -> Any:
     if array.dtype.hasobject:
         return array.shape, repr(array.tolist())
-    return array.shape, array.dtype, zlib.crc32(np.ascontiguousarray(array).reshape(-1).view("u1"))
+    return array.shape, array.dtype, zlib.crc32(np.ravel(array).view("u1").data)

@@ -151,15 +151,26 @@ def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
     tallies = [  # the scores go first, for the pairs are still compiling
         t.machine.run(t.job, t.arguments, t.scheme, 0, count, planned) for t in (scores, pairs)
     ]
-    rival, own = (tally.moments[1] for tally in tallies)
+    return are_scores_better(pairs, scores, tallies[0], tallies[1])
+
+
+def are_scores_better(
+    pairs: Task, scores: Task, of_scores: Tally, of_pairs: Tally, handicap: float = 1.0
+) -> Array | bool:
+    """Judge two pilots by variance times work. Scores that seem to have missed something lose.
+
+    Args:
+        handicap: Multiplies the work of the scores' pilot.
+    """
+    rival, own = of_scores.moments[1], of_pairs.moments[1]
     noise, rival_noise = squared_error(own, rival), rival.stderr**2
     work = _SCORES_ON_EVENTS if isinstance(pairs.problem, EventProblem) else _SCORES_ON_CHAINS
-    is_better = work * rival_noise.sum() < pairs.work * noise.sum()
+    is_better = handicap * work * rival_noise.sum() < pairs.work * noise.sum()
 
     is_blind = (rival.carriers < _LEAST_CARRIERS) & (rival_noise < noise)
     gap = (own.mean - rival.mean) ** 2
     disagrees = gap > _DISAGREEMENT**2 * (noise + rival_noise) + 1e-8 * own.mean**2
-    has_failed = (tallies[0].failures + tallies[1].failures > 0) | scores.objected
+    has_failed = (of_scores.failures + of_pairs.failures > 0) | scores.objected
     return is_better & ~((is_blind | disagrees).any() | _may_be_at_an_edge(scores) | has_failed)
 
 

@@ -41,7 +41,7 @@ def shorten_wide_steps(task: Task, key_data: Array, n: int) -> None:
         tally = task.machine.run(task.job, arguments, scheme, 0, count, planned)
         (*_, lower, highest), (*_, stderr) = task.summary(tally)
         step = 0.1 * n**-0.2 * rung * task.setting.scale_of(task.theta)[:, None]
-        rounding = 16 * np.finfo(ladder.dtype).eps * abs(lower).reshape(1, -1) / step
+        rounding = 16 * np.finfo(ladder.dtype).eps * abs(lower.reshape(1, -1)) / step
         return [x.reshape(len(ones), -1) for x in (highest, stderr, rounding)]
 
     with np.errstate(all="ignore"):
@@ -64,7 +64,7 @@ def _longest_that_agrees(
         # A short step may have met no kink or jump, though its variance is the greater.
         growth = np.sqrt(ladder[long] / ladder[shorter])[:, None, None]
         noise = xp.maximum(stderrs[shorter], growth * stderrs[long])
-        allowed = _CERTAIN * noise + tolerance * abs(means[shorter]).max(-1, keepdims=True)
+        allowed = _CERTAIN * noise + tolerance * xp.abs(means[shorter]).max(-1, keepdims=True)
         differs = abs(means[long] - means[shorter]) > allowed + rounding[shorter]
         chosen = xp.where(differs.any((0, 2)), chosen, _LADDER[long] / _MARGIN)
     return chosen

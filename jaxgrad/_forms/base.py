@@ -188,7 +188,7 @@ def fit(
             return wrap(function, lambda theta, *rest: called(shown(theta), *rest))
 
         def at(recursion: Recursion) -> Problem:
-            fields = {"static_leaves": static_leaves} | (changes or {})
+            fields: dict[str, Any] = {"static_leaves": static_leaves} | (changes or {})
             return dataclasses.replace(recursion, **fields).at(Layout.of(parameters))
 
         return model._fitted(parameters, adapt, at)

@@ -200,7 +200,7 @@ def _parts(result: Any) -> tuple[list[Array], list[Callable[..., Any]], Build]:
         if jax.tree_util.treedef_is_leaf(structure):
             return lambda *_: x
         builds = list(map(split, children))
-        return lambda *new: structure.unflatten([build(*new) for build in builds])
+        return lambda *new: jax.tree.unflatten(structure, [build(*new) for build in builds])
 
     return arrays, functions, split(result)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import AbstractMesh, use_abstract_mesh
 
 from jaxgrad._common import checks
 from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree
@@ -13,8 +14,11 @@ from jaxgrad._forms.base import Adapter, Bounds, Exact, Fit, Form, finding_for
 from jaxgrad._ir import walker
 from jaxgrad._model.problem import Original, Problem, Recursion, plain_errors, require_one_precision
 from jaxgrad._transforms.blocks import Block, Reading, sets_derivatives
+from jaxgrad._transforms.key_proof import affordable_rounds
 from jaxgrad._transforms.keyed_draws import NoiseFunction, endless_loops
 from jaxgrad.engine.splitmix import SEED_UNIFORMS, seed_words
+
+_MAX_STEPS = 1_000_000
 
 
 class Keyed(Form):
@@ -29,14 +33,15 @@ class Keyed(Form):
         jumps: True or False, as for `Simulator`.
         ignore_stop_gradient: Whether to differentiate as if `fn` had no `stop_gradient`, for an
             environment that detaches its state.
-        max_steps: A `while_loop` that draws, and needs more rounds than this, is an error.
+        max_steps: A `while_loop` that draws, and needs more rounds than this, is an error. The
+            default is lowered if its rounds fold their number into more than 4 million keys in all.
         bounds, exact, theta: As for `Simulator`.
     """
 
     fn: Callable[[OwnTree, Array], OwnTree]
     jumps: bool | None
     ignore_stop_gradient: bool = False
-    max_steps: int = 1_000_000
+    max_steps: int = _MAX_STEPS
 
     def __init__(
         self,
@@ -44,7 +49,7 @@ class Keyed(Form):
         *,
         jumps: bool | None = None,
         ignore_stop_gradient: bool = False,
-        max_steps: int = 1_000_000,
+        max_steps: int = _MAX_STEPS,
         bounds: Bounds = None,
         exact: Exact = None,
         theta: PyTree = None,
@@ -74,7 +79,8 @@ class Keyed(Form):
         return _Readings(self, theta, adapt).function(with_laws=False).in_one_step()
 
     def _fitted(self, theta: PyTree, adapt: Adapter, at: Fit) -> Problem:
-        readings = _Readings(self, theta, adapt)
+        with use_abstract_mesh(AbstractMesh((), ())):  # or the samplers would record the caller's
+            readings = _Readings(self, theta, adapt)
         if self.jumps is False or (self.jumps is None and sets_derivatives(readings.body)):
             as_written = at(readings.function(with_laws=False).in_one_step())
             if self.jumps is False or loops.has_custom_derivatives(as_written):
@@ -104,11 +110,18 @@ class _Readings:
         if not walker.uses(self.body.jaxpr, "while"):
             return None
         found = endless_loops(block := self._block(with_laws=True))
-        return self._function(block, {found[0]: self._model.max_steps}) if found else None
+        if not found:
+            return None
+        limit = self._model.max_steps
+        if limit == _MAX_STEPS:  # which the user has left as it is
+            limit = int(min(limit, affordable_rounds(block, found[0])))
+        return self._function(block, {found[0]: limit})
 
     def _as_written(self, theta: PyTree, u: Array) -> PyTree:
         key = jax.random.wrap_key_data(jnp.stack(seed_words(u)), impl="threefry2x32")
-        return self._outputs.unflatten(walker.run(self.body, [*jax.tree.leaves(theta), key]))
+        return jax.tree.unflatten(
+            self._outputs, walker.run(self.body, [*jax.tree.leaves(theta), key])
+        )
 
     def _block(self, with_laws: bool) -> Block:
         return Block(self.body, Reading(with_laws, self._model.ignore_stop_gradient))
@@ -126,5 +139,5 @@ class _Readings:
                 "finding": finding_for(model.jumps),
                 "original": original,
             },
-            limit=model.max_steps if endless else None,
+            limit=next(iter(endless.values()), None),
         )

@@ -18,9 +18,10 @@ from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._forms.base import Fit
 from jaxgrad._ir import walker
+from jaxgrad._ir.program import Node
 from jaxgrad._model.open_ended import OpenEndedRecursion
 from jaxgrad._model.problem import Problem, Recursion
-from jaxgrad._transforms import graph, laws, lifting
+from jaxgrad._transforms import graph, laws, lifting, while_loops
 from jaxgrad._transforms.keyed_draws import Source
 from jaxgrad._transforms.recursions import as_recursion, places_of
 from jaxgrad._transforms.rows import Obstacle, every_position
@@ -49,6 +50,7 @@ class Function:
         fields: For each of those recursions.
         keeps_places: Whether each uniform must keep its place in the one source.
         limit: That of its `while` loop, if a scan stands for one.
+        is_bounded: Whether that limit is the length of the noise that the loop reads.
     """
 
     graph: graph.Graph
@@ -57,6 +59,7 @@ class Function:
     fields: dict[str, Any]
     keeps_places: bool = False
     limit: int | None = None
+    is_bounded: bool = False
 
     @classmethod
     def traced(
@@ -92,9 +95,10 @@ class Function:
             return at(dataclasses.replace(plain, note=note, variants=variants))
 
         if not self._loop:
-            return at(whole())
+            bounded = self._with_a_bounded_while()
+            return bounded.fitted(at, whole) if bounded else at(whole())
         has_laws = walker.uses(walker.bodies(self._loop.params["equation"])[0].jaxpr, MARK)
-        if self._loop.params["length"] < (2 if has_laws else _FEWEST_ROUNDS):
+        if self._loop.params["length"] < (2 if has_laws or self.limit else _FEWEST_ROUNDS):
             return unlifted()
         try:
             step = self._lifted
@@ -114,6 +118,38 @@ class Function:
         if plan.by(DISTANT) and _has_levels(other := unlifted()):
             return other
         return lifted
+
+    def _with_a_bounded_while(self) -> "Function | None":
+        """Make a scan of a `while` loop that reads noise drawn before it, a row in each round."""
+        nodes, noise = graph.ordered(self.graph.outputs), self.graph.inputs[-len(self.sources) :]
+        random = graph.following(noise, nodes)
+        loops = [node for node in nodes if node.name == "while" and not node.location.within]
+        if self.limit or self.graph.effects or len(loops) != 1:
+            return None
+        (loop,) = loops
+        consts = random.intersection(loop.inputs[: -len(loop.outputs)])
+        if (rounds := max((size for value in consts for size in value.shape), default=0)) < 2:
+            return None
+
+        def as_a_scan(*operands: Array) -> list[Array]:
+            tests = []
+
+            def rule(node: Node, inputs: list[Array]) -> Sequence[Array]:
+                if node is not loop:
+                    return node.apply(*inputs)
+                scan = functools.partial(while_loops.as_a_scan, loop.params["equation"], rounds)
+                last, found = graph.at_line(loop.params["line"], scan, inputs)
+                tests.append(found)
+                return last
+
+            given = dict(zip(self.graph.inputs, operands, strict=True))
+            return [*graph.run(self.graph.outputs, given, rule=rule), *tests]
+
+        shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in self.graph.inputs)
+        found = Function.of(
+            jax.make_jaxpr(as_a_scan)(*shapes), self.sources, outputs=None, fields={}
+        )
+        return dataclasses.replace(self, graph=found.graph, limit=rounds, is_bounded=True)
 
     @functools.cached_property
     def _loop(self) -> Any:
@@ -153,7 +189,7 @@ class Function:
         if not is_scored:
             variants["scored"] = functools.partial(self._recursion, step, True)
         recursion = dataclasses.replace(recursion, variants=variants)
-        if not self.limit:
+        if not self.limit or self.is_bounded:
             return recursion
         return OpenEndedRecursion.of(
             recursion,

@@ -94,7 +94,7 @@ class Simulator(Form):
 
         def as_its_author_wrote_it(theta: PyTree, u: Array) -> PyTree:
             operands = [*jax.tree.leaves(theta), u.reshape(source.shape)]
-            return outputs.unflatten(walker.run(walker.opened(trace), operands))
+            return jax.tree.unflatten(outputs, walker.run(walker.opened(trace), operands))
 
         original = Original(as_its_author_wrote_it, math.prod(source.shape))
         fields = {"bounds": self.bounds, "finding": whole.finding, "original": original}

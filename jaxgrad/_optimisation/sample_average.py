@@ -14,7 +14,7 @@ from jaxgrad._optimisation import convergence, relative_adam
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
 from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import Machine
-from jaxgrad._running.result import Estimate, to_device
+from jaxgrad._running.result import to_device
 from jaxgrad._running.task import Task, flat_theta
 from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
@@ -96,7 +96,7 @@ def minimize_sample_average(
             options={"maxiter": steps + 1 - len(path), "ftol": max(np.finfo(dtype).eps, 1e-10)},
         )
 
-    def has_stalled(at_end: Estimate) -> bool:
+    def has_stalled(at_end: Any) -> bool:
         def report(theta: Array) -> Any:
             return goal.report(problem, theta, key_data, IPA(), n, machine, False)["objective"]
 

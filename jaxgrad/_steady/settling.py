@@ -18,6 +18,7 @@ from jaxgrad.methods.shared.batch import Batch
 RUNS = 32
 _FIRST = 16
 _SHARE, _LEAST_FOLLOWED = 8, 2**23  # it follows an eighth of the budget, or so many steps of it
+_CORRELATED = 0.7  # which independent stretches exceed once in 100,000
 _MEMORIES = 8  # autocorrelation times that a stretch must span
 
 
@@ -71,6 +72,14 @@ class _Stretch(NamedTuple):
         noise = standard_errors * change.std(1, ddof=1) / RUNS**0.5
         return bool((abs(change.mean(1)) <= noise + self.variance**0.5 / 100 + self.rounding).all())
 
+    def remembers(self, earlier: "_Stretch") -> bool:
+        """Whether the runs' means go with those of the stretch before, and not by one run alone."""
+        a, b = (x - x.mean(1, keepdims=True) for x in (self.means, earlier.means))
+        others = np.arange(RUNS) != (a * b).argmax(1)[:, None]
+        a, b = (x[others].reshape(-1, RUNS - 1) for x in (a, b))
+        covariance = (a * b).mean(1) - a.mean(1) * b.mean(1)
+        return bool((covariance > _CORRELATED * a.std(1) * b.std(1) + self.rounding**2).any())
+
     def forgets_within(self, steps: float) -> bool:
         """Whether the autocorrelation time is at most so many steps, by the spread of the means."""
         most = self.variance * steps / (self.stop - self.start) + self.rounding**2
@@ -111,7 +120,9 @@ def settle(problem: Problem, theta: Array, scheme: Independent, budget: int) -> 
 
 def _warmup(stretches: list[_Stretch]) -> int | None:
     """Find the first stretch that looks stationary, and that the later ones bear out."""
-    for place, own in list(enumerate(stretches))[2:]:
+    pairs = enumerate(itertools.pairwise(stretches))
+    first = max((place + 3 for place, (a, b) in pairs if b.remembers(a)), default=2)
+    for place, own in list(enumerate(stretches))[first:]:
         memory, later = (own.stop - own.start) / _MEMORIES, itertools.pairwise(stretches[place:])
         if (
             own.agrees_with(stretches[place - 1], 3)

@@ -25,7 +25,8 @@ from jaxgrad._running.result import Estimate, to_device
 from jaxgrad._running.task import Task, flat_theta
 from jaxgrad._steady import events, regenerative
 from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
-from jaxgrad._steady.periods import period_of
+from jaxgrad._steady.periods import Period, period_of
+from jaxgrad._steady.rival import far_better_scores
 from jaxgrad._steady.run_lengths import RunLengths, plan_runs
 from jaxgrad._steady.schedules import hidden_schedule
 from jaxgrad._steady.settling import settle
@@ -132,21 +133,39 @@ def steady_state(
             task.tally(0, 1)  # plain samples for the second line, as cycles move with theta
     else:
         stages = _STAGES if design == "growing" else 1
-        power = profile(method, problem, order).run_length_power
-        resized: Callable[..., Problem]
-        if timed:  # a longer run does nothing for the noise of a term at its end
-            planned = functools.partial(plan_runs, budget, min(power, 1), memory, warmup, stages, 8)
-            gap = events.mean_gap(settling)
-            period = period_of(timed, flat, settling.states.state, gap, budget, planned()[0])
-            plan, trouble = planned(period.length), period.trouble or trouble
-            resized = functools.partial(events.resized, timed, gap)
-            if not (period.length or trouble):
-                trouble = hidden_schedule(timed, flat, scheme, settling.states, gap, plan[-1])
-        else:
-            plan = plan_runs(budget, power, memory, warmup, stages, 2)
-            resized = functools.partial(problem.resized, reduce="mean")
-        task, result = _replicate(plan, lambda *sizes: task_for(resized(*sizes)))
+        resized: Callable[..., Problem] = functools.partial(problem.resized, reduce="mean")
+        period = Period()
 
+        def plan_for(method: Method) -> list[RunLengths]:
+            power = profile(method, problem, order).run_length_power
+            if timed:  # a longer run does nothing for the noise of a term at its end
+                return plan_runs(budget, min(power, 1), memory, warmup, stages, 8, period.length)
+            return plan_runs(budget, power, memory, warmup, stages, 2)
+
+        if timed:
+            gap = events.mean_gap(settling)
+            period = period_of(timed, flat, settling.states.state, gap, budget, plan_for(method)[0])
+            resized, trouble = (
+                functools.partial(events.resized, timed, gap),
+                period.trouble or trouble,
+            )
+            if not (period.length or trouble):
+                last = plan_for(method)[-1]
+                trouble = hidden_schedule(timed, flat, scheme, settling.states, gap, last)
+
+        def first_stage(method: Method, scheme: Independent) -> tuple[Task, RunLengths]:
+            run = plan_for(method)[0]
+            return task_for(resized(run.horizon, run.warmup), method, scheme), run
+
+        scores = None if trouble or order > 1 else far_better_scores(problem, method, first_stage)
+        chosen = scores or method
+        task, result = _replicate(
+            plan_for(chosen), lambda *sizes: task_for(resized(*sizes), chosen)
+        )
+        if scores:
+            result = result._replace(
+                method=f"Auto: {result.method}, as a pilot found it more efficient"
+            )
     if trouble:
         warn(f"The chain does not settle. {trouble}")
         names = [f"{quantity}_stderr" for quantity in result._quantities]

@@ -10,7 +10,7 @@ from jaxgrad._ir.evaluation import constant_of
 from jaxgrad._ir.location import Location, is_library_function, location_of
 from jaxgrad._ir.program import Node, Value
 from jaxgrad._ir.walker import Body
-from jaxgrad._transforms import graph, samplers
+from jaxgrad._transforms import graph, sampler_modes, samplers
 from jaxgrad._transforms.samplers import Sample
 
 
@@ -41,7 +41,7 @@ class Block:
         caller: Node | None = None,
         banned: set[Any] | None = None,
     ) -> None:
-        self.graph = graph.read(body, caller=caller)
+        self.graph = graph.read(body, caller=caller, substitute=sampler_modes.ordinary)
         self.banned: set[Any] = set() if banned is None else banned
         nodes = graph.ordered(self.roots)
         self._simplified = dict(samplers.plain_uniforms(nodes))

@@ -21,6 +21,7 @@ from jaxgrad._ir.builder import placeholder
 from jaxgrad._ir.location import Location, is_library_function, location_of
 from jaxgrad._ir.program import Node, Scope, Value
 from jaxgrad._ir.walker import Body, Equation
+from jaxgrad._transforms import while_loops
 from jaxgrad.dist._marker import MARK
 
 Redirect = Mapping[Value, Value]
@@ -55,8 +56,19 @@ def zeros_like(value: Value) -> Value:
     return constant(np.zeros(value.shape, value.dtype))
 
 
-def read(body: Body, operands: Sequence[Value] | None = None, caller: Node | None = None) -> Graph:
-    """The graph of a jaxpr. `caller` is the node whose body it is, if any."""
+def read(
+    body: Body,
+    operands: Sequence[Value] | None = None,
+    caller: Node | None = None,
+    substitute: Callable[[Equation], Body | None] = lambda equation: None,
+) -> Graph:
+    """Make the graph of a jaxpr.
+
+    Args:
+        operands: The values that it is applied to. The default is new ones.
+        caller: The node whose body it is, if any.
+        substitute: Gives a jaxpr to read in place of an equation, or None.
+    """
     inputs = [placeholder(v.aval) for v in body.jaxpr.invars] if operands is None else [*operands]
     effects: list[Value] = []
 
@@ -65,10 +77,9 @@ def read(body: Body, operands: Sequence[Value] | None = None, caller: Node | Non
             own = location_of(equation, Location())
             here = equation.source_info.traceback if own.file else line
             location = location_of(equation, outer)
-            if skipped := walker.skipped_scan(equation):
-                return call(skipped, operands, location, here)
-            if _draws_in_its_test(equation):
-                return call(_rotated(equation), operands, location, here)
+            simpler = walker.skipped_scan(equation) or while_loops.simplified(equation, own)
+            if simpler := simpler or substitute(equation):
+                return call(simpler, operands, location, here)
             if _is_opened(equation):
                 return call(walker.bodies(equation)[0], operands, location, here)
             return _operation(equation, operands, location, here, effects)
@@ -90,35 +101,6 @@ def _is_opened(equation: Equation) -> bool:
         return True
     is_known = called_function(equation) in primitives.FUNCTIONS
     return not (is_known or walker.uses(body.jaxpr, "scan", "while"))
-
-
-def _draws_in_its_test(equation: Equation) -> bool:
-    if equation.primitive.name != "while":
-        return False
-    test = walker.opened(equation.params["cond_jaxpr"]).jaxpr
-    is_single = not test.outvars[0].aval.shape  # and not one of several under `vmap`
-    return is_single and any(
-        primitives.row_named(e.primitive.name).is_random for e in walker.equations(test)
-    )
-
-
-def _rotated(equation: Equation) -> Body:
-    """The same loop with its test at the end of its body, and once before it."""
-    split, consts = len(equation.invars) - len(equation.outvars), equation.params["cond_nconsts"]
-
-    def call(name: str, operands: Sequence[Array]) -> list[Array]:
-        return walker.run(walker.opened(equation.params[name]), operands)
-
-    def loop(*operands: Array) -> list[Array]:
-        def tested(carry: Sequence[Array]) -> list[Array]:
-            return [*call("cond_jaxpr", [*operands[:consts], *carry]), *carry]
-
-        def once(carry: list[Array]) -> list[Array]:
-            return tested(call("body_jaxpr", [*operands[consts:split], *carry[1:]]))
-
-        return jax.lax.while_loop(lambda carry: carry[0], once, tested(operands[split:]))[1:]
-
-    return walker.opened(jax.make_jaxpr(loop)(*(v.aval for v in equation.invars)))
 
 
 def called_function(equation: Equation) -> str:

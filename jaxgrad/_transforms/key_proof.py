@@ -39,7 +39,7 @@ from jaxgrad.engine.compiling import compiled_without_optimising
 _DERIVATIONS = "random_split", "random_fold_in"
 _COPIES = "random_wrap", "random_unwrap", "random_clone", "copy", "select_n"
 _FRESH = 0x9E3779B9  # folded into a key that stands for an unknown one below it
-_MOST_KEYS = 10**8
+_MOST_KEYS, _AFFORDABLE_KEYS = 10**8, 2**22
 
 
 class _Static(NamedTuple):
@@ -77,6 +77,17 @@ def prove(block: Block, endless: dict[Node, int]) -> dict[Sample, Sample]:
             twins = _settle(pilot.claims, keys, block.banned)
             if len(block.banned) == count:
                 return {sample: twins.get(sample, sample) for sample in samples}
+
+
+def affordable_rounds(block: Block, loop: Node) -> float:
+    """Count the rounds of a `while` loop for which the proof takes little time and memory."""
+    body = block.inner[loop][1]
+    counts = (
+        node.outputs[0].size * math.prod(each.params["length"] for each in loops)
+        for node, loops in body.nested()
+        if node.name in _DERIVATIONS
+    )
+    return max(_AFFORDABLE_KEYS // max(counts, default=1), 16) if body.steers_its_keys else math.inf
 
 
 def _rounds(block: Block, endless: dict[Node, int]) -> dict[Node, int]:

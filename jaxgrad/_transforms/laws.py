@@ -23,6 +23,7 @@ from jaxgrad._ir.program import Node, Value
 from jaxgrad._transforms import graph, rows
 from jaxgrad._transforms.samplers import NOISES, coin
 from jaxgrad._transforms.step_graph import Input, StepGraph
+from jaxgrad.dist._lifetimes import LogOfUniform
 from jaxgrad.dist._marker import MARK
 
 _MOST_INPUTS = 16  # of a step, for each has code of its own to compile
@@ -174,7 +175,9 @@ def input_laws(step: StepGraph, is_scored: bool) -> tuple[list[InputLaw], dict[V
             make = functools.partial(_rebuilt, mark.params["structure"])
             law = InputLaw(graph.like(mark.outputs[0]), make, mark.inputs[2:])
             redirect[mark.outputs[0]] = law.value
-        elif is_scored and (absorbed := _absorbed(each, readers, taken, step)):
+        elif absorbed := (is_scored and _absorbed(each, readers, taken, step)) or (
+            step.horizon > 1 and _inverted(each, readers, taken)
+        ):
             law, result, stand_in = absorbed
             redirect[result] = stand_in
         laws.append(law)
@@ -199,6 +202,25 @@ def _only_reader(value: Value, readers: Readers, taken: set[Node]) -> Node | Non
     if others or not node or node in taken or len(node.outputs) != 1:
         return None
     return node if node.outputs[0].shape == value.shape else None
+
+
+def _inverted(each: Input, readers: Readers, taken: set[Node]) -> Absorbed | None:
+    """A uniform that is read only through its logarithm becomes that draw, with the same value.
+
+    A threshold that is affine in the draw is then solved for in one step.
+    """
+    u = each.value
+    node = _only_reader(u, readers, taken) if each.source.noise == "uniform" else None
+    if not node or node.outputs[0].dtype != u.dtype:
+        return None
+    drawn, following = graph.like(u), _only_reader(node.outputs[0], readers, taken)
+    if node.name == "log":
+        return InputLaw(drawn, lambda: LogOfUniform().expand(u.shape)), node.outputs[0], drawn
+    is_one_minus = node.name == "sub" and np.all(constant_of(node.inputs[0]) == 1)
+    if following and following.name == ("log" if is_one_minus else node.name == "neg" and "log1p"):
+        law = InputLaw(drawn, lambda: NOISES["exponential"]().expand(u.shape))
+        return law, following.outputs[0], graph.emit(jnp.negative, drawn)
+    return None
 
 
 def _absorbed(each: Input, readers: Readers, taken: set[Node], step: StepGraph) -> Absorbed | None:

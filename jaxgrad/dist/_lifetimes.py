@@ -22,6 +22,7 @@ from jaxgrad._common.trees import (
 from jaxgrad.dist._base import (
     Continuous,
     Decomposition,
+    Distribution,
     Rule,
     WeakDerivative,
     finite,
@@ -330,3 +331,30 @@ class LogNormal(Continuous):
     ) -> dict[str, WeakDerivative]:
         triples = self._normal.weak_derivatives(decomposition)
         return {name: _through(jnp.exp, triple) for name, triple in triples.items()}
+
+
+class LogOfUniform(Continuous):
+    """The law of `log(u)`, which is minus an exponential, and rises with its uniform."""
+
+    def __init__(self) -> None:
+        self._shape: tuple[int, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        return -np.inf, 0.0
+
+    def icdf(self, u: Array) -> Array:
+        return jnp.log(real(u))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        return jnp.exp(jnp.minimum(real(x), 0))
+
+    def log_prob(self, x: Array) -> Array:
+        return jnp.where(x <= 0, x, -np.inf)
+
+    def _expand(self, shape: tuple[int, ...]) -> Distribution:
+        return self._replace(_shape=shape)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax, random
+from scipy import stats
 
 import jaxgrad as jg
 from benchmarks import as_written
@@ -227,3 +228,80 @@ def test_a_chain_that_stops_pays_it_then(level, mean):
     model = walk(lambda t, x: 1.0 + x, stop=lambda t, x: x >= level)
     outputs = jax.vmap(model, (None, 0))(0.5, random.uniform(KEY, (4096, 10, 1)))
     assert_near(outputs.mean(), outputs.std() / 64, mean, within=0.01)
+
+
+def first_passage(at):
+    """The mean number of normal steps to pass 5, and its slope in their drift."""
+    grid = np.linspace(-25, 5, 1500, endpoint=False) + 0.01
+
+    def mean(drift):
+        kernel = 0.02 * stats.norm.pdf(grid - grid[:, None] - drift)
+        rest = np.linalg.solve(np.eye(len(grid)) - kernel, np.ones(len(grid)))
+        return 1 + 0.02 * stats.norm.pdf(grid - drift) @ rest
+
+    return mean(at), (mean(at + 1e-4) - mean(at - 1e-4)) / 2e-4
+
+
+def over_noise(drift, z):
+    def step(carry):
+        return carry[0] + 1, carry[1] + drift + z[carry[0]]
+
+    return lax.while_loop(lambda carry: (carry[1] < 5) & (carry[0] < 200), step, (0, 0.0))[0]
+
+
+def over_keys(drift, key):
+    def step(carry):
+        key, own = jax.random.split(carry[2])
+        return carry[0] + 1, carry[1] + drift + jax.random.normal(own), key
+
+    return lax.while_loop(lambda carry: carry[1] < 5, step, (0, 0.0, key))[0]
+
+
+def over_many_keys(drift, key):
+    def step(carry):
+        keys = jax.random.split(jax.random.fold_in(key, carry[0]), 128)
+        return carry[0] + 1, carry[1] + drift + jax.vmap(jax.random.normal)(keys).sum() / 128**0.5
+
+    return lax.while_loop(lambda carry: carry[1] < 5, step, (0, 0.0))[0]
+
+
+WHILE_LOOPS = {
+    "over noise": jg.Keyed(lambda m, key: over_noise(m, jax.random.normal(key, (200,)))),
+    "over uniforms": jg.Simulator(lambda m, u: over_noise(m, dist.Normal().icdf(u)), 200),
+    "mapped": jg.Keyed(
+        lambda m, key: jax.vmap(over_keys, (None, 0))(m, jax.random.split(key, 3)).mean()
+    ),
+    "many keys": jg.Keyed(over_many_keys),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(list(WHILE_LOOPS), "mapped"))
+def test_other_ways_to_write_a_while_loop_are_lifted(name):
+    est = jg.estimate(WHILE_LOOPS[name], 0.5, key=KEY, n=10_000)
+    errors = [est.value_stderr, est.grad_stderr]
+    assert_near([est.value, est.grad], errors, first_passage(0.5), within=1.5)
+
+
+@pytest.mark.slow
+def test_a_parameter_for_each_round_adds_to_its_own_entry():
+    def path(pushes, key):
+        def step(x, row):
+            x = x / 2 + row[0] + pushes[0] + row[1]
+            return x, x > 1
+
+        return lax.scan(step, 0.0, (pushes, jax.random.normal(key, (40,))))[1].sum()
+
+    def exact(pushes):
+        decay = np.tril(0.5 ** np.abs(np.subtract.outer(np.arange(40), np.arange(40))))
+        means = decay @ (pushes + pushes[0])
+        return jax.scipy.stats.norm.sf(1, means, np.sqrt((decay**2).sum(1))).sum()
+
+    pushes = jnp.linspace(0, 1, 40)
+    est = jg.estimate(jg.Keyed(path), pushes, key=KEY, n=20_000, method=jg.DPA())
+    assert_grad(est, jax.grad(exact)(pushes), within=0.1)
+
+
+def test_a_function_of_a_key_runs_under_the_callers_mesh():
+    with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+        est = jg.estimate(jg.Keyed(lambda m, key: jax.random.normal(key) > m), 0.5, key=KEY, n=1000)
+    assert_grad(est, -stats.norm.pdf(0.5), within=1e-6)

@@ -1,10 +1,13 @@
 """A function that is rewritten keeps its value, and a check says so if it does not."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax, random
+from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad._transforms import samplers, totals
@@ -99,3 +102,22 @@ def test_a_local_change_of_precision_names_its_line():
 
     with pytest.raises(TypeError, match=r"test_faithfulness.py.*jax_enable_x64"):
         jg.estimate(jg.Keyed(mixed), 1.0, key=KEY, n=10)
+
+
+MODES = {
+    "normal": (lambda m, k: random.normal(k, mode="high") > m, -stats.norm.pdf(0.5)),
+    "gumbel": (lambda m, k: random.gumbel(k, mode="high") > m, -stats.gumbel_r.pdf(0.5)),
+    "truncated_normal": (
+        lambda m, k: random.truncated_normal(k, -1.0, 2.0, mode="high") > m,
+        -stats.truncnorm.pdf(0.5, -1, 2),
+    ),
+    "poisson": (lambda m, k: random.poisson(k, 10 * m, method="approximate"), 10),
+}
+
+
+@pytest.mark.parametrize("name", MODES)
+def test_a_samplers_other_modes_are_recognised(name):
+    if not {"mode", "method"} & set(inspect.signature(getattr(random, name)).parameters):
+        pytest.skip("This JAX has only one mode for that sampler.")
+    est = jg.estimate(jg.Keyed(MODES[name][0]), 0.5, key=KEY, n=2000)
+    assert_near(est.grad, est.grad_stderr, MODES[name][1], within=1e-4)

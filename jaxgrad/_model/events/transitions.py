@@ -122,7 +122,8 @@ class Transitions:
         functions, parameters = self.functions, self.chain.parameters
 
         def running(flat: Array, now: Occasion, x: Inputs) -> PyTree:
-            return self._step(parameters.unflatten(flat), now, x)[1][0][:-1]
+            report: Any = self._step(parameters.unflatten(flat), now, x)[1]
+            return report[0][:-1]
 
         paid = may_be_paid(running, self.chain.abstract_theta, *self.chain.abstract_step)
 

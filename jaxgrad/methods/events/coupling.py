@@ -67,7 +67,10 @@ def part(
             name: jnp.where(fork.gives_inputs, side.x[name], drawn[name]) for name in side.x
         }
         own = run._replace(state=side.state, lives=_relengthened(process, lives, fork, side))
-        after, cost = process.fire(theta, own, side.first, x, parent)
+        first_parent = parent
+        if has_second and any(getattr(life, "speed", None) is not None for life in lives.values()):
+            first_parent = select(_pauses(process, theta, side, x), side.first.seed, parent)
+        after, cost = process.fire(theta, own, side.first, x, first_parent)
         after = after._replace(lives=after.lives | _nudged(process, own, after, fork, side))
         if has_second and lives:  # with no lives, the only second event is the end
             which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
@@ -80,6 +83,23 @@ def part(
     sides = jax.tree.map(lambda *both: computed_once(jnp.stack(both)), fork.plus, fork.minus)
     runs, costs = jax.vmap(take)(sides)
     return runs, costs[0] - costs[1]
+
+
+def _pauses(process: SemiMarkovProcess, theta: PyTree, side: Side, x: Inputs) -> Array:
+    """Whether a side's first event pauses the clock of its second.
+
+    That clock then fires later, and sets lives from its own seed. So must the first, or two
+    failures that pause each other would leave the two runs on different random numbers for good.
+    """
+    transitions = process.transitions
+    state = transitions.fire(theta, side.state, side.first.time, side.first.which, x)[0]
+    clocks = transitions.clocks(theta, state)
+    paused = (
+        (transitions.numbers(name) == side.second.which) & clock.active & (clock.speed == 0)
+        for name, clock in clocks.items()
+        if clock.life is not None and clock.speed is not None
+    )
+    return jnp.stack(list(map(jnp.any, paused))).any()
 
 
 def _relengthened(

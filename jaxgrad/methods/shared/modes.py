@@ -10,10 +10,12 @@ from jaxgrad._analysis.sites import classify_sites
 from jaxgrad._analysis.traits import needs_reverse_mode
 from jaxgrad._common.trees import Array, Tree
 from jaxgrad._ir import strong_zeros, walker
+from jaxgrad._ir.sparse_sums import adding_in_place
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
 
 Mode = Literal["auto", "forward", "reverse"]
+_MANY = 32  # parameters, from which a step must not touch them all to read a few
 
 
 def prefers_forward(problem: Problem) -> bool:
@@ -68,6 +70,12 @@ def _reverse(
     columns = jnp.broadcast_to(theta.reshape(len(theta), -1), (len(theta), width))
     value, plain = jax.vjp(function, columns)
     pull_back = strong_zeros.for_reverse_mode(plain) if _may_rest_on_a_cusp(problem) else plain
+    if (
+        len(theta) > _MANY
+        and problem.steps > 1
+        and walker.uses(problem.trace, "gather", "dynamic_slice")
+    ):
+        pull_back = adding_in_place(pull_back)
 
     def against(output: Array) -> Array:
         return pull_back(jnp.broadcast_to(output[:, None], value.shape))[0]
