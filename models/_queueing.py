@@ -11,7 +11,7 @@ import numpy as np
 from jaxgrad import Events
 from jaxgrad.models import _queueing_events as events
 from jaxgrad.models._queueing_floor import BLOCKED, PAUSED, SERVED, Floor
-from jaxgrad.models._queueing_parts import Source, Station
+from jaxgrad.models._queueing_parts import Source, Station, mean_servers
 from jaxgrad.models._queueing_plan import Plan
 from jaxgrad.models._shared import Array, Theta, choose, require_count
 
@@ -91,7 +91,7 @@ def queueing_network(
     def cost_rate(window: tuple[float, Any], theta: Theta, floor: Floor) -> Any:
         plan, serving = plan_at(theta), floor.count(SERVED)
         start, end = window[0], window[1](theta) if callable(window[1]) else np.max(window[1])
-        staff = jnp.array([s.mean_servers(start, end) for s in plan.stations.values()])
+        staff = jnp.array([mean_servers(s, start, end) for s in plan.stations.values()])
         timed = (
             floor.waiting + floor.count(PAUSED),
             floor.present,

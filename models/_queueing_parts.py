@@ -104,21 +104,22 @@ class Station:
             return [span for span, _ in self.servers]
         return [math.inf]
 
-    def mean_servers(self, start: float, end: Any) -> Any:
-        """Give the mean number on duty between two times, or in the long run if there is no end."""
-        if len(self.staffing) == 1:
-            return self.staffing[0]
-        xp: Any = np if all(isinstance(x, numbers.Real) for x in (*self.spans, end)) else jnp
-        spans, counts = xp.array(self.spans, float), np.array(self.staffing)
-        period, starts = spans.sum(), xp.cumsum(spans) - spans
-        if isinstance(end, numbers.Real) and math.isinf(end):
-            return spans @ counts / period
 
-        def hours_until(time: Any) -> Any:
-            rounds = xp.floor(time / period)
-            return (rounds * spans + xp.clip(time - rounds * period - starts, 0, spans)) @ counts
+def mean_servers(station: Station, start: float, end: Any) -> Any:
+    """Give the mean number on duty between two times, or in the long run if there is no end."""
+    if len(station.staffing) == 1:
+        return station.staffing[0]
+    xp: Any = np if all(isinstance(x, numbers.Real) for x in (*station.spans, end)) else jnp
+    spans, counts = xp.array(station.spans, float), np.array(station.staffing)
+    period, starts = spans.sum(), xp.cumsum(spans) - spans
+    if isinstance(end, numbers.Real) and math.isinf(end):
+        return spans @ counts / period
 
-        return (hours_until(end) - hours_until(start)) / (end - start)
+    def hours_until(time: Any) -> Any:
+        rounds = xp.floor(time / period)
+        return (rounds * spans + xp.clip(time - rounds * period - starts, 0, spans)) @ counts
+
+    return (hours_until(end) - hours_until(start)) / (end - start)
 
 
 def targets_of(route: Route) -> list[str]:

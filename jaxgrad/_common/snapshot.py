@@ -153,4 +153,7 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
 def _checksum(array: np.ndarray) -> Any:
     if array.dtype.hasobject:
         return array.shape, repr(array.tolist())
-    return array.shape, array.dtype, zlib.crc32(np.ravel(array).view("u1").data)
+    distinct = array[
+        tuple(slice(None if stride else 1) for stride in array.strides)
+    ]  # if broadcast
+    return array.shape, array.dtype, zlib.crc32(np.ravel(distinct).view("u1").data)

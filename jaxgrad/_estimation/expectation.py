@@ -19,7 +19,7 @@ from jaxgrad._estimation.estimate import Sampling
 from jaxgrad._forms.base import Form, as_model, problem_of
 from jaxgrad._forms.closure import Closure, is_convertible
 from jaxgrad._forms.simulator import Simulator
-from jaxgrad._ir.ties import with_sound_ties
+from jaxgrad._ir.rounding import with_safe_rounding
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
@@ -143,4 +143,4 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
 
 
 def _sample_by_xla(problem: Problem, order: int, *arguments: Any) -> tuple[Array, ...]:
-    return with_sound_ties(lambda: sample(problem, order, *arguments))()
+    return with_safe_rounding(lambda: sample(problem, order, *arguments))()

@@ -27,12 +27,16 @@ def shorten_wide_steps(task: Task, key_data: Array, n: int) -> None:
     """Set the task's multiplier of each parameter's step, if the steps are the default ones."""
     is_default = task.order and task.profile.takes_steps and task.profile.uses_n
     is_given = getattr(task.method, "step", None) is not None
-    if not is_default or is_given or (task.order == 1 and n < _LEAST_N_OF_A_GRADIENT):
+    if not is_default or is_given:
+        return
+    ones = np.ones(len(task.theta), task.theta.dtype)
+    task.setting = task.setting._replace(shrink=ones)  # so that every n shares a compiled function
+    if task.order == 1 and n < _LEAST_N_OF_A_GRADIENT:
         return
     ladder = _LADDER.astype(task.theta.dtype)
     if task.problem.is_seeded:  # a longer step might start a run that never ends
         ladder = np.minimum(ladder, 1)
-    scheme, ones = task.scheme._replace(key_data=key_data), np.ones(len(task.theta), ladder.dtype)
+    scheme = task.scheme._replace(key_data=key_data)
     size = int(np.clip(1 << (n // _SHARE).bit_length(), _LEAST_PILOT, _MOST_PILOT))
     count, planned = scheme.units(min(size, n)), scheme.units(n)
 

@@ -68,11 +68,12 @@ def bind(equation: Equation, *operands: Any, **changes: Any) -> Sequence[Any]:
     primitive = equation.primitive
     bound = primitive.get_bind_params(equation.params | changes)
     functions, params = bound if isinstance(bound, tuple) else ((), bound)
-    if equation.ctx.threefry_partitionable == jax.threefry_partitionable.value:
-        result = primitive.bind(*functions, *operands, **params)
-    else:
-        with jax.threefry_partitionable(equation.ctx.threefry_partitionable):
+    if primitive.name.startswith("random_"):
+        mesh = jax.sharding.get_abstract_mesh()  # which may have changed since, for good reason
+        with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
             result = primitive.bind(*functions, *operands, **params)
+    else:
+        result = primitive.bind(*functions, *operands, **params)
     return result if primitive.multiple_results else [result]
 
 

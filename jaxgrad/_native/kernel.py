@@ -18,6 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxgrad._common.errors import log
 from jaxgrad._common.trees import Array, OwnTree, PyTree, is_traced
 from jaxgrad._ir import walker
+from jaxgrad._ir.rounding import with_safe_rounding
 from jaxgrad._ir.walker import Body
 from jaxgrad._native import ffi, machine
 from jaxgrad._native.compiler import KernelSource, compile_to_llvm
@@ -61,7 +62,8 @@ class Kernel:
         def one_lane(*own: Array) -> Arrays:
             return walker.run(self.body, own)
 
-        return jax.vmap(one_lane, tuple(-1 if flag else None for flag in has_lanes), -1)(*operands)
+        axes = tuple(-1 if flag else None for flag in has_lanes)
+        return with_safe_rounding(jax.vmap(one_lane, axes, -1))(*operands)
 
     def natively(self, has_lanes: Flags, *operands: Array) -> Arrays:
         """The last packet is filled up with copies of the last lane."""

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import optax
 
+from jaxgrad._analysis.traits import footprint
 from jaxgrad._common.trees import Array, Record
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
@@ -17,7 +18,7 @@ from jaxgrad._optimisation import feasible
 from jaxgrad._optimisation.descent import Descent, Iterate, Schedule, descend, first_iterate
 from jaxgrad._optimisation.goal import Goal
 from jaxgrad._running.machine import Job, Machine, compile_outermost
-from jaxgrad.engine import host
+from jaxgrad.engine import devices, host
 from jaxgrad.engine.compiling import announced
 from jaxgrad.methods.shared.base import Method, profile, sample
 from jaxgrad.methods.shared.setting import Setting
@@ -77,7 +78,15 @@ class Driver:
         return DescentState(iterate, schedule, (iterate.theta[None],))
 
     def advance_to(self, method: Method, state: DescentState, n: int, steps: int) -> DescentState:
-        """Go on until the end, a failure or Ctrl-C, in stretches that do not affect the path."""
+        """Go on until the end, a failure or Ctrl-C. Small batches run on the CPU."""
+        numbers = math.inf if self.machine.mesh else n * footprint(self.problem)
+        with devices.suited_to(numbers):
+            return self._in_stretches(method, state, n, steps)
+
+    def _in_stretches(
+        self, method: Method, state: DescentState, n: int, steps: int
+    ) -> DescentState:
+        """The stretches let Python hear Ctrl-C, and do not affect the path."""
         problem, machine, size = self.problem, self.machine, self.problem.parameters.size
         width = machine.lanes(Job(problem, sample, copies=profile(method, problem).copies), n)
         descent = Descent(self.goal, self.optimizer, self.projection, n, width, machine.mesh)

@@ -24,8 +24,8 @@ from jaxgrad.methods.shared.modes import prefers_forward
 T = TypeVar("T")
 MAX_WORK = 10**14
 MAX_DERIVATIVES = 10**8
-_MOMENT = 2**24  # uniforms, over all the copies of a path
 _MOST_IDLE = 16  # lanes for each that is needed
+_FEWEST_SHARING = 64  # replications, from which every n may have the same chunks
 
 
 def compile_outermost(function: Callable[..., PyTree], mesh: Mesh | None = None) -> Outermost:
@@ -62,13 +62,13 @@ class Job:
         work = needed * problem.work
         return devices.chunk_width(needed, active, stored + 4 * derivatives, work, platform)
 
-    def spare_lanes(self, needed: int) -> int:
+    def spare_lanes(self, needed: int, platform: str) -> int:
         """So many lanes take a moment, so any smaller n may as well share what they compile.
 
         A replication may take far longer than its uniforms suggest, so a tiny n gets none.
         """
-        affordable = min(_MOMENT // (self.problem.work * self.copies), devices.USUAL_WIDTH)
-        if _MOST_IDLE * needed < affordable:
+        affordable = devices.lanes_in_a_moment(self.problem.work * self.copies, platform)
+        if needed < min(affordable / _MOST_IDLE, _FEWEST_SHARING):
             return needed
         return 1 << max(affordable, 1).bit_length() - 1
 
@@ -164,7 +164,7 @@ class Machine:
         if work > host.MOST_WORK and not traced:  # a few long runs should still fill every core
             n = max(math.ceil(n / self._threads), min(n, 32))
         elif not (traced or self.chunk):
-            n = max(n, job.spare_lanes(n))
+            n = max(n, job.spare_lanes(n, devices.platform(self.mesh)))
         return max(self.lanes(job, n) // scheme.copies, 1)
 
     def _kernel(self, job: Job, width: int, traced: bool) -> Outermost:

@@ -55,7 +55,7 @@ def period_of(
         states: Some that the model has reached, along their last axis.
         run: As it would be with no period.
     """
-    if not _varies(problem):
+    if not varies_with_time(problem):
         return Period()
     count = int(np.clip(2 ** budget.bit_length(), *_POINTS))
     step = min(budget / count, 1)  # in events
@@ -78,7 +78,7 @@ def period_of(
 
 
 @remembered
-def _varies(problem: EventProblem) -> bool:
+def varies_with_time(problem: EventProblem) -> bool:
     periods = jax.eval_shape(lambda flat: _declared(problem, flat), problem.abstract_theta)
     return bool(problem.process.transitions.varying or periods.size)
 

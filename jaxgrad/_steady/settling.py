@@ -86,7 +86,9 @@ class _Stretch(NamedTuple):
         return bool((self.means.var(1, ddof=1) <= most).all())
 
 
-def settle(problem: Problem, theta: Array, scheme: Independent, budget: int) -> Settling:
+def settle(
+    problem: Problem, theta: Array, scheme: Independent, budget: int, cycles: bool
+) -> Settling:
     """Follow some runs through stretches that double, until the costs of one look stationary.
 
     They do when its mean agrees with that of the stretch before, and the runs' means vary little
@@ -95,6 +97,9 @@ def settle(problem: Problem, theta: Array, scheme: Independent, budget: int) -> 
 
     A slow mode, such as a switch that seldom flips, passes both tests until it has moved. So the
     runs go on for a fair share of the budget, and no later stretch may contradict that one.
+
+    Args:
+        cycles: Whether the model varies with time, so that stretches differ by their phase alone.
     """
     longest = max(budget // RUNS, 256)
     patience = min(max(longest // _SHARE, _LEAST_FOLLOWED // RUNS), longest)
@@ -109,7 +114,7 @@ def settle(problem: Problem, theta: Array, scheme: Independent, budget: int) -> 
             means, variance = centre + offsets, squares.mean(1) - offsets.mean(1) ** 2
             rounding = 16 * np.finfo(theta.dtype).eps * np.abs(means).mean(1)
             stretches.append(_Stretch(start, stop, means, np.maximum(variance, 0), rounding))
-            warmup = _warmup(stretches)
+            warmup = _warmup(stretches, cycles)
         if warmup and 2 * stop > patience:
             return Settling(True, warmup, means.mean(1), state)
         if 2 * stop > longest or not np.isfinite(means).all():
@@ -118,16 +123,18 @@ def settle(problem: Problem, theta: Array, scheme: Independent, budget: int) -> 
         start, stop = stop, 2 * stop
 
 
-def _warmup(stretches: list[_Stretch]) -> int | None:
+def _warmup(stretches: list[_Stretch], cycles: bool) -> int | None:
     """Find the first stretch that looks stationary, and that the later ones bear out."""
     pairs = enumerate(itertools.pairwise(stretches))
-    first = max((place + 3 for place, (a, b) in pairs if b.remembers(a)), default=2)
+    first = max((place + 3 for place, (a, b) in pairs if b.remembers(a) and not cycles), default=2)
     for place, own in list(enumerate(stretches))[first:]:
         memory, later = (own.stop - own.start) / _MEMORIES, itertools.pairwise(stretches[place:])
         if (
             own.agrees_with(stretches[place - 1], 3)
             and own.forgets_within(memory)
-            and all(b.agrees_with(a, 6) and b.forgets_within(4 * memory) for a, b in later)
+            and all(
+                b.forgets_within(4 * memory) and (cycles or b.agrees_with(a, 6)) for a, b in later
+            )
         ):
             return own.start // 2
     return None

@@ -25,7 +25,7 @@ from jaxgrad._running.result import Estimate, to_device
 from jaxgrad._running.task import Task, flat_theta
 from jaxgrad._steady import events, regenerative
 from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
-from jaxgrad._steady.periods import Period, period_of
+from jaxgrad._steady.periods import Period, period_of, varies_with_time
 from jaxgrad._steady.rival import far_better_scores
 from jaxgrad._steady.run_lengths import RunLengths, plan_runs
 from jaxgrad._steady.schedules import hidden_schedule
@@ -111,7 +111,7 @@ def steady_state(
 
     steps, asked = (events.event_by_event(timed), IPA()) if timed else (problem, method)
     Task(steps, flat, scheme, asked, 0, budget, machine).require_untraced("steady_state")
-    settling = settle(steps, flat, scheme, budget)
+    settling = settle(steps, flat, scheme, budget, bool(timed and varies_with_time(timed)))
     if warmup is not None:
         warmup = checks.whole_number("warmup", warmup, least=0, most=budget // 2)
     memory = settling.steps if settling.settled else settling.steps // 4

@@ -71,6 +71,8 @@ def read(
     """
     inputs = [placeholder(v.aval) for v in body.jaxpr.invars] if operands is None else [*operands]
     effects: list[Value] = []
+    # They are traced beforehand, or their operations would all pass for the caller's own.
+    substitutes = {id(equation): substitute(equation) for equation in walker.equations(body.jaxpr)}
 
     def call(body: Body, operands: Sequence[Value], outer: Location, line: Any) -> list[Value]:
         def rule(equation: Equation, operands: list[Value]) -> Sequence[Value]:
@@ -78,7 +80,7 @@ def read(
             here = equation.source_info.traceback if own.file else line
             location = location_of(equation, outer)
             simpler = walker.skipped_scan(equation) or while_loops.simplified(equation, own)
-            if simpler := simpler or substitute(equation):
+            if simpler := simpler or substitutes.get(id(equation)):
                 return call(simpler, operands, location, here)
             if _is_opened(equation):
                 return call(walker.bodies(equation)[0], operands, location, here)

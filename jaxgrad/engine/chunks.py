@@ -19,7 +19,7 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from jaxgrad._common.trees import Array, ArrayLike, OwnTree, PyTree, Record, is_traced
-from jaxgrad._ir.ties import with_sound_ties
+from jaxgrad._ir.rounding import with_safe_rounding
 from jaxgrad._native import backend
 from jaxgrad.engine import devices
 from jaxgrad.engine.lanes import as_one_lane, only_lane
@@ -163,7 +163,7 @@ def _tally(
     def in_xla() -> Tally:
         return loop(side_by_side, scheme, jnp.arange(width, dtype=jnp.uint32))
 
-    return backend.by_either(in_kernel, with_sound_ties(in_xla), platform)
+    return backend.by_either(in_kernel, with_safe_rounding(in_xla), platform)
 
 
 def tally(

@@ -1,5 +1,6 @@
 """What depends on the hardware: chunk widths, threads and compiler options."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,12 +14,14 @@ class _Limits(NamedTuple):
     lanes: int  # the widest chunk, unless there are plenty of them
     quick: int  # numbers in use at one step, beyond which a chunk falls out of the cache
     memory: int  # numbers that a chunk may hold in all
+    moment: int  # uniforms that take next to no time
 
 
 USUAL_WIDTH = 1024
-_CPU = _Limits(lanes=USUAL_WIDTH, quick=2**17, memory=2**24)
-_ACCELERATOR = _Limits(lanes=2**16, quick=2**26, memory=2**27)
+_CPU = _Limits(lanes=USUAL_WIDTH, quick=2**17, memory=2**24, moment=2**24)
+_ACCELERATOR = _Limits(lanes=2**16, quick=2**26, memory=2**27, moment=2**30)
 _WORTH_COMPILING = 2**26  # uniforms, for a run to get wider chunks than shorter ones have
+_WORTH_LAUNCHING = 2**14  # numbers in each operation, for an accelerator to beat one core
 _NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
 
 Options = dict[str, Any]
@@ -63,6 +66,23 @@ def chunk_width(needed: int, active: int, stored: int, work: int, platform: str)
     widest = limits.lanes * (8 if is_plenty and active <= 4 else 1)
     fits = min(widest, max(limits.quick // active, _NARROW), max(limits.memory // stored, 1))
     return min(1 << (fits.bit_length() - 1), 1 << (needed - 1).bit_length())
+
+
+def lanes_in_a_moment(work: int, platform: str) -> int:
+    """Count the lanes, of `work` uniforms each, that cost hardly more time than one does."""
+    limits = _CPU if platform == "cpu" else _ACCELERATOR
+    return min(limits.moment // work, limits.lanes)
+
+
+def suited_to(numbers: float) -> contextlib.AbstractContextManager[Any]:
+    """Make the CPU the default device, if each operation has too few numbers for an accelerator.
+
+    A step of a simulation launches up to 150 operations there, at some microseconds each.
+    """
+    if platform() != "cpu" and numbers < _WORTH_LAUNCHING:
+        with contextlib.suppress(RuntimeError):  # JAX may have been started without its CPU
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
 
 
 def default_threads() -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrad._common.trees import OwnTree, PyTree, Tree
-from jaxgrad._ir.ties import with_sound_ties
+from jaxgrad._ir.rounding import with_safe_rounding
 from jaxgrad._native import backend
 from jaxgrad.engine import devices
 
@@ -31,7 +31,7 @@ def lane_by_lane(function: Callable[[OwnTree], Tree], own: PyTree) -> Tree:
     def one_lane(arrays: PyTree) -> Tree:
         return only_lane(function(as_one_lane(arrays)))
 
-    in_xla = with_sound_ties(lambda: function(own))
+    in_xla = with_safe_rounding(lambda: function(own))
     return backend.by_either(lambda vmap: vmap(one_lane, own), in_xla, devices.platform())
 
 
@@ -41,7 +41,7 @@ def in_one_lane(function: Callable[[], Tree]) -> Tree:
     def in_kernel(vmap: backend.Vmap) -> Tree:
         return only_lane(vmap(lambda _: function(), np.zeros(1, np.int32)))
 
-    return backend.by_either(in_kernel, with_sound_ties(function), devices.platform())
+    return backend.by_either(in_kernel, with_safe_rounding(function), devices.platform())
 
 
 def always_ending(function: Callable[[], Tree]) -> Tree:

@@ -96,7 +96,7 @@ def steps_to(end):
 def test_only_short_runs_get_idle_lanes(build, length, lanes):
     problem, scheme = problem_of(build(length), 1.0), Independent(np.zeros(2, np.uint32))
     task = Task(problem, np.ones(1, np.float32), scheme, jg.Auto(), 0, 64, Machine(threads=1))
-    assert task.machine._width(task.job, scheme, 64, traced=False) == lanes
+    assert task.machine.width(task.job, scheme, 64, traced=False) == lanes
 
 
 def test_a_longer_run_at_a_new_theta_compiles_nothing(compilations):

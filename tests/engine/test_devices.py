@@ -11,8 +11,12 @@ import pytest
 
 import jaxgrad as jg
 from jaxgrad import models
-from jaxgrad._running.machine import compile_outermost
+from jaxgrad._forms.base import problem_of
+from jaxgrad._running.machine import Job, Machine, compile_outermost
 from jaxgrad.engine import devices
+from jaxgrad.engine.compiling import Outermost
+from jaxgrad.engine.sampling import Independent
+from jaxgrad.methods.shared.base import sample
 from tests.helpers import KEY, assert_same, flat
 
 QUEUE = models.mm1(horizon=5)
@@ -176,3 +180,34 @@ def test_the_options_spoil_no_elementary_function_and_no_scatter(user_environmen
             np.testing.assert_array_equal(scatter(np.array([2, 0, 2])), [1, 0, 2])
     """
     subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True, env=user_environment)
+
+
+def test_products_lower_for_cuda_in_full_precision(either_backend):
+    weights = np.random.default_rng(0).normal(size=(20, 20)).astype(np.float32)
+    model = jg.Keyed(lambda t, key: (weights @ (1000 + jax.random.normal(key, (20,))))[0] > t)
+    run = jax.jit(lambda theta: jg.estimate(model, theta, key=KEY, n=64).grad)
+    module = jax.export.export(run, platforms=["cuda"])(0.5).mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*", module)
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
+def test_on_an_accelerator_every_usual_n_has_the_same_chunks(monkeypatch):
+    job, scheme = Job(problem_of(QUEUE, 0.5), sample, (1,)), Independent(jax.random.key_data(KEY))
+    monkeypatch.setattr(devices, "platform", lambda mesh=None: "gpu")
+    assert {Machine().width(job, scheme, n, False) for n in (64, 1000, 30_000, 10**6)} == {2**16}
+
+
+def test_small_batches_leave_an_accelerator_for_the_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for numbers, platform in [(64, "cpu"), (10**6, "gpu")]:
+        with devices.suited_to(numbers):
+            assert devices.platform() == platform
+
+
+def test_compiler_options_follow_the_mesh_and_not_the_default_device(monkeypatch):
+    mesh, asked = jax.make_mesh((1,), ("x",)), []
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for own in (None, mesh):
+        Outermost(lambda x: 2 * x, lambda jaxpr, own=own: asked.append(own) or {}, own)(1.0)
+    assert asked == [mesh]

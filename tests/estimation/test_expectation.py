@@ -64,7 +64,7 @@ def test_a_derivative_that_is_not_available_is_refused():
         jax.grad(jg.surrogate(normal_mean()), 1)(0.0, jnp.array([0.5]))
 
 
-def test_a_model_may_close_over_traced_values_but_not_be_differentiated_in_them():
+def test_a_model_may_close_over_traced_values():
     @jax.jit
     def loss(m, weight):
         return jg.expectation(one_input(lambda m: dist.Normal(m, 1.0), lambda m, x: weight * x))(
@@ -72,8 +72,7 @@ def test_a_model_may_close_over_traced_values_but_not_be_differentiated_in_them(
         )
 
     assert jax.grad(loss)(0.0, 3.0) == 3
-    with pytest.raises(jg.NotApplicableError, match="Move that value into theta"):
-        jax.grad(loss, 1)(0.0, 3.0)
+    assert jax.grad(loss, 1)(2.0, 3.0) == pytest.approx(loss(2.0, 3.0) / 3)
 
 
 def test_under_jit_a_refusal_that_depends_on_values_is_a_status_and_a_nan():

@@ -1,8 +1,9 @@
-"""Keeps XLA from computing twice, with different rounding, a value that is tested for equality.
+"""Keeps XLA from two liberties with rounding that would spoil a derivative.
 
 JAX differentiates `m = min(x)` by the mask `x == m`. XLA may compute `x` afresh for that test, with
 another choice of fused multiply-adds. The mask then matches nothing, and the derivative is 0 or
-NaN. The native kernel computes each value once, and needs none of this.
+NaN. And on a GPU it rounds the operands of a matrix product to TF32, which has three digits, while
+the two sides of a jump differ in the fifth. The native kernel does neither.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,9 +21,21 @@ from jaxgrad._ir.walker import Equation
 _ORDERS = {"max": lax.ge, "min": lax.le}
 
 
-def with_sound_ties(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """Make a function equal to this one, in which a least or greatest entry equals itself."""
-    return rewritten(function, lambda equations: _storing_extremes(_ordering_pairs(equations)))
+def with_safe_rounding(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Make an equal function whose extremes equal themselves, and whose products are precise."""
+
+    def rewrite(equations: Sequence[Equation]) -> list[Equation]:
+        return _storing_extremes(_ordering_pairs(list(map(_precise, equations))))
+
+    return rewritten(function, rewrite)
+
+
+def _precise(equation: Equation) -> Equation:
+    """A precision that the user has chosen, here or as JAX's default, stays as it is."""
+    is_product = equation.primitive.name in ("dot_general", "conv_general_dilated")
+    if not is_product or equation.params["precision"] is not None:
+        return equation
+    return equation.replace(params=equation.params | {"precision": (lax.Precision.HIGHEST,) * 2})
 
 
 def _ordering_pairs(equations: Sequence[Equation]) -> list[Equation]:
