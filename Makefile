@@ -18,6 +18,7 @@ test-long: $(VENV)/.has-test $(VENV)/.has-tfp
 
 fuzz: $(VENV)/.has-test
 	$(BIN)/python -m tests.native.programs
+	$(BIN)/python -m tests.fuzz.programs
 	$(BIN)/python -m tests.fuzz.sweep
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot
