@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-long fuzz lint docs notebooks bench papers testbed
+.PHONY: demo test test-slow test-long fuzz lint docs notebooks bench gpu papers testbed
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxgrad compare race
@@ -36,6 +36,10 @@ notebooks: $(VENV)/.has-notebooks
 # For a second column: make bench ALSO=path/to/python, where that has another JAX and Numba.
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks --avx2 $(if $(ALSO),--also $(ALSO))
+
+# In the environment at hand, which must have jaxgrad's dependencies and JAX for the accelerator.
+gpu:
+	$(PYTHON) -m benchmarks.accelerator
 
 papers: $(VENV)/.has-plot
 	$(BIN)/python -m papers

@@ -291,6 +291,7 @@ class RandomProcess:
         self.size, self.until = int(rng.integers(3, 7)), float(rng.choice([0.5, 4.0, 20.0]))
         self.dtype = TYPES[rng.integers(len(TYPES))]
         self.weights = rng.choice([0.5, 1.0, 2.0] + [0.0] * (not is_ergodic), (2, self.size))
+        self.weights[0, 0] = 1.0  # so that it leaves its first state
         self.costs = rng.integers(0, 5, self.size)
         self.has_lives, self.is_an_array, self.has_a_coin = rng.random(3) < [0.4, 0.3, 0.5]
         self.pays = rng.choice(["fire", "cost_rate", "final"])
