@@ -17,7 +17,7 @@ _ADDING = "add", "add_any", "sub"
 
 
 def is_total(carried: Value, following: Value, others: Sequence[Value]) -> bool:
-    """Whether a loop only adds to a carry, and no other result of its body reads it."""
+    """Tell whether a loop only adds to a carry, and no other result of its body reads it."""
     if carried.dtype == bool or graph.is_key(carried) or carried in graph.needed(others):
         return False
     sums, affected = {carried}, {carried}
@@ -35,7 +35,7 @@ def is_total(carried: Value, following: Value, others: Sequence[Value]) -> bool:
 
 
 def _linear_operands(node: Node) -> tuple[Sequence[int], bool]:
-    """The operands in which a node is linear, and whether it is so in all of them together."""
+    """List the operands in which a node is linear, and tell whether it is so in all together."""
     row, every = row_of(node), range(len(node.inputs))
     if node.name == "convert_element_type":
         is_rounded = node.inputs[0].is_real and not node.outputs[0].is_real
@@ -54,7 +54,7 @@ def _linear_operands(node: Node) -> tuple[Sequence[int], bool]:
 def affine_totals(
     outputs: Sequence[Value], totals: Collection[Value], last: Collection[Value]
 ) -> set[Value]:
-    """The totals in which the outputs are affine, with factors that follow nothing in `last`."""
+    """Find the totals in which the outputs are affine, with factors free of the values `last`."""
     nodes, affine = graph.ordered(outputs), set(filter(_adds_exactly, totals))
     while True:
         linear = graph.following(affine, nodes)
@@ -66,14 +66,26 @@ def affine_totals(
 
 
 def _adds_exactly(value: Value) -> bool:
-    """Whether sums of this type may be regrouped. Others wrap round or saturate, in use."""
-    return value.dtype in (np.int32, np.int64, np.float32, np.float64)
+    """Tell whether sums of this type may be regrouped. Others wrap round or saturate, in use."""
+    return value.dtype in (np.int32, np.int64, np.uint32, np.uint64, np.float32, np.float64)
+
+
+def _is_unsigned(value: Value) -> bool:
+    return value.dtype in (np.uint32, np.uint64)
+
+
+def _signed(value: Value) -> Value:
+    """Read an unsigned increment as signed, since one that lowers its total has wrapped round."""
+    if not _is_unsigned(value):
+        return value
+    return graph.emit(lambda x: x.astype(f"int{8 * x.dtype.itemsize}"), value)
 
 
 def _is_affine(node: Node, linear: set[Value], unknown: set[Value]) -> bool:
     if not (places := [place for place, value in enumerate(node.inputs) if value in linear]):
         return True
-    if not all(map(_adds_exactly, node.outputs)):
+    may_wrap = node.name in ("sub", "neg") and _is_unsigned(node.outputs[0])
+    if may_wrap or not all(map(_adds_exactly, node.outputs)):
         return False
     allowed, jointly = _linear_operands(node)
     terms = allowed if jointly else places[:1]
@@ -82,7 +94,7 @@ def _is_affine(node: Node, linear: set[Value], unknown: set[Value]) -> bool:
 
 
 def linear_part(outputs: Sequence[Value], increments: dict[Value, Value]) -> list[Value]:
-    """What the outputs gain when each total gains its increment."""
+    """Compute what the outputs gain when each total gains its increment."""
     parts = dict(increments)
     for node in graph.ordered(outputs):
         if not parts.keys().isdisjoint(node.inputs):
@@ -91,5 +103,7 @@ def linear_part(outputs: Sequence[Value], increments: dict[Value, Value]) -> lis
                 parts.get(value) or (graph.zeros_like(value) if jointly and p in allowed else value)
                 for p, value in enumerate(node.inputs)
             ]
+            if node.name == "convert_element_type":
+                operands = list(map(_signed, operands))
             parts.update(zip(node.outputs, graph.with_inputs(node, operands).outputs, strict=True))
-    return [parts.get(output) or graph.zeros_like(output) for output in outputs]
+    return [_signed(parts.get(output) or graph.zeros_like(output)) for output in outputs]

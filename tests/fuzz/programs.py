@@ -13,11 +13,12 @@ import numpy as np
 from scipy import optimize, stats
 
 import jaxgrad as jg
-from tests.fuzz.chains import BOUNDS, LOOPS, RandomChain, RandomProcess
+from tests.fuzz.chains import BOUNDS, LOOPS, LOSS, RARE, RandomChain, RandomProcess
 
 RIGHT, CAUTIOUS, WARNED, REFUSED, WRONG = (
     "right", "right, with a warning", "warned of", "refused", "WRONG",
 )  # fmt: skip
+UNSEEN = "right, but the value leaves out a loss that was too rare to occur"
 KEYED = [loop for loop in LOOPS if loop != "Chain"]
 
 
@@ -26,14 +27,15 @@ def exactly(function, theta):
     return np.append(*jax.jit(jax.value_and_grad(function))(np.float32(theta))).astype(float)
 
 
-def compared(est, truth, found=None):
-    """Whether each number is within 5 standard errors, and the numbers in words."""
+def compared(case, est, truth, found=None):
+    """Judge whether each number is within 5 standard errors, and give the numbers in words."""
     errors = np.append(est.value_stderr, est.grad_stderr)
     found = np.append(est.value, est.grad) if found is None else found
-    allowed = 5 * errors + 1e-3 * np.abs(truth).max() + 1e-5
-    return (
-        np.abs(found - truth) <= allowed
-    ).all(), f"{found} +- {errors} for {truth}; {est.method}"
+    excess = np.abs(found - truth) - 5 * errors - 1e-3 * np.abs(truth).max() - 1e-5
+    words = f"{found} +- {errors} for {truth}; {est.method}"
+    if excess[0] > 0 and (excess[1:] <= 0).all() and getattr(case, "has_a_loss", False):
+        return UNSEEN if excess[0] < LOSS * RARE * case.theta[2] else WRONG, words
+    return RIGHT if (excess <= 0).all() else WRONG, words
 
 
 def any_model(rng, **options):
@@ -44,7 +46,7 @@ def estimate(rng, key):
     case, n = any_model(rng), int(rng.choice([500, 4000, 40_000]))
     yield f"n = {n}, {case}"
     est = jg.estimate(case.model(), case.theta, key=key, n=n, progress=False)
-    yield compared(est, exactly(case.mean, case.theta))
+    yield compared(case, est, exactly(case.mean, case.theta))
 
 
 def expectation(rng, key):
@@ -53,7 +55,7 @@ def expectation(rng, key):
     model = case.model()
     found = np.append(*jax.jit(jax.value_and_grad(jg.expectation(model, 8000)))(case.theta, key))
     est = jg.estimate(model, case.theta, key=key, n=8000, check=False, progress=False)
-    yield compared(est, exactly(case.mean, case.theta), found)
+    yield compared(case, est, exactly(case.mean, case.theta), found)
 
 
 def closed_over(rng, key):
@@ -67,7 +69,7 @@ def closed_over(rng, key):
 
     found = np.append(*jax.jit(jax.value_and_grad(loss))(case.theta))
     est = jg.estimate(case.model(), case.theta, key=key, n=1500, check=False, progress=False)
-    yield compared(est, exactly(case.mean, case.theta), found)
+    yield compared(case, est, exactly(case.mean, case.theta), found)
 
 
 def steady_state(rng, key):
@@ -76,7 +78,7 @@ def steady_state(rng, key):
     case.horizon = 20
     yield case
     est = jg.steady_state(case.model(), case.theta, key=key, budget=10**6, progress=False)
-    yield compared(est, exactly(case.long_run, case.theta))
+    yield compared(case, est, exactly(case.long_run, case.theta))
 
 
 def quantile(rng, key):
@@ -103,7 +105,7 @@ def quantile(rng, key):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The quantile lies on an atom")
         est = jg.quantile(case.last_state(blur), case.theta, level, key=key, n=40_000)
-    yield compared(est, truth)
+    yield compared(case, est, truth)
 
 
 def minimize(rng, key):
@@ -133,7 +135,7 @@ def minimize(rng, key):
         bounds=box,
     ).fun
     yield (
-        end - least <= 0.05 * (start - least) + 0.02,
+        RIGHT if end - least <= 0.05 * (start - least) + 0.02 else WRONG,
         f"from {start:.3f} to {end:.3f}, for {least:.3f}",
     )
 
@@ -148,10 +150,11 @@ def verdict(seed):
     case = str(next(trial))
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            is_right, numbers = next(trial)
+            found, numbers = next(trial)
         except (jg.NonFiniteError, jg.NotApplicableError) as error:
             return verb.__name__, REFUSED, f"{case}: {error}"
-    found = (CAUTIOUS if caught else RIGHT) if is_right else WARNED if caught else WRONG
+    if caught:
+        found = CAUTIOUS if found == RIGHT else WARNED
     return verb.__name__, found, f"{case}: {numbers} {caught[0].message if caught else ''}"
 
 

@@ -6,23 +6,33 @@ import jax
 import numpy as np
 import pytest
 
-from tests.fuzz import cases, verdicts
+from tests.fuzz import cases, programs, verdicts
 from tests.helpers import slow_but
 
 NOT_SAMPLERS = "PRNGKey clone fold_in key key_data key_dtype key_impl split wrap_key_data"
 
 
-@pytest.mark.parametrize("seed", slow_but(range(1000, 1024), 1001, 1002))
-def test_a_composition_is_right_or_warned_of_or_refused(seed):
+# Every other case must be right with no warning, so that refusing or warning is no way to pass.
+NOT_PLAINLY_RIGHT = {}
+
+
+@pytest.mark.parametrize("seed", slow_but(range(1000, 1024), 1002))
+def test_a_composition_has_its_pinned_verdict(seed):
     verdict, detail = verdicts.of_function(cases.composition(seed))
-    assert verdict != verdicts.WRONG, detail
+    assert verdict == NOT_PLAINLY_RIGHT.get(seed, verdicts.RIGHT), detail
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", np.random.default_rng(0).choice(list(cases.SAMPLERS), 8, False))
-def test_a_sampler_is_right_or_warned_of_or_refused(name):
+def test_a_sampler_has_its_pinned_verdict(name):
     verdict, detail = verdicts.of_sampler(name, decides=True)
-    assert verdict != verdicts.WRONG, detail
+    assert verdict == NOT_PLAINLY_RIGHT.get(name, verdicts.RIGHT), detail
+
+
+@pytest.mark.parametrize("seed", slow_but(range(250, 270), 252))
+def test_a_whole_program_has_its_pinned_verdict(seed):
+    _, verdict, detail = programs.verdict(seed)
+    assert verdict == {251: programs.UNSEEN}.get(seed, programs.RIGHT), detail
 
 
 def test_every_sampler_of_jax_has_a_case():

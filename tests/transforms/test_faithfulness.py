@@ -28,6 +28,13 @@ def wrapping(p, key):
     return lax.scan(step, jnp.uint8(0), random.split(key, 3))[0]
 
 
+def counting_down(p, key):
+    def step(left, key):
+        return left - random.bernoulli(key, p).astype(jnp.uint32), None
+
+    return lax.scan(step, jnp.uint32(20), random.split(key, 20))[0]
+
+
 def filled(p, key):
     logits = jnp.log(jnp.array([p, 1 - p])).at[jnp.array([0, 1, 5])]
     return random.categorical(key, logits.get(mode="fill", fill_value=0.0))
@@ -51,6 +58,7 @@ def never_run(p, key):
 # The function, theta, and its exact value and slope.
 CASES = {
     "unsigned": (lambda p, k: 20 - coins(p, k, jnp.uint8).sum(), 0.3, 14, -20),
+    "counting down": (counting_down, 0.3, 14, -20),
     "wrapping": (wrapping, 0.3, 64 * (1 - 0.4**3), 384 * 0.4**2),
     "filled": (filled, 0.3, 1.35, -0.5),
     "fine coins": (
@@ -90,7 +98,7 @@ def test_so_is_a_loop_that_is_lifted_wrongly(monkeypatch):
         flags = lax.scan(lambda _, u: (None, (u < p).astype(jnp.uint8)), None, u)[1]
         return 20 - flags.sum()
 
-    monkeypatch.setattr(totals, "_adds_exactly", lambda value: True)
+    monkeypatch.setattr(totals, "_is_unsigned", lambda value: False)
     with pytest.warns(jg.BiasWarning, match="as you wrote it"):
         jg.estimate(jg.Simulator(heads, 20), 0.3, key=KEY, n=100)
 
