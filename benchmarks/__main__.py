@@ -47,7 +47,7 @@ MEASUREMENTS = {
     "release.others": 1,
     "release.first": 2,
     "overheads.calls": 1,
-    "overheads.the_second_line": 1,
+    "overheads.the_difference_check": 1,
     "overheads.the_check": 1,
     "overheads.the_carriers": 1,
     "overheads.optimiser": 1,
@@ -61,7 +61,7 @@ MEASUREMENTS = {
     "accuracy.rates": 2,
     "accuracy.sobol": 2,
     "accuracy.alarms": 2,
-    "accuracy.second_line": 2,
+    "accuracy.difference_check": 2,
 }
 # As users run them, and where rounding makes the checks' mistakes likelier.
 IN_FLOAT32 = (
@@ -72,7 +72,7 @@ IN_FLOAT32 = (
     "ordinary.",
     "release.",
     "accuracy.alarms",
-    "accuracy.second_line",
+    "accuracy.difference_check",
 )
 AVX2 = {
     "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",

@@ -86,8 +86,8 @@ def alarms() -> Iterator[Figure]:
     yield _distrusted({name: s for name, s in unbiased.items() if not name.startswith("steep")})
 
 
-def second_line() -> Iterator[Figure]:
-    """On models whose form shows nothing amiss, so that the second line alone can speak."""
+def difference_check() -> Iterator[Figure]:
+    """On models whose form shows nothing amiss, so that the difference check alone can speak."""
     sound = [
         (model, model.theta)
         for model in (

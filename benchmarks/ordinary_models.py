@@ -105,7 +105,7 @@ def rework_line() -> jg.Events:
 
 
 def repair_shop() -> jg.Events:
-    """Five machines with exponential lives, written as an array of clocks, and one mechanic."""
+    """Five machines with exponential lifetimes, written as an array of clocks, and one mechanic."""
 
     def clocks(theta: Any, up: Any) -> Any:
         return {

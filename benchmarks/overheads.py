@@ -49,7 +49,7 @@ def calls() -> Iterator[Figure]:
     yield Figure("Warm call, n = 100: ms over the compiled function", (whole - inner) * 1e3, high=1)
 
 
-def the_second_line() -> Iterator[Figure]:
+def the_difference_check() -> Iterator[Figure]:
     """At a new theta in each call, for a theta that has passed may not be tried again."""
     added = {}
     for name, model, theta in [

@@ -22,7 +22,7 @@ __all__ = ["main"]
 
 
 def _catalogue() -> dict[str, Callable[..., Form]]:
-    """The ready-made models that need no arguments."""
+    """Give the ready-made models that need no arguments."""
     builders = {name: getattr(models, name) for name in models.__all__}
     return {
         name: build
@@ -32,7 +32,7 @@ def _catalogue() -> dict[str, Callable[..., Form]]:
 
 
 def _literal(text: str) -> Any:
-    """A Python or JSON literal, or else the text itself."""
+    """Parse a Python or JSON literal, or else keep the text itself."""
     for parse in (ast.literal_eval, json.loads):
         try:
             return parse(text)
@@ -90,7 +90,7 @@ def _load(target: str, settings: Sequence[str]) -> Form:
 
 
 def _plain(value: Any) -> Any:
-    """Strict JSON has no NaN or infinity."""
+    """Convert a result for strict JSON, which has no NaN or infinity."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

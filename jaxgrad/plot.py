@@ -35,7 +35,7 @@ def _expect(name: str, value: object, kind: type, verb: str) -> None:
 
 
 def methods(comparison: Comparison, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
-    """Each method's estimate and 95% interval, against the exact value if it is known.
+    """Plot each method's estimate and 95% interval, against the exact value if it is known.
 
     Args:
         quantity: The gradient entry to show, such as `"grad['s']"`. The default is the first.
@@ -65,7 +65,7 @@ def methods(comparison: Comparison, ax: Axes | None = None, *, quantity: str | N
 
 
 def convergence(study: Study, ax: Axes | None = None) -> Axes:
-    """Root mean square error against budget, with each method's fitted rate."""
+    """Plot root mean square error against budget, with each method's fitted rate."""
     _expect("convergence", study, Study, "study")
     ax = _axes(ax)
     for (name, rate), mse in zip(study.rates.items(), study.mse, strict=True):
@@ -76,7 +76,7 @@ def convergence(study: Study, ax: Axes | None = None) -> Axes:
 
 
 def history(history: History, ax: Axes | None = None, *, most: int = 10) -> Axes:
-    """The first `most` numbers of an event model's state, against time."""
+    """Plot the first `most` numbers of an event model's state, against time."""
     _expect("history", history, History, "history")
     records, ax = history.records(), _axes(ax)
     for name in list(records[0])[2:][:most]:
@@ -95,7 +95,7 @@ def history(history: History, ax: Axes | None = None, *, most: int = 10) -> Axes
 
 
 def network(parts: Mapping[str, Source | Station], ax: Axes | None = None) -> Axes:
-    """The sources, stations and routes of a queueing network, from left to right.
+    """Plot the sources, stations and routes of a queueing network, from left to right.
 
     Args:
         parts: What the network's function returns at some theta.
@@ -121,7 +121,7 @@ def network(parts: Mapping[str, Source | Station], ax: Axes | None = None) -> Ax
 
 
 def _arrow(ax: Axes, ends: tuple[Any, Any], boxes: tuple[Any, Any], label: str) -> None:
-    """One that does not lead to the next column bends, to pass what lies between."""
+    """Draw an arrow, bent to pass what lies between if it does not lead to the next column."""
     (x, y), (dx, dy) = ends[0], np.subtract(ends[1], ends[0])
     bend = 0.0 if dx == 1 else -0.45
     style = {"arrowstyle": "-|>", "color": "0.3", "connectionstyle": f"arc3,rad={bend}"}
@@ -140,7 +140,7 @@ def tornado(
     names: Sequence[str] | None = None,
     most: int = 20,
 ) -> Axes:
-    """The largest sensitivities of one output, as bars with 95% intervals.
+    """Plot the largest sensitivities of one output, as bars with 95% intervals.
 
     Args:
         change: A change in each parameter, laid out like theta, to show its effect on the output
@@ -174,7 +174,7 @@ def tornado(
 
 
 def trajectory(solution: Solution, ax: Axes | None = None, *, most: int = 10) -> Axes:
-    """The first `most` parameters against the step, each with a dashed line at the solution."""
+    """Plot the first `most` parameters against the step, with dashed lines at the solution."""
     _expect("trajectory", solution, Solution, "minimize")
     theta = without_static_leaves(solution.theta)[0]
     leaves = Layout.of(theta).structure.flatten_up_to(solution.trajectory)

@@ -92,7 +92,7 @@ def jackson(
 
 
 def jackson_steady_state(theta: Theta, arrivals: Sequence[float] = (1.0, 0.0)) -> Array:
-    """The long-run value of `jackson`, from its product form."""
+    """Give the long-run value of `jackson`, from its product form."""
     flow = jnp.linalg.solve(
         jnp.eye(len(arrivals)) - theta["routing"].T, jnp.asarray(arrivals, float)
     )

@@ -48,7 +48,7 @@ def discrete_queue(
 
 
 def _walk_above_zero(atoms: dist.Discrete, longest: int) -> Array:
-    """E[(k services - k gaps)+] for k up to `longest`, summed over how often each atom occurs."""
+    """Compute E[(k services - k gaps)+] for k up to `longest`, over how often each atom occurs."""
     counts = np.indices((longest + 1,) * len(atoms.values)).reshape(len(atoms.values), -1).T
     counts = counts[(counts.sum(1) >= 1) & (counts.sum(1) <= longest)]
     k = counts.sum(1)

@@ -27,7 +27,7 @@ class Reaction(NamedTuple):
 
 
 def read_reactions(reactions: Reactions, species: Collection[str]) -> dict[str, Reaction]:
-    """The one-way reactions, each under a name of its own."""
+    """Give the one-way reactions, each under a name of its own."""
     named: dict[str, Reaction] = {}
     for entry in reactions.items() if isinstance(reactions, Mapping) else reactions:
         if isinstance(entry, str) or len(entry) != 2:

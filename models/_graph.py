@@ -41,7 +41,7 @@ class Graph:
         self.size, self.first = len(edges), self._sources[self._tails]
 
     def _to_the_end(self, lengths: Array) -> tuple[Array, Array]:
-        """Each node's longest way on, and the same just after each sorted arc is tried."""
+        """Give each node's longest way on, and the same just after each sorted arc is tried."""
 
         def relax(longest: Array, arc: tuple[Array, ...]) -> tuple[Array, Array]:
             tail, head, length = arc
@@ -54,11 +54,11 @@ class Graph:
         return lax.scan(relax, jnp.where(self._sinks, 0.0, -jnp.inf), arcs, reverse=True)
 
     def after(self, lengths: Array) -> Array:
-        """For each arc, the longest way on from its head."""
+        """Give for each arc the length of the longest path onwards from its head."""
         return self._to_the_end(lengths)[0][self._heads]
 
     def critical(self, lengths: Array) -> Array:
-        """Whether each arc is on the longest path. Of paths that tie, one is chosen."""
+        """Tell whether each arc is on the longest path. Of paths that tie, one is chosen."""
         longest, so_far = self._to_the_end(lax.stop_gradient(lengths))
         tails, heads = self._tails[self._order], self._heads[self._order]
         best = (tails != np.append(tails[1:], -1)) | (so_far > jnp.roll(so_far, -1))

@@ -18,7 +18,7 @@ def _stock_cost(level: Array, holding: float, backlog: float) -> Array:
 
 
 def _mean_stock_cost(stock: Array, holding: float, backlog: float) -> Array:
-    """The mean of `_stock_cost` after one period of the default demand."""
+    """Give the mean of `_stock_cost` after one period of the default demand."""
     short = _MEAN * jnp.exp(-jnp.maximum(stock, 0) / _MEAN) + jnp.maximum(-stock, 0)
     return holding * (stock - _MEAN) + (holding + backlog) * short
 
@@ -92,7 +92,7 @@ def inventory_cost_steady_state(
     fixed: float = 100.0,
     unit: float = 1.0,
 ) -> Array:
-    """The long-run value of `inventory_cost` at its default demand and lead time.
+    """Give the long-run value of `inventory_cost` at its default demand and lead time.
 
     It holds for 0 <= s <= S.
     """

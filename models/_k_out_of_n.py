@@ -44,10 +44,10 @@ def k_out_of_n(
     """Time until fewer than k of n components work.
 
     Args:
-        law: Of a component's life. Theta is its mean, its concentration, or its upper end.
-        inputs: What is drawn, and so what `LR` scores: every life (the paper's LR1), the system's
-            failure time alone (LR2), or the times between failures (its Markov-chain estimator,
-            for exponential lives).
+        law: Of a component's lifetime. Theta is its mean, its concentration, or its upper end.
+        inputs: What is drawn, and so what `LR` scores: every lifetime (the paper's LR1), the
+            system's failure time alone (LR2), or the times between failures (its Markov-chain
+            estimator, for exponential lifetimes).
     """
     require_count("k", k)
     require_count("n", n, least=k)

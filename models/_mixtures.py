@@ -13,7 +13,7 @@ _OTHERWISE = {1: lambda theta: 0.5, 2: lambda theta: theta, 3: lambda theta: the
 
 
 def _branching(fn: Callable[[Array, Array], Array], exact: Callable[[Array], Array]) -> Simulator:
-    """A simulator of two uniforms that switches where the first crosses theta.
+    """Make a simulator of two uniforms that switches where the first crosses theta.
 
     That level is declared, since the papers' estimators use it even where nothing jumps.
     """

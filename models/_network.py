@@ -56,7 +56,10 @@ def criticality(edges: Edges = _BRIDGE, *, durations: Durations = _exponential) 
     graph = Graph(edges)
 
     def level(time: Array, arc: Array) -> Array:
-        """Where the path switches to this arc. Only the first arc that differs declares it."""
+        """Give the duration at which the path switches to this arc.
+
+        Only the first that differs counts.
+        """
         far = 2 * jnp.abs(time).sum() + 1
         through, around = (graph.critical(time.at[arc].set(extreme)) for extreme in (far, -far))
         switch = jnp.where(around, time, 0).sum() - jnp.where(through, time.at[arc].set(0), 0).sum()
@@ -94,7 +97,7 @@ def deadline_risk(
         )
 
     def allowed(theta: Theta, x: dict[str, Array]) -> Array:
-        """How long each arc may take, if the path that starts with it is to meet the deadline."""
+        """Give the time that each arc may take, for the path that starts with it to be in time."""
         return (1 if pushed else theta["deadline"]) - sign * graph.after(sign * x["duration"])
 
     def late(theta: Theta, x: dict[str, Array]) -> Array:

@@ -18,12 +18,12 @@ _THETA = {"spot": 100.0, "volatility": 0.2}
 
 
 def _log_return(theta: Theta, rate: float, time: float) -> tuple[Array, Array]:
-    """Its mean and standard deviation."""
+    """Give the mean and the standard deviation of the log return."""
     return (rate - theta["volatility"] ** 2 / 2) * time, theta["volatility"] * math.sqrt(time)
 
 
 def _call_on(price: dist.LogNormal, strike: float) -> Array:
-    """The mean of (price - strike)+."""
+    """Give the mean of (price - strike)+."""
     z = (price.loc - math.log(strike)) / price.scale
     return price.mean * ndtr(z + price.scale) - strike * ndtr(z)
 
@@ -60,7 +60,8 @@ def _monitored(
     rate: float,
     maturity: float,
 ) -> Chain:
-    """A chain over equally spaced dates. Its state is a price, a memory, a date and a discount.
+    """Make a chain over equally spaced dates, whose state is a price, a memory, a date and a
+    discount.
 
     `observe(theta, price, memory, date)` gives the next memory, which starts at 0, and the payment.
     """

@@ -36,7 +36,7 @@ def gg1(
 
 
 def mean_wait(walk_above_zero: Callable[[Array], Array], horizon: int, warmup: int = 0) -> Array:
-    """The mean wait of the customers that count, by Spitzer's identity.
+    """Give the mean wait of the customers that count, by Spitzer's identity.
 
     Customer j waits the sum over k < j of E[(S_k)+] / k, where S_k is k services minus k gaps.
     """
@@ -69,5 +69,5 @@ def mm1(
 
 
 def mm1_steady_state(theta: Array, arrival_rate: float = 1.0) -> Array:
-    """The long-run mean time in system of `mm1`."""
+    """Give the long-run mean time in system of `mm1`."""
     return jnp.where(arrival_rate * theta < 1, jnp.divide(theta, 1 - arrival_rate * theta), jnp.inf)

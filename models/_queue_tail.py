@@ -54,7 +54,7 @@ def mm1_tail(
 
 
 def _exact(theta: Array, limit: float, horizon: int, warmup: int) -> Array:
-    """From the law of the number that each arrival finds, who then stays an Erlang time."""
+    """Compute the exact value from the number that an arrival finds, and Erlang's law."""
     found = jnp.arange(min(warmup + horizon, 1024))
     served = found[:, None] + 1 - found  # between one arrival and the next
     first = 1 / (1 + theta)  # the chance that a service ends before the gap does
@@ -67,5 +67,5 @@ def _exact(theta: Array, limit: float, horizon: int, warmup: int) -> Array:
 
 
 def mm1_tail_steady_state(theta: Array, limit: float = 2.0) -> Array:
-    """The long-run value of `mm1_tail`."""
+    """Give the long-run value of `mm1_tail`."""
     return jnp.exp(-jnp.maximum(1 - theta, 0) * limit / theta)

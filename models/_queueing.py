@@ -41,7 +41,7 @@ def queueing_network(
     longest: int = 32,
     **options: Any,
 ) -> Events:
-    """A network of queues. Its output is `output[measure][station][source]`.
+    """Build a network of queues. Its output is `output[measure][station][source]`.
 
     The measures `admitted`, `throughput`, `lost`, `balked` and `reneged` are jobs for each unit of
     time, as is `late` if a station has `within`. `waiting` (pre-empted jobs included), `present`
@@ -124,7 +124,7 @@ def queueing_network(
 
 
 def mean_waits(mean: Mapping[str, Any]) -> dict[str, Any]:
-    """By station and class, from a network's mean output by Little's law. 0 where no job comes."""
+    """Compute the mean waits by station and class, by Little's law, with 0 where no job comes."""
     return jax.tree.map(
         lambda waiting, admitted: waiting / jnp.where(admitted > 0, admitted, np.inf),
         mean["waiting"],

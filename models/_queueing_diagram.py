@@ -10,7 +10,7 @@ from jaxgrad.models._queueing_plan import Plan
 
 
 def arrows(plan: Plan) -> dict[tuple[str, str], str]:
-    """A label for each route. It names a class only where that has a route of its own."""
+    """Label each route. A label names a class only where that class has a route of its own."""
     labels: dict[tuple[str, str], list[str]] = collections.defaultdict(list)
     for name, part in (plan.sources | plan.stations).items():
         routes = plan.by_class(part.to) if name in plan.stations else [part.to]
@@ -30,7 +30,7 @@ def _rule(route: Route, target: str) -> str:
 
 
 def places(plan: Plan) -> dict[str, tuple[float, float]]:
-    """A part's column is the fewest moves that reach it from a source."""
+    """Place the parts. A part's column is the fewest moves that reach it from a source."""
     columns, seen, ends = [list(plan.sources)], set(plan.sources), list(arrows(plan))
     while unseen := [name for name in plan.stations if name not in seen]:
         reached = [name for name in unseen if any((last, name) in ends for last in columns[-1])]

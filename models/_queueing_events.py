@@ -1,4 +1,4 @@
-"""The clocks of a queueing network, and what happens when one rings."""
+"""The clocks of a queueing network, and what happens when one fires."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ COUNTED = ("admitted", "throughput", "lost", "balked", "reneged", "late")
 
 
 def clocks(plan: Plan, floor: Floor) -> dict[str, Clock]:
-    """In a tie, shifts change first, and deadlines ring last."""
+    """Give the network's clocks. In a tie, shifts change first, and deadlines fire last."""
     found: dict[str, Clock] = {}
     for name, shift in floor.shifts.items():
         spans = jnp.array(plan.stations[name].spans, float)
@@ -103,7 +103,7 @@ def inputs(plan: Plan, floor: Floor) -> dict[str, dist.Distribution]:
 
 
 def fire(plan: Plan, floor: Floor, event: Any) -> tuple[Floor, dict[str, Array]]:
-    """The floor after an event, and the jobs that it counts."""
+    """Give the floor after an event, and the jobs that it counts."""
     earlier = floor.recent
     floor, late = _past_deadlines(plan, floor, event)
     floor, reneged = _without_the_impatient(plan, floor, event)
@@ -148,8 +148,8 @@ def fire(plan: Plan, floor: Floor, event: Any) -> tuple[Floor, dict[str, Array]]
     return floor, dict(zip(COUNTED, counted, strict=True))
 
 
-def _rung(plan: Plan, event: Any, verb: str) -> list[list[Array]]:
-    """By station and class."""
+def _firings(plan: Plan, event: Any, verb: str) -> list[list[Array]]:
+    """Give the flags of the clocks of one kind that fired, by station and class."""
     names = ([f"{name} {verb} {source}" for source in plan.sources] for name in plan.stations)
     return [[event.get(title, np.False_) for title in row] for row in names]
 
@@ -159,26 +159,28 @@ def _past_deadlines(plan: Plan, floor: Floor, event: Any) -> tuple[Floor, Array]
     recent = {name: dict(row) for name, row in floor.recent.items()}
     for name, row in recent.items():
         for source in row:
-            (number, kind), rang = plan.place(name, source), event[f"{name} is late for {source}"]
-            row[source], late[number][kind] = row[source].without_overdue(rang)
+            (number, kind), fired = plan.place(name, source), event[f"{name} is late for {source}"]
+            row[source], late[number][kind] = row[source].without_overdue(fired)
     return floor._replace(recent=recent), jnp.array(late)
 
 
 def _without_the_impatient(plan: Plan, floor: Floor, event: Any) -> tuple[Floor, Array]:
-    rung = _rung(plan, event, "loses")
-    reneged = jnp.array([[rang.any() for rang in row] for row in rung])
+    firings = _firings(plan, event, "loses")
+    reneged = jnp.array([[fired.any() for fired in row] for row in firings])
 
     def position(name: str, source: str) -> Array:
-        """Of the job that leaves, from the back of its class."""
+        """Give the position of the job that leaves, counted from the back of its class."""
         number, kind = plan.place(name, source)
         if name in floor.lines:
             line = floor.lines[name]
-            own = (line.holds(kind) & (line.rank >= (line.rank * rung[number][kind]).max())).sum()
+            own = (
+                line.holds(kind) & (line.rank >= (line.rank * firings[number][kind]).max())
+            ).sum()
         else:  # each is as likely as any other
             own = jnp.ceil(event.get("leaver", 0) * floor.waiting[number, kind])
         return own.astype(jnp.int32) * reneged[number, kind]
 
-    gone = {name: sum(row) > 0 for name, row in zip(plan.stations, rung, strict=True)}
+    gone = {name: sum(row) > 0 for name, row in zip(plan.stations, firings, strict=True)}
     floor = floor._replace(
         waiting=floor.waiting - reneged,
         lines={n: line.without(gone[n] & (line.rank > 0)) for n, line in floor.lines.items()},
@@ -191,14 +193,14 @@ def _without_the_impatient(plan: Plan, floor: Floor, event: Any) -> tuple[Floor,
 
 
 def _without_the_served(plan: Plan, floor: Floor, event: Any) -> tuple[Floor, Array, Array]:
-    """Also the place whose service has ended, and its station and class."""
-    rung, width = _rung(plan, event, "serves"), plan.shape[2]
+    """Remove the job whose service has ended, and give its place, and its station and class."""
+    firings, width = _firings(plan, event, "serves"), plan.shape[2]
 
-    def by_place(rang: Array) -> Array:
-        return jnp.pad(rang, (0, width - len(rang))) if rang.ndim else np.zeros(width, bool)
+    def by_place(fired: Array) -> Array:
+        return jnp.pad(fired, (0, width - len(fired))) if fired.ndim else np.zeros(width, bool)
 
-    done = jnp.array([list(map(by_place, row)) for row in rung])
-    left = jnp.array([[rang.any() for rang in row] for row in rung])
+    done = jnp.array([list(map(by_place, row)) for row in firings])
+    left = jnp.array([[fired.any() for fired in row] for row in firings])
     serving = None if floor.serving is None else floor.serving - (left & plan.is_pooled[:, None])
     return floor._replace(started=jnp.where(done, FREE, floor.started), serving=serving), done, left
 
@@ -208,7 +210,7 @@ def _is_count(size: Array) -> Array:
 
 
 def _batch(plan: Plan, come: Array, event: Any) -> Array | None:
-    """The number of jobs that move together, or None if that is always 1."""
+    """Give the number of jobs that move together, or None if that is always 1."""
     sizes = [event.get(f"{name} brings", source.batch) for name, source in plan.sources.items()]
     if not plan.batch_laws and set(map(int, sizes)) == {1}:
         return None

@@ -15,7 +15,7 @@ _LAST = 2**30
 
 
 def _before(free: Array) -> Array:
-    """For each place along the last axis, the number of free ones before it.
+    """Give for each place along the last axis, the number of free ones before it.
 
     It counts the bits of a word for each 32 places, which on a CPU is far quicker than `cumsum`.
     """
@@ -31,7 +31,7 @@ def _before(free: Array) -> Array:
 
 
 def _first(free: Array, count: Array) -> Array:
-    """The first `count` of the places that are free."""
+    """Give the first `count` of the places that are free."""
     return free & (_before(free) < jnp.asarray(count)[..., None])
 
 
@@ -50,7 +50,10 @@ class Line(NamedTuple):
         return Line(jnp.where(place, rank, self.rank), jnp.where(place, label, self.label))
 
     def lengthened(self, jobs: Array) -> "Line":
-        """`jobs` counts those of one class, or is boolean if there can be only one."""
+        """Add jobs to the line.
+
+        `jobs` counts those of one class, or is boolean if there is at most one.
+        """
         free, label = self.rank == 0, jobs.argmax().astype(jnp.int32)
         if jobs.dtype == bool:
             return self.joined(jobs.any() & free & (jnp.arange(len(free)) == free.argmax()), label)
@@ -124,7 +127,10 @@ class Floor(NamedTuple):
         )
 
     def entered(self, plan: Plan, jobs: Array) -> "Floor":
-        """`jobs` marks a station and a class, or nothing. For a batch, it counts them."""
+        """Admit jobs.
+
+        `jobs` marks a station and a class, or nothing, or counts those of a batch.
+        """
         lines = {
             name: self.lines[name].lengthened(row)
             for name, row in zip(plan.stations, jobs, strict=True)
@@ -133,7 +139,7 @@ class Floor(NamedTuple):
         return self._replace(waiting=self.waiting + jobs, lines=lines)
 
     def timed(self, plan: Plan, joined: Array, earlier: Any = None) -> "Floor":
-        """With a deadline for those that have `joined` and still wait, and none for the served.
+        """Set a deadline for the jobs that have `joined` and still wait, and none for those served.
 
         Args:
             earlier: `recent` as it was before the event.
@@ -165,7 +171,9 @@ class Floor(NamedTuple):
         )
 
     def deadlocked(self, plan: Plan) -> Array:
-        """The stations that can never move again, for all their blocked jobs wait on each other."""
+        """Give the stations that can never move again, for all their blocked jobs wait on each
+        other.
+        """
         assert self.blocked
         (rank, target), stations = self.blocked, np.arange(len(self.waiting))
         waits_on = ((rank > 0)[..., None] & (target[..., None] == stations)).any((1, 2))
@@ -211,7 +219,7 @@ class Floor(NamedTuple):
 
 
 def _called(plan: Plan, line: Line, starts: Array, spare: Array) -> tuple[Line, Array]:
-    """The line without the jobs that start, and their number in each class."""
+    """Give the line without the jobs that start, and their number in each class."""
     of_class = line.holds(np.arange(len(starts))[:, None])
     turn, as_they_came = line.rank, len(set(plan.priorities)) == 1
     if not as_they_came:

@@ -14,33 +14,35 @@ from jaxgrad.models._shared import Array
 
 
 class Recent(NamedTuple):
-    """Of one class at one station. Each place holds the jobs of one arrival, and has a deadline."""
+    """These are the jobs of one class and station that are not yet late, by their arrival."""
 
     size: Array  # 0 for an empty place
     behind: Array  # the number of jobs of the class that came later, and still wait
 
     @classmethod
     def empty(cls, room: int) -> "Recent":
-        """With a spare place, which is only in use once the room is outgrown."""
+        """Make empty places, with a spare one that is in use only once the room is outgrown."""
         return cls(np.zeros(room + 1, np.int32), np.zeros(room + 1, np.int32))
 
-    def without_overdue(self, rang: Array) -> tuple["Recent", Array]:
-        """Once a deadline has rung, and the number of jobs that it makes late."""
-        return self._replace(size=self.size * ~rang), (self.size * rang).sum(dtype=jnp.int32)
+    def without_overdue(self, fired: Array) -> tuple["Recent", Array]:
+        """Remove the jobs whose deadline has fired, and give their number."""
+        return self._replace(size=self.size * ~fired), (self.size * fired).sum(dtype=jnp.int32)
 
     def without_job(self, position: Array) -> "Recent":
-        """Less the job at this position from the back, which is from 1, or 0 for none."""
+        """Remove the job at this position from the back, which counts from 1, or none for 0."""
         is_ahead = (position > 0) & (position <= self.behind)
         is_own = (position > self.behind) & (position <= self.behind + self.size)
         return Recent(self.size - is_own, self.behind - is_ahead)
 
     def joined(self, count: Array, taken: Array) -> "Recent":
-        """They get a place that was not `taken` before the event, so that its clock starts anew."""
+        """Give new jobs a place that was not `taken` before the event, so that its clock starts
+        anew.
+        """
         numbers = np.arange(len(taken), dtype=np.int32)
         place = numbers == jnp.where(taken, len(taken), numbers).min()
         return Recent(jnp.where(place, count, self.size), jnp.where(place, 0, self.behind + count))
 
     def cut(self, waiting: Array) -> "Recent":
-        """Less those at the front, whose service has begun."""
+        """Remove the jobs at the front, whose service has begun."""
         size = jnp.clip(waiting - self.behind, 0, self.size)
         return Recent(size, jnp.where(size > 0, self.behind, 0))

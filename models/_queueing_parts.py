@@ -92,14 +92,14 @@ class Station:
 
     @property
     def staffing(self) -> list[Any]:
-        """The servers of each shift."""
+        """Give the servers of each shift."""
         if isinstance(self.servers, Sequence):
             return [count for _, count in self.servers]
         return [self.servers]
 
     @property
     def spans(self) -> list[Any]:
-        """The duration of each shift."""
+        """Give the duration of each shift."""
         if isinstance(self.servers, Sequence):
             return [span for span, _ in self.servers]
         return [math.inf]
@@ -131,7 +131,7 @@ def is_memoryless(time: Any) -> bool:
 
 
 def timer(time: Any, active: Array = True, **options: Any) -> Clock:
-    """An exponential time makes a memoryless clock, which is quicker and less noisy."""
+    """Make the clock of a time. An exponential gives a memoryless one, quicker and less noisy."""
     if is_memoryless(time):
         rate = time if isinstance(time, Rate) else 1 / time.mean
         return Clock(rate=rate, active=active, **options)

@@ -29,7 +29,7 @@ _MOST_JOBS = 10**9
 
 
 class Plan:
-    """Its arrays run over stations, then classes, then servers."""
+    """A plan is a checked network at one theta, as arrays over stations, classes and servers."""
 
     def __init__(self, parts: Mapping[str, Source | Station], longest: int) -> None:
         listed = parts.items() if isinstance(parts, Mapping) else ()
@@ -57,7 +57,7 @@ class Plan:
 
     @functools.cached_property
     def initial(self) -> np.ndarray:
-        """The jobs that are there at time 0."""
+        """Give the jobs that are there at time 0."""
         table = np.zeros((len(self.stations), len(self.sources)), np.int32)
         for kind, source in enumerate(self.sources.values()):
             if source.initial:
@@ -66,7 +66,7 @@ class Plan:
 
     @functools.cached_property
     def leads(self) -> np.ndarray:
-        """For each class, whether a route leads from one station to another."""
+        """Tell for each class whether a route leads from one station to another."""
         leads = np.zeros((len(self.sources), *(len(self.stations),) * 2), bool)
         for number, station in enumerate(self.stations.values()):
             for kind, route in enumerate(self.by_class(station.to)):
@@ -79,7 +79,7 @@ class Plan:
 
     @functools.cached_property
     def is_pooled(self) -> np.ndarray:
-        """Whether it is enough to count a station's jobs in service, with no place for each."""
+        """Tell whether it is enough to count a station's jobs in service, and not place each."""
 
         def can_be_counted(service: Any) -> bool:
             return service is None or (is_memoryless(service) and not timer(service).shape)
@@ -89,7 +89,10 @@ class Plan:
 
     @functools.cached_property
     def servers(self) -> np.ndarray:
-        """The most of each station. A delay that keeps places has as many as those."""
+        """Give the most servers of each station.
+
+        A delay that keeps places has one for each place.
+        """
         return np.array(
             [
                 max(s.staffing) if s.servers != math.inf else _MOST_JOBS if pooled else self.room(n)
@@ -112,7 +115,7 @@ class Plan:
 
     @property
     def deadlines(self) -> dict[str, dict[str, Array]]:
-        """Each `within` that is given, by station and class."""
+        """Give each `within` that is set, by station and class."""
         rows = {
             name: dict(zip(self.sources, self.by_class(station.within), strict=True))
             for name, station in self.stations.items()
@@ -121,11 +124,11 @@ class Plan:
         return {n: {s: w for s, w in row.items() if w is not None} for n, row in rows.items()}
 
     def place(self, name: str, source: str) -> tuple[int, int]:
-        """That of a station and a class in the tables."""
+        """Give that of a station and a class in the tables."""
         return self._number(name), list(self.sources).index(source)
 
     def room(self, name: str) -> int:
-        """The places that a station keeps for jobs that it must tell apart."""
+        """Give the places that a station keeps for jobs that it must tell apart."""
         capacity, initial = self.stations[name].capacity, int(self.initial.sum())
         if self.is_open:
             places = capacity or initial + self.longest
@@ -141,18 +144,21 @@ class Plan:
         return np.array([read(station) for station in self.stations.values()])
 
     def by_class(self, value: Any) -> list[Any]:
-        """A station's argument for each class. One that a dict leaves out gets None."""
+        """Give a station's argument for each class. A class that a dict leaves out gets None."""
         if isinstance(value, Mapping) and value and set(value) <= set(self.sources):
             return [value.get(name) for name in self.sources]
         return [value] * len(self.sources)
 
     def has_line(self, station: Station) -> bool:
-        """Whether it matters who waits where, and not only how many of each class."""
+        """Tell whether it matters who waits where, and not only how many of each class."""
         timed = (p is not None and not is_memoryless(p) for p in self.by_class(station.patience))
         return station.servers != math.inf and (any(timed) or not self.are_distinct)
 
     def destination(self, origin: Array, present: Array, u: Array) -> Array:
-        """`origin` marks a row of a table of the sources, and then of each station's classes."""
+        """Choose a job's next station.
+
+        `origin` marks a row of a table of the sources, and then of each station's classes.
+        """
         routes = [route for _, route in self.routes]
         width = max(len(route) if isinstance(route, Mapping) else 0 for route in routes)
         ends, targets = zip(
@@ -166,7 +172,7 @@ class Plan:
 
     @property
     def routes(self) -> list[tuple[str, Route]]:
-        """The route out of each source, and then of each station's classes."""
+        """Give the route out of each source, and then of each station's classes."""
         onward = ((n, route) for n, s in self.stations.items() for route in self.by_class(s.to))
         return [*((name, source.to) for name, source in self.sources.items()), *onward]
 
@@ -174,7 +180,7 @@ class Plan:
         return any(isinstance(route, Mapping) for _, route in self.routes)
 
     def unsound_routes(self) -> dict[str, Array]:
-        """For each part whose probabilities are not plain numbers, whether they are impossible."""
+        """Tell for each part with traced probabilities whether those are impossible."""
         found: dict[str, Array] = {}
         for name, route in self.routes:
             chances = list(route.values()) if isinstance(route, Mapping) else []
@@ -185,12 +191,12 @@ class Plan:
         return found
 
     def may_deadlock(self) -> bool:
-        """Whether some routes lead round in a circle of stations that block."""
+        """Tell whether some routes lead round in a circle of stations that block."""
         graph = self.leads.any(0) & self.blocks & ~np.eye(len(self.stations), dtype=bool)
         return connected_components(graph, connection="strong")[0] < len(graph)
 
     def _branches(self, route: Route, present: Array, width: int) -> tuple[list[Any], list[Any]]:
-        """The cumulative probabilities, and the station that follows each and the last."""
+        """Give the cumulative probabilities, and the station that follows each and the last."""
         ends: list[Any] = []
         targets: list[Any]
         if isinstance(route, Mapping):

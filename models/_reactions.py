@@ -23,7 +23,7 @@ def reaction_network(
     output: Callable[[Counts], Any] | None = None,
     **options: Any,
 ) -> Events:
-    """The counts of some species, at the end or at several times.
+    """Build a reaction network, whose output is the species' counts at the end or at several times.
 
     Args:
         species: The count of each at time 0.

@@ -19,7 +19,7 @@ def average(
     horizon: int,
     warmup: int = 0,
 ) -> Array:
-    """The mean of `per_period(used)`, where `used` is the demand met since the last order.
+    """Compute the mean of `per_period(used)`, where `used` is the demand since the last order.
 
     An order restarts the process once `used` exceeds `gap`, which is S - s.
     """
@@ -35,7 +35,7 @@ def average(
     earns = jnp.append(per_period(0.0), mass @ per_period(used))[:-1]
 
     def period(orders: Array, _: None) -> tuple[Array, Array]:
-        """`orders[j]` is the probability that an order arrived j periods ago."""
+        """Take one period. `orders[j]` is the probability that an order arrived j periods ago."""
         return jnp.append(-orders @ jnp.diff(survives), orders[:-1]), orders @ earns
 
     return lax.scan(period, jnp.zeros(len(ages)).at[0].set(1), length=warmup + horizon)[1][

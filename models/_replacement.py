@@ -10,7 +10,7 @@ from jaxgrad.models._shared import Array, require_count
 
 
 class _RemainingLife(dist.Distribution):
-    """What is left of a Weibull life of scale 1 that has reached `age`."""
+    """This is the law of what is left of a Weibull lifetime of scale 1 that has reached `age`."""
 
     parameters = ("age",)
 
@@ -46,7 +46,7 @@ def replacement(
     part: float = 0.5,
     most: int = 32,
 ) -> Chain:
-    """Total cost of maintaining components with Weibull lives. Theta is a pair of ages.
+    """Total cost of maintaining components with Weibull lifetimes. Theta is a pair of ages.
 
     When a component fails or reaches the age `theta[0]`, all that have failed or are older than
     `theta[1]` are replaced. The expectation may have no derivative where `duration` is a multiple

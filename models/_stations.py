@@ -29,7 +29,7 @@ def tandem(
     require_count("stations", stations, most=1000)
 
     def step(theta: Array, leaves: Array, x: dict[str, Array]) -> tuple[Array, Array]:
-        """`leaves` says when the last customer left each station, counted from their arrival."""
+        """Pass one customer through. `leaves` says when the last one left each station."""
         times = [0.0]
         for free, service in zip(leaves - x["gap"], x["service"], strict=True):
             times.append(jnp.maximum(times[-1], free) + service)
@@ -48,7 +48,7 @@ def tandem(
 
 
 def tandem_steady_state(theta: Array) -> Array:
-    """The long-run value of `tandem` with its default laws."""
+    """Give the long-run value of `tandem` with its default laws."""
     return jnp.sum(theta / jnp.maximum(1 - theta, 0))
 
 
@@ -64,7 +64,10 @@ def multi_server(
     require_count("servers", servers)
 
     def step(theta: Array, work: Array, x: dict[str, Array]) -> tuple[Array, Array]:
-        """`work` is each server's backlog in rising order (Kiefer and Wolfowitz)."""
+        """Serve one customer.
+
+        `work` is each server's backlog in rising order (Kiefer and Wolfowitz).
+        """
         work = jnp.maximum(work - x["gap"], 0)
         time = work[0] + x["service"]
         above = jnp.append(work[1:], jnp.inf)
@@ -83,7 +86,7 @@ def multi_server(
 
 
 def multi_server_steady_state(theta: Array, servers: int = 2) -> Array:
-    """The long-run value of `multi_server` with its default laws, by Erlang's C formula."""
+    """Give the long-run value of `multi_server` with its default laws, by Erlang's C formula."""
     blocked = 1.0
     for count in range(1, servers + 1):
         blocked = theta * blocked / (count + theta * blocked)

@@ -32,7 +32,7 @@ class Dataflow:
             self._join(source, target)
 
     def moved_by(self, sources: Iterable[Value]) -> set[Value]:
-        """The values that have a derivative in any of the sources."""
+        """Give the values that have a derivative in any of the sources."""
         return _reach(self._slopes, sources)
 
     def affected_by(self, sources: Iterable[Value]) -> set[Value]:

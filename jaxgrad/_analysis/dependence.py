@@ -28,7 +28,7 @@ def depends_on(
     *others: PyTree,
     through: Literal["values", "derivatives", "entries"] = "values",
 ) -> OwnTree:
-    """For each leaf of `function(source, *others)`, whether it may depend on `source`.
+    """Tell for each leaf of `function(source, *others)` whether it may depend on `source`.
 
     Only the shapes of the arguments matter. False is a proof, and True is not.
 
@@ -63,7 +63,7 @@ def moves_along(
     step: Callable[[Array, OwnTree], tuple[PyTree, PyTree]],
     theta: Array | jax.ShapeDtypeStruct,
 ) -> OwnTree:
-    """For each leaf of what `step(theta, state)` reports, whether it ever has a slope in theta.
+    """Tell for each leaf that `step(theta, state)` reports whether it ever has a slope in theta.
 
     `step` returns the next state and its report.
     """
@@ -79,20 +79,20 @@ def any_leaf(answers: PyTree) -> bool:
 
 
 class Dependence(NamedTuple):
-    """What has a derivative in theta, directly or through the state."""
+    """This records what has a derivative in theta, directly or through the state."""
 
     parts: dict[str, set[str]]  # for each input: its law's parameters, and "support"
     levels: set[str]  # the inputs whose declared levels move
     cost: bool
 
     def reweighted(self, name: str) -> bool:
-        """Whether theta moves the input's probabilities, as opposed to its atoms."""
+        """Tell whether theta moves the input's probabilities, as opposed to its atoms."""
         return bool(self.parts[name] - {"values"})
 
 
 @remembered
 def dependence(problem: Problem, held: tuple[str, ...] = ()) -> Dependence:
-    """What moves along a path on which the inputs `held` keep their outcomes."""
+    """Find what theta moves along a path on which the inputs `held` keep their outcomes."""
 
     def step(flat: Array, state: PyTree) -> tuple[PyTree, PyTree]:
         theta, u = problem.parameters.unflatten(flat), problem.medians
@@ -111,13 +111,13 @@ def dependence(problem: Problem, held: tuple[str, ...] = ()) -> Dependence:
 
 
 def reweighted_discrete(problem: Problem) -> tuple[str, ...]:
-    """The discrete inputs whose probabilities move with theta."""
+    """Give the discrete inputs whose probabilities move with theta."""
     return tuple(name for name in problem.discrete if dependence(problem).reweighted(name))
 
 
 @remembered
 def stateless_inputs(problem: Problem) -> tuple[str, ...]:
-    """The inputs whose draws are the same from every state, so that paths can share them."""
+    """Give the inputs whose draws are the same from every state, so that paths can share them."""
 
     def draws(state: PyTree, flat: Array, row: Array) -> PyTree:
         return problem.draw(problem.parameters.unflatten(flat), state, problem.split(row)).x

@@ -15,7 +15,7 @@ from jaxgrad._model.problem import Problem
 
 @remembered
 def frozen_draws(problem: Problem) -> list[Location]:
-    """The lines at which a model draws with a key that is the same in every replication."""
+    """Give the lines at which a model draws with a key that is the same in every replication."""
     equations = walker.equations(problem.trace.jaxpr)
     if not any(row_named(equation.primitive.name).is_random for equation in equations):
         return []
@@ -26,7 +26,7 @@ def frozen_draws(problem: Problem) -> list[Location]:
 
 @remembered
 def has_cusp(problem: Problem) -> bool:
-    """Whether a draw passes through a root of something that may reach zero."""
+    """Tell whether a draw passes through a root of something that may reach zero."""
     reach = classify_sites(problem).reach
 
     def is_root(node: Node) -> bool:
@@ -40,7 +40,9 @@ def has_cusp(problem: Problem) -> bool:
 
 @remembered
 def lasting_entries(problem: Problem) -> list[str]:
-    """The entries of the state that the draws add to and nothing resets, as a clock or a total."""
+    """List the entries of the state that the draws add to and nothing resets, as a clock or a
+    total.
+    """
     found = classify_sites(problem)
     paths = [path for path, _ in jax.tree.leaves_with_path(problem.core.abstract_step[0])]
     return [
@@ -70,7 +72,7 @@ def _is_mask(value: Value) -> bool:
 
 @remembered
 def steers_a_continuum(problem: Problem) -> bool:
-    """Whether a choice both reads and moves real numbers that keep their past.
+    """Tell whether a choice both reads and moves real numbers that keep their past.
 
     A policy in a physical system does, and so does a Metropolis step. Two paths that choose
     differently never become equal again. Counts can, and so can a number that a kink cuts off, as
@@ -89,7 +91,7 @@ def steers_a_continuum(problem: Problem) -> bool:
 
 
 def _continuum(found: Classification, may_reset: bool) -> set[Value]:
-    """The entries of the state that keep their past, and lie on no lattice."""
+    """Give the entries of the state that keep their past, and lie on no lattice."""
     step, flow = found.step, found.reach.dataflow
     following = {a: b for a, b in zip(step.state, step.following, strict=True) if a.is_real}
     while (kept := _keeping_their_past(following, step.program, may_reset)) != following:
@@ -103,7 +105,7 @@ def _continuum(found: Classification, may_reset: bool) -> set[Value]:
 def _keeping_their_past(
     following: dict[Value, Value], program: Program, may_reset: bool
 ) -> dict[Value, Value]:
-    """The entries whose next value has a slope in some entry, by way of no maximum or minimum."""
+    """Find the entries whose next value has a slope in the state, through no maximum or minimum."""
     keeping = set(following)
     for node in program.nodes:
         if node.name == "draw" or row_of(node).effect == "extreme" or row_of(node).is_flat:

@@ -59,7 +59,7 @@ def _is_undefined(p: Polynomial) -> bool:
 
 
 def _copies(node: Node) -> bool:
-    """Whether each entry of the result is the first operand's, as a number."""
+    """Tell whether each entry of the result is the first operand's, as a number."""
     source = node.inputs[0]
     if node.name == "convert_element_type":
         return node.outputs[0].is_real or source.dtype == bool
@@ -161,7 +161,7 @@ class _Algebra:
         return self._times(p, p) if power == 2 else self._function("pow", p, _number(power))
 
     def solutions(self, value: Value, target: Polynomial) -> Iterator[dict[Value, Polynomial]]:
-        """What follows for the values behind `value` if it equals `target`, case by case."""
+        """List what follows for the values behind `value` if it equals `target`, case by case."""
         node, cases = value.node, []
         if node and _is_understood(node):
             late = node.inputs[0] if _copies(node) else max(node.inputs, key=_recency)
@@ -213,7 +213,7 @@ class Kinks:
         )
 
     def _wraps_smoothly(self, rem: Node) -> bool:
-        """Whether `x % period` is used alike at its two ends, as in `(angle % 2 - 1) ** 2`."""
+        """Tell whether `x % period` is used alike at its two ends, as in `(angle % 2 - 1) ** 2`."""
         period, inside, waiting = constant_of(rem.inputs[1]), set(), list(rem.outputs)
         while waiting:  # JAX's `%` goes on to give the remainder the sign of the period
             readers = [node for node in self._readers[waiting.pop()] if is_idle(node)]

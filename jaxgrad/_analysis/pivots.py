@@ -61,7 +61,10 @@ def continuous_inputs(step: StepProgram) -> dict[str, tuple[int, ...]]:
 def choose_pivots(
     step: StepProgram, sites: Sequence[Site], unsure: frozenset[str]
 ) -> dict[Site, Pivots]:
-    """The best that any of several rankings proves. The inputs `unsure` may have atoms."""
+    """Choose the best pivots that any of several rankings proves.
+
+    Inputs `unsure` may have atoms.
+    """
     shapes = continuous_inputs(step)
     size = sum(map(math.prod, shapes.values()))
     nodes = step.program.nodes  # to try every ranking on a large program would take too long
@@ -81,7 +84,7 @@ def choose_pivots(
 
 
 def _is_better(new: Pivots, old: Pivots) -> np.ndarray:
-    """A pivot of little effect has a large variance, which outweighs a quicker solution."""
+    """Compare two choices of pivot. A weak one has a large variance, which outweighs its speed."""
     stronger, weaker = new.gain > 4 * old.gain, old.gain > 4 * new.gain
     quicker = (new.route < old.route) | ((new.route == old.route) & (new.form < old.form))
     solved = (new.route <= PRESUMED) & (old.route <= PRESUMED) & (new.route != IDLE)
@@ -89,7 +92,7 @@ def _is_better(new: Pivots, old: Pivots) -> np.ndarray:
 
 
 def _rankings(shapes: dict[str, tuple[int, ...]], size: int) -> Iterator[np.ndarray]:
-    """A rank for each element of a step's inputs. The last ranking gives them all the same."""
+    """Rank the elements of a step's inputs in several ways. The last ranks them all alike."""
     places = np.arange(size)
     groups = np.split(places, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
     orders = [places, places[::-1]]
@@ -109,7 +112,7 @@ def _rankings(shapes: dict[str, tuple[int, ...]], size: int) -> Iterator[np.ndar
 def _analyse_steps(
     step: StepProgram, shapes: dict[str, tuple[int, ...]], ranks: np.ndarray, unsure: frozenset[str]
 ) -> list[interpreter.AbstractGuards] | None:
-    """The guards' abstract values at each step until they repeat, or None if they never do."""
+    """Analyse the guards at each step until they repeat, or give None if they never do."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     own = dict(zip(shapes, np.split(ranks, ends[:-1]), strict=False))
     theta = [Fact(AbstractValue.fixed(np.full(value.shape, UNLIKELY))) for value in step.theta]

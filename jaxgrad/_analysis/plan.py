@@ -41,12 +41,12 @@ class Group:
 
     @property
     def stepped(self) -> np.ndarray:
-        """Whether each guard has a root at every whole number."""
+        """Tell whether each guard has a root at every whole number."""
         return np.concatenate([np.full(len(k), s.is_stepped) for s, k in self.members.items()])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class JumpPlan:
     """How the jumps that were found are accounted for.
 
     Attributes:
@@ -75,7 +75,7 @@ class Plan:
 
     @property
     def is_crowded(self) -> bool:
-        """Whether one pivot may have so many levels that the gaps between their sides add up."""
+        """Tell whether a pivot may have so many levels that the margins around them add up."""
         return any(
             g.stepped.any() or (g.name and np.bincount(g.elements).max() > 64) for g in self.groups
         )
@@ -86,21 +86,21 @@ class Plan:
 
 
 def finds_jumps(problem: Problem, held: tuple[str, ...] = ()) -> bool:
-    """Not if they are declared, or if the model's author may have added their terms already."""
+    """Tell whether jumps are to be found: not if they are declared, or may have hand-made terms."""
     return (
         problem.recursion.finding != "never"
         and not classify_sites(problem, held).custom_derivatives
     )
 
 
-def plan_for(problem: Problem, held: tuple[str, ...] = ()) -> Plan:
+def plan_for(problem: Problem, held: tuple[str, ...] = ()) -> JumpPlan:
     if not finds_jumps(problem, held):
-        return Plan()
+        return JumpPlan()
     found = classify_sites(problem, held)
     return problem.core.cache.get(found, functools.partial(_plan, found))
 
 
-def _plan(found: Classification) -> Plan:
+def _plan(found: Classification) -> JumpPlan:
     shapes = pivots.continuous_inputs(found.step)
     names, starts = list(shapes), np.cumsum([0, *map(math.prod, shapes.values())])
     positions, span = found.step.program.positions([*found.pivots, *found.unmoved])
@@ -128,4 +128,4 @@ def _plan(found: Classification) -> Plan:
         for (route, lag, which, form, _), listed in sorted_out.items()
     ]
     random_state = tuple(value in found.reach.dense for value in found.step.state)
-    return Plan(found.step, tuple(groups), positions, span, random_state)
+    return JumpPlan(found.step, tuple(groups), positions, span, random_state)

@@ -98,7 +98,7 @@ class Ranges:
     def _fixed_point(
         self, body: Program, consts: Sequence[Range], carry: list[Range], rows: Sequence[Range]
     ) -> list[Range]:
-        """The results of a loop's body, from any carry that the loop can reach."""
+        """Give the results of a loop's body, from any carry that the loop can reach."""
         changing = self._reach.dataflow.affected_by(body.inputs[len(consts) :])
         for number in range(64):
             results = self._run(body, [*consts, *carry, *rows])
@@ -136,7 +136,7 @@ class Ranges:
 
 
 def _generic(value: Value, found: Range) -> Range:
-    """A function of theta alone is zero only at isolated points, and a number has one sign."""
+    """Apply what holds generically: a function of theta alone is zero only at isolated points."""
     if found.low == 0 < found.high and not (value.node and row_of(value.node).saturates):
         return found._replace(low=TINY)
     if found.sign is None and value.size == 1:
@@ -150,7 +150,7 @@ def _forgetting(found: Range, values: set[Value]) -> Range:
 
 
 def _opened(low: float, high: float) -> Range:
-    """The open interval."""
+    """Give the open interval that has the same ends."""
 
     def inward(end: float, way: float) -> float:
         return (
@@ -172,7 +172,7 @@ def _widened(before: Range, after: Range) -> Range:
 
 
 def _shared_sign(ranges: Sequence[Range], strict_if: Callable[[list[bool]], bool]) -> Sign | None:
-    """The sign that all have, but for any that are zero. `strict_if` is `any` or `all`."""
+    """Give the sign that all share, but for any that are zero. `strict_if` is `any` or `all`."""
     signs = [r.sign for r in ranges if not r.is_zero]
     if not signs or None in signs or len({sign[:2] for sign in signs if sign}) > 1:
         return None
@@ -227,12 +227,12 @@ def _power(a: Range, exponent: int) -> Range:
 
 
 def _repeated(a: Range, least: int, most: int) -> Range:
-    """Of a sum of so many entries."""
+    """Give the range of a sum of so many entries."""
     return _product(a, Range(float(least), float(most)))
 
 
 def _apply(node: Node, row: Row, operands: list[Range]) -> Range:
-    """The range of an operation's results, but for what its image adds."""
+    """Give the range of an operation's results, before its image narrows that."""
     if not operands:
         return Range()
     a, b = operands[0], operands[-1]

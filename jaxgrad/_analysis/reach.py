@@ -33,35 +33,35 @@ class Reach:
 
     @functools.cached_property
     def has_while(self) -> bool:
-        """Whether the model has a loop of its own whose length is not fixed."""
+        """Tell whether the model has a loop of its own whose length is not fixed."""
         return any(node.name == "while" for node in self.dataflow.nodes)
 
     @functools.cached_property
     def irreversible(self) -> set[Value]:
-        """The values whose slopes in all the inputs reverse mode cannot give."""
+        """Give the values whose slopes in all the inputs reverse mode cannot give."""
         walls = (n for n in self.dataflow.nodes if n.name == "while" or row_of(n).is_foreign)
         return self.dataflow.moved_by(v for node in walls for v in node.outputs if v in self.dense)
 
     @functools.cached_property
     def keyed(self) -> set[Value]:
-        """The values that draws of `jax.random` reach."""
+        """Give the values that draws of `jax.random` reach."""
         draws = (node for node in self.dataflow.nodes if row_of(node).is_random)
         return self.dataflow.affected_by(value for node in draws for value in node.outputs)
 
     @functools.cached_property
     def custom_derivatives(self) -> list[Location]:
-        """Where the model's author has set a derivative in theta that reaches the cost."""
+        """Find where the model's author has set a derivative in theta that reaches the cost."""
         return [node.location for node in self._ruled if self._is_heard(node)]
 
     @functools.cached_property
     def detachments(self) -> list[Location]:
-        """Those of them that are a `stop_gradient`, outside any rule of the author's."""
+        """Find the `stop_gradient` calls that reach the cost, outside any rule of the author's."""
         stops = (n for n in self._ruled if n.params["detaches"] and not n.scope.in_custom_rule)
         return [node.location for node in stops if self._is_heard(node)]
 
     @functools.cached_property
     def may_rest_on_a_cusp(self) -> bool:
-        """Whether a value that theta moves may stay at a point of infinite slope.
+        """Tell whether a value that theta moves may stay at a point of infinite slope.
 
         It takes a kink, a count or the state to put it there, as in `sqrt(maximum(v, 0))`.
         """
@@ -78,11 +78,13 @@ class Reach:
         )
 
     def may_rest(self, value: Value) -> bool:
-        """Whether a kink comes before a value, which may then stay put, as `maximum(x, 0)` does."""
+        """Tell whether a kink comes before a value, which may then stay put, as `maximum(x, 0)`
+        does.
+        """
         return value in self._after_kinks
 
     def can_flip(self, site: Site) -> bool:
-        """Whether a continuous input can change a decision that theta does not move."""
+        """Tell whether a continuous input can change a decision that theta does not move."""
         if site.kind == "unknown" or site.in_while or site.guard in self.moving:
             return False
         operands = (
@@ -111,6 +113,6 @@ class Reach:
 
 
 def _masks(product: Node) -> bool:
-    """Whether a factor of a product is a decision, cast to a float."""
+    """Tell whether a factor of a product is a decision, cast to a float."""
     casts = (v.node for v in product.inputs if v.node and v.node.name == "convert_element_type")
     return any(not cast.inputs[0].is_real for cast in casts)

@@ -60,7 +60,7 @@ class _Singularities:
 
     @functools.cached_property
     def presumed(self) -> Ranges:
-        """The ranges if every parameter that may be positive is so."""
+        """Give the ranges that hold if every parameter that may be positive is so."""
         positive = [r._replace(low=max(r.low, TINY)) if r.high > 0 else r for r in self._bounds]
         return Ranges(self.reach, positive)
 
@@ -103,7 +103,7 @@ class _Singularities:
             builder.program.sites[-1].is_remote = remote
 
     def _trace(self, builder: Builder, node: Node, function: Callable, *operands: Value) -> Value:
-        """A guard's value, which the sets and the ranges then know of."""
+        """Add a guard's value to the program, and to the sets and the ranges."""
         count = len(builder.program.lines)
         (value,) = builder.trace(function, *operands, location=node.location, decides=False)
         for line in (lines := builder.program.lines[count:]):
@@ -117,7 +117,7 @@ class _Singularities:
     # Edges of domains
 
     def _domains(self, node: Node) -> Iterator[tuple[Value, Interval]]:
-        """The operands that theta and the draws may carry out of a domain."""
+        """Find the operands that theta and the draws may carry out of an operation's domain."""
         if formula := formula_at(node.location):
             outer = (v for v in node.inputs if not (v.node and formula_at(v.node.location)))
             for value in (v for v in outer if v in self.varying and v not in self._entered):
@@ -131,7 +131,7 @@ class _Singularities:
 
     @functools.cached_property
     def _before_decisions(self) -> set[Value]:
-        """The values whose NaN some decision may turn into a number."""
+        """List the values whose NaN some decision may turn into a number."""
         return self._before(_decides)
 
     @functools.cached_property
@@ -197,7 +197,7 @@ class _Singularities:
             self._add(node, builder, "threshold", surface, remote)
 
     def _aftermath(self, node: Node) -> tuple[bool, list[Value], bool]:
-        """What may make an infinite result finite again.
+        """Find the operations that may make an infinite result finite again.
 
         That is whether something saturates it, what it is multiplied by, and whether any of those
         factors, or the result itself, passes through a kink or a root.
@@ -222,7 +222,7 @@ class _Singularities:
         return saturates, cofactors, has_kinks
 
     def _add_zero_to_the_zero(self, node: Node, builder: Builder) -> None:
-        """`0 ** y` is 1 where `y` rests at 0, and 0 beyond."""
+        """Add a site for `0 ** y`, which is 1 where `y` rests at 0, and 0 beyond."""
         base, exponent = node.inputs
         may_be_zero = self.reach.may_rest(base) or base not in self.reach.moving | self.reach.dense
         if exponent not in self.varying or not may_be_zero:
@@ -242,7 +242,7 @@ def _holds_a_whole_number(found: Range) -> bool:
 
 
 def _decides(node: Node) -> bool:
-    """Whether it makes a decision from floats."""
+    """Tell whether a node makes a decision from floats."""
     is_cast = node.name == "convert_element_type" and not node.outputs[0].is_real
     is_deciding = is_cast or row_of(node).continuity in ("deciding", "unproved")
     return is_deciding and any(value.is_real for value in node.inputs)
@@ -254,6 +254,6 @@ def _tests_for_nan(node: Node) -> bool:
 
 
 def _bends(node: Node) -> bool:
-    """Whether it is not analytic where it is finite, as at a kink or at the end of a root."""
+    """Tell whether a node is not analytic where it is finite, as at a kink or the end of a root."""
     row = row_of(node)
     return row.continuity != "smooth" or bool(row.domain) or node.name == "cbrt"

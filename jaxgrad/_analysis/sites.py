@@ -30,7 +30,7 @@ from jaxgrad._model.problem import Problem
 
 
 class Verdict(enum.Enum):
-    """What a site whose guard moves with theta means for a gradient."""
+    """A verdict says what a site whose guard moves with theta means for a gradient."""
 
     HARMLESS = "nothing jumps there"
     FIXED = "no random input reaches it, so it changes only at isolated values of theta"
@@ -64,7 +64,7 @@ class Classification:
 
 
 def classify_sites(problem: Problem, held: tuple[str, ...] = ()) -> Classification:
-    """A problem that only extends or resizes another shares its sites."""
+    """Classify a problem's sites. A problem that only extends or resizes another shares them."""
     return _classify(problem.core, tuple(name for name in held if name not in problem.discrete))
 
 
@@ -102,7 +102,10 @@ class _Classifier:
         self._decisions: dict[Site, list[Value]] = collections.defaultdict(list)
 
     def verdicts(self) -> Iterator[tuple[Site, Verdict]]:
-        """Of several sites that have one guard, the first stands for all."""
+        """Give each site's verdict.
+
+        Of several sites that have one guard, the first stands for all.
+        """
         reach, kinks = self.reach, functools.cache(Kinks)
         first: dict[Hashable, Site] = {}
         for program, site in reach.lines:
@@ -121,14 +124,14 @@ class _Classifier:
                 yield site, self._verdict(site)
 
     def unread(self, site: Site) -> np.ndarray:
-        """The entries of a comparison, and of any other on the same guard, that nothing uses."""
+        """Mark the entries of a comparison, or of another on its guard, that nothing uses."""
         decisions, program = self._decisions[site], self.reach.step.program
         if any(decision.dtype != bool or decision.shape != site.shape for decision in decisions):
             return np.zeros(site.size, bool)
         return ~np.any([entries_read(program, decision) for decision in decisions], axis=0)
 
     def without_density(self, site: Site) -> Verdict:
-        """The verdict on a site whose guard has no slope in any continuous input."""
+        """Judge a site whose guard has no slope in any continuous input."""
         reach = self.reach
         is_keyed = site.guard in reach.keyed
         if site.guard not in reach.random or (

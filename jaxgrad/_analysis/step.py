@@ -54,14 +54,14 @@ class StepProgram:
         }
 
     def dataflow(self) -> Dataflow:
-        """The graph of a whole run, in which each state leads to the next."""
+        """Give the graph of a whole run, in which each state leads to the next."""
         states = zip([*self.start.outputs, *self.following], [*self.state] * 2, strict=True)
         return Dataflow([self.start, self.program], states)
 
     def run(
         self, theta: PyTree, state: PyTree, draws: Draws, sites: Sequence[Site], nan_safe: bool
     ) -> tuple[PyTree, dict[Site, GuardValues]]:
-        """The next state, and the guards of `sites`."""
+        """Give the next state, and the guards of `sites`."""
         leaves, structure = jax.tree.leaves(state), Layout.of(state).structure
         given = dict(zip([*self.theta, *self.state], jax.tree.leaves(theta) + leaves, strict=True))
         for name, node in self.draws.items():
@@ -76,7 +76,7 @@ def is_built_in(law: Distribution) -> bool:
 
 
 def read_step(problem: Problem, held: tuple[str, ...]) -> StepProgram:
-    """The step on a path along which the inputs `held` keep their outcomes as theta moves."""
+    """Read one step as a program, on a path along which the inputs `held` keep their outcomes."""
     return _StepReader(problem, held).read()
 
 

@@ -10,7 +10,7 @@ from jaxgrad._model.problem import Problem
 
 @remembered
 def captures_tracers(problem: Problem) -> bool:
-    """Whether the model's functions close over values of an enclosing transformation."""
+    """Tell whether the model's functions close over values of an enclosing transformation."""
     return is_traced((problem.trace.consts, problem.recursion.bounds))
 
 
@@ -23,14 +23,14 @@ def captured_reals(problem: Problem) -> list[Array]:
 
 @remembered
 def footprint(problem: Problem) -> int:
-    """The size of the largest array that one step makes from its inputs."""
+    """Give the size of the largest array that one step makes from its inputs."""
     made = (v.aval for equation in problem.trace.eqns for v in equation.outvars)
     return max(problem.per_step, problem.outputs.size, *(getattr(aval, "size", 1) for aval in made))
 
 
 @remembered
 def suits_vmap_last(problem: Problem) -> bool:
-    """Whether it has arrays, and no operation that must know which of its operands are mapped."""
+    """Tell whether a step has arrays, and no operation that must know which operands are mapped."""
     aware = "custom_vjp_call", "pure_callback", "io_callback", "debug_callback", "unvmap_any"
     has_arrays = footprint(problem) > len(problem.shapes)
     return has_arrays and not walker.uses(problem.trace, *aware)
@@ -38,7 +38,7 @@ def suits_vmap_last(problem: Problem) -> bool:
 
 @remembered
 def asks_what_is_mapped(problem: Problem) -> bool:
-    """Whether it has a function with its own rule for `vmap`, as a gamma law's quantile has."""
+    """Tell whether a step has a function with its own rule for `vmap`, as a gamma quantile has."""
     return walker.uses(problem.trace, "custom_vmap_call")
 
 

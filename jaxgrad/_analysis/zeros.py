@@ -46,7 +46,7 @@ class Zeros:
         return value in self.reach.dense
 
     def surfaces(self, value: Value, is_touched: bool = False) -> list[Value]:
-        """Values of which one changes sign wherever `value` is zero.
+        """Find values of which one changes sign wherever `value` is zero.
 
         Args:
             is_touched: Whether a root is taken of it, so that it is not meant to be negative.
@@ -69,7 +69,7 @@ class Zeros:
         return [found for operand in operands for found in self.surfaces(operand, is_touched)]
 
     def _is_joint(self, node: Node, is_touched: bool) -> bool:
-        """Whether it is zero only where several terms are."""
+        """Tell whether a value is zero only where several terms are."""
         are_signed = all(self.ranges[operand].low >= 0 for operand in node.inputs)
         if node.name == "sub":  # as in a variance, taken as the mean square less the squared mean
             return is_touched and are_signed and all(map(self._is_dense, node.inputs))
@@ -81,7 +81,7 @@ class Zeros:
         )
 
     def _parts(self, value: Value, is_touched: bool) -> list[Value]:
-        """The values that a sum of squares passes through on its way down, or none at a term."""
+        """List the parts of a sum of squares, or none if the value is a single term."""
         if not (node := value.node):
             return []
         dense = list(dict.fromkeys(filter(self._is_dense, node.inputs)))
@@ -114,7 +114,9 @@ class Zeros:
     def _has_rank_one(
         self, total: Value, parts: dict[Value, list[Value]], terms: list[Value]
     ) -> bool:
-        """Whether, for some entry of `total`, its terms' slopes in two directions are parallel."""
+        """Tell whether, for some entry of `total`, its terms' slopes in two directions are
+        parallel.
+        """
         free = [*self.program.inputs]
         free += [v for n in self.program.nodes if _is_costly(n) for v in n.outputs]
         needed = [n for n in self.program.needed(free, terms, []) if isinstance(n, Node)]
@@ -152,7 +154,7 @@ def _is_spread(factor: Value, product: Value) -> bool:
 
 
 def _is_costly(node: Node) -> bool:
-    """Whether its results are better taken as given, than worked out for the test."""
+    """Tell whether a node's results are better taken as given than computed for the test."""
     row = row_of(node)
     return bool(node.loop) or node.name in ("draw", "library") or row.is_random or row.is_foreign
 
@@ -162,7 +164,7 @@ def _blank(value: Value) -> Array:
 
 
 def _added_up(value: Value, parts: dict[Value, list[Value]], known: dict[Value, Array]) -> Array:
-    """The entries of the terms' Gram matrix, along a leading axis, summed as the terms are."""
+    """Sum the entries of the terms' Gram matrix as the terms are summed, along a leading axis."""
     if value not in known:
         node, below = value.node, {v: _added_up(v, parts, known) for v in parts[value]}
         assert node

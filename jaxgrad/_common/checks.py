@@ -23,7 +23,10 @@ _words = jax.jit(jax.random.key_data)  # several times as quick to dispatch
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
-    """`value` as an int. A float such as 1e6 will do."""
+    """Check that an argument is a whole number within limits, and return it as an int.
+
+    A float such as 1e6 is accepted.
+    """
     if is_traced(value):
         raise TypeError(f"{name} sets a size, so it cannot be traced. Make it a static argument.")
     number = value.item() if getattr(value, "shape", None) == () else value
@@ -63,7 +66,7 @@ def function(name: str, value: Any, signature: str, optional: bool = False) -> N
 
 
 def flag(name: str, value: Any) -> Array:
-    """What the function `name` returned, as one boolean."""
+    """Check that the user's function `name` returned one boolean, and return that."""
     if not is_numeric(value) or np.size(value) != 1:
         raise TypeError(f"{name} must return one boolean, not {value!r}. Use .any() or .all().")
     return jax.numpy.asarray(value, bool).reshape(())
@@ -85,7 +88,7 @@ def positive_numbers(name: str, tree: PyTree) -> None:
 
 
 def key_data(key: Any) -> Array:
-    """The words of a single typed or legacy key."""
+    """Give the words of a single typed or legacy key."""
     remedy = "Pass key=jax.random.key(0), or a key split from one."
     try:
         if not hasattr(key, "dtype"):
@@ -116,7 +119,10 @@ def parameter_layout(theta: PyTree) -> Layout:
 
 
 def per_entry(name: str, value: PyTree, layout: Layout, root: str = "theta") -> Array:
-    """A number, a flat list, or a tree like `layout` or a prefix of it, as a flat vector."""
+    """Flatten an argument that has a number for each entry of `layout`.
+
+    The argument may be one number, a flat list, or a tree like `layout` or a prefix of it.
+    """
     xp: Any = jax.numpy if is_traced(value) else np
     template = layout.unflatten(np.zeros(layout.size))
 
@@ -143,7 +149,7 @@ def pair(name: str, bounds: Any) -> None:
 
 
 def box(bounds: Any, layout: Layout) -> tuple[Array, Array]:
-    """`(low, high)` as two vectors. None stands for no bound."""
+    """Flatten the user's bounds to two vectors, `(low, high)`. None stands for no bound."""
     pair("bounds", bounds)
 
     def side(tree: PyTree, default: float) -> Array:

@@ -50,7 +50,10 @@ def answer_to_former_names() -> None:
 
 
 def _stand_in(name: str) -> types.ModuleType:
-    """The module of that name, or else an empty one. An import looks for its package first."""
+    """Import the module of this name, or make an empty one if it no longer exists.
+
+    Python needs a package to exist before it imports a module in it.
+    """
     if name not in sys.modules:
         _stand_in(name.rpartition(".")[0])
         sys.modules[name] = types.ModuleType(name)

@@ -26,7 +26,7 @@ _CALLERS: contextvars.ContextVar[Settings | None] = contextvars.ContextVar("call
 
 
 def current() -> Settings:
-    """JAX keeps these for each thread."""
+    """Read JAX's settings, which JAX keeps separately for each thread."""
     return tuple((setting, setting.value) for setting in _EVERY)
 
 
@@ -45,7 +45,7 @@ def meaning() -> tuple[Any, ...]:
 
 
 def callers_modes() -> Settings:
-    """The rules of promotion that held when the library was entered."""
+    """Give the rules of promotion that held when the library was entered."""
     return _CALLERS.get() or tuple((setting, setting.value) for setting, _ in _STANDARD)
 
 
@@ -73,7 +73,7 @@ def lenient(function: F) -> F:
 
 
 def as_the_caller(function: Any) -> Any:
-    """Makes one of the caller's functions compute under the caller's rules, wherever it is run."""
+    """Make one of the caller's functions compute under the caller's rules, wherever it is run."""
     modes, module = callers_modes(), getattr(function, "__module__", None) or ""
     if modes == _STANDARD or not callable(function) or module.startswith("jaxgrad."):
         return function

@@ -101,7 +101,7 @@ class Snapshot:
                 self._waiting += [vars(owner).get(name) for name in ("__call__", "__getitem__")]
 
     def _open_instance(self, x: Any) -> None:
-        """A library may read any attribute of its own objects, and the user only those named."""
+        """Queue an object's attributes: all if it is a library's, and else those named."""
         if not _is_library(type(x)):
             self._waiting.append(type(x))
         elif isinstance(x, functools.partial | types.MethodType | property | staticmethod):

@@ -22,7 +22,10 @@ def _is_module(node: Any) -> bool:
 
 
 def _are_static(part: Any) -> list[bool]:
-    """A module's whole numbers are parameters too, unless some of its leaves are settings."""
+    """Tell for each leaf of a part of theta whether it is a setting, and not a parameter.
+
+    An Equinox module's integers are parameters, unless the module also has other settings.
+    """
     leaves = jax.tree.leaves(part, _is_none)
     has_settings = _is_module(part) and any(
         callable(x) or isinstance(x, str | bool) for x in leaves

@@ -14,7 +14,7 @@ _MOST_ROWS = 40
 class Tabular(abc.ABC):
     @abc.abstractmethod
     def records(self) -> list[Row]:
-        """One dict of plain Python values for each row, ready for `pandas.DataFrame` or JSON."""
+        """List the rows as dicts of plain Python values, ready for `pandas.DataFrame` or JSON."""
 
     @abc.abstractmethod
     def _caption(self) -> str: ...

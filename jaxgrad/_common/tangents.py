@@ -17,13 +17,16 @@ _CAPTURED = (
 
 
 def dot(vector: Array, array: Array) -> Array:
-    """Along the array's first axis, in full precision: by default a GPU may round to TF32."""
+    """Contract a vector with an array's first axis in full precision, even on a GPU."""
     return jnp.tensordot(vector, array, 1, precision="highest")
 
 
 @jax.custom_jvp
 def tangent_only(x: Array) -> Array:
-    """Zero, with the derivative of `x`. Unlike `x - stop_gradient(x)`, it never evaluates `x`."""
+    """Give zero, with the derivative of `x`.
+
+    Unlike `x - stop_gradient(x)`, this never evaluates `x`.
+    """
     return jnp.where(False, x, 0)  # XLA folds this, but vmap batches it as it does the tangent
 
 
@@ -32,7 +35,7 @@ tangent_only.defjvps(lambda tangent, _, x: tangent)
 
 @jax.custom_jvp
 def with_slope(x: Array, slope: Array, theta: Array) -> Array:
-    """`x`, whose derivative in the vector `theta` is `slope`, along the last axis."""
+    """Give `x`, with `slope` as its derivative in the vector `theta`, along the last axis."""
     return x
 
 
@@ -43,7 +46,7 @@ def _with_slope_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> 
 
 @jax.custom_jvp
 def with_unknown_slope(x: Array, theta: Array) -> Array:
-    """`x`, whose derivative in `theta` was not estimated: NaN, so that it never passes for zero."""
+    """Give `x`, with NaN as its derivative in `theta`, so that it never passes for zero."""
     return x
 
 
@@ -56,7 +59,7 @@ def _with_unknown_slope_jvp(
 
 @jax.custom_jvp
 def must_rest(x: Array) -> Array:
-    """Zero. In forward mode its derivative is NaN unless that of `x` is negligible."""
+    """Give zero, with a forward derivative that is NaN unless that of `x` is negligible."""
     return jnp.where(False, x, 0)
 
 
@@ -65,7 +68,7 @@ must_rest.defjvps(lambda tangent, *_: jnp.where(jnp.abs(tangent) > 1e-4, jnp.nan
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def refuse_derivative(x: Tree, reason: str) -> Tree:
-    """`x`, but differentiating through it raises `NotApplicableError(reason)`."""
+    """Give `x`, but raise `NotApplicableError(reason)` if JAX differentiates through it."""
     return x
 
 
@@ -92,7 +95,7 @@ def with_derivatives(
 def on_demand(
     derivatives: Callable[[int, Array, OwnTree], Sequence[Array]], order: int = 0
 ) -> Callable[[Array, OwnTree], Sequence[Array]]:
-    """`derivatives(order, theta, extra)`, which JAX differentiates by asking for the next order.
+    """Make a function of `(theta, extra)` that JAX differentiates by asking for the next order.
 
     So a value costs only a value. `derivatives` returns the value and each derivative up to
     `order`, with a leading axis over `theta` for each.
@@ -112,7 +115,7 @@ def on_demand(
 
 @jax.custom_jvp
 def clamped(x: Array, low: Array, high: Array) -> Array:
-    """`x` within constant limits. Unlike `clip`, it keeps its whole slope at a limit."""
+    """Clip `x` to constant limits. Unlike `jnp.clip`, this keeps the whole slope at a limit."""
     return jnp.clip(x, low, high)
 
 

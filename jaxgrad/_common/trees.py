@@ -43,24 +43,24 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def static_result(function: Callable[..., T], *shapes: PyTree) -> T:
-    """What `function` returns when it is traced on these shapes. That must hold no tracer."""
+    """Trace a function on these shapes, and return its result, which must hold no tracer."""
     results = []
     jax.eval_shape(lambda *arguments: results.append(function(*arguments)), *shapes)
     return results[0]
 
 
 def real_dtype() -> np.dtype:
-    """float64 if JAX's x64 setting is on, else float32."""
+    """Give float64 if JAX's x64 setting is on, and float32 otherwise."""
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def in_float64(tree: PyTree) -> np.ndarray:
-    """All the numbers of a tree as one vector, for arithmetic on the host."""
+    """Flatten all the numbers of a tree to one float64 vector, for arithmetic on the host."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)], dtype=np.float64)
 
 
 def sum_of(arrays: Iterable[Any]) -> Array:
-    """`sum`, of arrays of which there is at least one."""
+    """Add up one or more arrays."""
     return cast(Array, sum(arrays))
 
 
@@ -71,7 +71,7 @@ def select(mask: ArrayLike, chosen: Tree, other: Tree) -> Tree:
 def with_leaves(
     tree: Tree, new: dict[int, Any], is_leaf: Callable[[Any], bool] | None = None
 ) -> Tree:
-    """The tree with the leaves at some places replaced."""
+    """Replace the leaves at some flat positions of a tree."""
     leaves, structure = jax.tree.flatten(tree, is_leaf)
     return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | new).values())
 
@@ -132,13 +132,16 @@ class Layout:
         return sum(math.prod(shape) for shape in self.shapes)
 
     def flatten(self, tree: PyTree) -> Array:
-        """A vector of floats: in NumPy, which is quicker to dispatch, unless a leaf is traced."""
+        """Flatten a tree to a vector of floats, in NumPy unless a leaf is traced.
+
+        NumPy is quicker to dispatch than JAX.
+        """
         xp: Any = jnp if is_traced(tree) else np
         leaves = self.structure.flatten_up_to(tree)
         return xp.concatenate([xp.asarray(leaf, real_dtype()).reshape(-1) for leaf in leaves])
 
     def unflatten(self, flat: Array, axis: int = 0) -> OwnTree:
-        """The tree whose leaves take the place of one axis of `flat`."""
+        """Build the tree whose leaves take the place of one axis of `flat`."""
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -148,7 +151,7 @@ class Layout:
         return self.structure.unflatten(leaves)
 
     def names(self, root: str) -> list[str]:
-        """What a user would type to reach each entry of the vector, such as `theta['s']`."""
+        """Name each entry of the vector as a user would type it, such as `theta['s']`."""
         return [name for name, _ in entries(root, self.unflatten(np.zeros(self.size)))]
 
 
@@ -165,7 +168,7 @@ def nest(flat: Array, outer: Layout, *inner: Layout) -> PyTree:
 
 
 def entries(root: str, *trees: PyTree) -> Iterator[tuple[Any, ...]]:
-    """Each entry's name, such as `grad['s']`, followed by its number in each of the like trees."""
+    """List each entry's name, such as `grad['s']`, with its number in each of some like trees."""
     others = [jax.tree.leaves(tree) for tree in trees[1:]]
     for (path, first), *rest in zip(jax.tree.leaves_with_path(trees[0]), *others, strict=True):
         leaves = [np.asarray(leaf) for leaf in (first, *rest)]

@@ -40,7 +40,7 @@ class Bias(NamedTuple):
 
     @property
     def resolved(self) -> bool:
-        """Whether enough samples differ from zero for the standard error to mean something."""
+        """Tell whether enough samples differ from zero for the standard error to mean something."""
         return bool((self.stderr <= self.typical / 20 + self.rounding).all())
 
     def __str__(self) -> str:
@@ -105,12 +105,15 @@ class Audit:
 
 
 def is_harmful(bias: Bias) -> bool:
-    """A jump is cleared only by evidence: it may cancel, or a surrogate may make up for it."""
+    """Tell whether a jump's bias must be reported.
+
+    Only evidence clears a jump, which may cancel another or have a hand-made term.
+    """
     return bias.exceeds(3.5) or not bias.resolved
 
 
 def window_for(task: Task, tally: Tally | None) -> np.ndarray:
-    """A share of each parameter's magnitude, or of its distance of effect if that is larger.
+    """Choose how far from theta to look: a share of its size, or of its distance of effect.
 
     A parameter near zero may be a small rate, or a location that happens to be there. The distance
     over which it moves the output by the output's own spread tells which.

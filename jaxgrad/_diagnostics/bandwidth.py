@@ -18,7 +18,7 @@ _WIDER_KERNEL = 4
 
 
 def too_wide(task: Task, tally: Tally | None) -> str | None:
-    """A warning that the bandwidth biases the gradient, if it does."""
+    """Warn in words if the bandwidth biases the gradient, or else give None."""
     planned = int(tally.count) if tally else _LEAST  # so that the same compiled code serves
     if task.setting.bandwidth is None or task.problem.recursion.batch:
         return None
@@ -28,7 +28,7 @@ def too_wide(task: Task, tally: Tally | None) -> str | None:
 
 
 def _rerun(task: Task, bandwidth: float, count: int, planned: int) -> list[np.ndarray]:
-    """The gradient and its standard error, from the first `count` replications."""
+    """Give the gradient and its standard error, from the first `count` replications."""
     setting = task.setting._replace(bandwidth=np.asarray(bandwidth, task.theta.dtype))
     machine = dataclasses.replace(task.machine, progress=False)
     part = machine.run(task.job, (task.method, task.theta, setting), task.scheme, 0, count, planned)
@@ -40,7 +40,7 @@ def _first_name(task: Task, flagged: np.ndarray) -> str:
 
 
 def _margin_matters(task: Task, planned: int) -> str | None:
-    """A margin changes the size of each term alone, so a few replications show it."""
+    """Test the margin beside each level, which changes each term's size and so soon shows."""
     (near, noise), (far, _) = (
         _rerun(task, bandwidth, min(planned, _LEAST), planned)
         for bandwidth in (1, 16 if has_cusp(task.problem) else 2)
@@ -57,7 +57,7 @@ def _margin_matters(task: Task, planned: int) -> str | None:
 
 
 def _kernel_matters(task: Task, tally: Tally) -> str | None:
-    """A kernel's bias grows as the square of its width, and counts if it exceeds the error bar."""
+    """Test the smoothing kernel, whose bias grows as its width squared, against the error bar."""
     n = int(tally.count)
     near, noise = (np.asarray(side[1]) for side in task.summary(tally))
     far, rough = _rerun(task, _WIDER_KERNEL, count := max(n // 32, _LEAST), n)

@@ -59,18 +59,18 @@ class Check(Record, Tabular):
 
     @property
     def ok(self) -> bool:
-        """Whether nothing was found."""
+        """Tell whether nothing was found."""
         return not self.findings
 
     def __bool__(self) -> bool:
         return self.ok
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """`(low, high)` for the bias."""
+        """Give `(low, high)` for the bias."""
         return t_interval(self.bias, self.bias_stderr, 10**6, level)
 
     def records(self) -> list[Row]:
-        """A row for each bias that was measured, with its 95% interval."""
+        """List a row for each bias that was measured, with its 95% interval."""
         rows = entries("bias", self.bias, self.bias_stderr, *self.interval())
         columns = "quantity", "estimate", "stderr", "low", "high"
         return [dict(zip(columns, row, strict=True)) for row in rows if not math.isnan(row[1])]
@@ -134,7 +134,7 @@ def check(
 
 
 def _slope_gaps(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, ...]:
-    """The right difference quotient minus the left, at a step and at an eighth of it."""
+    """Subtract the left difference quotient from the right, at a step and at an eighth of it."""
     theta, step = arguments
 
     def quotients(shift: Array) -> tuple[Array, Array]:
@@ -150,7 +150,7 @@ def _slope_gaps(problem: Problem, arguments: Packed, streams: Streams) -> tuple[
 
 
 def _corners(task: Task, scale: np.ndarray, n: int) -> dict[int, float]:
-    """The parameters in which the two sides' slopes differ however short the step."""
+    """Find the parameters in which the two sides' slopes differ however short the step."""
     theta, (low, high) = task.theta, task.problem.box
     eps = np.finfo(theta.dtype).eps
     step = (scale * eps ** (1 / 3)).astype(theta.dtype)

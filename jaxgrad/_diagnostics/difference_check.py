@@ -1,4 +1,4 @@
-"""The second line of defence: the gradient against differences of the values, whatever was proved.
+"""The difference check: the gradient against differences of the values, whatever was proved.
 
 The change in the mean between two thetas is the integral of the gradient along the line between
 them. So on common random numbers, each replication's change less that integral has mean zero, if
@@ -47,7 +47,7 @@ _UNSEEN = 10  # jumps that may be expected in a sample, of which by chance none 
 
 @dataclasses.dataclass
 class _Memory:
-    """What the last screening of a method on a problem found, if that was nothing."""
+    """This records the last screening of a method on a problem, if that found nothing."""
 
     theta: bytes = b""
     seconds: float = 0.0  # that one chunk took
@@ -55,18 +55,18 @@ class _Memory:
 
 
 def disagreement(task: Task) -> dict[int, Bias] | None:
-    """None if the gradient agrees with the values. Else the biases that can be told apart."""
+    """Give None if the gradient agrees with the values, and else each parameter's bias."""
     assumes_nothing = not task.method._coverage(task.problem)
     if assumes_nothing or task.profile.is_truncated or task.problem.recursion.is_surrogate:
         return None
     if not (task.newest and task.newest[0].last and task.scheme.renewed(1)):
         return None
     with np.errstate(all="ignore"):
-        return _SecondLine(task, *task.newest).run()
+        return _DifferenceCheck(task, *task.newest).run()
 
 
 def gain_of_differences(task: Task) -> float:
-    """How many times as efficient as the method the screening's differences were, or else 0."""
+    """Give the efficiency of the screening's differences over that of the method, or else 0."""
     memory = _memory(task)
     return memory.gain if memory.theta == np.asarray(task.theta).tobytes() else 0.0
 
@@ -76,7 +76,7 @@ def _memory(task: Task) -> _Memory:
 
 
 @dataclasses.dataclass
-class _SecondLine:
+class _DifferenceCheck:
     task: Task
     tally: Tally
     planned: int
@@ -116,7 +116,10 @@ class _SecondLine:
         return None
 
     def _gain(self, move: np.ndarray, seen: Discrepancy) -> float:
-        """That of forward differences. Parameters may cancel, so a high gain is tried on one."""
+        """Estimate the gain of forward differences.
+
+        Parameters may cancel, so a high gain is retried.
+        """
         if (gain := self._gain_along(move, seen)) < WORTH_TUNING or np.count_nonzero(move) == 1:
             return gain
         noises = move**2 * self._variances.sum(1)
@@ -125,7 +128,7 @@ class _SecondLine:
         return min(gain, self._gain_along(alone, again)) if again else 0.0
 
     def _gain_along(self, move: np.ndarray, seen: Discrepancy) -> float:
-        """By variance times work. A few changes say nothing of their variance."""
+        """Compare variance times work along a move. A few changes say nothing of their variance."""
         changes = seen.slopes - seen.samples
         if np.count_nonzero(changes.any(0)) < _LEAST_CHANGES:
             return 0.0
@@ -136,7 +139,7 @@ class _SecondLine:
 
     @property
     def _variances(self) -> np.ndarray:
-        """Of one replication's gradient, by parameter and output, in the estimate itself."""
+        """Give the variance of one replication's gradient, by parameter and output."""
         gradient = self.task.scheme.pooled(self.tally.moments[1])
         shape = len(self.theta), self.task.problem.outputs.size, -1
         return (gradient.squares / gradient.count).reshape(shape).mean(-1)
@@ -144,14 +147,14 @@ class _SecondLine:
     # Where to look
 
     def _moves(self) -> Iterator[np.ndarray]:
-        """The second is for when the first shows something, but is too long to tell what."""
+        """Propose a move, and a shorter one in case the first is too long to judge by."""
         yield (move := self._move())
         most = _WINDOW * np.where(self.theta == 0, _SCALE_OF_ZERO, np.abs(self.theta))
         if (np.abs(move) > most).any():
             yield np.clip(move, -most, most)
 
     def _move(self) -> np.ndarray:
-        """A step in every parameter at once, each as long as suits its effect on the output.
+        """Choose a step in every parameter at once, each as long as suits its effect on the output.
 
         A parameter near zero may be a small rate, or a location that happens to be there. So its
         step may exceed its size, away from zero, but not where that might prolong a loop.
@@ -185,7 +188,7 @@ class _SecondLine:
         return Evaluation(*(np.asarray(x, float).reshape(outputs, -1) for x in (values, slopes)))
 
     def _at(self, move: np.ndarray, share: float, renewal: int) -> Evaluation | None:
-        """A chunk at theta plus a share of the move, or None outside the model's domain."""
+        """Run a chunk at theta plus a share of the move, or give None if the model fails there."""
         task, (low, high) = self.task, self.task.problem.box
         theta = (self.theta + share * move).astype(self.theta.dtype)
         if ((theta < low) | (theta > high)).any():
@@ -217,7 +220,9 @@ class _SecondLine:
     # Screening
 
     def _first_sound_look(self, wanted: np.ndarray) -> tuple[np.ndarray, Discrepancy, float] | None:
-        """A move like this that stays in the model's domain, what it shows, and its seconds."""
+        """Find a move like this one inside the model's domain, with its discrepancy and its
+        seconds.
+        """
         for move in (wanted, -wanted, wanted / _NARROWING):
             began = time.perf_counter()
             if first := self._first_look(move):
@@ -243,7 +248,8 @@ class _SecondLine:
     # Confirming
 
     def _sides(self, move: np.ndarray, output: int) -> Iterator[list[Discrepancy]]:
-        """The discrepancies for each unit of the move in two windows, as their samples double.
+        """Measure the discrepancy for each unit of the move on two intervals, as the samples
+        double.
 
         The windows lie on either side of theta, or else both on the side that is allowed.
         """
@@ -269,7 +275,9 @@ class _SecondLine:
         return max(1.0, 2 * self.task.seconds)
 
     def _stderr(self, side: Discrepancy, move: np.ndarray, output: int) -> float:
-        """At least what the estimate's variance implies, for these lanes may miss a rare slope."""
+        """Give a standard error of at least what the estimate implies, in case a rare slope is
+        missed.
+        """
         unseen = max(move**2 @ self._variances[:, output] - 4 * side.slopes.var(), 0)
         return math.sqrt(side.stderr.item() ** 2 + unseen / side.lanes)
 
@@ -289,7 +297,7 @@ class _SecondLine:
 
     @functools.cached_property
     def _extent(self) -> np.ndarray:
-        """The range of each output far into the tails, which bounds the size of its jumps."""
+        """Give the range of each output far into the tails, which bounds the size of its jumps."""
         problem = self.task.problem
         if problem.is_seeded or problem.recursion.batch:
             return np.ptp(self._point(self.chunk, self.theta).values, axis=-1)
@@ -300,7 +308,7 @@ class _SecondLine:
         return np.ptp(np.where(np.isfinite(last.rows), last.rows, 0), axis=-1)
 
     def _measured(self, move: np.ndarray, output: int) -> Discrepancy | None:
-        """The discrepancy over both windows if it is certain in each, and else None."""
+        """Measure the discrepancy over both intervals, or give None if either is in doubt."""
         for sides in self._sides(move, output):
             if self._is_certain(sides, move, output):
                 return Discrepancy(*((a + b) / 2 for a, b in zip(*sides, strict=True)))
@@ -311,7 +319,7 @@ class _SecondLine:
         return None
 
     def _confirm(self, move: np.ndarray, output: int) -> tuple[np.ndarray, Discrepancy] | None:
-        """A move along which the bias is certain, and its discrepancy there."""
+        """Find a move along which the bias is certain, and give it with its discrepancy."""
         for _ in range(3):
             if not (wide := self._measured(move, output)):
                 return None
@@ -321,7 +329,7 @@ class _SecondLine:
         return None
 
     def _is_contradicted(self, wide: Discrepancy, move: np.ndarray, output: int) -> bool:
-        """Whether a narrower window, which meets fewer jumps, shows a far smaller bias."""
+        """Tell whether a narrower window, which meets fewer jumps, shows a far smaller bias."""
         for sides in self._sides(move, output):
             narrow = _NARROWING * (sides[0].samples + sides[1].samples) / 2
             expected = wide.stderr * math.sqrt(_NARROWING * wide.lanes / narrow.size)
@@ -336,7 +344,7 @@ class _SecondLine:
         return False
 
     def _blame(self, move: np.ndarray, found: Discrepancy, output: int) -> dict[int, Bias]:
-        """The bias in each parameter that shows one when it moves alone."""
+        """Find the bias in each parameter that shows one when it moves alone."""
         biases = {}
         deadline = time.perf_counter() + 2 * self._patience
         for p in range(min(len(move), MOST_MEASURED)):

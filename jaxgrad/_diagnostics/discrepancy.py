@@ -10,7 +10,7 @@ _SLACK = 0.01  # of the change that the gradient foresees
 
 
 class Evaluation(NamedTuple):
-    """One chunk's values at a theta, and its slopes along a move, by output and lane."""
+    """An evaluation holds one chunk's values at a theta and its slopes along a move, by output."""
 
     values: np.ndarray
     slopes: np.ndarray
@@ -25,7 +25,9 @@ class Discrepancy(NamedTuple):
 
     @classmethod
     def over(cls, points: Sequence[Evaluation], length: float, eps: float) -> "Discrepancy":
-        """From the points at the window's ends, and perhaps the one in its middle."""
+        """Compute the discrepancy from the evaluations at an interval's ends, and perhaps its
+        middle.
+        """
         first, last = points[0], points[-1]
         integral = length * (first.slopes + last.slopes) / 2
         error = length * (last.slopes - first.slopes) / 8
@@ -55,11 +57,11 @@ class Discrepancy(NamedTuple):
 
     @property
     def scores(self) -> np.ndarray:
-        """By how many standard errors each output's mean exceeds its tolerance."""
+        """Count the standard errors by which each output's mean exceeds its tolerance."""
         return (np.abs(self.mean) - self.tolerance) / (self.stderr + 1e-300)
 
     @property
     def has_jumps(self) -> np.ndarray:
-        """For each output, whether some lane changed far more than any slope foresaw."""
+        """Tell for each output whether some lane changed far more than any slope foresaw."""
         foreseen = np.abs(self.slopes).max(-1) + 16 * self.tolerance
         return np.abs(self.samples).max(-1) > 8 * foreseen

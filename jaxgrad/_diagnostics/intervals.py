@@ -24,7 +24,7 @@ _MOST_PROVED = 2**16  # uniforms of a replication
 
 
 def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[Array, Array, Array]:
-    """For each entry: its samples' deviation, or 0 if that is rounding; its mean; its carriers."""
+    """Give each entry's standard deviation (0 if mere rounding), its mean and its carriers."""
     moments = task.scheme.pooled(tally.moments[order])
     deviation = np.sqrt(moments.squares / max(moments.count, 1))
     # Just inside a bound, a few replications meet an event that cannot happen on the bound itself.
@@ -36,7 +36,7 @@ def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[Array, Array, Arr
 
 
 def unproved(task: Task, tally: Tally) -> Array:
-    """The entries that have not varied, though the model does not prove them constant."""
+    """Give the entries that have not varied, though the model does not prove them constant."""
     deviation, mean, _ = _spread(task, tally)
     flat = (deviation == 0) & ((mean == 0) | (task.setting.inset is None))
     if task.problem.is_seeded:  # then all that can be seen is a blank
@@ -46,7 +46,7 @@ def unproved(task: Task, tally: Tally) -> Array:
 
 
 def is_unsettled(task: Task, tally: Tally) -> bool:
-    """Whether some entry's standard error is no measure of its precision yet."""
+    """Tell whether some entry's standard error is no measure of its precision yet."""
     deviation, _, carriers = _spread(task, tally)
     return bool(((deviation > 0) & (carriers < ENOUGH)).any() or unproved(task, tally).any())
 
@@ -68,7 +68,7 @@ def _constant(task: Task) -> np.ndarray:
 
 
 def _departures(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array]:
-    """Whether each entry of a sample is far from the value that it has always had.
+    """Tell whether each entry of a sample is far from the value that it has always had.
 
     One between that and 0 does not count, for it moves the mean by no larger a share than its own
     tiny probability. A search for a root gives such a sample when it starts far out and fails.
@@ -91,7 +91,7 @@ def _varies_in_the_tails(task: Task, tally: Tally) -> Array:
 
 
 def _value_may_vary(task: Task, tally: Tally) -> bool:
-    """Whether an output that never varied is likely to be hiding a rare event.
+    """Tell whether an output that never varied is likely to be hiding a rare event.
 
     The signs are a gradient that is made of jump terms, and draws in the tails that differ.
     """
@@ -112,7 +112,7 @@ def _value_may_vary(task: Task, tally: Tally) -> bool:
 
 
 def distrust(task: Task, tally: Tally) -> str | None:
-    """Why the intervals cannot be trusted, if that is so."""
+    """Say why the intervals cannot be trusted, or give None if they can."""
     n = int(tally.count) * task.scheme.copies
     if n < _LEAST_JUDGED:
         return None

@@ -33,7 +33,7 @@ _MOST_LANES = 2048  # in one round
 
 
 class SearchResult(NamedTuple):
-    """What a search saw."""
+    """A search result counts the lanes that were searched, and the jumps that they met."""
 
     lanes: int
     jumps: int  # lanes with a jump that the method does not account for
@@ -57,7 +57,7 @@ def _watch(
     u: Inputs,
     outcomes: Inputs,
 ) -> Packed:
-    """A step, a checksum of the held laws, which must not jump either, and the nearest level."""
+    """Take a step, with a checksum of the held laws, which must not jump, and the nearest level."""
     laws, x, _ = problem.draw(theta, state, u, outcomes)
     parameters = [jnp.ravel(getattr(laws[name], p)) for name in held for p in laws[name].parameters]
     checksum = sum(
@@ -85,7 +85,7 @@ def _observe(
     points: tuple[Array, ...],
     count: Array,
 ) -> Array:
-    """For the first `count` points: rows of outputs, then the checksum and the nearest level."""
+    """Compute rows of outputs, the checksum and the nearest level, at the first `count` points."""
     low, high = (side[:, None] for side in problem.box)
 
     def hold(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
@@ -166,7 +166,7 @@ class JumpSearch:
         return Job(problem, _observe, order=0, copies=2).width(wanted, "cpu")
 
     def _pace(self, points: int) -> float:
-        """The seconds that a lane takes, judged by a few evaluations."""
+        """Estimate the seconds that a lane takes, from a few evaluations."""
         began = time.perf_counter()
         self._evaluate(np.arange(points), 0.0)
         return (time.perf_counter() - began) * _EVALUATIONS / points
@@ -174,7 +174,7 @@ class JumpSearch:
     def _evaluate(
         self, lane: ArrayLike, along: ArrayLike, parameter: ArrayLike = 0, aside: ArrayLike = 0.0
     ) -> Array:
-        """What `_observe` sees at each point, along a new leading axis, in float64."""
+        """Run `_observe` at each point, and give its rows along a new leading axis, in float64."""
         problem, _, held, declared, *_ = self.coverage
         kernel = problem.cache.get(
             (_observe, held, declared),
@@ -196,7 +196,7 @@ class JumpSearch:
         return np.concatenate(parts, axis=1, dtype=np.float64).reshape(len(seen), *columns[0].shape)
 
     def _bisect(self, lane: np.ndarray) -> tuple[list[_Jump], bool]:
-        """The undeclared jumps in these lanes, and whether any had a steep slope."""
+        """Give the undeclared jumps in these lanes, and whether any had a steep slope."""
         eps = np.finfo(self.theta.dtype).eps
         resolution = max(8 * eps * max((np.abs(self.theta) / self.window).max(), 20), 1e-10)
         centre, radius = np.zeros(len(lane)), 1.0
@@ -234,7 +234,7 @@ class JumpSearch:
         return jumps, steep
 
     def _blame(self, jumps: list[_Jump]) -> list[int]:
-        """The parameters that cross a jump when each moves alone, a little, from its brink."""
+        """Give the parameters that cross a jump when each moves alone, a little, from its brink."""
         size, blamed = len(self.theta), set()
         for lane, centre, radius, height in jumps[: max(4, 256 // size)]:
             reach = min(256 * radius, 0.05)

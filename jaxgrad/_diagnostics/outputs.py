@@ -11,7 +11,7 @@ _FEWEST_SPACINGS = 16  # between neighbouring floats, in an output's standard de
 
 
 def alerts(task: Task) -> str | None:
-    """The model's alerts that held at the end of any run, with their shares."""
+    """Give the model's alerts that held at the end of any run, with their shares."""
     if not (task.newest and (problem := task.problem.alerting())):
         return None
     job, count = Job(problem, sample, (0,), order=0), int(task.newest[0].count)
@@ -22,7 +22,7 @@ def alerts(task: Task) -> str | None:
 
 
 def lost_to_rounding(task: Task) -> str | None:
-    """A jump term is a difference of two outputs, which must not be as fine as their rounding."""
+    """Warn in words if the outputs vary so little that rounding blurs their jump terms."""
     if not task.newest or jax.enable_x64.value:
         return None
     values, eps = task.scheme.pooled(task.newest[0].moments[0]), np.finfo(np.float32).eps

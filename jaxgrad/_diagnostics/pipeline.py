@@ -8,9 +8,10 @@ Its stages, for each assumption that the method makes:
 3. `audit` measures the bias in each suspect, and in a thorough examination in the others too.
 4. `second_opinion` sets the method beside the terms that would be found, for rare jumps.
 
-Then, whatever was proved, `second_line` compares the gradient with differences of the values. Last,
-`bandwidth` checks the terms themselves. The verbs make a quick examination, in a small share of
-their time. `jaxgrad.check` makes a thorough one.
+Then, whatever was proved, `difference_check` compares the gradient with differences of the values,
+and `bandwidth` checks the terms themselves. Before all of these, `as_written` compares a rewritten
+function with its original. The verbs make a quick examination, in a small share of their time.
+`jaxgrad.check` makes a thorough one.
 """
 
 import dataclasses
@@ -25,8 +26,8 @@ from jaxgrad._common.errors import NotApplicableError, log, warn
 from jaxgrad._diagnostics import (
     as_written,
     bandwidth,
+    difference_check,
     outputs,
-    second_line,
     second_opinion,
     static_check,
 )
@@ -70,7 +71,7 @@ def warn_if_biased(task: Task, tally: Tally | None = None, elsewhere: bool = Fal
 
 
 def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | None:
-    """The first finding of a quick examination. Under a trace, only the static check can run."""
+    """Give the first finding of a quick examination. Under a trace, only the static check runs."""
     if task.traced:
         return static_check.without_a_run(task.problem, task.method)
     # Each host's own clock ends its stages, so hosts examine alone, and then share what they found.
@@ -83,7 +84,7 @@ def suspect(task: Task, tally: Tally | None, elsewhere: bool = False) -> str | N
 
 @dataclasses.dataclass
 class Examination:
-    """One pass through the pipeline.
+    """An examination is one pass through the stages of the bias check.
 
     Attributes:
         tally: The task's own run, if it was of plain samples.
@@ -100,7 +101,7 @@ class Examination:
     measured: Biases = dataclasses.field(default_factory=dict)
 
     def findings(self) -> Iterator[Finding]:
-        """Each stage runs only when its findings are asked for."""
+        """Yield the findings. Each stage runs only when its findings are asked for."""
         problem, method, found = self.task.problem, self.task.method, False
         if message := self.task.caveat or as_written.mismatch(self.task):
             yield Finding(message)
@@ -108,7 +109,7 @@ class Examination:
             for finding in self._measure(coverage):
                 found = True
                 yield finding
-        if not found and (biases := second_line.disagreement(self.task)) is not None:
+        if not found and (biases := difference_check.disagreement(self.task)) is not None:
             found = True
             cause = bandwidth.too_wide(self.task, self.tally)
             yield Finding(cause or _disagreement_in_words(self.task, biases), list(biases))
@@ -163,7 +164,10 @@ class Examination:
         return _Suspects(parameters[:MOST_MEASURED], enough, bool(seen.jumps), seen.steep)
 
     def _allowance(self) -> tuple[int, float]:
-        """The lanes and the seconds to search. A gradient of 0 +- 0 earns a far longer look."""
+        """Choose the lanes and the seconds to search.
+
+        A gradient of 0 +- 0 gets a far longer search.
+        """
         tally, seconds = self.tally, self.task.seconds
         if self.thorough:
             return self.thorough, math.inf
@@ -172,7 +176,7 @@ class Examination:
         return 2048, _SHARE * seconds if seconds > 0.9 else _SECONDS
 
     def _unexplained(self, audit: Audit, suspects: _Suspects) -> Biases:
-        """The clear biases in parameters that are not suspects. A quick examination skips them."""
+        """Measure the clear biases in parameters that are not suspects, if it is thorough."""
         others = [p for p in range(len(audit.window)) if p not in suspects.parameters]
         count = MOST_MEASURED - len(suspects.parameters) if self.thorough else 0
         biases = {p: audit.bias(p, self.thorough, self.thorough) for p in others[:count]}
@@ -189,7 +193,7 @@ def _shortened(coverage: Coverage) -> Coverage:
 
 
 def _can_be_cleared(coverage: Coverage) -> bool:
-    """Whether measurements that found nothing would have met every jump that is in doubt."""
+    """Tell whether measurements that found nothing would have met every jump that is in doubt."""
     if coverage.missing_terms and coverage.problem.parameters.size > MOST_MEASURED:
         return False
     verdicts = (coverage.sites.verdicts[site] for site in static_check.loose_sites(coverage))
@@ -197,7 +201,7 @@ def _can_be_cleared(coverage: Coverage) -> bool:
 
 
 def _unseen_biases(audit: Audit, steep: bool) -> Biases:
-    """The biases that a search cannot see. A declaration that has passed is not tried again."""
+    """Measure the biases that a search cannot see. A declaration that has passed is spared."""
     task, coverage = audit.task, audit.coverage
     if not (coverage.adds_jump_terms and coverage.problem.declared):
         wanted = static_check.loose_sites(coverage) and second_opinion.is_available(coverage)
@@ -223,7 +227,7 @@ def _flaw_in_declaration(audit: Audit) -> str | None:
 
 
 def _description(task: Task, coverage: Coverage, biases: Biases) -> str:
-    """A warning of the biases that jumps cause, with their likely place and the remedy."""
+    """Describe the biases that jumps cause, with their likely place and the remedy."""
     problem, label = task.problem, task.label
     names, sites = problem.parameters.names("theta"), static_check.loose_sites(coverage)
     biases = dict(list(biases.items())[:MOST_MEASURED])

@@ -38,7 +38,7 @@ def _finding(problem: Problem) -> Problem:
 
 
 def is_available(coverage: Coverage) -> bool:
-    """Whether every jump can be found. Nobody who declared them to save time waits for roots."""
+    """Tell whether every jump can be found, and quickly if its levels were declared."""
     if not coverage.is_searchable:
         return False
     problem = _finding(coverage.problem)
@@ -56,7 +56,7 @@ def _disagreement(problem: Problem, arguments: Packed, streams: Streams) -> tupl
 
 
 def biases(task: Task, coverage: Coverage) -> dict[int, Bias]:
-    """The bias in each parameter for which the method is clearly apart from the jumps found."""
+    """Give the bias in each parameter where the method clearly differs from the jumps found."""
     problem, method = coverage.problem, coverage.method
     copies = profile(method, problem).copies + profile(DPA(), _finding(problem)).copies
     job = Job(problem, _disagreement, copies=copies)
@@ -116,7 +116,7 @@ def _flaws(problem: Problem, name: str, theta: Array, scheme: Independent) -> Ar
 
 
 def flaw_in_declaration(task: Task, problem: Problem) -> str | None:
-    """Why a declaration that is known to be biased is so, unless it merely leaves a jump out."""
+    """Say why a declaration that is known to be biased is so, unless it only leaves a jump out."""
     for name in problem.declared:
         counts = jitted(_flaws, problem, name)(task.theta, Independent(task.scheme.key_data))
         tried, moved, shared = jax.device_get(counts)

@@ -22,7 +22,7 @@ def _adds_found_terms(coverage: Coverage) -> bool:
 
 
 def is_settled(coverage: Coverage) -> bool:
-    """Whether it is certain that the method accounts for every jump, which spares a search."""
+    """Tell whether it is certain that the method accounts for every jump, which spares a search."""
     found = coverage.sites
     fine = {Verdict.HARMLESS, *[Verdict.OPEN] * _adds_found_terms(coverage)}
     # Equality between numbers that no input reaches holds at single points, if not everywhere.
@@ -35,7 +35,7 @@ def is_settled(coverage: Coverage) -> bool:
 
 
 def loose_sites(coverage: Coverage) -> list[Site]:
-    """The sites that neither the method nor the model's author accounts for."""
+    """Give the sites that neither the method nor the model's author accounts for."""
     recursion = coverage.problem.deciding.recursion
     vouched = recursion.finding == "never" and (coverage.adds_jump_terms or not recursion.jumps)
     if vouched or coverage.flaw != "jumps":
@@ -45,14 +45,14 @@ def loose_sites(coverage: Coverage) -> list[Site]:
 
 
 def places(sites: list[Site]) -> str:
-    """The source lines of some sites, in words."""
+    """Give the source lines of some sites, in words."""
     named = list(dict.fromkeys(site.location.quoted() for site in sites))
     more = f" and {len(named) - _MOST_NAMED} more lines" * (len(named) > _MOST_NAMED)
     return ", ".join(named[:_MOST_NAMED]) + more
 
 
 def remedy(coverage: Coverage, sites: list[Site]) -> str:
-    """What a user can do about these loose sites."""
+    """Say what a user can do about these sites, which no term accounts for."""
     found = coverage.sites
     verdicts = {found.verdicts[site] for site in sites}
     if (
@@ -81,7 +81,7 @@ def remedy(coverage: Coverage, sites: list[Site]) -> str:
 
 
 def omissions(problem: Problem, method: Method) -> str | None:
-    """The bias that is certain from the model's form, in words, if there is one."""
+    """Describe the bias that is certain from the model's form, or give None if there is none."""
     if draws := frozen_draws(problem):
         return (
             f"The model draws with jax.random at {draws[0].quoted()}, from a key that is the same "
@@ -98,13 +98,13 @@ def omissions(problem: Problem, method: Method) -> str | None:
 
 
 def doubts(problem: Problem, method: Method) -> str | None:
-    """A warning of any bias that the model's form makes certain or leaves possible."""
+    """Describe any bias that the model's form makes certain or leaves possible."""
     found = (doubt(coverage) for coverage in method._coverage(problem))
     return omissions(problem, method) or next(filter(None, found), None)
 
 
 def without_a_run(problem: Problem, method: Method) -> str | None:
-    """The warning where no values can be compared: any doubt, or a derivative that is stopped."""
+    """Give the warning for when no values can be compared: any doubt, or a stopped derivative."""
     if found := doubts(problem, method):
         return found
     recursion = problem.deciding.recursion
@@ -120,7 +120,7 @@ def without_a_run(problem: Problem, method: Method) -> str | None:
 
 
 def doubt(coverage: Coverage) -> str | None:
-    """A warning of the jumps that the form allows and this coverage leaves out, if any."""
+    """Describe the jumps that the model's form allows and this coverage leaves out, if any."""
     if coverage.missing_terms:
         return (
             "The gradient may be biased: IPA leaves out the terms for "
@@ -136,7 +136,7 @@ def doubt(coverage: Coverage) -> str | None:
 
 
 def listing(problem: Problem, method: Method) -> tuple[str, ...]:
-    """Each line at which theta moves a decision, and what the method does about it."""
+    """List each line at which theta moves a decision, and what the method does about it."""
     coverage, verdicts = method._coverage(problem)[:1], classify_sites(problem.deciding).verdicts
     rows = (f"{site.location}: {_handling(site, v, *coverage)}" for site, v in verdicts.items())
     return tuple(dict.fromkeys(rows))

@@ -50,7 +50,7 @@ def efficient_task(
     n: int,
     machine: Machine,
 ) -> Task:
-    """As `Task`, but the default method turns to `LR` if a pilot finds that more efficient."""
+    """Make a task, in which the default method turns to `LR` if a pilot favours that."""
     pairs = Task(problem, theta, scheme, method, order, n, machine)
     shorten_wide_steps(pairs, PILOT_KEY, n)
     is_open = order == 1 and n >= LEAST_N and not isinstance(scheme, Sobol)
@@ -107,7 +107,9 @@ class _Contest(Task):
         return super().tally(start, stop, planned)
 
     def _traced_tally(self, start: int, stop: int, planned: int) -> Tally:
-        """The loser gets an empty range, which unlike a `cond` costs nothing under `vmap` too."""
+        """Run both methods, the loser on an empty range, which unlike a `cond` is free under
+        `vmap`.
+        """
 
         def run(task: Task, is_wanted: Any) -> Tally:
             end: Any = jnp.where(is_wanted, np.uint32(stop), np.uint32(start))
@@ -146,7 +148,7 @@ def _pilot_size(n: int) -> int:
 
 
 def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
-    """The pilots run the very functions that the estimate will, so the winner compiles once."""
+    """Run both pilots with the estimate's own compiled functions, and tell whether `LR` wins."""
     planned, count = (pairs.scheme.units(size) for size in (n, _pilot_size(n)))
     tallies = [  # the scores go first, for the pairs are still compiling
         t.machine.run(t.job, t.arguments, t.scheme, 0, count, planned) for t in (scores, pairs)
@@ -187,7 +189,7 @@ def squared_error(own: Moments, rival: Moments) -> Array:
 
 
 def _may_be_at_an_edge(scores: Task) -> Array | bool:
-    """A probability of exactly 0 or 1 has no score, and a pilot may miss the state that has it."""
+    """Tell whether a probability may be exactly 0 or 1, where it has no score."""
     problem, theta = scores.problem, scores.theta
     if not scores.setting.objections:
         return False

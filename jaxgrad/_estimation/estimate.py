@@ -14,8 +14,8 @@ from jaxgrad._common.errors import Status, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._diagnostics import intervals
+from jaxgrad._diagnostics.difference_check import WORTH_TUNING, gain_of_differences
 from jaxgrad._diagnostics.pipeline import warn_if_biased
-from jaxgrad._diagnostics.second_line import WORTH_TUNING, gain_of_differences
 from jaxgrad._estimation.choice import efficient_task
 from jaxgrad._estimation.closed_over import run_verb
 from jaxgrad._forms.base import Form
@@ -130,7 +130,7 @@ def estimate(
 
 
 def _advice(task: Task) -> str:
-    """For `Estimate.method`, where the check has found differences far better than the default."""
+    """Advise `tune` in `Estimate.method`, if differences look far better than the default."""
     if task.traced or not task.is_default or gain_of_differences(task) < WORTH_TUNING:
         return ""
     return "; differences look over 10 times as efficient, if a small bias will do: try jg.tune"
@@ -147,7 +147,7 @@ def _unless_distrusted(result: Estimate, task: Task, tally: Tally) -> Estimate:
 def _until_precise(
     task: Task, first: int, budget: int, atol: float | None, rtol: float | None
 ) -> tuple[Tally, int, bool]:
-    """The tally, the units that it was meant to hold, and whether they are enough."""
+    """Give the tally, the units that it was meant to hold, and whether they are enough."""
     checks.positive_numbers("atol", atol)
     checks.positive_numbers("rtol", rtol)
     task.require_untraced("Sampling to a precision")

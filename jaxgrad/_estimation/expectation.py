@@ -62,11 +62,15 @@ def expectation(
     sampling: Sampling = "random",
     mesh: Mesh | None = None,
 ) -> Callable[[OwnTree, Array], OwnTree]:
-    """A function `f(theta, key)`: the mean output of `n` replications, for use inside any loss.
+    """Make a function `f(theta, key)`, the mean output of `n` replications, for use in any loss.
 
     `jax.grad` and `jax.hessian` of it give the method's estimates, and it works under `jit` and
     `vmap`. So does `jax.grad` in a value that the model closes over. It warns when it is traced if
     the method may miss a jump. Under `jit`, a failed replication or a refusal makes the result NaN.
+
+    Args:
+        n: The number of replications in each call of the function.
+        model, method, sampling, mesh: As for `estimate`.
 
     >>> from jaxgrad import models
     >>> f = expectation(models.mm1(horizon=10), n=100_000)
@@ -105,7 +109,7 @@ def expectation(
 
 
 def surrogate(model: Form, method: Method = Auto()) -> Simulator:
-    """A `Simulator` with the model's value, whose `jax.grad` is one sample of the method.
+    """Make a `Simulator` with the model's value, whose `jax.grad` is one sample of the method.
 
     Any randomness that the method needs beyond `u` comes from a hash of `u`. A default difference
     step is the one for 10,000 replications.

@@ -26,7 +26,8 @@ class History(Record, Tabular):
 
     Attributes:
         time: Of each row.
-        event: The clock that rang, such as "service[2]", or "start", "warm-up", "reading" or "end".
+        event: The clock that fired, such as "service[2]", or "start", "warm-up", "reading" or
+            "end".
         state: That just after the event, as a tree with a leading axis.
         outcome: How the run ended, in words.
     """
@@ -38,7 +39,7 @@ class History(Record, Tabular):
     _static = ("event", "outcome")
 
     def records(self) -> list[Row]:
-        """A row for each event, with a column for each number of the state."""
+        """List a row for each event, with a column for each number of the state."""
         return [
             {"time": float(time), "event": event}
             | dict(entries("state", jax.tree.map(lambda leaf, i=i: leaf[i], self.state)))
@@ -68,7 +69,7 @@ def _recorded(problem: Problem, length: int, flat: Array, u: Array) -> Packed:
 def history(
     model: Events, theta: PyTree, *, key: Array, index: int = 0, most: int = 10_000
 ) -> History:
-    """The times, events and states of one replication of `estimate`, even one that fails.
+    """Record the times, events and states of one replication of `estimate`, even one that fails.
 
     Args:
         index: The replication.

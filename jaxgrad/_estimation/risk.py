@@ -60,7 +60,10 @@ Transform = Callable[[_Tail, Array], tuple[Array, Array]]
 
 
 def _smoothed_indicator(tail: _Tail, y: Array) -> tuple[Array, Array]:
-    """On an atom, the quantile moves only as that atom does, whatever happens to its mass."""
+    """Smooth the indicator of the tail, and give its density.
+
+    On an atom, the quantile moves only as that atom does, whatever happens to its mass.
+    """
     z = jnp.clip((y - tail.points) / tail.bandwidth, -1, 1)
     smoothed = (3 * z - z**3) / 4 - 0.5 + tail.level, 0.75 * (1 - z**2) / tail.bandwidth
     is_on = jnp.full(3, jnp.abs(y - tail.points[0]) <= tail.tie, y.dtype)
@@ -75,7 +78,7 @@ def _excess(tail: _Tail, y: Array) -> tuple[Array, Array]:
 def _sample(
     problem: Problem, transform: Transform, arguments: Packed, streams: Streams
 ) -> tuple[Array, ...]:
-    """Samples of the value and the gradient of `transform` of the output."""
+    """Sample the value and the gradient of `transform` of the output."""
     method, theta, setting, tail = arguments
 
     def payout(output: Array) -> Array:
@@ -153,7 +156,9 @@ def _measure(
     tally = task.run(job, (task.method, flat, task.setting, tail), units, 2 * units)
 
     def ratio(means: Array, slopes: Array) -> list[Array]:
-        """At each of the three points. The divisors are the last three outputs."""
+        """Divide the slopes at the three points by their divisors, which are the last three
+        outputs.
+        """
         return [slopes[:, :3] / means[3:]]
 
     (slopes,), (errors,) = jackknife(ratio, *(m.mean for m in tally.moments))

@@ -30,7 +30,7 @@ _FEWEST_EFFECTIVE = 50
 
 
 def _sample(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, ...]:
-    """Values and gradients with the grid before the outputs, and each point's likelihood ratio."""
+    """Sample the values and gradients at each point of the grid, and its likelihood ratio."""
     theta, grid, baseline = arguments
     held, anchor = tuple(problem.shapes), Batch(problem, theta, streams)
     # Not the scored inputs alone: a threshold in theta may switch a law that has no score.
@@ -63,7 +63,7 @@ def _sample(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Arra
 
 
 def _grid(problem: Problem, thetas: PyTree) -> Array:
-    """A row for each theta, from a list of them or from one tree with a leading axis."""
+    """Arrange the thetas as rows, from a list of them or from one tree with a leading axis."""
     layout, stacked = problem.parameters, Layout.of(thetas)
     rest = Layout(stacked.structure, tuple(shape[1:] for shape in stacked.shapes))
     if rest == layout and all(stacked.shapes) and len({shape[0] for shape in stacked.shapes}) == 1:

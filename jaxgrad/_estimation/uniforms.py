@@ -14,7 +14,7 @@ from jaxgrad._running.task import sampling_scheme
 def uniforms(
     model: Form, theta: PyTree, *, key: Array, index: int = 0, sampling: Sampling = "random"
 ) -> Array:
-    """The `u` of one replication of `estimate`, so that `model(theta, u)` replays it.
+    """Give the `u` of one replication of `estimate`, so that `model(theta, u)` replays it.
 
     They depend on `key` and `index` alone. `theta` only settles their shape.
     """

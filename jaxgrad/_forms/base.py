@@ -33,7 +33,7 @@ Fit = Callable[[Recursion], Problem]  # at the caller's theta
 
 
 class Form(abc.ABC):
-    """What the forms share. A model is immutable, and its arguments are its attributes."""
+    """A form is a way to write a model. A model is immutable, with its arguments as attributes."""
 
     bounds: Bounds
     exact: Exact
@@ -54,11 +54,11 @@ class Form(abc.ABC):
 
     @abc.abstractmethod
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:
-        """The shape of `u` at this theta. Inputs take their uniforms in the order declared."""
+        """Give the shape of `u` at this theta. Inputs take their uniforms in the order declared."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of `u`.
+        """Give the shape of `u`.
 
         Where it depends on the shape of theta, it follows the model's `theta=`, or else the newest
         shape of theta that the model has met. `shape_at` leaves no doubt.
@@ -68,7 +68,7 @@ class Form(abc.ABC):
         return self._shape_without_theta()
 
     def replace(self, **changes: Any) -> Self:
-        """A model like this one, with some of its arguments changed.
+        """Make a model like this one, with some of its arguments changed.
 
         A change to anything but `jumps`, `bounds`, `theta` or `regenerates` drops `exact`.
         """
@@ -78,7 +78,7 @@ class Form(abc.ABC):
 
     @lenient
     def __call__(self, theta: PyTree, u: Array) -> PyTree:
-        """The output of one replication, driven by the uniforms `u`."""
+        """Compute the output of one replication, driven by the uniforms `u`."""
         problem = self._problem(theta)
         if np.shape(u) != self.shape_at(theta):
             raise ValueError(
@@ -146,7 +146,7 @@ class _Fitted:
         return not Snapshot(self._read).matches(self._snapshot)
 
     def _watched(self, _: Any, function: Callable[..., Any]) -> Callable[..., Any]:
-        """What a function changes by itself, such as a count of its calls, is no news.
+        """Wrap a function so that what it changes by itself, such as a count, causes no new trace.
 
         The result is also a new object, for which JAX has no earlier trace.
         """

@@ -39,7 +39,7 @@ Build = Callable[[Sequence[Any], Sequence[Any]], Any]
 
 
 def is_convertible(problem: Problem) -> bool:
-    """Whether the model closes over a value in which JAX may ask for a derivative."""
+    """Tell whether the model closes over a value in which JAX may ask for a derivative."""
     return bool(captured_reals(problem)) and not problem.recursion.is_surrogate
 
 
@@ -127,7 +127,7 @@ class Closure:
         arrays = walker.run(body._replace(consts=[new.get(id(c), c) for c in body.consts]), leaves)
 
         def held(number: int) -> Callable[..., Any]:
-            """A function in the result closes over the trace's insides, so it is made afresh."""
+            """Make a returned function afresh, since it closes over the insides of the trace."""
 
             def afresh(outer: Packed, inner: Any) -> Any:
                 return _parts(function(*outer))[1][number](inner)

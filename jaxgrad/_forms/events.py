@@ -22,16 +22,16 @@ OfState = Callable[[OwnTree, OwnTree], OwnTree] | None
 
 
 class Events(Form):
-    """A system whose state changes when a clock rings. Its output is the total of its costs.
+    """A system whose state changes when a clock fires. Its output is the total of its costs.
 
-    The three kinds of cost add up, and dicts of them merge by key. Clocks that ring at the very
+    The three kinds of cost add up, and dicts of them merge by key. Clocks that fire at the very
     same time do so in the order declared, and before the end.
 
     Args:
         clocks: `clocks(theta, state)`, a dict from names to `Clock`s.
         init: `init(theta)`, the state at time 0: any pytree of arrays.
         fire: `fire(theta, state, event)`, which returns the next state, and this event's cost or
-            None. `event[name]` is a boolean shaped like that clock, true for the one that rang,
+            None. `event[name]` is a boolean shaped like that clock, true for the one that fired,
             and `event.time` is now.
         until: The end: a number, a function of theta, or infinity. With a list of rising times,
             each output has a row for each: the costs since the time before, and `final`.
@@ -133,7 +133,7 @@ class Events(Form):
 
     @functools.cached_property
     def _endless(self) -> "Events":
-        """The model whose long run `steady_state` estimates."""
+        """Give the model whose long run `steady_state` estimates."""
         return self.replace(until=math.inf, warmup=0.0)
 
     def shape_at(self, theta: PyTree) -> tuple[int, ...]:

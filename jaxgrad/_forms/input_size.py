@@ -29,7 +29,7 @@ class _AnyTheta:
 
 
 def _guesses() -> Iterator[Callable[[Array], OwnTree]]:
-    """Stand-ins made from a traced number, so that no law checks their values."""
+    """Make stand-ins for theta from a traced number, so that no law checks their values."""
     yield lambda number: number
     yield _AnyTheta
     yield lambda number: _AnyTheta(_AnyTheta(number))
@@ -47,7 +47,7 @@ def _per_step(recursion: Recursion, guess: Callable[[Array], OwnTree]) -> int:
 
 
 def guess_per_step(recursion: Recursion) -> int:
-    """The uniforms that a step takes, at the first stand-in for theta that its inputs accept."""
+    """Count the uniforms of a step, at the first stand-in for theta that its inputs accept."""
     for guess in _guesses():
         with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
             return _per_step(recursion, guess)

@@ -106,7 +106,7 @@ class _Readings:
         return self._function(self._block(with_laws), {})
 
     def endless(self) -> loops.Function | None:
-        """With its `while` loop as a scan, if it has one that draws."""
+        """Read the function with its `while` loop as a scan, if it has such a loop that draws."""
         if not walker.uses(self.body.jaxpr, "while"):
             return None
         found = endless_loops(block := self._block(with_laws=True))

@@ -22,7 +22,7 @@ from jaxgrad._ir.program import Node
 from jaxgrad._model.open_ended import OpenEndedRecursion
 from jaxgrad._model.problem import Problem, Recursion
 from jaxgrad._transforms import graph, laws, lifting, while_loops
-from jaxgrad._transforms.keyed_draws import Source
+from jaxgrad._transforms.keyed_draws import NoiseSource
 from jaxgrad._transforms.recursions import as_recursion, places_of
 from jaxgrad._transforms.rows import Obstacle, every_position
 from jaxgrad._transforms.step_graph import Input, StepGraph
@@ -37,7 +37,7 @@ def abstract(theta: PyTree) -> PyTree:
 
 
 def has_custom_derivatives(problem: Problem) -> bool:
-    """Whether its author has set a derivative that matters, which may be a jump's own term."""
+    """Tell whether the author has set a derivative that matters, which may be a jump's term."""
     return bool(Reach(read_step(problem, ())).custom_derivatives)
 
 
@@ -54,7 +54,7 @@ class Function:
     """
 
     graph: graph.Graph
-    sources: Sequence[Source]
+    sources: Sequence[NoiseSource]
     outputs: Any
     fields: dict[str, Any]
     keeps_places: bool = False
@@ -66,7 +66,7 @@ class Function:
         cls,
         function: Callable[..., list[Array]],
         theta: PyTree,
-        sources: Sequence[Source],
+        sources: Sequence[NoiseSource],
         **rest: Any,
     ) -> "Function":
         types = {"digits": jax.numpy.int32}
@@ -76,7 +76,7 @@ class Function:
         )
 
     @classmethod
-    def of(cls, trace: Any, sources: Sequence[Source], **rest: Any) -> "Function":
+    def of(cls, trace: Any, sources: Sequence[NoiseSource], **rest: Any) -> "Function":
         body = walker.opened(trace)
         jaxpr = partial_eval.dce_jaxpr(body.jaxpr, True, instantiate=True)[0]
         return cls(graph.read(body._replace(jaxpr=jaxpr)), sources, **rest)
@@ -88,7 +88,7 @@ class Function:
         return self._recursion(laws.tidied(step.rewired({}, inputs)))
 
     def fitted(self, at: Fit, whole: Callable[[], Recursion]) -> Problem:
-        """The problem that is likely to be the more efficient. `whole` gives that of one step."""
+        """Choose the reading that should be more efficient: lifted, or `whole` in one step."""
 
         def unlifted(note: str = "") -> Problem:
             variants = {**(plain := whole()).variants, "long run": self._long_run}
@@ -199,7 +199,7 @@ class Function:
 
 
 def _placed(each: Input) -> Input:
-    """An input that is a whole source lies where that does."""
+    """Give an input that is a whole source of noise the positions of that source."""
     if each.first is not None:
         return each
     positions = every_position(each.value)
@@ -207,5 +207,5 @@ def _placed(each: Input) -> Input:
 
 
 def _has_levels(problem: Problem) -> bool:
-    """Whether each of its jumps can be solved for."""
+    """Tell whether every jump of a problem has a level that can be solved for."""
     return not (plan_for(problem).sampled or classify_sites(problem).having(Verdict.HIDDEN))

@@ -12,7 +12,7 @@ from jaxgrad._forms.base import Adapter, Bounds, Exact, Fit, Form, check_jumps, 
 from jaxgrad._ir import walker
 from jaxgrad._model.problem import Original, Problem, Recursion, plain_errors, require_one_precision
 from jaxgrad._transforms.blocks import sets_derivatives
-from jaxgrad._transforms.keyed_draws import Source
+from jaxgrad._transforms.keyed_draws import NoiseSource
 from jaxgrad.dist import Uniform
 
 
@@ -80,7 +80,7 @@ class Simulator(Form):
         whole = self._recursion(theta, adapt)
         if whole.finding == "never" or whole.is_surrogate:
             return at(whole)
-        source = Source("u", "uniform", self.shape_at(theta))
+        source = NoiseSource("u", "uniform", self.shape_at(theta))
         u = jax.ShapeDtypeStruct(source.shape, real_dtype())
         with plain_errors(Layout.of(theta)):
             trace, shapes = jax.make_jaxpr(adapt(self.fn), return_shape=True)(

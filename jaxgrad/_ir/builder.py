@@ -145,7 +145,7 @@ class Builder:
 
 
 def _hashable(parameter: tuple[str, Any]) -> Hashable:
-    """One that has no hash, as a derivative rule may not, is equal to no other."""
+    """Make a key of an equation's parameter. A parameter with no hash equals no other."""
     try:
         hash(parameter)
     except TypeError:
@@ -164,7 +164,7 @@ def _bind(equation: Equation, *operands: Array) -> Sequence[Array]:
 
 
 def _name_of_call(equation: Equation, scope: Scope) -> str | None:
-    """The row of a call that is kept whole, or None if it is to be opened."""
+    """Name the table row of a call that is kept whole, or give None if it is to be inlined."""
     (body, *_), is_custom = walker.bodies(equation), equation.primitive.name in _CUSTOM
     if scope.is_literal:
         return "library" if is_custom else None
@@ -176,14 +176,14 @@ def _name_of_call(equation: Equation, scope: Scope) -> str | None:
 
 
 def _is_the_function_itself(equation: Equation, row: primitives.Row) -> bool:
-    """JAX gives a function's name to its derivative too, and to helpers that return its slopes."""
+    """Tell a library function from its derivative and its helpers, which JAX names alike."""
     has_arguments = walker.bodies(equation)[0].jaxpr.debug_info.arg_names is not None
     is_differentiated = equation.primitive.name in _CALLS and not has_arguments
     return not is_differentiated and (len(equation.outvars) == 1 or row.continuity == "deciding")
 
 
 def _keeps_its_axes(equation: Equation) -> bool:
-    """Under `vmap`, even a function of single numbers may move its operands' axes."""
+    """Tell whether a call is entrywise. Under `vmap`, even a scalar function may move axes."""
     shapes = {variable.aval.shape for variable in (*equation.invars, *equation.outvars)}
     return len(shapes - {()}) <= 1 and not walker.uses(
         walker.bodies(equation)[0].jaxpr, "transpose"
@@ -201,7 +201,7 @@ def _changes_nothing(equation: Equation, location: Location) -> bool:
 
 
 def _guards(node: Node, inner: list[Body]) -> list[Guard]:
-    """The guards of a node. `inner` are the jaxprs in it that have not been opened."""
+    """List the guards of a node. `inner` are the jaxprs in it that have not been opened."""
     row, reals = primitives.row_of(node), [value for value in node.inputs if value.is_real]
     if not reals or primitives.is_idle(node):
         return []
@@ -238,7 +238,7 @@ def _scan(equation: Equation, scope: Scope) -> Loop:
 
 
 def _while(equation: Equation, scope: Scope) -> Loop:
-    """One program for the body and the test, whose result is its last output."""
+    """Build one program for a `while` loop's body and test. The test is its last output."""
     params, carries = equation.params, len(equation.outvars)
     builder = Builder([placeholder(variable.aval) for variable in equation.invars])
     inputs, split = builder.program.inputs, params["cond_nconsts"]

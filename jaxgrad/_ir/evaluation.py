@@ -12,7 +12,7 @@ _MOST_OPERATIONS = 32
 
 
 def constant_of(value: Value) -> np.ndarray | None:
-    """The number of a value that a few operations make from constants, and otherwise None."""
+    """Evaluate a value that a few operations make from constants, or else give None."""
     nodes: set[Node] = set()
     waiting = [value]
     while waiting:

@@ -18,24 +18,24 @@ from jaxgrad._common.trees import Array, Tree
 
 
 def computed_once(x: Array) -> Array:
-    """The numbers `x`, computed in a loop of their own and stored. So is any derivative."""
+    """Make XLA compute `x`, and any derivative of it, in a loop of its own, and store it."""
     x = jnp.asarray(x)
     return _stored.bind(x) if getattr(x.dtype, "kind", "") in ("f", "i", "u", "b") else x
 
 
 def each_computed_once(tree: Tree) -> Tree:
-    """`computed_once` of every array in a tree, such as the two halves of a seed."""
+    """Apply `computed_once` to every array in a tree, such as the two halves of a seed."""
     return jax.tree.map(computed_once, tree)
 
 
 def _one(x: Array) -> Array:
-    """1, which XLA cannot foresee. Its code generator can, so it costs nothing."""
+    """Compute 1 in a way that XLA cannot foresee. LLVM can, so it costs nothing."""
     bits = lax.bitcast_convert_type(x, np.dtype(f"int{8 * x.dtype.itemsize}"))
     return ((bits | 1) & 1).astype(x.dtype)
 
 
 def _barrier(x: Array) -> Array:
-    """XLA keeps a division out of any loop that reads one of its results more than once."""
+    """Divide by 1, because XLA never repeats a division in the loops that read its result."""
     if x.dtype == bool:
         return _barrier(x.astype(np.int8)).astype(bool)
     quotient = lax.div(x, _one(x))

@@ -31,7 +31,10 @@ class Guard(NamedTuple):
 
 @jax.custom_jvp
 def exact_difference(a: Array, b: Array) -> Array:
-    """Zero at a tie. A plain `a - b` may be fused with a product in `a`, and keep its rounding."""
+    """Subtract so that a tie gives exactly 0.
+
+    A plain `a - b` may be fused with a product in `a`, and keep that product's rounding error.
+    """
     return jnp.where(a == b, 0, a - b)
 
 
@@ -71,7 +74,7 @@ def always(*guards: Guard) -> Guards:
 
 
 def unknown(node: Node, first_result: int = 0) -> list[Guard]:
-    """A jump may hide between any real operand and any result, from the one given on."""
+    """Give guards for a jump that may hide between any real operand and any later result."""
     return [
         Guard("unknown", lambda *operands, i=i: operands[i], result)
         for result in range(first_result, len(node.outputs))
@@ -81,7 +84,10 @@ def unknown(node: Node, first_result: int = 0) -> list[Guard]:
 
 
 def cast(node: Node) -> list[Guard]:
-    """A cast to integers rounds towards zero. One to floats is continuous, unless it is coarse."""
+    """Give the guards of a cast.
+
+    A cast to integers rounds towards zero. A cast to floats is continuous, unless it is coarse.
+    """
     (result,) = node.outputs
     if result.is_real:
         return unknown(node) if jnp.finfo(result.dtype).nmant < _FEWEST_BITS else []
@@ -97,12 +103,15 @@ def bitcast(node: Node) -> list[Guard]:
 
 
 def equality(node: Node) -> list[Guard]:
-    """Comparing a value with itself is a test for NaN, which changes at the edge of a domain."""
+    """Give the guards of a test for equality.
+
+    Comparing a value with itself is a test for NaN, which changes at the edge of a domain.
+    """
     return [] if node.inputs[0] is node.inputs[1] else list(EQUAL)
 
 
 def contest(node: Node) -> list[Guard]:
-    """Each entry against the best of those before it, which together settle the winner."""
+    """Give the guards of `argmin` or `argmax`: each entry against the best of those before it."""
 
     def lead(x: Array) -> Array:
         x = jnp.moveaxis(x if node.name == "argmax" else -x, node.params["axes"][0], 0)
@@ -112,7 +121,7 @@ def contest(node: Node) -> list[Guard]:
 
 
 def _order(node: Node, operand: int, axis: int, result: int, is_rising: bool) -> Guard:
-    """Every pair of entries along an axis. At a tie, the earlier stays first."""
+    """Compare every pair of entries along an axis. At a tie, the earlier stays first."""
     shape = node.inputs[operand].shape
     if math.prod(shape) * (shape[axis] - 1) // 2 > _MOST_PAIRS:
         return Guard("unknown", lambda *operands: operands[operand], result)
@@ -126,7 +135,10 @@ def _order(node: Node, operand: int, axis: int, result: int, is_rising: bool) ->
 
 
 def sort(node: Node) -> list[Guard]:
-    """The first key alone comes out continuous. Further keys break ties, either way."""
+    """Give the guards of a sort.
+
+    Only the first key comes out continuous. Further keys break ties, in either direction.
+    """
     keys = [k for k in range(node.params["num_keys"]) if node.inputs[k].is_real]
     axis, carried = node.params["dimension"], range(1, len(node.outputs))
     guards = [_order(node, key, axis, out, True) for key in keys for out in carried]
@@ -141,7 +153,10 @@ def top_k(node: Node) -> list[Guard]:
 
 
 def search(node: Node) -> list[Guard]:
-    """Every query against every entry of its table. A trial on zeros shows where a tie goes."""
+    """Give the guards of `searchsorted`: every query against every entry of its table.
+
+    A trial on zeros shows which way a tie goes.
+    """
     order, shape = _table_axes(node), node.inputs[0].shape
     if order is None or shape[order[-1]] * node.outputs[0].size > _MOST_PAIRS:
         return unknown(node)
@@ -161,7 +176,10 @@ def _beside_its_queries(table: Array, order: tuple[int, ...], node: Node) -> Arr
 
 
 def _table_axes(node: Node) -> tuple[int, ...] | None:
-    """Those that match the result's, and then the sorted one. Under `vmap`, trials show them."""
+    """Find the axes of a table that match the result's, and then the sorted axis.
+
+    Under `vmap`, only trials can show them.
+    """
     table, queries = node.inputs[:2]
     if len(table.shape) == 1:
         return (0,)
@@ -180,7 +198,7 @@ def _table_axes(node: Node) -> tuple[int, ...] | None:
 
 
 def interpolation(node: Node) -> list[Guard]:
-    """None, if the knots are known to rise, and no other values or period are given."""
+    """Give the guards of `interp`. There are none if the knots rise and no option is given."""
     knots = constant_of(node.inputs[1]) if len(node.inputs) == 3 else None
     if knots is not None and (np.diff(knots) > 0).all():
         return []
@@ -194,13 +212,13 @@ def interpolation(node: Node) -> list[Guard]:
 
 
 def negative_power(node: Node) -> list[Guard]:
-    """The pole of a power, unless its exponent is known not to be negative."""
+    """Give the pole of a power, unless its exponent is known not to be negative."""
     power = constant_of(node.inputs[1]) if node.name == "pow" else node.params["y"]
     return [] if power is not None and np.all(power >= 0) else [FIRST]
 
 
 def diagonal(node: Node) -> list[Guard]:
-    """The poles of a triangular solve. A Cholesky factor has none."""
+    """Give the poles of a triangular solve. A Cholesky factor has none."""
     matrices = {node.inputs[0]}
     for _ in range(4):  # it may have been masked or transposed since
         if any(m.node and m.node.name == "cholesky" for m in matrices):
@@ -211,14 +229,14 @@ def diagonal(node: Node) -> list[Guard]:
 
 
 def tridiagonal_determinant(below: Array, middle: Array, above: Array, _: Array) -> Array:
-    """The poles of a tridiagonal solve."""
+    """Compute the determinant whose zeros are the poles of a tridiagonal solve."""
     bands = zip((below, middle, above), (-1, 0, 1), strict=True)
     size = middle.shape[-1]
     return jnp.linalg.det(sum_of(band[..., None] * np.eye(size, k=k) for band, k in bands))
 
 
 def singular_matrix(node: Node) -> list[Guard]:
-    """The poles of a linear solve whose matrix is an operand."""
+    """Give the poles of a linear solve whose matrix is an operand."""
     shape = node.inputs[0].shape
     is_matrix = node.params["const_lengths"].matvec == 1 and len(shape) > 1
     return [DETERMINANT] if is_matrix and shape[-1] == shape[-2] else []

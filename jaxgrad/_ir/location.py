@@ -27,7 +27,7 @@ class Location(NamedTuple):
         return f"{os.path.basename(self.file)}:{self.line}" if self.file else "a library function"
 
     def quoted(self) -> str:
-        """The place, and the source line if that can be found."""
+        """Give the place, and the source line if that can be found."""
         text = linecache.getline(self.file, self.line).strip()
         return f"{self} (`{text}`)" if text else str(self)
 
@@ -37,7 +37,7 @@ class Location(NamedTuple):
 
 @functools.cache
 def _module(file: str) -> tuple[str, str]:
-    """The library that a file belongs to, if any, and its module there."""
+    """Give the library that a file belongs to, if any, and its module there."""
     path = Path(file.removesuffix(".py"))
     for library, root in [("jax", _JAX / "_src"), ("jax", _JAX), ("jaxgrad", _OURS)]:
         if path.is_relative_to(root) and not path.is_relative_to(_OURS / "models"):
@@ -46,7 +46,7 @@ def _module(file: str) -> tuple[str, str]:
 
 
 def location_of(equation: Equation, outer: Location) -> Location:
-    """`outer` is the origin of the call that the equation lies in.
+    """Find the user's line that made an equation. `outer` is that of the call around it.
 
     JAX traces a jitted function once, so the frames beyond that trace may be another caller's.
     """
@@ -67,7 +67,7 @@ def location_of(equation: Equation, outer: Location) -> Location:
 
 
 def is_library_function(body: Body) -> bool:
-    """Whether the function that is called is one of JAX's numerical ones, or ours."""
+    """Tell whether the function that is called is one of JAX's numerical ones, or ours."""
     library, module = _module(body.jaxpr.debug_info.func_filename or "")
     return library == "jaxgrad" or module.startswith(_NUMERICAL + _DIFFERENTIATED)
 

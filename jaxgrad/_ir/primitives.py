@@ -37,7 +37,7 @@ _WITHIN_PI = (-math.pi, math.pi)
 
 
 class Row(NamedTuple):
-    """What is known of an operation.
+    """A row of the table says what is known of one operation.
 
     Attributes:
         pattern: Which entries of the operands an entry of the result reads.
@@ -88,7 +88,7 @@ def _smooth(effect: Effect = "smooth", numpy: Callable | None = None, **columns:
 
 
 def _monotone(numpy: Callable, effect: Effect = "monotone", **columns: object) -> Row:
-    """A monotone function of one number. Its values at the ends tell the rest."""
+    """Make the row of a monotone function of one number, from its values at the ends."""
     row = _smooth(effect, numpy, **columns)
     with np.errstate(all="ignore"):
         ends, at_zero = numpy(np.array((row.domain or [LINE])[0])), numpy(np.float64(0))
@@ -108,7 +108,7 @@ def _deciding(rule: Guards, **columns: object) -> Row:
 
 
 def _factorisation(first_unproved: int) -> Row:
-    """Its values are continuous, but the signs and the order of its vectors may jump."""
+    """Make the row of a factorisation, whose vectors may jump in sign or order."""
     return Row("deciding", guards=lambda node: guards.unknown(node, first_unproved))
 
 
@@ -337,7 +337,7 @@ def row_of(node: Node) -> Row:
 
 
 def formula_at(location: Location) -> Row | None:
-    """The row of the trusted function whose formula an operation is part of, if it is."""
+    """Find the row of the trusted function, if any, whose formula an operation is part of."""
     for module, function in reversed(location.within):
         if function in _FORMULAS:
             return FUNCTIONS[function]
@@ -347,7 +347,7 @@ def formula_at(location: Location) -> Row | None:
 
 
 def is_idle(node: Node) -> bool:
-    """Whether a library makes this operation in such a way that its result cannot jump there."""
+    """Tell whether a library uses this operation in such a way that its result cannot jump."""
     location = node.location
     return (
         formula_at(location) is not None

@@ -50,7 +50,7 @@ class Value:
 
 @dataclasses.dataclass(frozen=True)
 class Scope:
-    """What the calls around an operation mean for it."""
+    """A scope says what the calls, loops and branches around an operation mean for it."""
 
     location: Location = Location()  # noqa: RUF009
     active: Value | None = None
@@ -155,7 +155,7 @@ class Program:
         return [line for line in self.lines if isinstance(line, Node)]
 
     def nested(self) -> Iterator[tuple["Program", Node | Site]]:
-        """Every line at any depth, with the program that it is in."""
+        """List every line at any depth, with the program that it is in."""
         for line in self.lines:
             yield self, line
             if isinstance(line, Node) and line.loop:
@@ -166,7 +166,7 @@ class Program:
         return [line for _, line in self.nested() if isinstance(line, Site)]
 
     def positions(self, sites: Collection[Site]) -> tuple[dict[Site, np.ndarray], int]:
-        """The place of each of these sites' decisions in the order of a run, and their number."""
+        """Give the place of these sites' decisions in the order of a run, and their number."""
         places: dict[Site, np.ndarray] = {}
         count = 0
         for line in self.lines:
@@ -222,7 +222,7 @@ class Program:
     def needed(
         self, given: Collection[Value], outputs: Sequence[Value], sites: Sequence[Site]
     ) -> list[Node | Site]:
-        """The lines that lead from the values `given` to these outputs and guards."""
+        """List the lines that lead from the values `given` to these outputs and guards."""
         values: set[Value | None] = set(outputs)
         wanted, kept = set(sites), []
         for line in reversed(self.lines):
@@ -239,7 +239,7 @@ class Program:
 
 
 def gated(x: Array, is_open: Array) -> Array:
-    """`x`, through which a derivative passes only where `is_open`."""
+    """Give `x`, with a derivative only where `is_open`."""
     return jnp.where(is_open, x, lax.stop_gradient(x))
 
 

@@ -47,7 +47,10 @@ def calling(
 
 
 def _applied(rewrite: Rewrite, jaxpr: Jaxpr, done: dict[int, Jaxpr]) -> Jaxpr:
-    """A jaxpr in which nothing changes stays the same object, so that JAX's caches still hit."""
+    """Apply a rewrite at any depth.
+
+    A jaxpr in which nothing changes stays the same object, so that JAX's caches still find it.
+    """
 
     def inside(parameter: Any) -> Any:
         if type(parameter) in (tuple, list):

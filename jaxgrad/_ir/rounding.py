@@ -31,7 +31,7 @@ def with_safe_rounding(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def _precise(equation: Equation) -> Equation:
-    """A precision that the user has chosen, here or as JAX's default, stays as it is."""
+    """Ask for full precision in a matrix product, unless the user has chosen a precision."""
     is_product = equation.primitive.name in ("dot_general", "conv_general_dilated")
     if not is_product or equation.params["precision"] is not None:
         return equation
@@ -79,7 +79,10 @@ def _storing_extremes(equations: Sequence[Equation]) -> list[Equation]:
 
 
 def _stored(x: Array) -> Array:
-    """A GPU's compiler heeds the barrier, and a CPU's heeds only `computed_once`."""
+    """Make XLA store an array.
+
+    A GPU's compiler heeds the barrier, and a CPU's heeds only `computed_once`.
+    """
     return lax.optimization_barrier(computed_once(x))
 
 

@@ -26,13 +26,13 @@ def opened(jaxpr: Jaxpr) -> Body:
 
 
 def bodies(equation: Equation) -> list[Body]:
-    """The jaxprs that an equation calls, whatever its parameters name them."""
+    """List the jaxprs that an equation calls, whatever its parameters name them."""
     listed = (p if isinstance(p, tuple | list) else [p] for p in equation.params.values())
     return [opened(part) for parts in listed for part in parts if hasattr(part, "eqns")]
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
-    """Every equation at any depth, each before those inside it."""
+    """List every equation at any depth, each before those inside it."""
     for equation in jaxpr.eqns:
         yield equation
         for body in bodies(equation):
@@ -40,7 +40,7 @@ def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
 
 
 def constants(jaxpr: Jaxpr) -> Iterator[Any]:
-    """Every value that it closes over or holds as a literal, at any depth."""
+    """List every value that a jaxpr closes over or holds as a literal, at any depth."""
     yield from opened(jaxpr).consts
     for equation in equations(jaxpr):
         yield from (variable.val for variable in equation.invars if isinstance(variable, Literal))
@@ -108,7 +108,7 @@ def run(body: Body, operands: Sequence[Any]) -> list[Any]:
 
 
 def scan_counts(equation: Equation) -> tuple[int, int]:
-    """Its constants and its carries. The parameters differ between versions, but the ranks tell."""
+    """Count a scan's constants and carries, from the ranks, which hold in every version of JAX."""
     (body,) = bodies(equation)
 
     def unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:

@@ -1,4 +1,4 @@
-"""Keeps what is worked out or compiled from a problem, for as long as the problem lives."""
+"""Keeps what is worked out or compiled from a problem, for as long as the problem lifetimes."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -31,7 +31,7 @@ class Owner(Protocol):
 
 
 def remembered(function: F) -> F:
-    """Makes `function(owner, *details)` run once for each owner and details."""
+    """Make `function(owner, *details)` run only once for each owner and details."""
 
     @functools.wraps(function)
     def recall(owner: Owner, *details: Hashable) -> Any:
@@ -43,7 +43,7 @@ def remembered(function: F) -> F:
 def jitted(
     function: Callable[..., T], owner: Owner, *static: Hashable, is_brief: bool = False
 ) -> Callable[..., T]:
-    """`function(owner, *static, ...)` as a function of the rest, compiled once.
+    """Compile `function(owner, *static, ...)` once, as a function of its other arguments.
 
     Args:
         is_brief: Whether it runs too briefly to repay the code generator's optimisations.

@@ -22,7 +22,7 @@ Final = Callable[[OwnTree, OwnTree, Inputs], PyTree]  # of theta, the last state
 
 
 def ended(plain: Recursion, stop: Stop | None, final: Final | None) -> Recursion:
-    """The engine need only skip the steps of the result once all its runs have stopped."""
+    """Fold `stop` and `final` into a recursion's step. A run that has stopped costs zero."""
     if final:
         plain, own = _with_final(plain, stop, final), stop
         stop = own and (
@@ -34,7 +34,10 @@ def ended(plain: Recursion, stop: Stop | None, final: Final | None) -> Recursion
 
 
 def _with_final(plain: Recursion, stop: Stop | None, final: Final) -> Recursion:
-    """It counts its steps, and the last pays. A run that stops at once takes one idle step."""
+    """Count the steps in the state, so that the last one can pay the final cost.
+
+    A run that stops at once takes one idle step, to pay it.
+    """
 
     def step(theta: PyTree, carried: Packed, x: Inputs) -> tuple[PyTree, PyTree]:
         state, count = carried[0], carried[1] + 1
@@ -60,7 +63,7 @@ def _with_final(plain: Recursion, stop: Stop | None, final: Final) -> Recursion:
 
 
 def _stopping(plain: Recursion, stop: Stop) -> Recursion:
-    """The recursion that costs nothing once it has stopped.
+    """Make the recursion cost nothing once it has stopped.
 
     It then rests in the first state, for the model need not be defined in its last.
     """
@@ -80,7 +83,7 @@ def _stopping(plain: Recursion, stop: Stop) -> Recursion:
 
 
 def _averaged(summed: Recursion) -> Recursion:
-    """The stopping recursion whose cost is the change in the mean of the costs so far."""
+    """Make each step's cost the change in the mean cost so far, so that their sum is the mean."""
 
     def init(theta: PyTree) -> Packed:
         def cost() -> PyTree:
@@ -101,7 +104,7 @@ def _averaged(summed: Recursion) -> Recursion:
 
 
 def added(first: PyTree, second: PyTree) -> PyTree:
-    """Dicts merge by key, and None or an empty dict is no cost."""
+    """Add two costs. Dicts merge by key, and None or an empty dict is no cost."""
     if not (jax.tree.leaves(first) and jax.tree.leaves(second)):
         return first if jax.tree.leaves(first) else second
     if isinstance(first, dict) and isinstance(second, dict):

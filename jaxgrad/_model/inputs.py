@@ -16,7 +16,7 @@ Inputs = dict[str, Array]
 
 
 class Drawn(NamedTuple):
-    """One step's inputs."""
+    """This holds the laws, the values and the held outcomes of one step's inputs."""
 
     laws: Laws
     x: Inputs
@@ -24,12 +24,12 @@ class Drawn(NamedTuple):
 
 
 def is_staged(entry: Any) -> bool:
-    """Whether it is a function that returns a law. Some libraries' laws can be called too."""
+    """Tell whether an entry is a function that returns a law, and not a law that is callable."""
     return callable(entry) and not is_law(entry) and not isinstance(entry, type)
 
 
 def is_law(x: Any) -> bool:
-    """Whether an object is a distribution, of this library or of another."""
+    """Tell whether an object is a distribution, of this library or of another."""
     has_methods = any(hasattr(x, name) for name in ("icdf", "quantile", "log_prob"))
     return has_methods and not isinstance(x, type)
 
@@ -39,7 +39,7 @@ def law_of(name: str, entry: Any, x: Inputs) -> Distribution:
 
 
 def draw_in_stages(entries: Any, pick: Callable[[str, Distribution], Array]) -> tuple[Laws, Inputs]:
-    """The laws and the draws, in the order of drawing. `entries` is what `inputs` returned."""
+    """Draw the entries that `inputs` returned, and give the laws and the draws in that order."""
     if not isinstance(entries, dict) or not all(isinstance(name, str) for name in entries):
         raise TypeError(
             "inputs must return a dict from names to distributions, such as "

@@ -82,7 +82,7 @@ class OpenEndedProblem(Problem):
 def _length(
     problem: Problem, flat: Array, scheme: Independent, unit: Array, copy: Array
 ) -> tuple[Array, Array]:
-    """The steps of one replication, and whether it ended by itself."""
+    """Count the steps of one replication, and tell whether it ended by itself."""
     stop = problem.recursion.stop
     assert stop
 

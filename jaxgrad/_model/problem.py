@@ -46,7 +46,7 @@ MAX_STEP_INPUTS = 100_000_000
 
 
 class Replay(NamedTuple):
-    """What one replication came to, when it was run by itself."""
+    """A replay tells how one replication went when it was run by itself."""
 
     steps: int
     fault: Exception | None = None  # if the model itself stopped it short
@@ -85,11 +85,11 @@ class Recursion:
     variants: Mapping[Variant, Callable[[], "Recursion"]] = dataclasses.field(default_factory=dict)
 
     def at(self, parameters: Layout) -> "Problem":
-        """The problem for a theta of these shapes."""
+        """Give the problem for a theta of these shapes."""
         return Problem(self, parameters)
 
     def on_first(self) -> dict[str, Any]:
-        """Its functions of the state, for a state that is a tuple which starts with its own."""
+        """Adapt the functions of the state to a new state, a tuple that starts with the old one."""
 
         def lifted(function: Any) -> Any:
             return function and (lambda theta, carried, *x: function(theta, carried[0], *x))
@@ -136,16 +136,19 @@ class Problem:
 
     @property
     def work(self) -> int:
-        """The uniforms or the steps of a replication, whichever are more."""
+        """Measure a replication's work by its uniforms or its steps, whichever are more."""
         return max(self.size, self.steps)
 
     @property
     def deciding(self) -> "Problem":
-        """The problem in whose step the model's own decisions lie."""
+        """Give the problem in whose step the model's own decisions lie."""
         return self
 
     def replay(self, theta: Array, scheme: Independent, index: int) -> Replay:
-        """One replication. Where the horizon is fixed, there is nothing to run it for."""
+        """Run one replication by itself.
+
+        With a fixed horizon there is nothing to learn from that.
+        """
         return Replay(self.steps)
 
     def rehearse(self, theta: Array, scheme: Independent) -> str:
@@ -161,19 +164,19 @@ class Problem:
         return caveat
 
     def alerting(self) -> "Problem | None":
-        """The problem whose outputs say what the model's author wants warned of, by name."""
+        """Give the problem whose outputs say what the model's author wants warned of, by name."""
         return None
 
     @remembered
     def variant(self, name: Variant) -> "Problem":
-        """Itself, if it has no such variant."""
+        """Give another reading of the same model, or this problem if it has no such variant."""
         if name not in self.recursion.variants:
             return self
         kept = {"bounds": self.recursion.bounds, "static_leaves": self.recursion.static_leaves}
         return dataclasses.replace(self.recursion.variants[name](), **kept).at(self.parameters)
 
     def uniforms(self, streams: Streams, t: ArrayLike) -> Inputs:
-        """Those of step `t`, with the lanes last."""
+        """Give the uniforms of step `t` for each input, each of shape (*input's shape, lanes)."""
 
         def own(name: str, shape: tuple[int, ...]) -> Array:
             if not self.recursion.places:
@@ -185,7 +188,7 @@ class Problem:
         return {name: own(name, shape).reshape(*shape, -1) for name, shape in self.shapes.items()}
 
     def own_streams(self, streams: Streams) -> Streams:
-        """Those from which its steps draw, in replications that have these uniforms."""
+        """Give the streams that the steps draw from, in replications that have these uniforms."""
         return streams
 
     def walk(
@@ -209,7 +212,7 @@ class Problem:
         return self._typed(self.recursion.init(theta))
 
     def split(self, row: Array) -> Inputs:
-        """One step's uniforms, input by input."""
+        """Split one step's vector of uniforms among the inputs."""
         return {
             name: row[self.offsets[name] :][: math.prod(shape)].reshape(shape)
             for name, shape in self.shapes.items()
@@ -217,13 +220,13 @@ class Problem:
 
     @property
     def medians(self) -> Inputs:
-        """Uniforms of one half, for a trace that needs only their shapes."""
+        """Give uniforms of one half, for a trace that needs only their shapes."""
         return self.split(jnp.full(self.per_step, 0.5))
 
     def draw_by(
         self, theta: PyTree, state: PyTree, pick: Callable[[str, Distribution], Array]
     ) -> tuple[Laws, Inputs]:
-        """One step's laws and inputs, each input being `pick(name, law)`."""
+        """Make one step's laws and inputs, each input being `pick(name, law)`."""
         return draw_in_stages(self.recursion.inputs(theta, state), pick)
 
     def draw(
@@ -234,7 +237,7 @@ class Problem:
         held: Collection[str] = (),
         given: Inputs | None = None,
     ) -> Drawn:
-        """One step's inputs by inversion, but for any that are `given`.
+        """Draw one step's inputs by inversion of the uniforms `u`, except any that are `given`.
 
         Args:
             held: The inputs that pass no derivative. If it is a dict, it has their outcomes.
@@ -252,14 +255,14 @@ class Problem:
         return Drawn(*self.draw_by(theta, state, pick), outcomes)
 
     def unaffected(self, x: Inputs, name: str) -> Inputs:
-        """The inputs that stay as they are when one of them is replaced, and that one."""
+        """Give the inputs that stay as they are when one of them is replaced, and that one."""
         later = self.staged[self.staged.index(name) + 1 :] if name in self.staged else self.staged
         return {other: value for other, value in x.items() if other not in later}
 
     def advance(
         self, theta: PyTree, state: PyTree, x: Inputs, laws: Laws | None = None
     ) -> tuple[PyTree, Array]:
-        """The next state and the flat cost, which is NaN if any of `laws` has a bad parameter."""
+        """Compute the next state and the flat cost, which is NaN if a law has a bad parameter."""
         state, cost = self.recursion.step(theta, state, x)
         cost = jnp.asarray(self.outputs.flatten(cost))
         if rules := [rule.holds.all() for law in (laws or {}).values() for rule in law._rules()]:
@@ -269,7 +272,7 @@ class Problem:
     def transition(
         self, theta: PyTree, state: PyTree, u: Inputs, drawn: Inputs | None = None
     ) -> tuple[PyTree, Array]:
-        """As `advance`, from the uniforms of all inputs but those already `drawn`."""
+        """Draw a step's inputs, except those already `drawn`, and give the next state and cost."""
         laws, x, _ = self.draw(theta, state, u, given=drawn)
         return self.advance(theta, state, x, laws)
 
@@ -277,7 +280,7 @@ class Problem:
         return total / self.recursion.horizon if self.recursion.reduce == "mean" else total
 
     def levels(self, theta: PyTree, state: PyTree, x: Inputs) -> Inputs:
-        """The declared levels of each continuous input, along a new leading axis."""
+        """Give the declared levels of each continuous input, along a new leading axis."""
         declared = self.recursion.jumps(theta, state, x) if self.recursion.jumps else {}
         if not isinstance(declared, dict):
             raise TypeError(
@@ -293,7 +296,7 @@ class Problem:
 
     @remembered
     def inspect(self, name: str, question: Callable[..., T], *details: Hashable) -> T:
-        """`question(law, *details)` about the form of an input's law, whatever its values."""
+        """Ask `question(law, *details)` about the form of an input's law, whatever its values."""
 
         def ask(flat: Array) -> T:
             theta = self.parameters.unflatten(flat)
@@ -309,20 +312,22 @@ class Problem:
                 raise ValueError(f"{who} names {name!r}, but the inputs are {list(self.shapes)}.")
 
     def derive(self, **changes: Any) -> "Problem":
-        """A problem in the same parameters, with some fields of the recursion replaced."""
+        """Make a problem in the same parameters, with some fields of the recursion replaced."""
         changes = {"variants": {}, "original": None} | changes
         derived = dataclasses.replace(self.recursion, **changes).at(self.parameters)
         derived.core, derived._wrappers = self.core, self._wrappers
         return derived
 
     def extended(self, **changes: Any) -> "Problem":
-        """As `derive`, for an `init` and a `step` whose state is a tuple that starts with ours."""
+        """Make a problem with a new `init` and `step`, whose state is a tuple that starts with
+        ours.
+        """
         extended = self.derive(**self.recursion.on_first() | {"stop": None} | changes)
         extended._wrappers += 1
         return extended
 
     def paying(self, payout: Callable[[Array], Array]) -> "Problem":
-        """The problem whose output is `payout` of this one's, which must be a single number."""
+        """Make the problem whose output is `payout` of this one's single output."""
 
         def step(theta: PyTree, carry: Packed, x: Inputs) -> tuple[PyTree, Array]:
             state, total, t = carry
@@ -335,13 +340,13 @@ class Problem:
         return self.extended(init=lambda theta: (self.start(theta), 0.0, 0), step=step, **sizes)
 
     def flatten(self, theta: PyTree) -> Array:
-        """The caller's theta as a vector."""
+        """Give the caller's theta as a vector."""
         return self.parameters.flatten(
             without_static_leaves(theta)[0] if self.recursion.static_leaves else theta
         )
 
     def whole(self, theta: PyTree) -> PyTree:
-        """Theta as the caller has it."""
+        """Put the static leaves back into theta, so that it is as the caller has it."""
         return with_static_leaves(theta, self.recursion.static_leaves)
 
     def core_state(self, state: OwnTree) -> PyTree:
@@ -360,7 +365,7 @@ class Problem:
 
     @remembered
     def row_by_row(self) -> "Problem":
-        """The same problem, with a row of uniforms for each step."""
+        """Give the same problem, with a row of uniforms for each step."""
         return self.derive(**self._in_rows) if self.recursion.places else self
 
     @functools.cached_property
@@ -419,7 +424,7 @@ def _unless_over(
 
 
 def draw_medians(recursion: Recursion, theta: PyTree, state: PyTree) -> tuple[Laws, Inputs]:
-    """One step's laws and inputs, for a trace that needs only their forms."""
+    """Give one step's laws and inputs, for a trace that needs only their forms."""
     return draw_in_stages(recursion.inputs(theta, state), _median)
 
 
@@ -433,7 +438,7 @@ def _median(name: str, law: Distribution) -> Array:
 
 @contextlib.contextmanager
 def plain_errors(parameters: Layout, inputs: Callable[[], list[str]] = list) -> Iterator[None]:
-    """Puts the usual mistakes of a model's first trace in the user's words."""
+    """Restate the usual mistakes of a model's first trace in the user's terms."""
     try:
         yield
     except KeyError as error:
@@ -451,7 +456,7 @@ def plain_errors(parameters: Layout, inputs: Callable[[], list[str]] = list) -> 
 
 
 def require_one_precision(trace: walker.Jaxpr) -> None:
-    """A trace is run again under the caller's setting, which would cut its 64-bit numbers short."""
+    """Refuse a float64 trace in float32, where running it again would cut its numbers short."""
     if real_dtype() == np.float32 and (equation := walker.first_making(trace, np.float64)):
         raise TypeError(
             f"The model computes in float64 at {location_of(equation, Location()).quoted()}, but "

@@ -106,7 +106,7 @@ def self_test() -> str | None:
 
 @functools.cache
 def _first_self_test() -> str | None:
-    """It runs in a thread of its own, which is outside any trace and any local setting of JAX."""
+    """Run the self-test in a thread of its own, outside any trace and any local setting of JAX."""
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
         error = thread.submit(_run_a_small_kernel).exception()
     if error is None:

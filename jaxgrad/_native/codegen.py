@@ -137,7 +137,10 @@ class _Generator:
         return self._writer.intrinsic(type_name(dtype), f"vector.reduce.{how}", [x.type], x)
 
     def _call(self, name: str, args: list[Typed]) -> Typed:
-        """The last argument is for Cython's functions, and C's ignore it."""
+        """Call an external function.
+
+        The last argument is for Cython's functions, and C's ignore it.
+        """
         writer, symbol, unused = self._writer, f"jaxgrad.{name}", Typed("i32", "0")
         if args[0].type == "double":
             return writer.call("double", symbol, *args, unused)
@@ -210,7 +213,10 @@ class _Generator:
         writer.start(label)
 
     def _loop(self, loop: While) -> None:
-        """If the lanes stop at different times, each keeps its results from its own last test."""
+        """Emit a loop.
+
+        If the lanes stop at different times, each keeps the results of its last test.
+        """
         writer, test, outer_mask = self._writer, loop.body.test, self._mask
         assert test is not None
         head, end = writer.fresh(), writer.fresh()

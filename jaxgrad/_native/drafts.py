@@ -37,7 +37,10 @@ class InMemory(Draft):
 
     @classmethod
     def copy_of(cls, x: Tensor) -> "InMemory":
-        """If nothing needs the original afterwards, a later pass removes the copying."""
+        """Make a draft that copies an array.
+
+        A later pass removes the copy if the original is dead.
+        """
         draft = cls(x.builder, x.shape, x.dtype)
         write({draft._buffer: x})
         return draft

@@ -219,7 +219,7 @@ class _Registry:
         self._compiler.submit(lambda: None).result()
 
     def _install(self, digest: int, source: str) -> int:
-        """Code that has left its slot is freed once no call of the handler is under way."""
+        """Install code in a slot. The code that it replaces is freed once no call is under way."""
         library = Library(source)
         record = (ctypes.c_int64 * 2)(digest, library.address(ENTRY))
         with self._lock:

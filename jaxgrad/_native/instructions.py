@@ -52,7 +52,7 @@ def suffix(type_: str) -> str:
 
 
 def literal(number: np.generic) -> str:
-    """LLVM writes a float of either width as the bits of a double."""
+    """Write a constant as LLVM does, with a float of either width as the bits of a double."""
     if number.dtype.kind == "f":
         return f"0x{struct.pack('>d', number).hex().upper()}"
     return str(int(number.item()))

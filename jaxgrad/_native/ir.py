@@ -58,7 +58,9 @@ class Sweep(NamedTuple):
     counters: Sequence[Any]
 
     def visits(self, index: Sequence[Any], shape: tuple[int, ...]) -> bool:
-        """Whether this index into an array of this shape is the one that the sweep has reached."""
+        """Tell whether this index into an array of this shape is the one that the sweep has
+        reached.
+        """
         own, given = (
             [(i, length) for i, length in zip(*pair, strict=True) if length > 1]
             for pair in ((self.counters, self.shape), (index, shape))
@@ -76,7 +78,7 @@ def _operator(op: str, is_reflected: bool = False) -> Any:
 
 
 class Scalar:
-    """One number. Python's operators on it emit operations, but `==` compares identities.
+    """A scalar is one number. Python's operators emit operations on it, but `==` tests identity.
 
     Attributes:
         detail: The number of a constant, or the name of the function that a call calls.
@@ -152,7 +154,7 @@ class Buffer:
 
 @dataclasses.dataclass(eq=False)
 class Allocate:
-    """The start of a scratch buffer's life."""
+    """The start of a scratch buffer's lifetime."""
 
     target: Buffer
 

@@ -66,7 +66,7 @@ class Kernel:
         return with_safe_rounding(jax.vmap(one_lane, axes, -1))(*operands)
 
     def natively(self, has_lanes: Flags, *operands: Array) -> Arrays:
-        """The last packet is filled up with copies of the last lane."""
+        """Call the native code. The last packet is filled up with copies of the last lane."""
         lanes = operands[-1].shape[-1]
         source = self.source(has_lanes, lanes)
         spare = -lanes % source.width
@@ -138,7 +138,7 @@ def _result_types(*avals: Any, kernel: Kernel, has_lanes: Flags, batches: Sequen
 
 
 def _batched(operands: Arrays, axes: Sequence[Any], batches: Sequence[Flags], **rest: Any) -> Any:
-    """A batch is only noted, outermost first, for each lowering has its own way with it."""
+    """Note a batch axis, outermost first, for each lowering to handle in its own way."""
     moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
     are_mapped = tuple(axis is not None for axis in axes)
     results = _kernel.bind(*moved, batches=(are_mapped, *batches), **rest)
@@ -155,7 +155,7 @@ def _by_xla(*operands: Array, kernel: Kernel, has_lanes: Flags, batches: Sequenc
 def _natively(
     *operands: Array, kernel: Kernel, has_lanes: Flags, batches: Sequence[Flags]
 ) -> Arrays:
-    """The calls of a batch run one after another, or side by side if they have too few lanes."""
+    """Run the calls of a batch one after another, or side by side if they have too few lanes."""
     if not batches:
         return kernel.natively(has_lanes, *operands)
     (are_mapped, *inner), lanes = batches, operands[-1].shape[-1]
@@ -193,7 +193,7 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: Any, **params: 
 
 
 def _differentiated(primals: Arrays, tangents: Arrays, **params: Any) -> Any:
-    """A derivative reaches a kernel only through a value that the model closes over."""
+    """Differentiate a kernel by XLA, as is needed only for a value that the model closes over."""
     log.info("XLA runs this program after all, for JAX differentiates a value that it closes over.")
     function = functools.partial(_by_xla, **params)
     return jax.jvp(function, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))

@@ -77,7 +77,9 @@ def object_code(source: str, target: Target) -> bytes:
 
 
 def _target_machine(target: Target) -> Any:
-    """The default code model is kept. With the small one, llvmlite's loader can end the process."""
+    """Make LLVM's target machine, in the default code model, since the small one can crash
+    llvmlite.
+    """
     kind = binding().Target.from_triple(target.triple)
     return kind.create_target_machine(target.cpu, target.features, opt=2, jit=True)
 

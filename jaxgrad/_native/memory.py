@@ -93,5 +93,5 @@ class BufferAccess:
         return min(buffer.dtype.itemsize * self._writer.width, 16) if is_aligned else 1
 
     def _every_lane(self) -> tuple[Typed, Typed]:
-        """The alignment and the mask of a gather or a scatter."""
+        """Give the alignment and the mask of a gather or a scatter."""
         return Typed("i32", "1"), self._writer.constant(self._writer.vector("i1"), 1)

@@ -44,17 +44,17 @@ class Operation:
 
     @property
     def types(self) -> list[tuple[Shape, np.dtype]]:
-        """The shape and the type of each result."""
+        """Give the shape and the type of each result."""
         return [(v.aval.shape, scalar_type(v.aval.dtype)) for v in self.equation.outvars]
 
     @property
     def shape(self) -> Shape:
-        """The shape of the first result."""
+        """Give the shape of the first result."""
         return self.equation.outvars[0].aval.shape
 
     @property
     def dtype(self) -> np.dtype:
-        """The type of the first result."""
+        """Give the type of the first result."""
         return scalar_type(self.equation.outvars[0].aval.dtype)
 
     def tabulate(self, entry: Entry, *sources: Tensor, cost: float = MOVE) -> Tensor:

@@ -80,7 +80,10 @@ def _without_constants(op: str, first: Scalar, last: Scalar) -> Scalar | None:
 
 
 def _with_constant(op: str, x: Scalar, constant: Scalar) -> Scalar | None:
-    """As in XLA, adding 0 is dropped even though it would turn -0 into +0."""
+    """Simplify an operation with a constant.
+
+    As in XLA, adding 0 is dropped, though -0 + 0 is +0.
+    """
     number, is_float = constant.detail, x.dtype.kind == "f"
     if number == 0 and op in ("add", "sub", "or", "xor", "shl", "shr"):
         return x

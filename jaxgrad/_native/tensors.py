@@ -108,7 +108,7 @@ class Unrolled(Tensor):
         return self._values[0] if len(set(self._values)) == 1 else self.stored().at(index)
 
     def pick(self, index: Index) -> Scalar:
-        """A few blends are quicker than a gather from memory."""
+        """Read an entry at an index that is data, by a few blends in place of a slow gather."""
         unknown = [axis for axis, i in enumerate(index) if type(i) is Scalar]
         if not unknown or math.prod(self.shape[axis] for axis in unknown) > _MOST_SELECTS:
             return self.at(index)
@@ -182,7 +182,9 @@ class Memoised(Tensor):
         return self.stored().at(index)
 
     def stored(self) -> Stored:
-        """If the loop that is storing it needs its other entries too, an earlier loop must."""
+        """Store the array, in an earlier loop if the loop that is storing it needs its other
+        entries.
+        """
         if not self._stored or (self._pending and not self._pending[0].inside.is_finished):
             with self.builder.within(self._home):
                 self._stored, self._pending = self._source.stored(), None

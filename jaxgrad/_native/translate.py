@@ -96,7 +96,10 @@ class _Translator:
         return self._builder.outermost(depth) is not self._builder.block
 
     def _constant(self, value: Any, aval: Any) -> Tensor:
-        """One Python number can serve as literals of several types."""
+        """Make the tensor of a constant.
+
+        One Python number can serve as literals of several types.
+        """
         if (key := (id(value), aval.dtype, aval.shape)) not in self._constants:
             self._constants[key] = value, known(self._builder, _numbers(value, aval))
         return self._constants[key][1]
@@ -118,7 +121,7 @@ def _users_line(equation: Equation) -> str:
 
 
 def _may_not_end(equation: Equation) -> bool:
-    """A `while` loop must not be run ahead of the test that guards it, unless it says so."""
+    """Tell whether an equation has a `while` loop, which must not be run ahead of its guard."""
     if equation.params.get("name") == "always_ends" and is_ours(walker.bodies(equation)[0]):
         return False
     inside = (walker.uses(body.jaxpr, "while") for body in walker.bodies(equation))

@@ -11,7 +11,7 @@ from jaxgrad._optimisation.driver import DescentState
 
 
 class Stage(NamedTuple):
-    """One part of the work, such as a pilot, a descent or a selection."""
+    """A stage is one part of the work, such as a pilot, a descent or a selection."""
 
     result: Any
     runs: int = 0
@@ -45,7 +45,7 @@ class Checkpoint(Record):
 
     @classmethod
     def resumed(cls, state: object, identity: dict[str, Any]) -> "Checkpoint":
-        """From the `state` that a caller passes, once it is sure to be of the same run."""
+        """Resume from the `state` that a caller passes, if that belongs to the same run."""
         if state is None:
             return cls(identity, [])
         if isinstance(state, DescentState):  # the format in which releases kept a descent
@@ -71,7 +71,7 @@ class Checkpoint(Record):
         return sum(stage.side_paths for stage in self.stages)
 
     def trajectory(self, start: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The points of a run on a budget, and the runs that each had taken."""
+        """Give the points of a run on a budget, and the runs that each had taken."""
         ends = np.cumsum([stage.runs for stage in self.stages])
         spent = [
             np.linspace(end - stage.runs, end, len(stage.points) + 1)[1:]
@@ -82,6 +82,6 @@ class Checkpoint(Record):
 
 
 def identity_of(schedule: Schedule) -> dict[str, Any]:
-    """The identity of a descent, under the names of the arguments that set it."""
+    """Give the identity of a descent, under the names of the arguments that set it."""
     names = "key", "steps", "average", "maximize", "theta0", "gain"
     return dict(zip(names, schedule, strict=False))

@@ -31,17 +31,20 @@ def is_worse(selector: Selector, method: Method, end: Array, start: Array, count
 
 
 def is_unmet(constraint: Estimate | None, slack: Array) -> bool:
-    """`slack` is a change in theta too small to matter."""
+    """Tell whether a constraint is clearly not met.
+
+    `slack` is a change in theta too small to matter.
+    """
     return constraint is not None and bool((_standing(constraint, slack) > 1).any())
 
 
 def may_bind(constraint: Estimate | None, slack: Array) -> bool:
-    """Whether some constraint is not clearly met with room to spare."""
+    """Tell whether some constraint is not clearly met with room to spare."""
     return constraint is not None and bool((_standing(constraint, slack) > -1).any())
 
 
 def _standing(constraint: Estimate, slack: Array) -> Array:
-    """Each constraint's level, in units of what noise and the slack could explain."""
+    """Give each constraint's level, in units of what noise and the slack could explain."""
     levels, stderrs = map(in_float64, (constraint.value, constraint.value_stderr))
     reach = np.abs(as_matrix(constraint.grad, Layout.of(constraint.value))).T @ slack
     return levels / np.maximum(_SURE * stderrs + reach, 1e-200)
@@ -50,7 +53,7 @@ def _standing(constraint: Estimate, slack: Array) -> Array:
 def status(
     selector: Selector, end: Array, start: Array, scale: Array, gradient: Array, count: int
 ) -> Status:
-    """It tries steps down the gradient, both as it is and scaled coordinate by coordinate."""
+    """Judge a run's end by steps down the gradient, both as it is and scaled by each parameter."""
     downhill = np.nan_to_num(-selector.sign * gradient) if gradient.any() else np.ones_like(end)
     scaled = scale**2 * downhill
     ways = [way / (np.abs(way / scale).max() or 1) for way in (downhill, scaled)]
@@ -77,7 +80,7 @@ def still_descends(
     start: Array,
     scale: Array,
 ) -> bool:
-    """Whether the gradient clearly points downhill both at the end and a step further on.
+    """Tell whether the gradient clearly points downhill both at the end and a step further on.
 
     A gradient that is not 0 proves little by itself: the end may be a kink, or next to the optimum.
 

@@ -44,7 +44,7 @@ class Iterate(Record):
     tracked: tuple[Array, Array] | None = None  # a theta, and the running mean output there
 
     def __setstate__(self, stored: dict[str, object]) -> None:
-        """A release has pickled `adaptation` under another name."""
+        """Unpickle an iterate, whose `adaptation` an earlier release stored under another name."""
         vars(self).update({"adaptation" if k == "pace" else k: v for k, v in stored.items()})
 
 
@@ -122,7 +122,9 @@ def _step(
         return descent.goal.linearised(problem, theta, *batch(theta))
 
     def on_these_uniforms(trial: PyTree) -> Array:
-        """The objective, for an optimiser that searches along a line."""
+        """Evaluate the objective on this step's uniforms, for an optimiser that searches along a
+        line.
+        """
         flat = layout.flatten(trial)
         values, slopes = evaluate(jnp.clip(lax.stop_gradient(flat), low, high))
         return schedule.sign * with_slope(values[0], slopes[:, 0], flat)
@@ -200,7 +202,7 @@ def update_by(
     theta: PyTree,
     extras: dict,
 ) -> tuple[PyTree, PyTree]:
-    """One update, with those of the extra arguments that the optimiser takes."""
+    """Make one update, with those of the extra arguments that the optimiser takes."""
     taken = inspect.signature(optimizer.update).parameters
     takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values())
     # A line search would pass one that it does not know on to `value_fn`.
@@ -217,7 +219,7 @@ def update_by(
 
 
 def _constrain(now: Iterate, constraints: Array, slopes: Array) -> tuple[Array, Iterate]:
-    """The weight of each constraint's gradient, from the past alone, and new multipliers."""
+    """Weigh each constraint's gradient from the past alone, and update the multipliers."""
     squares = (slopes**2).sum(0)
     norms = jnp.sqrt(jnp.where(now.step == 0, squares, now.norms)) + 1e-18
     pull = jnp.maximum(now.multipliers + _PENALTY * now.violation, 0) * norms[0] / norms[1:]

@@ -43,7 +43,7 @@ class DescentState(Record):
 
 @dataclasses.dataclass(frozen=True)
 class Driver:
-    """What every descent of one call has in common."""
+    """A driver holds what every descent of one call has in common."""
 
     problem: Problem
     goal: Goal
@@ -86,7 +86,7 @@ class Driver:
     def _in_stretches(
         self, method: Method, state: DescentState, n: int, steps: int
     ) -> DescentState:
-        """The stretches let Python hear Ctrl-C, and do not affect the path."""
+        """Descend in stretches, which let Python hear Ctrl-C and do not affect the path."""
         problem, machine, size = self.problem, self.machine, self.problem.parameters.size
         width = machine.lanes(Job(problem, sample, copies=profile(method, problem).copies), n)
         descent = Descent(self.goal, self.optimizer, self.projection, n, width, machine.mesh)

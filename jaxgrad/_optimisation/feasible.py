@@ -22,7 +22,7 @@ def _onto_set(problem: Problem, projection: Projection, theta: Array) -> Array:
 
 
 def project(problem: Problem, projection: Projection, theta: Array) -> Array:
-    """The nearest point of both, by Dykstra's alternating projections."""
+    """Find the nearest point in the bounds and the set, by Dykstra's alternating projections."""
     if not projection:
         return jnp.clip(theta, *problem.box)
 
@@ -39,7 +39,7 @@ def project(problem: Problem, projection: Projection, theta: Array) -> Array:
 
 
 def coupled(problem: Problem, projection: Projection, theta: Array) -> Array:
-    """The coordinates whose projection depends on others, as seen from points near and far."""
+    """Find the coordinates whose projection depends on others, as seen from points near and far."""
     if not projection:
         return jnp.zeros(len(theta), bool)
 

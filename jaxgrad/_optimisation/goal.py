@@ -70,16 +70,16 @@ class Solution(Record, Tabular):
 
     @property
     def value(self) -> PyTree:
-        """The objective at the solution."""
+        """Give the objective at the solution."""
         return self.objective and self.objective.value
 
     @property
     def grad(self) -> PyTree:
-        """The objective's gradient at the solution."""
+        """Give the objective's gradient at the solution."""
         return self.objective and self.objective.grad
 
     def records(self) -> list[Row]:
-        """A row for each parameter, and for each number of `objective` and `constraint`."""
+        """List a row for each parameter, and for each number of `objective` and `constraint`."""
         blank = dict.fromkeys(("stderr", "low", "high"))
         rows = [
             {"quantity": name, "estimate": x} | blank
@@ -114,7 +114,7 @@ class Goal(NamedTuple):
         return [objective, *([self.constraint(*arguments)] if self.constraint else [])]
 
     def layouts(self, problem: Problem) -> list[Layout]:
-        """Those of the objective and any constraint, once it is sure that they make sense."""
+        """Check the objective and any constraint, and give their layouts."""
         checks.function("objective", self.objective, "theta, mean", optional=True)
         checks.function("constraint", self.constraint, "theta, mean", optional=True)
         trace = functools.partial(jax.eval_shape, functools.partial(self._parts, problem))
@@ -130,12 +130,14 @@ class Goal(NamedTuple):
         return layouts
 
     def flat(self, problem: Problem, theta: Array, mean: Array) -> Array:
-        """The objective, and then the constraints."""
+        """Give the objective, and then the constraints."""
         parts = self._parts(problem, theta, mean)
         return jnp.asarray(Layout.of(parts).flatten(parts))
 
     def is_linear(self, problem: Problem) -> bool:
-        """Whether it is affine in the mean output, so that a small batch gives it no bias."""
+        """Tell whether the goal is affine in the mean output, so that a small batch gives it no
+        bias.
+        """
 
         def weights(mean: Array, theta: Array) -> Array:
             return jax.jacrev(self.flat, 2)(problem, theta, mean)
@@ -147,13 +149,13 @@ class Goal(NamedTuple):
     def linearised(
         self, problem: Problem, theta: Array, mean: Array, slope: Array
     ) -> tuple[Array, Array]:
-        """Those, and their gradients along a leading axis."""
+        """Give the objective and the constraints, and their gradients along a leading axis."""
         flat = functools.partial(self.flat, problem)
         direct, through_mean = jax.jacrev(flat, (0, 1))(theta, mean)
         return flat(theta, mean), direct.T + (slope[:, None] * through_mean).sum(-1)
 
     def at(self, problem: Problem, theta: Array, mean: Array, slope: Array) -> tuple[Array, Array]:
-        """`linearised`, compiled."""
+        """Run a compiled `linearised`."""
         return jitted(_linearised, problem, self)(theta, mean, slope)
 
     def report(
@@ -166,7 +168,7 @@ class Goal(NamedTuple):
         machine: Machine,
         check: bool,
     ) -> dict[str, Estimate | None]:
-        """The `objective` and `constraint` of a `Solution`, from replications that no step used."""
+        """Estimate a solution's objective and constraint, from replications that no step used."""
         task = Task(problem, theta, Grouped(key_data), method, 1, n, machine)
         units = task.scheme.units(n)
         tally = task.tally(0, units)
@@ -200,7 +202,7 @@ def _by_group(
 
 
 def within(problem: Problem, bounds: Any) -> Problem:
-    """The problem inside the caller's bounds too, so that no method or check looks outside them."""
+    """Narrow a problem to the caller's bounds too, so that nothing looks outside them."""
     if bounds is None:
         return problem
     (low, high), (least, most) = checks.box(bounds, problem.parameters), problem.box

@@ -22,7 +22,7 @@ _SURE = 2.0  # standard errors
 
 
 def applies(method: Method, problem: Problem) -> bool:
-    """Whether the method is unbiased, and has terms that values lack."""
+    """Tell whether the method is unbiased, and has terms that values lack."""
     return bool(method._side_paths(problem)) and not doubts(problem, method)
 
 
@@ -36,7 +36,7 @@ def _along(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array
 def favours(
     selector: Selector, method: Method, ours: Array, rival: Array, key_data: Array, n: int
 ) -> bool:
-    """Whether the gradient shows that `ours` is the better, and no less feasible."""
+    """Tell whether the gradient shows that `ours` is the better, and no less feasible."""
     problem, scheme = selector.problem, Independent(key_data)
     task = Task(problem, rival, scheme, method, 1, n, Machine(progress=False))
     job = Job(problem, _along, copies=profile(method, problem).copies)

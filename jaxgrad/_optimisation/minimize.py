@@ -171,7 +171,7 @@ def _in_steps(
     average: float,
     state: object,
 ) -> tuple[Solution, Array | None]:
-    """The run, and its answer unless it was interrupted."""
+    """Give the run, and its answer unless it was interrupted."""
     schedule = driver.schedule(task.theta, steps, average)
     first = driver.begin(task.theta, schedule)
     stored = Checkpoint.resumed(state, identity_of(schedule)).stages
@@ -194,7 +194,7 @@ def _in_steps(
 def _on_a_budget(
     driver: Driver, selector: Selector, task: Task, start: Array, budget: int, state: object
 ) -> tuple[Solution, Array | None, Method | None]:
-    """The run, its answer unless it was interrupted, and the method that it ended with."""
+    """Give the run, its answer unless it was interrupted, and the method that it ended with."""
     identity = {"key": driver.key_data, "budget": budget, "maximize": driver.sign, "theta0": start}
     checkpoint = Checkpoint.resumed(state, identity)
     run, best = BudgetedRun(driver, selector, checkpoint, budget), None

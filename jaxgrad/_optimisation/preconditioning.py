@@ -25,7 +25,7 @@ _MOST_PROBES, _MOST_WORK = 4096, 10**8  # updates, and those times the parameter
 
 
 def warn_if_preconditioned(driver: Driver, theta: Array) -> None:
-    """Whether the caller's own steps turn the gradient, where a projection couples coordinates."""
+    """Warn if the caller's optimiser turns the gradient, where a projection couples coordinates."""
     if not driver.projection or (driver.optimizer is None and driver.gain is None):
         return
     coupled = np.asarray(jitted(feasible.coupled, driver.problem, driver.projection)(theta))
@@ -44,7 +44,7 @@ def warn_if_preconditioned(driver: Driver, theta: Array) -> None:
 
 
 def searches_lines(driver: Driver, theta: Array) -> bool:
-    """Whether the caller's optimiser evaluates the objective itself."""
+    """Tell whether the caller's optimiser evaluates the objective itself."""
     layout, optimizer = driver.problem.parameters, driver.optimizer
     calls: list[PyTree] = []
     if optimizer:
@@ -61,7 +61,7 @@ def _are_unequal(gains: Any, coupled: Array) -> Array:
 def _ever_turns(
     problem: Problem, optimizer: optax.GradientTransformation, theta: Array, coupled: Array
 ) -> Array:
-    """Many updates are probed, for a schedule may make the first ones zero."""
+    """Tell whether any of many updates turns the gradient. A schedule may make the first zero."""
 
     def probe(state: PyTree, _: None) -> tuple[PyTree, Array]:
         gains, following = _on_a_plane(problem.parameters, optimizer, theta, state, [])
@@ -80,7 +80,10 @@ def _on_a_plane(
     state: PyTree,
     calls: list[PyTree],
 ) -> tuple[Array, PyTree]:
-    """Each coordinate's gain in one update, and the next state. `calls` gains each point tried."""
+    """Probe one update on a linear objective, for each coordinate's gain and the next state.
+
+    `calls` gains each point that the optimiser tries.
+    """
     slope = np.linspace(1e4, 3e4, len(theta), dtype=theta.dtype)
     grad, tree = (layout.unflatten(jnp.asarray(flat)) for flat in (slope, theta))
 

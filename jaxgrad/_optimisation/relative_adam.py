@@ -33,7 +33,7 @@ class StepAdaptation(NamedTuple):
         return cls(coupled, jnp.zeros(len(coupled)), jnp.zeros(len(coupled)))
 
     def shared(self, x: Array) -> Array:
-        """With the coupled entries replaced by their mean."""
+        """Replace the coupled entries of a vector by their mean."""
         mean = jnp.where(self.coupled, x, 0).sum() / jnp.maximum(self.coupled.sum(), 1)
         return jnp.where(self.coupled, mean, x)
 
@@ -43,7 +43,7 @@ def first_moments(theta: Array) -> AdamMoments:
 
 
 def scale_at(problem: Problem, theta: Array, first: Array) -> Array:
-    """Each parameter's magnitude, within limits."""
+    """Give each parameter's magnitude, within limits."""
     xp: Any = jnp if is_traced(theta) else np
     return xp.minimum(xp.maximum(abs(theta), _FLOOR * first), problem.box[1] - problem.box[0])
 
@@ -57,7 +57,7 @@ def step(
     adaptation: StepAdaptation,
     step_scale: ArrayLike,
 ) -> tuple[Array, AdamMoments, StepAdaptation]:
-    """The change in theta, before it is projected."""
+    """Give the change in theta, before it is projected."""
     scale, count = jnp.sqrt(adaptation.shared(scale**2)), moments.count + 1
     slope = gradient * scale
 

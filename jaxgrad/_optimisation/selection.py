@@ -34,7 +34,10 @@ class Scores(NamedTuple):
     constraints: np.ndarray
 
     def gaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's objective less that of the first, and its standard error. NaN is worst."""
+        """Compute each point's objective less that of the first, and its standard error.
+
+        NaN is worst.
+        """
         with np.errstate(invalid="ignore"):
             mean, stderr = mean_and_stderr(self.objective - self.objective[0])
         own = np.isfinite(self.objective).all(1)
@@ -44,12 +47,14 @@ class Scores(NamedTuple):
 
     @property
     def violations(self) -> np.ndarray:
-        """By how much each point surely fails a constraint."""
+        """Measure by how much each point surely fails a constraint."""
         mean, stderr = mean_and_stderr(self.constraints)
         return np.nan_to_num((mean - _INFEASIBLE * stderr).max(1, initial=0), nan=np.inf)
 
     def ranking(self, doubt: ArrayLike = 0.0) -> np.ndarray:
-        """Best first. To pass the first point, another must lead by `doubt` standard errors.
+        """Rank the points, best first.
+
+        To pass the first, another must lead by `doubt` standard errors.
 
         It must also meet the constraints as well as that does.
         """
@@ -60,7 +65,7 @@ class Scores(NamedTuple):
 
 
 def mean_and_stderr(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along the second axis. One sample is taken to be exact."""
+    """Give the mean and its standard error along the second axis. One sample counts as exact."""
     count = samples.shape[1]
     return samples.mean(1), samples.std(1) / math.sqrt(max(count - 1, 1))
 
@@ -112,7 +117,7 @@ class Selector:
         return _in_batches(jitted(_projected, self.problem, self.projection), _POINTS, points)[0]
 
     def outputs(self, points: Array, count: int) -> np.ndarray:
-        """By point, replication and output."""
+        """Simulate the outputs, with axes over the points, the replications and the outputs."""
         problem = self.problem
         kernel = problem.cache.get(
             _outputs, lambda: compile_outermost(functools.partial(_outputs, problem))
@@ -127,7 +132,7 @@ class Selector:
         return _in_batches(run, width, np.arange(len(numbers)))[0].reshape(len(points), count, -1)
 
     def linearised(self, points: Array, means: Array) -> list[np.ndarray]:
-        """The objective and constraints at each point, and their slopes in the mean output."""
+        """Give the objective and constraints at each point, and their slopes in the mean output."""
         kernel = jitted(_linearised, self.problem, self.goal)
         return _in_batches(kernel, _POINTS, points, means.astype(points.dtype))
 
@@ -144,7 +149,7 @@ class Selector:
     def select_best(
         self, favourite: Array, start: Array, others: Array, runs: int, doubt: float = 0.0
     ) -> np.ndarray:
-        """The best point, by at most `runs` runs. Twice, most of the others drop out.
+        """Find the best point, by at most `runs` runs. Twice, most of the others drop out.
 
         The favourite is kept unless the start is ahead of it, or another point clearly so. Either
         must lead by `doubt` standard errors more.

@@ -23,7 +23,10 @@ from jaxgrad.methods.shared.setting import Setting
 def _first_trouble(
     problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array
 ) -> Packed:
-    """The first step with a bad parameter or cost, whether there is one, and its laws' rules."""
+    """Find the first step of a replication that has a bad parameter or cost.
+
+    The results are that step, whether there is one, and the rules of its laws.
+    """
     batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
 
     def look(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
@@ -52,7 +55,7 @@ def _broken_laws(
     unit: Array,
     copy: Array,
 ) -> tuple[Array, dict[str, Array]]:
-    """The first step at which a law makes sound parameters into a draw or a score that is not.
+    """Find the first step at which a law with sound parameters gives a non-finite draw or score.
 
     For each input: whether its draw is not finite, and whether a derivative of it or its score is.
     """
@@ -138,7 +141,7 @@ def explain(
     count: int,
     n: int,
 ) -> Exception:
-    """The error to raise when `count` of `n` replications failed, the first being `index`."""
+    """Make the error to raise when `count` of `n` replications failed, the first being `index`."""
     method, theta, _ = arguments
     if error := problem.replay(theta, scheme, index).fault:
         return error

@@ -29,7 +29,7 @@ _FEWEST_SHARING = 64  # replications, from which every n may have the same chunk
 
 
 def compile_outermost(function: Callable[..., PyTree], mesh: Mesh | None = None) -> Outermost:
-    """With the engine's options for the operations that it has."""
+    """Compile a function with the options of XLA that suit its operations."""
     return Outermost(
         function, lambda jaxpr: devices.tuned_options(functools.partial(uses, jaxpr)), mesh
     )
@@ -63,7 +63,7 @@ class Job:
         return devices.chunk_width(needed, active, stored + 4 * derivatives, work, platform)
 
     def spare_lanes(self, needed: int, platform: str) -> int:
-        """So many lanes take a moment, so any smaller n may as well share what they compile.
+        """Count the lanes that take only a moment, so that any smaller n can share their program.
 
         A replication may take far longer than its uniforms suggest, so a tiny n gets none.
         """
@@ -95,7 +95,7 @@ class Machine:
 
     @property
     def spans_hosts(self) -> bool:
-        """Whether its runs have collectives, which every process must join in the same order."""
+        """Tell whether its runs have collectives, which every process must join in order."""
         return self.mesh is not None and self.mesh.is_multi_process
 
     def first_of_all_hosts(self, finding: T | None) -> T | None:
@@ -109,7 +109,7 @@ class Machine:
         return next(filter(None, (pickle.loads(row.tobytes()) for row in rows)), None)
 
     def lanes(self, job: Job, n: int) -> int:
-        """The width of a chunk, when `n` replications are shared among the devices."""
+        """Choose the width of a chunk, when `n` replications are shared among the devices."""
         platform = devices.platform(self.mesh)
         automatic = job.width(math.ceil(n / (self.mesh.size if self.mesh else 1)), platform)
         return min(self.chunk, n) if self.chunk else automatic
@@ -150,7 +150,7 @@ class Machine:
 
     @property
     def _threads(self) -> int:
-        """Collectives must start in one order on every device, so a mesh gets one."""
+        """Count the threads. A mesh gets one, for its collectives must start in one order."""
         return 1 if self.mesh else self.threads or devices.default_threads()
 
     def width(self, job: Job, scheme: Independent, planned: int, traced: bool) -> int:

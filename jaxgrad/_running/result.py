@@ -34,7 +34,7 @@ QUANTITIES = ("value", "grad", "hessian")
 
 
 class Recipe(NamedTuple):
-    """What must agree for two runs to be parts of one."""
+    """A recipe holds what must agree for two estimates to be parts of one."""
 
     model: str
     method: str
@@ -109,12 +109,12 @@ class Estimate(Record, Tabular):
     def interval(
         self, level: float = 0.95, of: Literal["value", "grad", "hessian"] = "grad"
     ) -> tuple[PyTree, PyTree]:
-        """`(low, high)`: Student's interval for each entry of the gradient, or of `of`."""
+        """Give `(low, high)`: Student's interval for each entry of the gradient, or of `of`."""
         checks.one_of("of", of, self._quantities)
         return t_interval(getattr(self, of), getattr(self, f"{of}_stderr"), self._dof, level)
 
     def merge(self, *others: "Estimate") -> "Estimate":
-        """The estimate that one run over all these replications would have given.
+        """Merge estimates into the one that a single run of all their replications would give.
 
         The parts come from `estimate` with the same arguments, but for `start` and `n`.
         """
@@ -140,7 +140,7 @@ class Estimate(Record, Tabular):
         )
 
     def apply(self, function: Callable[[OwnTree], OwnTree]) -> "Estimate":
-        """The estimate of `function(value)`, such as a ratio of two means, and of its gradient.
+        """Estimate `function(value)`, such as a ratio of two means, and its gradient.
 
         Its standard errors are bounds, which hold however the outputs are correlated.
         """
@@ -165,7 +165,7 @@ class Estimate(Record, Tabular):
         )
 
     def records(self) -> list[Row]:
-        """A row for each number: its name, estimate, standard error and 95% interval."""
+        """List a row for each number: its name, estimate, standard error and 95% interval."""
         columns = "quantity", "estimate", "stderr", "low", "high"
         return [
             dict(zip(columns, row, strict=True))
@@ -210,7 +210,7 @@ class Estimate(Record, Tabular):
 
 
 def as_matrix(grad: PyTree, outputs: Layout) -> Array:
-    """With a row for each parameter."""
+    """Arrange a gradient as a matrix, with parameters in its rows and outputs in its columns."""
     blocks = zip(outputs.structure.flatten_up_to(grad), outputs.shapes, strict=True)
     rows = [[x.reshape(math.prod(shape), -1) for x in jax.tree.leaves(b)] for b, shape in blocks]
     return jnp.block(rows).T
@@ -225,7 +225,7 @@ def to_device(tree: Tree, put: Callable[[OwnTree], OwnTree] = jax.device_put) ->
 
 @jax.jit
 def _put_again(tree: Tree) -> Tree:
-    """Several times as quick as `jax.device_put`, but it compiles for each new layout."""
+    """Put a tree on the device, sooner than `jax.device_put` but compiling for each layout."""
     return tree
 
 
@@ -236,7 +236,7 @@ def as_fields(
     outputs: Layout,
     parameters: Layout,
 ) -> dict[str, OwnTree]:
-    """The numeric fields of an `Estimate`, from arrays with the outputs on their last axis."""
+    """Give the numeric fields of an `Estimate`, from arrays with the outputs on their last axis."""
     fields = {} if carriers is None else {"carriers": nest(carriers.T, outputs, parameters)}
     for order, (name, *arrays) in enumerate(zip(QUANTITIES, centres, stderrs, strict=False)):
         for suffix, array in zip(("", "_stderr"), arrays, strict=True):
@@ -245,7 +245,7 @@ def as_fields(
 
 
 def _joined_ranges(parts: tuple[Estimate, ...]) -> tuple[tuple[int, int], ...]:
-    """The parts' replications, once it is sure that they are disjoint parts of one experiment."""
+    """Check that the parts are disjoint parts of one experiment, and give their ranges."""
     origins = [getattr(part, "_origin", None) for part in parts]
     first = origins[0]
     for part, origin in zip(parts, origins, strict=True):

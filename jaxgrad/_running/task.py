@@ -50,7 +50,7 @@ def problem_for(model: Form, theta: PyTree, method: Method) -> Problem:
 
 
 def flat_theta(problem: Problem, theta: PyTree) -> tuple[Array, Array]:
-    """Theta as a vector, and the same without its derivative: in NumPy, if that is a number."""
+    """Flatten theta, and also give it without its derivative: in NumPy, unless it is traced."""
     live = problem.flatten(theta)
     fixed = jax.lax.stop_gradient(live) if is_traced(live) else live
     fixed = fixed if is_traced(fixed) else np.asarray(fixed)
@@ -130,22 +130,25 @@ class Task:
 
     @property
     def label(self) -> str:
-        """What runs, in words."""
+        """Describe in words the method that runs."""
         return profile(self.asked, self.problem, self.order).label + self.profile.note
 
     @property
     def title(self) -> str:
-        """The same without what a pilot decides, so that the parts of one estimate share it."""
+        """Describe the method without what a pilot decides, on which all parts must agree."""
         return self.label
 
     @property
     def is_default(self) -> bool:
-        """Whether the user left the choice of method to the library."""
+        """Tell whether the user left the choice of method to the library."""
         return profile(self.asked, self.problem).is_default
 
     @property
     def work(self) -> float:
-        """That of a replication, in plain runs. A chain's side paths share its uniforms."""
+        """Estimate the cost of one replication, as a multiple of a plain run.
+
+        A chain's side paths share its uniforms, so they count half.
+        """
         share = 1 if self.problem.is_seeded else 0.5
         return self.profile.runs + share * self.method._side_paths(self.problem)
 
@@ -181,7 +184,7 @@ class Task:
         return tally
 
     def summary(self, tally: Tally) -> Summary:
-        """The means of a tally. Derivatives that the method objects to are NaN."""
+        """Give a tally's means and standard errors. A derivative that the method refuses is NaN."""
         centres, stderrs = map(tally.unstack, self.scheme.summarise(tally.stacked))
         if is_traced(self.objected):
             centres[1:] = [jnp.where(self.objected, jnp.nan, centre) for centre in centres[1:]]
@@ -196,7 +199,8 @@ class Task:
         outputs: Layout | None = None,
         **fields: Any,
     ) -> Estimate:
-        """The tally of `planned` units, or of as many as ran, as a differentiable `Estimate`.
+        """Turn the tally of `planned` units, or of as many as ran, into a differentiable
+        `Estimate`.
 
         A verb that reports a function of the means passes its own `summary`, and its `outputs`.
         """

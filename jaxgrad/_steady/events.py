@@ -17,7 +17,7 @@ from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
 @remembered
 def event_by_event(problem: EventProblem) -> Problem:
-    """Its last output is the time between events."""
+    """Make the chain whose steps are a model's events. Its last output is the time between them."""
     endless = {"until": math.inf, "readings": (), "max_events": checks.MAX_COUNT}
     process = process_of(problem.with_process(**endless, warmup=0.0, reduce="sum"))
 
@@ -33,7 +33,7 @@ def event_by_event(problem: EventProblem) -> Problem:
 
 
 def mean_gap(settling: Settling) -> float:
-    """The time between events, rounded so that a theta nearby seldom compiles again."""
+    """Give the time between events, rounded so that a theta nearby seldom compiles again."""
     gap = float(settling.mean[-1])
     if not 0 < gap < math.inf:
         raise ValueError(
@@ -44,7 +44,7 @@ def mean_gap(settling: Settling) -> float:
 
 
 def resized(problem: EventProblem, gap: float, horizon: float, warmup: float) -> Problem:
-    """Runs of about so many events, which come `gap` apart on average."""
+    """Make the problem whose runs have about so many events, which come `gap` apart on average."""
     changes = {
         "until": gap * (horizon + warmup),
         "warmup": gap * warmup,

@@ -161,7 +161,7 @@ def _leading_shape(
 def _invert(
     problem: Problem, count: int, theta: Array, scheme: Independent, logs: Inputs
 ) -> Packed:
-    """The uniforms that would have drawn the logs, and a verdict on each logged value."""
+    """Give the uniforms that would have drawn the logs, and a verdict on each logged value."""
     batch = Batch(problem, theta, scheme.streams(jnp.arange(count, dtype=jnp.uint32)))
     edge = jnp.finfo(real_dtype()).epsneg
 

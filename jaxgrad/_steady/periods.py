@@ -49,7 +49,7 @@ class Period(NamedTuple):
 def period_of(
     problem: EventProblem, theta: Array, states: PyTree, gap: float, budget: int, run: RunLengths
 ) -> Period:
-    """That for a budget of events that come `gap` apart.
+    """Find the period of a model, for a budget of events that come `gap` apart.
 
     Args:
         states: Some that the model has reached, along their last axis.
@@ -107,7 +107,7 @@ def _waveform(problem: EventProblem, flat: Array, states: PyTree, times: Array) 
 
 
 def _is_level(waveform: np.ndarray, length: int) -> bool:
-    """Whether every stretch of this length is, on average, as good as at its last value."""
+    """Tell whether every stretch of this length is, on average, as good as at its last value."""
     deviations = scipy.ndimage.uniform_filter1d(
         np.abs(waveform - waveform[-1]), length, mode="constant"
     )
@@ -115,7 +115,7 @@ def _is_level(waveform: np.ndarray, length: int) -> bool:
 
 
 def _mismatches(waveform: np.ndarray) -> np.ndarray:
-    """For each lag up to half its length, the mean squared change, as a share of the variance."""
+    """Compute the mean squared change at each lag up to half the length, over the variance."""
     centred = (waveform - waveform.mean()) / waveform.std()
     half, squares = len(waveform) // 2, np.append(0, np.cumsum(centred**2))
     products = scipy.signal.correlate(centred, centred[:half], "valid", "fft")
@@ -123,7 +123,7 @@ def _mismatches(waveform: np.ndarray) -> np.ndarray:
 
 
 def _first_match(waveform: np.ndarray) -> float:
-    """The lag, to a fraction of a point, or 0 if there is none."""
+    """Give the lag, to a fraction of a point, or 0 if there is none."""
     mismatches = _mismatches(waveform)
     near = mismatches[: len(waveform) // _FEWEST_PERIODS]
     has_left = np.maximum.accumulate(near > 1)
@@ -141,7 +141,7 @@ def _first_match(waveform: np.ndarray) -> float:
 
 
 def _has_a_trend(waveform: np.ndarray, lag: float) -> bool:
-    """Whether its first few periods have another mean than its last."""
+    """Tell whether a waveform's first few periods have another mean than its last."""
     length = round(lag * math.ceil(2 / _NEGLIGIBLE / lag))
     change = abs(waveform[:length].mean() - waveform[-length:].mean())
     return bool(change > 2 * _NEGLIGIBLE * np.ptp(waveform))

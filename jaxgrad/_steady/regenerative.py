@@ -38,7 +38,7 @@ def _cycle_sums(
     streams: Streams,
     theta: Array,
 ) -> Array:
-    """Over the cycles that start within the horizon: rows of `cost - centre`, and of length.
+    """Sum `cost - centre`, and the length, over the cycles that start within the horizon.
 
     The last row counts the runs whose last cycle did not end.
     """
@@ -100,7 +100,7 @@ def _quotient_rule(*sums: Array) -> list[Array]:
 
 
 def held_inputs(task: Task, regenerates: Callable[..., Array] | None) -> tuple[str, ...]:
-    """The inputs to score, or `NotApplicableError`."""
+    """Give the inputs to score, or `NotApplicableError`."""
     remedy = "Use design='replications'."
     if regenerates is None:
         raise NotApplicableError(
@@ -120,7 +120,7 @@ def held_inputs(task: Task, regenerates: Callable[..., Array] | None) -> tuple[s
 def from_cycles(
     task: Task, regenerates: Callable[..., Array], held: tuple[str, ...], centre: Array, runs: int
 ) -> Estimate:
-    """The ratio estimate from `runs` runs of whole cycles. `centre` is near the mean cost."""
+    """Estimate the ratio from `runs` runs of whole cycles. `centre` is near the mean cost."""
     job = Job(task.problem, _sample, (regenerates, held, task.order), task.order)
     units = task.scheme.units(runs)
     tally = task.run(job, (task.theta, np.asarray(centre, task.theta.dtype)), 0, units)

@@ -1,8 +1,8 @@
 """The default method's choice, for the long run of an event model, between pairs and scores.
 
-Lives that shift with theta, and never fall into step again, make pairs noisier the longer a run is.
-Many short runs by `LR` may then be better by thousands of times. Their warm-ups leave more bias, so
-they must win by a wide margin.
+Lifetimes that shift with theta, and never fall into step again, make pairs noisier the longer a run
+is. Many short runs by `LR` may then be better by thousands of times. Their warm-ups leave more
+bias, so they must win by a wide margin.
 """
 
 from collections.abc import Callable

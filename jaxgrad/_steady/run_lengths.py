@@ -7,7 +7,10 @@ _FEWEST_RUNS = 16
 
 
 class RunLengths(NamedTuple):
-    """One stage. Its steps are whole, unless they are events that stand for a time."""
+    """These are the sizes of one stage.
+
+    Steps are whole, unless they are events standing for time.
+    """
 
     runs: int
     horizon: float  # the steps that count
@@ -23,7 +26,7 @@ def plan_runs(
     fewest_warmups: int,
     period: float = 0.0,
 ) -> list[RunLengths]:
-    """About n runs of length `n ** power`, which doubles from each stage to the next.
+    """Plan about n runs of length `n ** power`, which doubles from each stage to the next.
 
     Args:
         memory: The steps in which the chain forgets its start.

@@ -1,4 +1,5 @@
-"""Finds a schedule that an event model keeps with fixed lives, and whose period it does not give.
+"""Finds a schedule that an event model keeps with fixed lifetimes, and whose period it does not
+give.
 
 Every run then covers the same part of the schedule, such as two days and a morning. The estimate
 has the bias of that morning, however many runs there are.
@@ -46,7 +47,7 @@ def hidden_schedule(
 def _phase_matters(
     problem: EventProblem, theta: Array, scheme: Independent, gap: float, run: RunLengths
 ) -> bool:
-    """Whether the mean cost up to some time strays from its trend by more than the error bar."""
+    """Tell whether the mean cost up to some time strays from its trend by more than its noise."""
     times = gap * (run.warmup + run.horizon * np.linspace(0, 1, _STRETCHES + 1))
     whole = events.resized(problem, gap, run.horizon, run.warmup)
     assert isinstance(whole, EventProblem)

@@ -73,7 +73,9 @@ class _Stretch(NamedTuple):
         return bool((abs(change.mean(1)) <= noise + self.variance**0.5 / 100 + self.rounding).all())
 
     def remembers(self, earlier: "_Stretch") -> bool:
-        """Whether the runs' means go with those of the stretch before, and not by one run alone."""
+        """Tell whether the runs' means go with those of the stretch before, and not by one run
+        alone.
+        """
         a, b = (x - x.mean(1, keepdims=True) for x in (self.means, earlier.means))
         others = np.arange(RUNS) != (a * b).argmax(1)[:, None]
         a, b = (x[others].reshape(-1, RUNS - 1) for x in (a, b))
@@ -81,7 +83,9 @@ class _Stretch(NamedTuple):
         return bool((covariance > _CORRELATED * a.std(1) * b.std(1) + self.rounding**2).any())
 
     def forgets_within(self, steps: float) -> bool:
-        """Whether the autocorrelation time is at most so many steps, by the spread of the means."""
+        """Tell whether the autocorrelation time is at most so many steps, by the spread of the
+        means.
+        """
         most = self.variance * steps / (self.stop - self.start) + self.rounding**2
         return bool((self.means.var(1, ddof=1) <= most).all())
 

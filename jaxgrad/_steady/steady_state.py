@@ -130,7 +130,7 @@ def steady_state(
         held = regenerative.held_inputs(task, regenerates)
         result = regenerative.from_cycles(task, regenerates, held, settling.mean, budget // length)
         if check and not task.interrupted:
-            task.tally(0, 1)  # plain samples for the second line, as cycles move with theta
+            task.tally(0, 1)  # plain samples for the difference check, as cycles move with theta
     else:
         stages = _STAGES if design == "growing" else 1
         resized: Callable[..., Problem] = functools.partial(problem.resized, reduce="mean")

@@ -64,16 +64,16 @@ class Comparison(Record, Tabular):
 
     @property
     def biased(self) -> dict[str, str]:
-        """For each method that the bias check caught, what it found."""
+        """Give for each method that the bias check caught, what it found."""
         return dict(self._biased)
 
     @property
     def skipped(self) -> dict[str, str]:
-        """For each method that did not run, why."""
+        """Give for each method that did not run, why."""
         return dict(self._skipped)
 
     def records(self) -> list[Row]:
-        """A row for each method and gradient entry. `efficiency` is 1 / (variance x time)."""
+        """List a row for each method and gradient entry. `efficiency` is 1 / (variance x time)."""
         rows = []
         for name, est, seconds in zip(self.names, self._estimates, self._seconds, strict=True):
             truth = est.grad if self.exact is None else self.exact
@@ -115,7 +115,7 @@ class Comparison(Record, Tabular):
 
 
 def _has_jumps_of_inputs(problem: Problem) -> bool:
-    """Whether the jump methods all apply, and are more than `IPA`."""
+    """Tell whether the jump methods all apply, and are more than `IPA`."""
     try:
         return not resolve(SPA(), problem, 1)._profile(problem, 1).is_pathwise
     except NotApplicableError:
@@ -138,7 +138,7 @@ def _every_method(problem: Problem) -> dict[str, Method]:
 
 
 def named(methods: Mapping[str, Method] | Sequence[Method]) -> dict[str, Method]:
-    """The methods by name. Those of a list are named for their class, and numbered if need be."""
+    """Name the methods. Those of a list are named for their class, and numbered if need be."""
     if isinstance(methods, Mapping):
         return dict(methods)
     titles = [type(as_method(method)).__name__ for method in methods]
@@ -149,7 +149,7 @@ def named(methods: Mapping[str, Method] | Sequence[Method]) -> dict[str, Method]
 
 
 def exact_gradient(model: Form, problem: Problem, flat: Array) -> Array:
-    """The Jacobian of the model's `exact`, flat; by differences if JAX cannot trace it."""
+    """Compute the flat Jacobian of the model's `exact`, by differences if JAX cannot trace it."""
     exact, layout = model.exact, problem.parameters
     assert exact is not None
 

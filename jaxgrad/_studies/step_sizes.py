@@ -35,7 +35,7 @@ class BestSteps(NamedTuple):
 def best_steps(
     ladder: list[Measured], reference: Measured | None, share: float, is_cut: np.ndarray
 ) -> BestSteps:
-    """For an estimate that has `share` times the variance of a pilot.
+    """Choose the best steps, for an estimate that has `share` times the variance of a pilot.
 
     Args:
         reference: An unbiased pilot, if there is one.
@@ -53,13 +53,13 @@ def best_steps(
 
 
 def is_plainly_biased(ladder: list[Measured], reference: Measured | None) -> bool:
-    """Whether the last rung shows a bias in every parameter, so that no wider one is needed."""
+    """Tell whether the last rung shows a bias in every parameter, so that no wider is needed."""
     bias = _biases(ladder, reference)[-1]
     return bool(((bias.mean**2).sum(-1) > _PLAIN**2 * bias.noise.sum(-1)).all())
 
 
 def _is_too_wide(ladder: list[Measured], reference: Measured | None) -> np.ndarray:
-    """By rung, whether a narrower one shows a plain bias. Out there, higher powers take over."""
+    """Tell for each rung whether a narrower one shows a plain bias, beyond which no rule holds."""
     is_plain = np.array(
         [bias.mean**2 > _PLAIN**2 * bias.noise for bias in _biases(ladder, reference)]
     )
@@ -67,7 +67,7 @@ def _is_too_wide(ladder: list[Measured], reference: Measured | None) -> np.ndarr
 
 
 def _biases(ladder: list[Measured], reference: Measured | None) -> list[Measured]:
-    """Of each rung: against the reference, or by Richardson's rule if that is less noisy."""
+    """Estimate each rung's bias against the reference, or by Richardson's rule if less noisy."""
     found = []
     for narrow, wide in zip([None, *ladder], ladder, strict=False):
         mean: Array = np.zeros_like(wide.mean)
@@ -85,7 +85,7 @@ def _biases(ladder: list[Measured], reference: Measured | None) -> list[Measured
 def _squared_biases(
     ladder: list[Measured], reference: Measured | None, is_cut: np.ndarray
 ) -> np.ndarray:
-    """By rung: the least that a wider rung foretells, but no less than any rung proves."""
+    """Estimate each rung's squared bias: the least that wider rungs predict, or what any proves."""
     mean, noise = map(np.array, zip(*_biases(ladder, reference), strict=True))
     likely, proved = mean**2 + noise, np.maximum(np.abs(mean) - _CERTAIN * np.sqrt(noise), 0) ** 2
     proved[_is_too_wide(ladder, reference)] = 0

@@ -47,14 +47,14 @@ class Study(Record, Tabular):
 
     @property
     def rates(self) -> dict[str, float]:
-        """Each method's fitted `r`, where the root mean square error goes as `budget ** r`."""
+        """Give each method's fitted `r`, where the root mean square error goes as `budget ** r`."""
         with np.errstate(all="ignore"):
             x, y = np.log(self.budgets), np.log(self.mse) / 2
             slopes = (y * (x - x.mean())).sum(1) / ((x - x.mean()) ** 2).sum()
         return dict(zip(self.names, slopes.tolist(), strict=True))
 
     def records(self) -> list[Row]:
-        """A row for each method and budget."""
+        """List a row for each method and budget."""
         return [
             {"method": name, "budget": budget}
             | {field: float(getattr(self, field)[i, j]) for field in ("bias", "variance", "mse")}

@@ -51,7 +51,7 @@ class _TimedRun(NamedTuple):
 
 @lenient
 def tune(model: Form, theta: PyTree, *, key: Array, n: int) -> Method:
-    """The method with the least mean squared error times time, for an estimate of size `n`.
+    """Find the method with the least mean squared error times time, for an estimate of size `n`.
 
     It times pilots of `Auto`, `DPA`, `LR` and `WD`, with more slots and fewer, and of `FDC` with a
     step for each parameter. The error is summed over the gradient, and includes a step's bias.
@@ -147,7 +147,7 @@ class _Tuner:
             pass
 
     def try_other_slots(self) -> None:
-        """For the best method that follows pairs of paths: four times as many, while that helps."""
+        """Try four times as many slots for the best method that follows pairs, while that helps."""
         is_long = self.problem.is_seeded or self.problem.steps > 1
         paired = [p for p in self.unbiased if is_long and p.task.work > 1]
         if not paired:
@@ -166,7 +166,7 @@ class _Tuner:
         return self._noise(pilot).sum() * 2 * self._half / self.n * pilot.seconds
 
     def best(self) -> tuple[_TimedRun | None, float]:
-        """The best unbiased pilot, and its cost."""
+        """Give the best unbiased pilot, and its cost."""
         best, least = None, math.inf
         for pilot in self.unbiased:
             if _MARGIN * self._cost(pilot) < least:
@@ -174,7 +174,7 @@ class _Tuner:
         return best, least
 
     def differences(self) -> tuple[FDC | None, float, float]:
-        """The best central differences, their squared error, and their time."""
+        """Give the best central differences, their squared error, and their time."""
         sharpest = min(self.unbiased, key=lambda pilot: self._noise(pilot).sum(), default=None)
         reference = sharpest and Measured(sharpest.gradient.mean, self._noise(sharpest))
         scale = Setting(self.n, *self.problem.box).scale_of(self.theta)
@@ -213,7 +213,7 @@ def _rounded(x: float) -> float:
 
 
 def _readable(flat: np.ndarray, layout: Layout) -> PyTree:
-    """In Python's own types, so that its `repr` can be pasted."""
+    """Convert a step to Python's own types, so that its `repr` can be pasted."""
     tree = layout.unflatten(flat)
     if not any(layout.shapes) and isinstance(tree, dict | np.ndarray | np.generic):
         return layout.structure.unflatten(flat.tolist())

@@ -20,14 +20,14 @@ def writes(equation: Equation) -> bool:
 
 
 def places(equation: Equation) -> range:
-    """Which operands are indices."""
+    """Tell which operands of an indexing operation are indices."""
     if equation.primitive.name.startswith("dynamic"):
         return range(1 + writes(equation), len(equation.invars))
     return range(1, 2)
 
 
 def in_every_lane(equation: Equation, operands: list[Array], own_indices: bool) -> Sequence[Array]:
-    """All the operands have lanes, but for the indices if every lane has the same."""
+    """Give every operand lanes, except for the indices if every lane has the same."""
     if equation.primitive.name.startswith("dynamic"):
         return [_sliced(equation, operands, own_indices)]
     return _gathered_or_scattered(equation, operands, own_indices)
@@ -36,7 +36,10 @@ def in_every_lane(equation: Equation, operands: list[Array], own_indices: bool) 
 def _gathered_or_scattered(
     equation: Equation, operands: list[Array], own_indices: bool
 ) -> Sequence[Array]:
-    """The lanes pair off with their own indices, or else join the window that is moved."""
+    """Batch a gather or a scatter.
+
+    Each lane is paired with its own indices, or else the lanes join the slice that is moved.
+    """
     array, indices, *update = operands
     numbers = equation.params["dimension_numbers"]
     window, collapsed, mapping, of_array, of_indices = numbers

@@ -55,7 +55,7 @@ class _Batched(NamedTuple):
 
 
 def vmap_last(function: Callable[..., Tree], shared: PyTree, own: PyTree, width: int) -> Tree:
-    """`function(shared, own)` in every lane, where each array of `own` has the lanes last."""
+    """Run `function(shared, own)` in every lane, where each array of `own` has the lanes last."""
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), own)
     trace, shapes = jax.make_jaxpr(functools.partial(function, shared), return_shape=True)(one)
     lanes, operands = _Batcher(width), [_Batched(leaf, True) for leaf in jax.tree.leaves(own)]
@@ -70,7 +70,7 @@ class _Batcher(NamedTuple):
         return walker.interpret(body, operands, self._equation, lambda x, _: _Batched(x))
 
     def spread(self, value: _Batched, shape: tuple[int, ...] | None = None) -> Array:
-        """The array with lanes, broadcast to the shape for one lane."""
+        """Give the array lanes, and broadcast it to this shape for one lane."""
         array = value.array
         shape = np.shape(array)[: np.ndim(array) - value.has_lanes] if shape is None else shape
         if value.has_lanes:
@@ -78,7 +78,7 @@ class _Batcher(NamedTuple):
         return lax.broadcast_in_dim(array, (*shape, self.width), range(np.ndim(array)))
 
     def _ready(self, array: Array, shape: tuple[int, ...]) -> Array:
-        """Stored if it is to be broadcast, or XLA would work it out afresh for every copy."""
+        """Store a value that will be broadcast, or XLA would compute it afresh for every copy."""
         is_copied = math.prod(shape) * self.width >= _MANY_COPIES * array.size
         return computed_once(array) if is_copied else array
 
@@ -106,7 +106,7 @@ class _Batcher(NamedTuple):
         return walker.bind(equation, *arrays)
 
     def _custom(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
-        """Both the function and its derivative rule."""
+        """Batch a function that has a custom derivative, and batch its rule too."""
         flags = [value.has_lanes for value in inputs]
 
         @jax.custom_jvp
@@ -139,7 +139,7 @@ class _Batcher(NamedTuple):
         return function(*(value.array for value in inputs))
 
     def _reduce(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
-        """A short reduction is written out, for XLA's own is slow unless it is over the lanes."""
+        """Batch a reduction. A short one is unrolled, since XLA's is slow unless over the lanes."""
         shape, axes = equation.invars[0].aval.shape, equation.params["axes"]
         if 0 in shape or math.prod(shape[axis] for axis in axes) > _UNROLLED:
             return self._any(equation, inputs)
@@ -162,7 +162,7 @@ class _Batcher(NamedTuple):
         return [inputs[0].array.reshape(*equation.outvars[0].aval.shape, self.width)]
 
     def _same_axes(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
-        """For an operation whose parameters name only the axes that it acts on."""
+        """Batch an operation whose parameters name only the axes that it acts on."""
         return walker.bind(equation, *map(self.spread, inputs))
 
     def _transpose(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
@@ -170,7 +170,7 @@ class _Batcher(NamedTuple):
         return [lax.transpose(inputs[0].array, (*order, len(order)))]
 
     def _indexed(self, equation: Equation, inputs: list[_Batched]) -> Sequence[Array]:
-        """`vmap` would transpose the whole array to reach one entry, at every turn of a loop."""
+        """Batch an indexing operation, which `vmap` would do by transposing the whole array."""
         places = batched_indexing.places(equation)
         if not (places and (inputs[0].has_lanes or batched_indexing.writes(equation))):
             return self._any(equation, inputs)
@@ -258,7 +258,7 @@ class _Carry:
             raise _Widened
 
     def run(self, loop: Callable[[list[Array]], Tree]) -> Tree:
-        """`loop` from the first carries, traced afresh each time that one is widened."""
+        """Run `loop` from the first carries, and trace it afresh whenever a carry gains lanes."""
         while True:
             with contextlib.suppress(_Widened):
                 return loop(self.arrays(self._first))

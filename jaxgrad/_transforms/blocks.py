@@ -28,7 +28,7 @@ class Reading:
 
 
 class Block:
-    """One jaxpr. Its loops and branches have blocks of their own, if anything in them must change.
+    """A block is one jaxpr. Its loops and branches have blocks too, if they must be rewritten.
 
     Attributes:
         banned: The samples and nodes that must stay on their keys. All blocks share it.
@@ -61,7 +61,7 @@ class Block:
 
     @property
     def redirect(self) -> dict[Value, Value]:
-        """It leads to a node named "sample" in place of each sampler that is not banned."""
+        """Map each sampler that is not banned to a node named "sample" that stands for it."""
         allowed = (item for item in self._samples.items() if item[0] not in self.banned)
         return self._simplified | {sample.node.outputs[0]: value for sample, value in allowed}
 
@@ -78,7 +78,10 @@ class Block:
     def nested(
         self, endless: Collection[Node] = (), loops: tuple[Node, ...] = ()
     ) -> Iterator[tuple[Node, tuple[Node, ...]]]:
-        """Every node at any depth, with the loops around it. Of `while` loops, only those given."""
+        """List every node at any depth, with the loops around it.
+
+        A `while` loop is entered only if it is among the `endless`.
+        """
         for node in self.nodes:
             yield node, loops
             if node.name != "while" or node in endless:
@@ -87,7 +90,7 @@ class Block:
 
     @functools.cached_property
     def steers_its_keys(self) -> bool:
-        """Whether any key in it is chosen or derived by a number that is not a constant."""
+        """Tell whether any key in the block is chosen or derived by a number that varies."""
         makers = (node for node, _ in self.nested() if any(map(graph.is_key, node.outputs)))
         operands = (value for node in makers for value in node.inputs if not graph.is_key(value))
         return any(constant_of(value) is None for value in operands)
@@ -115,7 +118,7 @@ def _bodies_to_open(node: Node, reading: Reading) -> list[Body]:
 
 
 def sets_derivatives(body: Body) -> bool:
-    """Whether a function's author may have: by a `stop_gradient`, or by a rule of their own."""
+    """Tell whether a function's author may have set a derivative, by `stop_gradient` or a rule."""
     for equation in body.jaxpr.eqns:
         name, inner = equation.primitive.name, walker.bodies(equation)
         location = location_of(equation, Location())

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgrad._ir.program import Node, Value
 from jaxgrad._transforms import graph
-from jaxgrad._transforms.keyed_draws import Source
+from jaxgrad._transforms.keyed_draws import NoiseSource
 from jaxgrad._transforms.rows import Obstacle, RowReader, Rows, every_position, picked
 from jaxgrad._transforms.step_graph import Input
 
@@ -15,7 +15,7 @@ from jaxgrad._transforms.step_graph import Input
 class Columns:
     """The inputs that a function's sources are cut into. No entry of a source may be in two."""
 
-    def __init__(self, sources: dict[Value, Source]) -> None:
+    def __init__(self, sources: dict[Value, NoiseSource]) -> None:
         self.sources = sources
         self.inputs: list[Input] = []
         self._requests: dict[Value, list[Rows]] = {}
@@ -23,11 +23,11 @@ class Columns:
 
     @property
     def cut(self) -> Collection[Value]:
-        """The sources from which rows have been taken."""
+        """Give the sources from which rows have been taken."""
         return self._requests.keys()
 
     def rows(self, source: Value, rows: Rows) -> Value:
-        """A request shares the inputs of earlier ones, where it asks for the same entries."""
+        """Give some rows of a source as inputs, sharing those that earlier requests have made."""
         self._requests.setdefault(source, []).append(rows)
         wanted = _columns(source, rows)
         if new := [column for column in dict.fromkeys(wanted) if column not in self._places]:
@@ -66,12 +66,12 @@ def _columns(source: Value, rows: Rows) -> list[tuple[Value, int, int]]:
 
 
 def _are_slices(rows: Rows) -> bool:
-    """Whether the rounds take stretches that lie one after another."""
+    """Tell whether the rounds take stretches that lie one after another."""
     return np.ptp(rows.stride) == 0 and np.ptp(rows.first) < np.abs(rows.stride).min()
 
 
 class FirstRound(Exception):
-    """Ends a trial request, with the round of the loop at which its window must start."""
+    """Ends a trial request, with the round of the loop at which its rounds must start."""
 
 
 class Cutter(RowReader):
@@ -98,7 +98,7 @@ class Cutter(RowReader):
         self._is_a_trial = False
 
     def aligned(self, requests: Sequence[tuple[Value, Rows]]) -> tuple[list[Value], range]:
-        """Rows of values that follow the loop, and the window of rounds in which they are due."""
+        """Give rows of values that follow the loop, and the rounds in which those rows are due."""
         trial = Cutter(self._nodes, self._loop, self._theta, Columns(self.columns.sources))
         trial.stacked, trial._is_a_trial = self.stacked, True
         try:
@@ -106,10 +106,10 @@ class Cutter(RowReader):
                 trial.rows(*request)
         except FirstRound as found:
             requests = [(value, rows.delayed(found.args[0])) for value, rows in requests]
-        return [self.rows(*request) for request in requests], requests[0][1].window
+        return [self.rows(*request) for request in requests], requests[0][1].active
 
     def whole(self, value: Value) -> Value:
-        """A value from before the loop, as every round sees it."""
+        """Give a value from before the loop, as every round sees it."""
         return (
             self.rows(value, Rows.fixed(every_position(value))) if value in self.random else value
         )
@@ -144,12 +144,12 @@ class Cutter(RowReader):
     def _of_the_body(self, value: Value, rows: Rows) -> Value:
         row, params = self.stacked[value], self._loop.params
         length, is_reversed = params["length"], params["reverse"]
-        index, within = np.divmod(rows.first + rows.window.start * rows.stride, row.size)
+        index, within = np.divmod(rows.first + rows.active.start * rows.stride, row.size)
         rounds, stride = (length - 1 - index, -row.size) if is_reversed else (index, row.size)
         if self._is_a_trial:
             raise FirstRound(int(rounds.max()))
-        keeps_pace = len(rows.window) == 1 or (rows.stride == stride).all()
-        if (rounds != rows.window.start).any() or not keeps_pace:
+        keeps_pace = len(rows.active) == 1 or (rows.stride == stride).all()
+        if (rounds != rows.active.start).any() or not keeps_pace:
             raise Obstacle("its rounds' results are mixed", self._loop)
         return picked(row, np.asarray(within))
 

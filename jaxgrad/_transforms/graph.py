@@ -48,7 +48,7 @@ def constant(array: Any, aval: Any = None) -> Value:
 
 
 def like(value: Value) -> Value:
-    """A new value of the same type, which stands for nothing yet."""
+    """Make a new value of the same type, which stands for nothing yet."""
     return Value(value.shape, value.dtype)
 
 
@@ -93,7 +93,10 @@ def read(
 
 
 def _is_opened(equation: Equation) -> bool:
-    """A library's function stays whole if the analysis knows it by name, or it hides a loop."""
+    """Tell whether a call is inlined.
+
+    A library's function stays whole if the analysis knows it by name, or if it hides a loop.
+    """
     if equation.primitive.name not in _CALLS:
         return False
     (body,) = walker.bodies(equation)
@@ -135,7 +138,7 @@ def _with_a_token(apply: Callable[..., Sequence[Array]]) -> Callable[..., Sequen
 
 
 def _keeping_both_places(equation: Equation, line: Any) -> Callable[..., Sequence[Array]]:
-    """Runs it within a call at the user's line, so that it still shows which formula it is of."""
+    """Run an equation inside a call at the user's line, so that both its places are kept."""
 
     def inner(*arrays: Array) -> Sequence[Array]:
         with source_info_util.user_context(equation.source_info.traceback):
@@ -145,7 +148,7 @@ def _keeping_both_places(equation: Equation, line: Any) -> Callable[..., Sequenc
 
 
 def at_line(line: Any, function: Callable[..., Tree], *arguments: Any) -> Tree:
-    """`function(*arguments)`, as a call that was made at the user's line.
+    """Call `function(*arguments)` as if that call had been made at the user's line.
 
     It is traced beforehand, or each of its own operations would pass for the user's.
     """
@@ -156,13 +159,13 @@ def at_line(line: Any, function: Callable[..., Tree], *arguments: Any) -> Tree:
 
 
 def emit(function: Callable[..., Array], *operands: Value, at: Node | None = None) -> Value:
-    """`function` of some values, as more of the graph. `at` lends it a source line."""
+    """Add `function` of some values to the graph. The node `at` lends it a source line."""
     shapes = (jax.ShapeDtypeStruct(value.shape, value.dtype) for value in operands)
     return read(walker.opened(jax.make_jaxpr(function)(*shapes)), operands, at).outputs[0]
 
 
 def with_inputs(node: Node, inputs: Sequence[Value], shape: tuple[int, ...] | None = None) -> Node:
-    """The same operation on other operands, which may give its results another shape."""
+    """Copy a node with other operands, which may give its results another shape."""
     copy = dataclasses.replace(node, inputs=list(inputs))
     copy.outputs = [
         Value(v.shape if shape is None else shape, v.dtype, node=copy) for v in node.outputs
@@ -179,7 +182,7 @@ def resolved(value: Value, redirect: Redirect) -> Value:
 def ordered(
     roots: Iterable[Value], redirect: Redirect | None = None, given: Collection[Value] = ()
 ) -> list[Node]:
-    """The nodes that the roots need, each after its operands'. Those `given` need none."""
+    """List the nodes that the roots need, in order. The values `given` need none."""
     order: list[Node] = []
     seen: set[Node] = set()
     waiting: list[Value | Node] = [*reversed([*roots])]
@@ -195,13 +198,13 @@ def ordered(
 
 
 def needed(roots: Sequence[Value], redirect: Redirect | None = None) -> set[Value]:
-    """The roots, and every value that they are made from."""
+    """Give the roots, and every value that they are made from."""
     operands = (value for node in ordered(roots, redirect) for value in node.inputs)
     return {resolved(value, redirect or {}) for value in (*roots, *operands)}
 
 
 def following(sources: Iterable[Value], nodes: Iterable[Node]) -> set[Value]:
-    """The sources, and every result of these ordered nodes that is made from one."""
+    """Give the sources, and every result of these ordered nodes that is made from one."""
     found = set(sources)
     for node in nodes:
         if not found.isdisjoint(node.inputs):
@@ -210,7 +213,7 @@ def following(sources: Iterable[Value], nodes: Iterable[Node]) -> set[Value]:
 
 
 def rewired(roots: Sequence[Value], redirect: Redirect) -> list[Value]:
-    """The roots of a graph in which the redirect has been carried out."""
+    """Give the roots of a graph in which the redirect has been carried out."""
     copies: dict[Value, Value] = {}
 
     def final(value: Value) -> Value:

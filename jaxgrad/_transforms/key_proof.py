@@ -91,7 +91,9 @@ def affordable_rounds(block: Block, loop: Node) -> float:
 
 
 def _rounds(block: Block, endless: dict[Node, int]) -> dict[Node, int]:
-    """If a loop derives its keys alike in each round, any overlap shows early.
+    """Choose how many rounds of each `while` loop the proof must follow.
+
+    If a loop derives its keys alike in each round, any overlap shows early.
 
     To reach the keys of a later round, other code would need a longer chain of keys than it has.
     """
@@ -195,7 +197,10 @@ class _Pilot:
     def _cond(
         self, node: Node, blocks: list[Block], inputs: list[_Static | None]
     ) -> list[_Static | None]:
-        """A key that the branches return is some key below one of theirs."""
+        """Follow every branch of a `cond`.
+
+        A key that it returns lies below one of the branches'.
+        """
         outer, results = self._branches, []
         for number, block in enumerate(blocks):
             self._branches = (*outer, (node, number, self._depth))
@@ -211,7 +216,7 @@ class _Pilot:
         ]
 
     def _while(self, node: Node, blocks: list[Block], inputs: list[_Static | None]) -> list[None]:
-        """No one knows in which round it ends, so a key that leaves it may be any of them."""
+        """Follow a `while` loop. It may end in any round, so a key that leaves it may be any."""
         split, consts = len(inputs) - len(node.outputs), node.params["cond_nconsts"]
         used, carry = graph.needed(self.block.roots, self.block.redirect), inputs[split:]
         tested = graph.needed(blocks[0].roots)
@@ -242,7 +247,10 @@ class _Pilot:
         length: int,
         reverse: bool,
     ) -> list[_Static | None]:
-        """A carry stays static only if each round leaves it as keyed as it was."""
+        """Follow a loop's rounds.
+
+        A carry stays static only if each round leaves it as it was keyed.
+        """
         carry, count = list(first), len(self.claims)
         outer_words = self._words
         stacked_kinds: list[_Static | None] = []
@@ -314,14 +322,14 @@ def _settle(claims: list[_Claim], keys: list[np.ndarray], banned: set[Any]) -> d
 
 
 def _likeness(owner: Sample | Node | None, keys: np.ndarray) -> object:
-    """What twins have in common."""
+    """Give what two draws must have in common to be twins, which share their noise."""
     if isinstance(owner, Sample) and not owner.operands:
         return owner.name, owner.node.outputs[0].dtype, *owner.noises, keys.shape, keys.tobytes()
     return object()
 
 
 def _overlap(a: _Claim, a_keys: np.ndarray, b: _Claim, b_keys: np.ndarray) -> bool:
-    """Not if they meet only in different branches of one `cond`, in the same round."""
+    """Tell whether two claims share a key, other than in different branches of one `cond`."""
     if "parent" in (a.kind, b.kind) and "subtree" not in (a.kind, b.kind):
         return False
     in_a, in_b = np.isin(a_keys, b_keys), np.isin(b_keys, a_keys)

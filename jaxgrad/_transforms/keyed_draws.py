@@ -24,7 +24,7 @@ _MOST_UNROLLED = 8  # rounds of an inner loop that draws from a law with paramet
 Noises = dict[Sample, list[Array]]
 
 
-class Source(NamedTuple):
+class NoiseSource(NamedTuple):
     """An array of noise."""
 
     name: str
@@ -34,7 +34,7 @@ class Source(NamedTuple):
 
 
 def endless_loops(block: Block) -> list[Node]:
-    """The function's own `while` loops that draw, outside any other loop or branch."""
+    """Find the function's own `while` loops that draw, outside any other loop or branch."""
     loops = (node for node in block.nodes if node.name == "while" and node in block.inner)
     return [node for node in loops if any(map(graph.is_key, node.inputs))]
 
@@ -49,7 +49,7 @@ class NoiseFunction:
     def __init__(self, block: Block, endless: dict[Node, int]) -> None:
         self._block, self._endless = block, endless
         self._twins = key_proof.prove(block, endless)
-        self.sources = [Source("key", "digits", (4,))]
+        self.sources = [NoiseSource("key", "digits", (4,))]
         self._places: dict[Sample, slice] = {}
         for node, loops in block.nested(endless):
             if node.name == "sample" and self._twins[sample := node.params["sample"]] is sample:
@@ -60,7 +60,7 @@ class NoiseFunction:
         name, outermost = f"{sample.name} at {sample.node.location}", loops[0] if loops else None
         self._places[sample] = slice(len(self.sources), len(self.sources) + len(sample.noises))
         self.sources += [
-            Source(name, kind, rounds + shape, outermost) for kind, shape in sample.noises
+            NoiseSource(name, kind, rounds + shape, outermost) for kind, shape in sample.noises
         ]
 
     def __call__(self, theta: Sequence[Array], noises: Sequence[Array]) -> list[Array]:
@@ -149,7 +149,10 @@ def _drawn(sample: Sample, noises: list[Array], inputs: list[Array]) -> Array:
 def _scan(
     node: Node, body: Callable, inputs: list[Array], noises: Noises, is_inner: bool
 ) -> list[Array]:
-    """A short inner loop is written out, so that its draws can become inputs of the outer one."""
+    """Run a scan on given noise.
+
+    A short inner loop is unrolled, so that its draws can become inputs of the outer loop.
+    """
     consts, carries = walker.scan_counts(node.params["equation"])
     length, reverse, unroll = (node.params[name] for name in ("length", "reverse", "unroll"))
 

@@ -39,14 +39,14 @@ class InputLaw(NamedTuple):
 
 
 def tidied(step: StepGraph) -> StepGraph:
-    """With an input for each part that is read apart, unless that makes too many."""
+    """Give each part of the noise that is read separately its own input, up to a limit."""
     while (finer := _split(step)) is not step:
         step = finer
     return _merged(step)
 
 
 def with_shared_noise(step: StepGraph) -> StepGraph:
-    """The first step's draws take the noise of the rounds' own, which that step has no use for.
+    """Let the draws before the loop reuse the noise of the rounds, idle in the first step.
 
     A decision on the state then has the same pivot, whichever step drew that state.
     """
@@ -68,7 +68,7 @@ def with_shared_noise(step: StepGraph) -> StepGraph:
 
 
 def _split(step: StepGraph) -> StepGraph:
-    """`gap, talk = exponential(key, (2,))` is two inputs."""
+    """Split an input whose parts are read apart, as in `gap, talk = exponential(key, (2,))`."""
     readers = step.readers()
     for place, each in enumerate(step.inputs):
         nodes = readers[each.value]
@@ -92,7 +92,7 @@ def _part(whole: Input, value: Value, positions: np.ndarray) -> Input:
 
 
 def _merged(step: StepGraph) -> StepGraph:
-    """The noise of a loop that stays in the step becomes one input, with a row for each round.
+    """Merge the noise of a loop that stays inside the step into one input, a row for each round.
 
     The analysis needs that order to see a pattern in the rounds.
     """
@@ -116,7 +116,7 @@ def _merged(step: StepGraph) -> StepGraph:
 
 
 def _joined(members: list[Input], axes: int) -> tuple[Input, dict[Value, Value]]:
-    """One input in place of several, which share so many leading axes, and its parts."""
+    """Join inputs that share so many leading axes, and give each one's part of the result."""
     if len(members) == 1:
         return members[0], {}
     first, leading = members[0], members[0].value.shape[:axes]
@@ -143,7 +143,7 @@ def _joined(members: list[Input], axes: int) -> tuple[Input, dict[Value, Value]]
 
 
 def _marks(step: StepGraph) -> dict[Value, Node]:
-    """The marked draws that can be inputs, by their uniforms: those that nothing else reads."""
+    """Find the marked draws that can be inputs: those whose uniforms nothing else reads."""
     uniforms = {each.value for each in step.inputs if each.source.noise == "uniform"}
     nodes = [n for n in graph.ordered(step.results) if n.name == MARK and n.inputs[1] in uniforms]
     counts = collections.Counter(node.inputs[1] for node in nodes)
@@ -157,7 +157,7 @@ def _marks(step: StepGraph) -> dict[Value, Node]:
 
 
 def _is_whole(mark: Node) -> bool:
-    """Whether its law, as rebuilt, takes all these uniforms. `vmap` may have added an axis."""
+    """Tell whether a draw's law takes all its uniforms, to which `vmap` may have added an axis."""
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in mark.inputs[2:]]
     taken = static_result(
         lambda leaves: mark.params["structure"].unflatten(leaves)._uniforms, shapes
@@ -166,7 +166,7 @@ def _is_whole(mark: Node) -> bool:
 
 
 def input_laws(step: StepGraph, is_scored: bool) -> tuple[list[InputLaw], dict[Value, Value]]:
-    """A law for each input, and the redirect that puts their draws into the step."""
+    """Give each input a law, and give the redirect that puts their draws into the step."""
     marks, laws, redirect = _marks(step), [], {}
     readers, taken = step.readers(), set(graph.ordered(step.final))
     for each in step.inputs:
@@ -205,7 +205,7 @@ def _only_reader(value: Value, readers: Readers, taken: set[Node]) -> Node | Non
 
 
 def _inverted(each: Input, readers: Readers, taken: set[Node]) -> Absorbed | None:
-    """A uniform that is read only through its logarithm becomes that draw, with the same value.
+    """Turn a uniform that is read only through its logarithm into that draw, of the same value.
 
     A threshold that is affine in the draw is then solved for in one step.
     """
@@ -224,7 +224,10 @@ def _inverted(each: Input, readers: Readers, taken: set[Node]) -> Absorbed | Non
 
 
 def _absorbed(each: Input, readers: Readers, taken: set[Node], step: StepGraph) -> Absorbed | None:
-    """`taken` has the nodes that no input may absorb, and gains those that this one does."""
+    """Absorb a shift and a scale, or a comparison, into the law of a plain noise.
+
+    `taken` has the nodes that no input may absorb, and gains those that this input does.
+    """
     if each.source.noise == "uniform":
         return _compared(each.value, readers, taken)
     if each.source.noise not in ("normal", "exponential"):
@@ -260,7 +263,7 @@ def _applied(node: Node, old: Value, new: Value) -> Value:
 
 
 def _may_vanish(scale: Value, step: StepGraph) -> bool:
-    """Whether it may be 0 with a positive probability. A draw then has no density."""
+    """Tell whether a scale may be 0 with a positive probability, so that a draw has no density."""
     if (number := constant_of(scale)) is not None:
         return not number.all()
     if not (node := scale.node):
@@ -276,7 +279,7 @@ def _may_vanish(scale: Value, step: StepGraph) -> bool:
 
 
 def _compared(u: Value, readers: Readers, taken: set[Node]) -> Absorbed | None:
-    """`u < p`, or `log(u) < p`, is a coin."""
+    """Turn `u < p`, or `log(u) < p`, into a Bernoulli draw."""
     node, is_logarithm = _only_reader(u, readers, taken), False
     if node and node.name == "log":
         u, is_logarithm = node.outputs[0], True

@@ -25,7 +25,7 @@ from jaxgrad._ir.program import Node, Value
 from jaxgrad._transforms import graph, paths, totals
 from jaxgrad._transforms.cutting import Columns, Cutter, OutsideReader
 from jaxgrad._transforms.graph import Graph
-from jaxgrad._transforms.keyed_draws import Source
+from jaxgrad._transforms.keyed_draws import NoiseSource
 from jaxgrad._transforms.paths import Accumulator
 from jaxgrad._transforms.rows import Obstacle, Rows, every_position, with_a_mark_for_filling
 from jaxgrad._transforms.samplers import NOISES
@@ -35,16 +35,20 @@ from jaxgrad.engine.compiling import compiled_without_optimising
 _LONGEST_BESIDE = 32  # rounds of another loop, which each step would run again
 
 
-def main_loop(function: Graph, sources: Sequence[Source]) -> Node | None:
-    """The longest scan that anything random enters."""
+def main_loop(function: Graph, sources: Sequence[NoiseSource]) -> Node | None:
+    """Find the longest scan that anything random enters."""
     nodes = graph.ordered([*function.effects, *function.outputs])
     random = graph.following(function.inputs[-len(sources) :], nodes)
     loops = (node for node in nodes if node.name == "scan" and not random.isdisjoint(node.inputs))
     return max(loops, key=lambda node: node.params["length"], default=None)
 
 
-def lift(function: Graph, sources: Sequence[Source], loop: Node, is_endless: bool) -> StepGraph:
-    """The function's inputs are theta's leaves and then the sources. It raises `Obstacle`.
+def lift(
+    function: Graph, sources: Sequence[NoiseSource], loop: Node, is_endless: bool
+) -> StepGraph:
+    """Lift a loop to the step of a recursion, or raise `Obstacle`.
+
+    The function's inputs are theta's leaves, and then the sources of noise.
 
     Args:
         is_endless: Whether the loop stands for a `while`, whose tests are the last output.
@@ -70,7 +74,7 @@ class _Lifting:
     """
 
     def __init__(
-        self, function: Graph, sources: Sequence[Source], loop: Node, is_endless: bool
+        self, function: Graph, sources: Sequence[NoiseSource], loop: Node, is_endless: bool
     ) -> None:
         split = len(function.inputs) - len(sources)
         self.theta, self.loop, self.length = function.inputs[:split], loop, loop.params["length"]
@@ -108,9 +112,9 @@ class _Lifting:
                 self._keep(last[each.result], each)
         rest = graph.rewired(outputs, {value: each.first for value, each in paid.items()})
         has_final = bool(self.test) or not graph.needed(rest).isdisjoint({*last.values(), *late})
-        skipped = 0 if has_final else min((each.window.start for each in paid.values()), default=0)
+        skipped = 0 if has_final else min((each.active.start for each in paid.values()), default=0)
         increments = {
-            value: self._within(each.window, skipped, each.increment, graph.zeros_like(value))
+            value: self._within(each.active, skipped, each.increment, graph.zeros_like(value))
             for value, each in paid.items()
         }
         costs = totals.linear_part(outputs, increments)
@@ -136,7 +140,7 @@ class _Lifting:
                 self.redirect[node.outputs[0]] = self.cutter.rows(node.inputs[0], rows_read)
 
     def _indexed_by_the_round(self) -> list[tuple[Node, np.ndarray]]:
-        """Reads such as `u[2 * i + 1]`, each with its positions in every round."""
+        """Find reads such as `u[2 * i + 1]`, each with its positions in every round."""
         varying = graph.following([*self.carried, *self.rows], self.body)
         reads = [
             node
@@ -171,7 +175,7 @@ class _Lifting:
         return list(zip(reads, (np.asarray(each, int) for each in found), strict=True))
 
     def _counters(self) -> dict[Value, Value]:
-        """The carries and the rows that follow from constants alone, each with its origin."""
+        """List the carries and the rows that follow from constants alone, each with its origin."""
         pairs = zip([*self.carried, *self.rows], [*self.firsts, *self.scanned], strict=True)
         known = {value: origin for value, origin in pairs if _follows_only([origin], {})}
         while lost := [
@@ -183,7 +187,7 @@ class _Lifting:
         return known
 
     def _carry(self) -> tuple[list[Accumulator], dict[Value, Value]]:
-        """The running totals, and the entry of the state for each other result of the carry."""
+        """List the running totals, and the state's entry for each other result of the carry."""
         found, last = [], {}
         for place, (value, first) in enumerate(zip(self.carried, self.firsts, strict=True)):
             result, following = self.loop.outputs[place], self.followings[place]
@@ -196,19 +200,19 @@ class _Lifting:
         return found, last
 
     def _late_sources(self) -> set[Value]:
-        """Those that nothing reads until the loop is over."""
+        """Find the sources of noise that nothing reads until the loop is over."""
         return set(self.columns.sources) - graph.needed(self.loop.inputs) - set(self.columns.cut)
 
     def _keep(self, value: Value, accumulator: Accumulator) -> None:
         combined = graph.emit(accumulator.combine, value, accumulator.increment)
-        following = self._within(accumulator.window, 0, combined, value)
+        following = self._within(accumulator.active, 0, combined, value)
         self.entries.append(Entry(value, accumulator.first, following))
 
-    def _within(self, window: range, start: int, value: Value, otherwise: Value) -> Value:
-        if window == range(start, self.length):
+    def _within(self, active: range, start: int, value: Value, otherwise: Value) -> Value:
+        if active == range(start, self.length):
             return value
         return graph.emit(
-            lambda t, a, b: jnp.where((t >= window.start) & (t < window.stop), a, b),
+            lambda t, a, b: jnp.where((t >= active.start) & (t < active.stop), a, b),
             self.cutter.round,
             value,
             otherwise,
@@ -259,7 +263,7 @@ class _Lifting:
         return step
 
     def _in_the_step(self, roots: list[Value]) -> list[Value]:
-        """With rows in place of whole arrays, and the state in place of earlier draws."""
+        """Rewire values to read rows in place of whole arrays, and the state for earlier draws."""
         roots = graph.rewired(roots, self.redirect)
         nodes = graph.ordered(roots)
         self.cutter.random |= (random := graph.following(self.columns.sources, nodes))
@@ -271,7 +275,7 @@ class _Lifting:
     def _from_outside(
         self, entries: list[Entry], final: list[Value], roots: list[Value]
     ) -> tuple[list[Entry], list[Value]]:
-        """The entries that are needed, those for earlier draws among them, and the final cost."""
+        """List the state's entries, with those for earlier draws, and the final cost."""
         kept = self.cutter.kept
         values = [
             *final,
@@ -309,7 +313,10 @@ class _Lifting:
         untimed: list[Input],
         counts_it: bool,
     ) -> tuple[list[Entry], list[Value], list[Value]]:
-        """Until that step, the state is the one that median draws would give."""
+        """Add a first step that makes the draws before the loop.
+
+        Until that step, the state is the one that median draws would give.
+        """
 
         def chosen(later: Value, first: Value) -> Value:
             return graph.emit(jnp.where, self.begun, later, first)
@@ -342,14 +349,14 @@ def _positions_read(node: Node, given: dict[Value, Array]) -> Array:
 
 
 def _border(roots: Sequence[Value], inside: set[Value], beyond: set[Value]) -> list[Value]:
-    """The values of one set that are roots, or that the nodes of another read."""
+    """List the values of one set that are roots, or that the nodes of another read."""
     readers = (node for node in graph.ordered(roots) if not beyond.isdisjoint(node.outputs))
     read = [*roots, *(value for node in readers for value in node.inputs)]
     return [value for value in dict.fromkeys(read) if value in inside]
 
 
 def _at_rest(x: Array) -> Array:
-    """Called from here, `stop_gradient` does not pass for the model's own."""
+    """Stop a derivative here, where the analysis does not take it for the model's own doing."""
     return lax.stop_gradient(x)
 
 
@@ -359,7 +366,7 @@ def _median(each: Input) -> Value:
 
 
 def _require_worthwhile(step: StepGraph, length: int, timed: set[Value]) -> None:
-    """Every step makes all the draws, and carries all the state."""
+    """Refuse a lifting that would not pay, since every step makes all draws and has all state."""
     own = sum(each.value.size for each in step.inputs if each.value in timed)
     others = sum(each.value.size for each in step.inputs) - own
     if not own:

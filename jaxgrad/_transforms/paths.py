@@ -32,17 +32,17 @@ _COMBINE: dict[str, Combine] = {
 
 
 class Accumulator(NamedTuple):
-    """A value after the loop: `first`, combined with `increment` in each round of the window."""
+    """A value after the loop: `first`, combined with `increment` in each `active` round."""
 
     result: Value
     first: Value
     increment: Value
-    window: range
+    active: range
     combine: Combine = jnp.add
 
 
 def accumulators(outputs: Sequence[Value], loop: Node, cutter: Cutter) -> list[Accumulator]:
-    """Those from which the outputs follow, with no path."""
+    """Find the accumulators from which the outputs can be computed without any whole path."""
     found: dict[Value, Accumulator] = {}
     paths = set(cutter.stacked)
     for node in graph.ordered(outputs):
@@ -64,21 +64,21 @@ def accumulators(outputs: Sequence[Value], loop: Node, cutter: Cutter) -> list[A
 def _accumulated(result: Value, node: Node, loop: Node, cutter: Cutter) -> Accumulator | None:
     for requests in _reductions(node, loop):
         with contextlib.suppress(Obstacle):
-            rows, window = cutter.aligned(requests)
+            rows, active = cutter.aligned(requests)
             increment = graph.with_inputs(node, rows).outputs[0]
             first = graph.constant(_neutral(node.name, result))
-            return Accumulator(result, first, increment, window, _COMBINE[node.name])
+            return Accumulator(result, first, increment, active, _COMBINE[node.name])
     largest = max(row.size for row in cutter.stacked.values())
     if data_of(node) and result.size <= largest:  # perhaps the row of one round
         with contextlib.suppress(Obstacle):
-            (row,), window = cutter.aligned([(result, Rows.fixed(every_position(result)))])
+            (row,), active = cutter.aligned([(result, Rows.fixed(every_position(result)))])
             first = graph.zeros_like(result)
-            return Accumulator(result, first, row, range(window.stop), lambda old, new: new)
+            return Accumulator(result, first, row, range(active.stop), lambda old, new: new)
     return None
 
 
 def _reductions(node: Node, loop: Node) -> Iterator[list[tuple[Value, Rows]]]:
-    """For each axis that a node reduces, and that may be the loop's, the slices of its operands."""
+    """List the slices of a reduction's operands, for each reduced axis that may be the loop's."""
     if node.name == "dot_general":
         axes = zip(*node.params["dimension_numbers"][0], strict=True)
     else:
@@ -90,7 +90,7 @@ def _reductions(node: Node, loop: Node) -> Iterator[list[tuple[Value, Rows]]]:
 
 
 def _neutral(name: str, result: Value) -> np.ndarray:
-    """The value that a reduction starts from."""
+    """Give the value that a reduction starts from."""
     if result.dtype == bool:
         return np.full(result.shape, name in ("reduce_min", "reduce_and"))
     least, most = (-np.inf, np.inf) if result.is_real else _limits(result.dtype)

@@ -21,7 +21,7 @@ from jaxgrad.dist import Distribution
 
 
 def as_recursion(step: StepGraph, outputs: Any, is_scored: bool, **fields: Any) -> Recursion:
-    """`outputs` is the structure of the function's result."""
+    """Turn the graph of a step into a recursion. `outputs` is the structure of the result."""
     own = _StepFunctions(step, outputs, is_scored)
     recursion = Recursion(
         own.inputs,
@@ -39,7 +39,7 @@ def as_recursion(step: StepGraph, outputs: Any, is_scored: bool, **fields: Any) 
 
 
 def places_of(step: StepGraph) -> Places:
-    """Where each input of a lifted `Simulator` lies in its uniforms."""
+    """Find where each input of a lifted `Simulator` lies in its array of uniforms."""
     pairs = zip(_names(step.inputs), step.inputs, strict=True)
     return {name: (np.asarray(each.first), np.asarray(each.stride)) for name, each in pairs}
 
@@ -81,7 +81,7 @@ class _StepFunctions:
         return self._run([self._step.stop], theta, state, {})[0]
 
     def final(self, theta: PyTree, state: Sequence[Array], x: Inputs) -> PyTree:
-        """It is NaN for a loop that has reached its limit."""
+        """Compute the final cost, which is NaN for a loop that has reached its limit."""
         costs = [jnp.asarray(c, real_dtype()) for c in self._run(self._step.final, theta, state, x)]
         if self._step.stop:
             costs = [jnp.where(self.stop(theta, state), cost, np.nan) for cost in costs]
@@ -90,7 +90,7 @@ class _StepFunctions:
     def _law(
         self, law: InputLaw, when: Value | None, theta: PyTree, state: Sequence[Array], x: Inputs
     ) -> Distribution:
-        """At a step that does not use the draw, it has no score and no term."""
+        """Build an input's law, with no derivative at a step that does not use the draw."""
         operands = self._run(law.operands, theta, state, x)
         if when and operands:
             (is_used,) = self._run([when], theta, state, {})

@@ -51,15 +51,15 @@ class Obstacle(Exception):
 
 
 class Rows(NamedTuple):
-    """The flat positions `first + t * stride` of an array, for each round t of a window."""
+    """The flat positions `first + t * stride` of an array, for each `active` round t."""
 
     first: np.ndarray
     stride: np.ndarray
-    window: range
+    active: range
 
     @classmethod
     def along(cls, shape: tuple[int, ...], axis: int, is_reversed: bool) -> "Rows":
-        """The slices across an axis, which keep it with a length of 1."""
+        """Make the rows that are the slices across an axis, which keep that axis with length 1."""
         strides = [math.prod(shape[place + 1 :]) for place in range(len(shape))]
         indices = np.indices((*shape[:axis], 1, *shape[axis + 1 :]))
         first = np.tensordot(strides, indices, 1) + is_reversed * (shape[axis] - 1) * strides[axis]
@@ -71,28 +71,28 @@ class Rows(NamedTuple):
         return cls(positions, np.zeros_like(positions), range(1))
 
     @classmethod
-    def fitted(cls, positions: np.ndarray, window: range) -> "Rows | None":
-        """From the positions in each round, if they advance evenly."""
+    def fitted(cls, positions: np.ndarray, active: range) -> "Rows | None":
+        """Make rows from their positions in each round, or give None unless they advance evenly."""
         stride = positions[min(1, len(positions) - 1)] - positions[0]
         if (np.diff(positions, axis=0) != stride).any() or (positions < 0).any():
             return None
-        return cls(np.asarray(positions[0] - window.start * stride), np.asarray(stride), window)
+        return cls(np.asarray(positions[0] - active.start * stride), np.asarray(stride), active)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.first.shape
 
     def listed(self) -> np.ndarray:
-        if len(self.window) * self.first.size > _MOST_POSITIONS:
+        if len(self.active) * self.first.size > _MOST_POSITIONS:
             raise Obstacle("its arrays are too large to rearrange")
-        return self.first + np.multiply.outer(np.array(self.window), self.stride)
+        return self.first + np.multiply.outer(np.array(self.active), self.stride)
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Rows":
-        return Rows(function(self.first), function(self.stride), self.window)
+        return Rows(function(self.first), function(self.stride), self.active)
 
     def delayed(self, rounds: int) -> "Rows":
-        window = range(self.window.start + rounds, self.window.stop + rounds)
-        return Rows(self.first - rounds * self.stride, self.stride, window)
+        active = range(self.active.start + rounds, self.active.stop + rounds)
+        return Rows(self.first - rounds * self.stride, self.stride, active)
 
 
 def every_position(value: Value) -> np.ndarray:
@@ -100,7 +100,7 @@ def every_position(value: Value) -> np.ndarray:
 
 
 def picked(value: Value, positions: np.ndarray) -> Value:
-    """The entries at some flat positions."""
+    """Give the entries at some flat positions."""
     start, count = int(positions.min(initial=value.size)), positions.size
     if (positions == start).all() and count > 1:
         return graph.emit(lambda x: jnp.broadcast_to(x.ravel()[start], positions.shape), value)
@@ -114,7 +114,7 @@ def picked(value: Value, positions: np.ndarray) -> Value:
 
 
 def data_of(node: Node) -> list[int] | None:
-    """The operands whose entries a node only moves, if it does, and to places that are known."""
+    """List the operands whose entries a node only moves, to known places, or else give None."""
     indices = range(len(node.inputs))[row_of(node).indices]
     is_move = row_of(node).pattern == "moves" and node.params.get("update_jaxpr") is None
     if not is_move or any(constant_of(node.inputs[place]) is None for place in indices):
@@ -123,7 +123,7 @@ def data_of(node: Node) -> list[int] | None:
 
 
 def moved_positions(value: Value, data: list[int]) -> np.ndarray:
-    """Where each entry of a move's result comes from, counting through its data in turn."""
+    """Find where each entry of a move's result comes from, counting through its data in turn."""
     node = value.node
     assert node
     operands: list[Any] = list(map(constant_of, node.inputs))
@@ -150,7 +150,7 @@ class RowReader:
         self._found: dict[object, Value] = {}
 
     def rows(self, value: Value, rows: Rows) -> Value:
-        key = value, rows.shape, rows.first.tobytes(), rows.stride.tobytes(), rows.window
+        key = value, rows.shape, rows.first.tobytes(), rows.stride.tobytes(), rows.active
         if key not in self._found:
             self._found[key] = self._at_an_end(value, rows) or self._through(value, rows)
         return self._found[key]
@@ -159,7 +159,7 @@ class RowReader:
         raise NotImplementedError
 
     def _stuck(self, value: Value, rows: Rows) -> Value:
-        """The rows of a value that cannot be made from rows of its operands."""
+        """Give the rows of a value that cannot be made from rows of its operands."""
         raise NotImplementedError
 
     def _through(self, value: Value, rows: Rows) -> Value:
@@ -184,8 +184,8 @@ class RowReader:
         return found or self._stuck(value, rows)
 
     def _mapped(self, value: Value, table: np.ndarray, rows: Rows) -> Value | None:
-        """The rows of an operand, of which `table` has the positions for each entry wanted."""
-        mapped = Rows.fitted(table[rows.listed()], rows.window)
+        """Give the rows of an operand, of which `table` has the positions for each entry wanted."""
+        mapped = Rows.fitted(table[rows.listed()], rows.active)
         return mapped and self.rows(value, mapped)
 
     def _broadcast(self, operands: Sequence[Value], result: Value, rows: Rows) -> Any:
@@ -193,7 +193,7 @@ class RowReader:
             if operand.shape == result.shape:
                 return self.rows(operand, rows)
             if operand.size == 1:
-                return self.rows(operand, Rows(np.array(0), np.array(0), rows.window))
+                return self.rows(operand, Rows(np.array(0), np.array(0), rows.active))
             table = np.broadcast_to(every_position(operand), result.shape)
             return self._mapped(operand, table.ravel(), rows)
 
@@ -214,15 +214,15 @@ class RowReader:
         table = moved_positions(value, data).ravel()
         if len(operands) == 1:
             return self._mapped(operands[0], table, rows)
-        return self._joined(operands, table[rows.listed()].reshape(len(rows.window), -1), rows)
+        return self._joined(operands, table[rows.listed()].reshape(len(rows.active), -1), rows)
 
     def _joined(self, operands: list[Value], positions: np.ndarray, rows: Rows) -> Value | None:
-        """Each entry of the row must come from one operand in every round."""
+        """Give rows of a concatenation, if each entry comes from one operand in every round."""
         starts = np.cumsum([0, *(operand.size for operand in operands)])
         owners = np.searchsorted(starts, positions, side="right") - 1
         parts = []
         for owner in np.unique(owners[0]):
-            own = Rows.fitted(positions[:, owners[0] == owner] - starts[owner], rows.window)
+            own = Rows.fitted(positions[:, owners[0] == owner] - starts[owner], rows.active)
             if not own or (owners != owners[0]).any():
                 return None
             parts.append(self.rows(operands[owner], own))
@@ -230,7 +230,7 @@ class RowReader:
         return picked(graph.emit(lambda *each: jnp.concatenate(each), *parts), order)
 
     def _reduced(self, node: Node, rows: Rows) -> Value | None:
-        """An entry asks for all that is reduced into it, along a new last axis."""
+        """Give rows of a reduction. Each entry asks for all that is reduced into it."""
         (result,) = node.outputs
         inner = node.params["dimension_numbers"][0][0] if node.name == "dot_general" else ()
         if result.size * math.prod(node.inputs[0].shape[axis] for axis in inner) > _MOST_POSITIONS:
@@ -248,24 +248,24 @@ class RowReader:
         return graph.emit(reduce, *filter(None, operands), at=node)
 
     def _looked_up(self, node: Node, rows: Rows) -> Value | None:
-        """`table[indices]`, where each result is one entry of a table that is wanted whole."""
+        """Give rows of `table[indices]`, where each result is one entry of a table."""
         (table, indices), numbers = node.inputs, node.params["dimension_numbers"]
         if numbers.offset_dims or numbers.operand_batching_dims:
             return None
-        whole = Rows.fixed(every_position(table))._replace(window=rows.window)
+        whole = Rows.fixed(every_position(table))._replace(active=rows.active)
         own = self._mapped(indices, every_position(indices).reshape(-1, indices.shape[-1]), rows)
         return (
             own and graph.with_inputs(node, [self.rows(table, whole), own], rows.shape).outputs[0]
         )
 
     def _split(self, node: Node, rows: Rows) -> Value | None:
-        """The i-th key of a split is that with i folded in."""
+        """Give rows of a split key. The i-th key of a split is the parent with i folded in."""
         (key,), (keys,) = node.inputs, node.outputs
         if key.shape or not jax.threefry_partitionable.value or "fry" not in str(key.dtype):
             return None
         numbers = self.rows(graph.constant(every_position(keys).astype(np.uint32)), rows)
         fold = jax.vmap(jax.random.fold_in, (None, 0))
-        parent = self.rows(key, Rows(np.array(0), np.array(0), rows.window))
+        parent = self.rows(key, Rows(np.array(0), np.array(0), rows.active))
         return graph.emit(lambda key, i: fold(key, i.ravel()).reshape(i.shape), parent, numbers)
 
     def _called(self, node: Node, rows: Rows) -> Value | None:
@@ -274,7 +274,7 @@ class RowReader:
         function, operands, result = _named(name), node.inputs, node.outputs[0]
         whole: list[Value] = []
         if name == "polyval" and len(operands[0].shape) == 1:
-            every = Rows.fixed(every_position(operands[0]))._replace(window=rows.window)
+            every = Rows.fixed(every_position(operands[0]))._replace(active=rows.active)
             function, whole, operands = jnp.polyval, [self.rows(operands[0], every)], operands[1:]
         is_entrywise = all(operand.shape in ((), result.shape) for operand in operands)
         if not (function and is_library_function(body) and is_entrywise and len(node.outputs) == 1):
@@ -286,7 +286,7 @@ class RowReader:
         return graph.emit(lambda *x: function(*x).astype(result.dtype), *whole, *own, at=node)
 
     def _draw(self, node: Node, rows: Rows) -> Value | None:
-        """A law whose parameters are as large as its draws can draw a row."""
+        """Give rows of a marked draw, if its law's parameters are as large as the draw."""
         (x, u, *leaves), structure = node.inputs, node.params["structure"]
         if any(value.shape[: len(x.shape)] != x.shape for value in (u, *leaves)):
             return None
@@ -296,7 +296,7 @@ class RowReader:
             first, stride = (
                 np.multiply.outer(p, np.full_like(inner, inner.size)) for p in rows[:2]
             )
-            return self.rows(value, Rows(first + inner, stride, rows.window))
+            return self.rows(value, Rows(first + inner, stride, rows.active))
 
         def draw(u: Array, *leaves: Array) -> Array:
             law = structure.unflatten(leaves)
@@ -311,7 +311,7 @@ def _named(name: str) -> Callable[..., Array] | None:
 
 
 def _terms(node: Node) -> list[np.ndarray]:
-    """For each operand of a reduction or a product: the positions that each result reads."""
+    """Give the positions that each result reads in each operand of a reduction or a product."""
     count = node.outputs[0].size
     if node.name != "dot_general":
         axes, positions = node.params["axes"], every_position(node.inputs[0])

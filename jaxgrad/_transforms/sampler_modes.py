@@ -48,7 +48,10 @@ def ordinary(equation: Equation) -> Body | None:
 def _has_a_key_for_each_draw(
     body: Body, key: Array, parameters: list[Array], result: Array
 ) -> bool:
-    """Under `vmap`, draws may share a key, or a parameter may not line up with the result."""
+    """Tell whether the draws have keys of their own, and parameters that line up with them.
+
+    Under `vmap`, either may fail.
+    """
     bits = (e for e in walker.equations(body.jaxpr) if e.primitive.name == "random_bits")
     count = sum(v.aval.size for equation in bits for v in equation.outvars)
     are_aligned = not key.shape or all(x.shape in ((), result.shape) for x in parameters)

@@ -60,7 +60,7 @@ class _NoMatch(Exception):
 
 
 def recognise(node: Node) -> Sample | None:
-    """The sample whose last operation this is, if any."""
+    """Find the sample whose last operation this is, if any."""
     for name, function, match in _SAMPLERS:
         if node.name == name and (not function or node.location.is_in(function)):
             try:
@@ -88,14 +88,17 @@ def _is_layout(value: Value) -> bool:
 
 
 def _unmoved(value: Value) -> Value:
-    """Before any broadcast or transposition."""
+    """Give a value as it was before any broadcast or transposition."""
     while value.node and _is_layout(value):
         value = value.node.inputs[0]
     return value
 
 
 def _latest(value: Value, name: str) -> Node:
-    """The last operation of this name that the value is made from. The search stops at keys."""
+    """Find the last operation of this name that the value is made from.
+
+    The search stops at keys.
+    """
     frontier = {value}
     while frontier:
         frontier.remove(latest := max(frontier, key=lambda v: v.serial))
@@ -114,13 +117,13 @@ def _key_of(node: Node) -> Value:
 
 
 def _own_key(noise: Value, result: Value) -> Value:
-    """The key behind some noise, of which each entry of the result must have its own."""
+    """Find the key behind some noise, and require that each entry of the result has its own."""
     _require(_unmoved(noise).size == result.size)
     return _key_of(_latest(noise, "random_bits"))
 
 
 def _compared(node: Node, comparison: str) -> tuple[Value, Align]:
-    """What a `select` first compared, and how to lay that out like the result."""
+    """Find what a `select` first compared, and how to lay that out like the result."""
     path, value = [node], node.inputs[0]
     while value.node and value.node.name != comparison:
         _require(value.node.name in ("or", "convert_element_type") or _is_layout(value))
@@ -188,7 +191,7 @@ def _noise(name: Noise, node: Node) -> Sample:
 
 
 def _uniform(node: Node) -> Sample:
-    """Where bits become a number between 0 and 1."""
+    """Recognise the place where random bits become a number between 0 and 1."""
     cast = _made_by(node.inputs[0], "bitcast_convert_type", "convert_element_type")
     _require(not cast.inputs[0].is_real and _made_by(cast.inputs[0], "or", "shift_right_logical"))
     return _noise("uniform", node)
@@ -213,7 +216,7 @@ def _gumbel(node: Node) -> Sample:
 
 
 def _bernoulli(node: Node) -> Sample:
-    """It compares p with a uniform that lies on a grid, which shows where p is as fine as that."""
+    """Recognise `bernoulli`, whose uniform lies on a grid that matters when p is as fine as it."""
     (noise, p), (result,) = node.inputs, node.outputs
     key, spacing = _own_key(noise, result), float(jnp.finfo(p.dtype).eps)
     if (bits := _latest(noise, "random_bits").outputs[0].size) == result.size:
@@ -245,26 +248,26 @@ _on_grid.defjvps(lambda tangent, result, *_: jnp.broadcast_to(tangent, result.sh
 
 
 def coin(p: Array) -> dist.Distribution:
-    """The law of `uniform < p`."""
+    """Give the law of `uniform < p`."""
     return dist.Bernoulli(clamped(p, *jnp.array([0, 1], p.dtype)))
 
 
 @jax.custom_jvp
 def _softmax(logits: Array) -> Array:
-    """Logits that are all minus infinity give weights that are all 0."""
+    """Compute a softmax, whose weights are all 0 if the logits are all minus infinity."""
     return jnp.where((logits == -jnp.inf).all(-1, keepdims=True), 0, jax.nn.softmax(logits))
 
 
 @_softmax.defjvp
 def _softmax_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """A logit of minus infinity may have a NaN for its slope."""
+    """Differentiate the softmax, ignoring the slope of a logit of minus infinity."""
     probs = _softmax(*primals)
     slopes = probs * jnp.where(probs > 0, tangents[0], 0)
     return probs, slopes - probs * slopes.sum(-1, keepdims=True)
 
 
 def _choosing(weights: Array) -> dist.Distribution:
-    """Where every weight is 0, as after extinction, JAX's samplers choose the first."""
+    """Make the law of a weighted choice. If every weight is 0, JAX chooses the first outcome."""
     is_first = jnp.arange(weights.shape[-1]) == 0
     probs = _or_else(weights, is_first.astype(weights.dtype))
     probs = probs / probs.sum(-1, keepdims=True)
@@ -341,7 +344,10 @@ def _tempered(p: Array, a: Array, b: Array) -> Array:
 
 @_tempered.defjvp
 def _tempered_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """At p = 0, the slope of `p ** a` is 0, 1 or infinite. A huge one stands for the last."""
+    """Differentiate the tempered softmax.
+
+    At p = 0, the slope of `p ** a` is 0, 1 or infinite. A huge number stands for the last.
+    """
     (p, a, b), (dp, da, db), probs = primals, tangents, _tempered(*primals)
     safe = jnp.where(p > 0, p, 1)
     log_total = jax.nn.logsumexp(a * jnp.log(p) + b, -1, keepdims=True)
@@ -352,7 +358,7 @@ def _tempered_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
 
 
 def _choice(node: Node) -> Sample:
-    """With `p` and replacement, it looks a uniform up in the running sums."""
+    """Recognise `choice` with `p`, which looks a uniform up in the running sums."""
     _require(graph.called_function(node.params["equation"]) == "searchsorted")
     sums, query = node.inputs
     cumulative = _made_by(sums, "cumsum")
@@ -392,7 +398,7 @@ def _poisson(node: Node) -> Sample:
 
 
 def _binomial(node: Node) -> Sample:
-    """It ends by choosing between the successes and the count less the failures."""
+    """Recognise `binomial`, which ends by choosing between successes and count less failures."""
     count, failures = _made_by(node.inputs[1], "sub").inputs
     _require(_unmoved(failures) is _unmoved(node.inputs[2]))
     (probs, align), key = _compared(node, "lt"), _key_of(_latest(failures, "while"))
@@ -414,7 +420,9 @@ def _gamma(node: Node) -> Sample:
         return plain
 
     def logarithm(u: Array, e: Array, shape: Array) -> Array:
-        """A small shape would underflow, so it is raised by 1 (Marsaglia and Tsang, 2000)."""
+        """Draw a log-gamma with the shape raised by 1, so as not to underflow (Marsaglia and
+        Tsang).
+        """
         return (jnp.log(_drawn(law(shape + 1), u)) - e / shape).astype(result.dtype)
 
     noises = [*plain.noises, ("exponential", result.shape)]
@@ -451,7 +459,7 @@ _SAMPLERS: list[tuple[str, str, Callable[[Node], Sample]]] = [
 
 
 def plain_uniforms(nodes: Sequence[Node]) -> Iterator[tuple[Value, Value]]:
-    """Redirects that make `uniform` affine in its noise: `minval + u * max(maxval - minval, 0)`.
+    """Make `uniform` affine in its noise: `minval + u * max(maxval - minval, 0)`.
 
     JAX takes the larger of `minval` and the draw instead, which would hide that.
     """

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgrad._ir.program import Node, Value
 from jaxgrad._transforms import graph
-from jaxgrad._transforms.keyed_draws import Source
+from jaxgrad._transforms.keyed_draws import NoiseSource
 
 
 class Input(NamedTuple):
@@ -20,7 +20,7 @@ class Input(NamedTuple):
     """
 
     value: Value
-    source: Source
+    source: NoiseSource
     first: np.ndarray | None = None
     stride: np.ndarray | None = None
     when: Value | None = None
@@ -60,7 +60,7 @@ class StepGraph:
 
     @property
     def results(self) -> list[Value]:
-        """Of one step: its effects, its costs and the next state."""
+        """List what one step computes: its effects, its costs and the next state."""
         return [*self.effects, *self.costs, *(entry.following for entry in self.state)]
 
     @property
@@ -68,7 +68,7 @@ class StepGraph:
         return [*self.results, *self.final]
 
     def readers(self) -> dict[Value, list[Node | None]]:
-        """For each value that is used: the nodes that read it, and None if it is a root."""
+        """Map each value that is used to the nodes that read it, with None if it is a root."""
         found: dict[Value, list[Node | None]] = {root: [None] for root in self.roots}
         for node in graph.ordered(self.roots):
             for value in node.inputs:
@@ -76,7 +76,7 @@ class StepGraph:
         return found
 
     def rewired(self, redirect: graph.Redirect, inputs: Sequence[Input]) -> "StepGraph":
-        """With the redirect carried out, and those of these inputs that it then uses."""
+        """Carry out a redirect, and keep those of these inputs that the step then uses."""
         roots = graph.rewired(self.roots, redirect)
         used, rest = graph.needed(roots), iter(roots)
         return dataclasses.replace(

@@ -59,7 +59,7 @@ def probability(name: str, value: Array) -> Rule:
 
 
 def by_precision(single: T, double: T) -> tuple[T, str]:
-    """The limit that holds now, and the remedy for being beyond it."""
+    """Give the limit that holds now, and the remedy for being beyond it."""
     if real_dtype() == np.float64:
         return double, ""
     return single, " in float32 (turn on jax_enable_x64 for more)"
@@ -83,7 +83,7 @@ class Distribution(Record):
     _is_opaque: ClassVar[bool] = False  # whether its jumps must be found in its uniforms
 
     def __init_subclass__(cls) -> None:
-        """A built-in law is a way into the library, when a model calls on it."""
+        """Make a built-in law's methods compute under JAX's standard rules of promotion."""
         super().__init_subclass__()
         for name, member in (
             list(vars(cls).items()) if cls.__module__.startswith("jaxgrad.dist") else ()
@@ -104,11 +104,11 @@ class Distribution(Record):
         return super().__new__(cls)
 
     def icdf(self, u: Array) -> Array:
-        """The value whose cumulative probability is `u`."""
+        """Give the value whose cumulative probability is `u`."""
         raise NotImplementedError(f"{type(self).__name__} must define icdf(u).")
 
     def cdf(self, x: ArrayLike) -> Array:
-        """`P(X <= x)`."""
+        """Compute `P(X <= x)`."""
         x = real(x) + jnp.zeros(self.shape)
         edge: Any = jnp.finfo(x.dtype).eps
         u = stop_gradient(bisect(lambda u: stop_gradient(self.icdf(u)), x, edge, 1 - edge))
@@ -117,11 +117,11 @@ class Distribution(Record):
         return u + tangent_only(x - at) * stop_gradient(jnp.where(inside, 1 / slope, 0))
 
     def sf(self, x: ArrayLike) -> Array:
-        """`P(X > x)`."""
+        """Compute `P(X > x)`."""
         return 1 - self.cdf(x)
 
     def log_prob(self, x: Array) -> Array:
-        """The log of the density, or of the mass, at `x`."""
+        """Give the log of the density, or of the mass, at `x`."""
         raise NotImplementedError(f"{type(self).__name__} has no log_prob.")
 
     @property
@@ -134,19 +134,19 @@ class Distribution(Record):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        """The least and the greatest value."""
+        """Give the least and the greatest value."""
         return self.icdf(jnp.zeros(self.shape)), self.icdf(jnp.ones(self.shape))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of one draw."""
+        """Give the shape of one draw."""
         if not self.parameters:
             return jax.eval_shape(lambda: self.icdf(real(0.5))).shape
         shapes = (np.shape(getattr(self, name)) for name in self.parameters)
         return np.broadcast_shapes(*(s[: len(s) - self._event_axes] for s in shapes))
 
     def expand(self, shape: int | Sequence[int]) -> "Distribution":
-        """Independent copies of this law, in an array of the given shape."""
+        """Make independent copies of this law, in an array of the given shape."""
         shape = tuple(int(size) for size in np.atleast_1d(shape))
         fits = len(shape) >= len(self.shape) and all(
             own in (1, size) for own, size in zip(self.shape[::-1], shape[::-1], strict=False)
@@ -159,7 +159,7 @@ class Distribution(Record):
         return self._expand(shape)
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Independent draws, in an array of shape `shape + self.shape`.
+        """Draw independent samples, in an array of shape `shape + self.shape`.
 
         Inside a `Keyed`, the methods see this law. Elsewhere it is a sampler like those of JAX.
         """
@@ -171,7 +171,7 @@ class Distribution(Record):
     def weak_derivatives(
         self, decomposition: Decomposition = "standard"
     ) -> dict[str, WeakDerivative]:
-        """The weak derivative in each of the `parameters` that has one.
+        """Give the weak derivative in each of the `parameters` that has one.
 
         Args:
             decomposition: "standard" for the textbook triples, or "hahn-jordan" for the mass
@@ -245,19 +245,19 @@ class Distribution(Record):
 
     @property
     def _uniforms(self) -> tuple[int, ...]:
-        """The shape of the uniforms that a draw takes."""
+        """Give the shape of the uniforms that a draw takes."""
         return self.shape
 
     @property
     def _is_plain(self) -> bool:
-        """Whether it is ours, and each element is a rising function of one uniform, with no gap."""
+        """Tell whether the law is built in, and each element rises steadily with one uniform."""
         return type(self).__module__.startswith("jaxgrad.dist.") and not self._is_opaque
 
     def _draw(self, u: Array) -> Array:
         return self.icdf(u)
 
     def _isf(self, q: Array) -> Array:
-        """`icdf(1 - q)`."""
+        """Compute `icdf(1 - q)`, the inverse of the survival function."""
         return self.icdf(1 - q)
 
     def _outcome(self, u: Array) -> OwnTree:
@@ -270,28 +270,28 @@ class Distribution(Record):
         return self.log_prob(outcome)
 
     def _uniform(self, x: Array) -> Array:
-        """A uniform that draws `x`."""
+        """Give a uniform that draws `x`."""
         return self.cdf(x)
 
     def _cumulative_hazard(self, x: ArrayLike) -> Array:
         return -jnp.log(self.sf(x))
 
     def _parts(self) -> dict[str, OwnTree]:
-        """The quantities whose dependence on theta decides which methods apply."""
+        """Give the quantities whose dependence on theta decides which methods apply."""
         parts = {name: getattr(self, name) for name in self.parameters}
         return parts or {"parameters": self.icdf(jnp.full(self.shape, 0.5))}
 
     def _hidden_mass(self) -> Array | None:
-        """A number that moves with theta when probability appears where no score can see it."""
+        """Give a number that moves with theta when mass appears where no score can see it."""
         ends = jnp.stack(jnp.broadcast_arrays(*self.support))
         return jnp.where(jnp.isfinite(ends), ends, 0).sum()
 
     def _is_blurred(self) -> Array | bool:
-        """Whether the draws lie so close together that rounding them spoils a score."""
+        """Tell whether the draws lie so close together that rounding them spoils a score."""
         return False
 
     def _spread(self) -> Array:
-        """A typical distance between two draws."""
+        """Give a typical distance between two draws."""
         return self.icdf(jnp.full(self.shape, 0.75)) - self.icdf(jnp.full(self.shape, 0.25))
 
 

@@ -78,12 +78,12 @@ class Triangular(_Interval):
         yield Rule("mode", self.mode, inside, "between low and high")
 
     def _flank(self, rising: Array) -> Array:
-        """The width of the whole, times that of the rising or the falling side."""
+        """Give the width of the whole, times that of the rising or the falling side."""
         side = jnp.where(rising, self.mode - self.low, self.high - self.mode)
         return side * (self.high - self.low)
 
     def _locate(self, x: ArrayLike) -> tuple[Array, Array]:
-        """Whether `x` is on the rising side, and its distance from that side's end."""
+        """Tell whether `x` is on the rising side, and its distance from that side's end."""
         rising = ((x < self.mode) & (self.low < self.mode)) | (self.mode == self.high)
         distance = jnp.where(rising, x - self.low, self.high - x)
         return rising, jnp.clip(distance, 0, self.high - self.low)

@@ -27,26 +27,26 @@ class Count(Atomic):
 
     @abc.abstractmethod
     def _inner_tail(self, k: Array, side: ArrayLike) -> Array:
-        """The cdf where `side` is 1, and the survival function where it is -1."""
+        """Give the cdf where `side` is 1, and the survival function where it is -1."""
 
     @abc.abstractmethod
     def _rise(self, k: Array) -> tuple[ArrayLike, ArrayLike]:
-        """The mass at `k + 1` over that at `k`, as a numerator and a denominator."""
+        """Give the mass at `k + 1` over that at `k`, as a numerator and a denominator."""
 
     @property
     @abc.abstractmethod
     def _skew(self) -> ArrayLike:
-        """The third central moment over the variance."""
+        """Give the third central moment over the variance."""
 
     def _moving_cdf(self, k: Array, mass: Array, next_mass: Array) -> Array:
-        """Anything with the derivative of the cdf: cheaper, and right at the parameters' edges.
+        """Give anything with the derivative of the cdf, which is cheaper and right at the edges.
 
         The masses are those at `k` and `k + 1`, with no derivative.
         """
         return self._inner_tail(k, 1.0)
 
     def _masses_around(self, count: Array) -> tuple[Array, Array, Array]:
-        """Those at a count that has some, and at its two neighbours, with no derivative."""
+        """Give the masses at a possible count and at its two neighbours, with no derivative."""
         (law, k), (low, high) = lax.stop_gradient((self, real(count))), self.support
         mass, (top, bottom), (next_top, next_bottom) = _mass(law, k), law._rise(k - 1), law._rise(k)
         below = jnp.where((k > low) & (mass > 0), mass * bottom / top, 0)
@@ -90,7 +90,7 @@ class Count(Atomic):
         return Steps(k, k + 1, cdf, below, above, k == outcome, exists, below + above, priority)
 
     def _split_at_mean(self, name: str) -> WeakDerivative:
-        """The Hahn-Jordan triple in a parameter whose score changes sign at the mean."""
+        """Give the Hahn-Jordan triple in a parameter whose score changes sign at the mean."""
         reach = self.mean + 50 * jnp.sqrt(self.variance) + 50 * self.variance / self.mean + 1
         c, plus, minus = split_at(self, name, self.mean, reach)
         return WeakDerivative(
@@ -106,7 +106,7 @@ def _mass(law: Count, k: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _count_position(law: Count, u: Array) -> Array:
-    """Rises through the whole numbers as `u` does through the steps of the cdf."""
+    """Give a number that rises through the integers as `u` rises through the steps of the cdf."""
     k, beyond = count_quantile(law, u)
     gap = 2 * jnp.finfo(u.dtype).eps * jnp.maximum(k, 1)
     return k - jnp.clip(jnp.nan_to_num(beyond), 0, jnp.maximum(1 - gap, 0))

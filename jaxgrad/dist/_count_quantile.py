@@ -32,7 +32,7 @@ Bracket = tuple[Array, Array, Array]  # its ends, and the cdf at the upper one l
 
 
 class CountLaw(Protocol):
-    """What the quantile needs to know of a law. See `Count`."""
+    """This protocol lists what the quantile needs to know of a law. See `Count`."""
 
     _may_have_a_long_tail: ClassVar[bool]
 
@@ -58,7 +58,7 @@ class Quantile(NamedTuple):
 
 @jax.jit
 def count_quantile(law: CountLaw, u: Array) -> Quantile:
-    """It has no derivative."""
+    """Compute the quantile of a count law, with no derivative."""
     info = jnp.finfo(u.dtype)
     (least_deviation, margin), (low, high) = _LIMITS[info.bits], law.support
     u = jnp.clip(u, info.tiny, 1 - info.epsneg) + jnp.zeros_like(law.mean)
@@ -79,7 +79,7 @@ def count_quantile(law: CountLaw, u: Array) -> Quantile:
 
 
 def _reaches(law: CountLaw, skew: Array, depth: Array) -> tuple[Array, Array]:
-    """Distances below and above the mean, beyond which lies `exp(-depth)` at most.
+    """Give distances below and above the mean, beyond which lies a mass of `exp(-depth)` at most.
 
     These are Chernoff's bounds, simplified. If one were much too far, a walk would overflow.
     """
@@ -97,23 +97,23 @@ def _reaches(law: CountLaw, skew: Array, depth: Array) -> tuple[Array, Array]:
 
 
 def _walked(law: CountLaw, first: Array, last: Array, is_upper: Array, level: Array) -> Quantile:
-    """The atom at which the masses, summed from one end, reach `level`."""
+    """Give the atom at which the masses, summed from one end, reach `level`."""
     way = computed_once(jnp.where(is_upper, -1, 1).astype(level.dtype))
     start, length = jnp.where(is_upper, last, first), last - first
     gap = 2 * jnp.finfo(level.dtype).eps
 
     def masses(passed: Array) -> tuple[Array, Array]:
-        """In proportion to that of an atom, and to that of the next on the way."""
+        """Give the masses, in proportion to that of an atom and to that of the next on the way."""
         top, bottom = law._rise(start + way * passed + jnp.minimum(way, 0))
         return jnp.where(way > 0, bottom, top), jnp.where(way > 0, top, bottom)
 
     def add(done: Array, total: Array) -> Array:
-        """The total from an atom onwards, times `level`, in units of that atom's mass."""
+        """Give the total from an atom onwards, times `level`, in units of that atom's mass."""
         own, following = masses(length - 1 - done)
         return jnp.where(done < length, level + total * (following / own), total)
 
     def subtract(done: Array, left: Array) -> Array:
-        """What is still to pass, in those units. From 1 or less it becomes minus the distance."""
+        """Give the mass that is still to pass. From 1 or less it becomes minus the distance."""
         own, following = masses(done)
         arrived = jnp.where(left > 0, -done - jnp.minimum(left, 1 - gap * (done + 1)), left)
         return jnp.where(left > 1, (left - 1) * (own / following), arrived)
@@ -142,7 +142,7 @@ def _in_strides(
 
 
 def _expanded(law: CountLaw, skew: Array, u: Array) -> Quantile:
-    """The count is a smooth variable, rounded. Sheppard's corrections give its cumulants."""
+    """Approximate the count as a smooth variable, rounded, with Sheppard's corrections."""
     mean, variance, whole, most = law.mean, law.variance, jnp.floor(law.mean), law.support[1]
     # A binomial that is nearly sure has a mean too large for its fraction. Its failures do not.
     fraction = jnp.where(skew < 0, (most - whole) - variance * (most / mean), mean - whole)
@@ -164,7 +164,7 @@ def _expanded(law: CountLaw, skew: Array, u: Array) -> Quantile:
 
 
 def _bisected(law: CountLaw, u: Array, lowest: Array, highest: Array) -> Quantile:
-    """The count is above `lowest`, and at most `highest`."""
+    """Bisect for the count, which is above `lowest` and at most `highest`."""
 
     def middle(bracket: Bracket) -> tuple[Array, Array]:
         k = jnp.ceil((bracket[0] + bracket[1]) / 2)

@@ -25,13 +25,13 @@ from jaxgrad.dist._special import real, unit_exponential, xlogy
 
 
 def _countable(name: str, size: Array) -> Rule:
-    """Neighbouring draws must differ as floats, or a jump between them would be lost."""
+    """Require that neighbouring draws differ as floats, or a jump between them would be lost."""
     most, remedy = by_precision(1e7, 1e12)
     return Rule(name, size, size <= most, f"at most {most:g}{remedy}")
 
 
 def _log_binomial(k: Array, rest: Array, p: Array) -> Array:
-    """The log of the chance of `k` successes and `rest` failures, which need not be whole."""
+    """Compute the log of the chance of `k` successes and `rest` failures, whole or not."""
     inner = (k > 0) & (rest > 0) & (p > 0) & (p < 1)
     a, b, x = jnp.where(inner, k, 1), jnp.where(inner, rest, 1), jnp.where(inner, p, 0.5)
     kernel = log_beta_kernel(a, b, Point.at(x), complement(x)) + jnp.log(1 / a + 1 / b)

@@ -32,7 +32,7 @@ class Steps(NamedTuple):
 
 
 def priority_if(possible: Array) -> Array:
-    """An outcome of no probability usually stays so, and then its step has no derivative."""
+    """Give a step's priority, which is low for an impossible outcome, as that usually stays so."""
     return jnp.where(possible, 1.0, 0.05)
 
 
@@ -96,7 +96,7 @@ class _Tabulated(Atomic):
         return jnp.where(self.probs == 0, self.probs, 0).sum()
 
     def _steps(self, outcome: Array) -> Steps:
-        """A step from each atom to the next possible one.
+        """List a step from each atom to the next possible one.
 
         An impossible atom may lead where the model is undefined, so no other's mass flows through
         it. It has a step for its own mass alone, to the next possible atom or else the last.

@@ -19,7 +19,7 @@ the module that knows them all comes above them, and adds its converter here."""
 
 
 def unwrapped(law: Any) -> Any:
-    """Without the wrappers that change only its shape, and hide its quantile function."""
+    """Strip from a law the wrappers that change only its shape, and hide its quantile function."""
     name = type(law).__name__
     if name in ("ExpandedDistribution", "Independent", "Sample"):
         inner = law.base_dist if hasattr(law, "base_dist") else law.distribution
@@ -61,7 +61,9 @@ class Foreign(Distribution):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        """From `icdf` where that has an answer: a transformed law may state a wider one."""
+        """Give the support, from `icdf` if that answers, since a transformed law may state a wider
+        one.
+        """
         if isinstance(stated := getattr(self._law, "support", None), tuple):
             return stated
         low, high = map(jnp.where, map(jnp.isnan, ends := super().support), self._stated, ends)
@@ -88,7 +90,7 @@ class Foreign(Distribution):
 
 
 def as_distribution(name: str, law: Any) -> Distribution:
-    """The law of the input `name`, or an error that says what an input must be."""
+    """Convert the law of the input `name`, or raise an error that says what an input must be."""
     if isinstance(law, Distribution):
         return law
     for convert in CONVERTERS:

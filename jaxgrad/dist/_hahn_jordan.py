@@ -9,7 +9,7 @@ from jaxgrad.dist._special import bisect
 
 
 def split_at(law: Distribution, name: str, pivot: Array, reach: Array) -> WeakDerivative:
-    """The Hahn-Jordan triple of a law on the positive numbers whose score changes sign once.
+    """Give the Hahn-Jordan triple of a law on the positive numbers whose score changes sign once.
 
     The derivative of the survival function in the parameter rises from zero to `c` at `pivot`, and
     falls back by `reach`. Its two flanks are the cdfs of the two parts, so each is inverted.

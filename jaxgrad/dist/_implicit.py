@@ -27,7 +27,7 @@ from jaxgrad.dist._special import halley, real, slopes_of, unit_exponential
 
 
 def _tail_step(tail: Array, target: Array, log_density: Array, bend: Array, unit: Array) -> Array:
-    """Halley's step on the log of a rising tail, kept short while the tail underflows.
+    """Take Halley's step on the log of a rising tail, kept short while the tail underflows.
 
     `bend` is the slope of the log of the density. Far from the root the step is nearly Newton's.
     """
@@ -38,12 +38,12 @@ def _tail_step(tail: Array, target: Array, log_density: Array, bend: Array, unit
 
 
 def _unit(shape: Array) -> Array:
-    """The spread on the stretched line, if that is below 1."""
+    """Give the spread on the stretched line, if that is below 1."""
     return jax.lax.rsqrt(jnp.maximum(shape, 1))
 
 
 def _floor(like: Array) -> float:
-    """The log of the least draw. Below it a tail is a plain power, so no solving is needed."""
+    """Give the log of the least draw. Below it a tail is a plain power, which needs no solving."""
     return float(np.log(jnp.finfo(like.dtype).tiny) + 10)
 
 
@@ -81,7 +81,7 @@ def _solve_gamma(a: Array, u: Array) -> Point:
 
 
 def _log_gamma(shapes: tuple[Array, ...], u: Array, moving: tuple[int, ...]) -> list[Array]:
-    """The log of the quantile over `a`, and if `a` moves, the slope of the quantile's log."""
+    """Give the log of the quantile over `a` and, if `a` moves, the slope of the quantile's log."""
     (a,), x = shapes, _solve_gamma(*shapes, u).x
     if not moving:
         return [jnp.log(x / a)]
@@ -107,7 +107,7 @@ def _gamma_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> 
 
 @jax.jit
 def solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
-    """The quantile, and 1 less it."""
+    """Give the quantile, and 1 less it."""
     flipped = u > beta_tail(1.0, a, b, *real([0.5, 0.5]))  # solve for the smaller of the two
     a, b, below, above = select(flipped, (b, a, 1 - u, u), (a, b, u, 1 - u))
     side, least = jnp.where(below > 0.5, -1, 1).astype(u.dtype), jnp.minimum(a, b)
@@ -146,7 +146,7 @@ def _below_one(x: Array) -> Array:
 
 
 def _odds(shapes: tuple[Array, ...], u: Array, moving: tuple[int, ...]) -> list[Array]:
-    """The log of the quantile's odds over `a / b`, and the slope of its logit in some shapes."""
+    """Give the log of the quantile's odds over `a / b`, and its logit's slope in some shapes."""
     (a, b), (x, y) = shapes, solve_beta(*shapes, u)
     density = jnp.exp(log_beta_density(a, b, x.x, y.x))
 
@@ -159,7 +159,7 @@ def _odds(shapes: tuple[Array, ...], u: Array, moving: tuple[int, ...]) -> list[
 
 
 def _from_odds(a: Array, b: Array, log: Array) -> tuple[Array, Array]:
-    """The quantile, and 1 less it."""
+    """Give the quantile, and 1 less it."""
     lesser = jnp.exp(-jnp.abs(log))
     x, y = jnp.where(log < 0, a * lesser, a), jnp.where(log < 0, b, b * lesser)
     return x / (x + y), y / (x + y)

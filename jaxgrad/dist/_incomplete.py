@@ -49,7 +49,7 @@ def _in_strides(depth: Array) -> Array:
 
 
 def _with_slopes(function: Callable[..., Array], primals: Packed, tangents: Packed) -> Packed:
-    """The value, and a term of the derivative for each tangent that is not zero, in one pass."""
+    """Compute a value, and a term of its derivative for each nonzero tangent, in one pass."""
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
     def of_moving(*moved: Array) -> Array:
@@ -60,13 +60,15 @@ def _with_slopes(function: Callable[..., Array], primals: Packed, tangents: Pack
 
 
 def _beyond_linear(s: Array) -> Array:
-    """`exp(s) - 1 - s`."""
+    """Compute `exp(s) - 1 - s`."""
     terms = 1 / np.cumprod(np.arange(1.0, 13))[1:]
     return jnp.where(jnp.abs(s) < 0.25, s**2 * polynomial(terms.tolist(), s), jnp.expm1(s) - s)
 
 
 def _outwards(bend: Callable[[Array], Array], rate: Array, curvature: Array, large: Array) -> Array:
-    """The integral of `exp(-rate * s - bend(s))` from 0 up, where `bend` is about a parabola."""
+    """Compute the integral of `exp(-rate * s - bend(s))` from 0 up, where `bend` is about a
+    parabola.
+    """
     reach = lax.stop_gradient(2 * _FALL / (rate + jnp.sqrt(rate**2 + 2 * _FALL * curvature)))
     nodes, weights = (jnp.asarray(a, reach.dtype) / 2 for a in (_NODES + 1, _WEIGHTS))
 
@@ -80,7 +82,7 @@ def _outwards(bend: Callable[[Array], Array], rate: Array, curvature: Array, lar
 
 
 def _overlap(x: Array) -> float:
-    """How far beyond the mean a series is used: a fraction is slow there, and 1 less it cancels."""
+    """Say how far beyond the mean a series is used, where a continued fraction would be slow."""
     return 1.0 if x.dtype == jnp.float32 else 2.5
 
 
@@ -90,7 +92,7 @@ def _tail(side: ArrayLike, is_lower: ArrayLike, part: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="stride")
 def _gamma_tail(side: Array, a: Array, x: Array, *, stride: int) -> Array:
-    """By the lower tail's series near the origin, and by the upper tail's fraction beyond."""
+    """Compute a gamma tail by a series near the origin, and by a continued fraction beyond."""
     inside, large = (x > 0) & (x < jnp.inf), a > _LARGE
     lower = x < jnp.where(large, a, a + _overlap(x))
     x, small = jnp.where(inside, x, 1), jnp.where(large, 1, a)
@@ -128,20 +130,20 @@ def _gamma_tail_jvp(primals: Packed, tangents: Packed) -> tuple[Array, Array]:
 
 
 def _both(x: Array, y: Array) -> tuple[Point, Point]:
-    """Of two numbers that add up to 1, the smaller is the more exact."""
+    """Give two numbers that add up to 1, of which the smaller is the more exact."""
     least = jnp.where(x < y, x, y)
     small, big = jnp.log(least), jnp.log1p(-least)
     return Point(x, jnp.where(x < y, small, big)), Point(y, jnp.where(x < y, big, small))
 
 
 def log_beta_density(a: Array, b: Array, x: Array, y: Array) -> Array:
-    """That of `logit x`."""
+    """Compute the log density of `logit x`, for a beta variable x."""
     return log_beta_kernel(a, b, *_both(x, y))
 
 
 @functools.partial(jax.jit, static_argnames="stride")
 def _beta_tail(side: Array, a: Array, b: Array, x: Array, y: Array, *, stride: int) -> Array:
-    """By a series from the end of a much smaller shape, else DiDonato and Morris's fraction."""
+    """Compute a beta tail by a series if one shape is much smaller, else by DiDonato and Morris."""
     inside, large = (x > 0) & (y > 0), jnp.minimum(a, b) > _LARGE
     excess = b * x - a * y
     from_low, from_high = (
@@ -157,7 +159,7 @@ def _beta_tail(side: Array, a: Array, b: Array, x: Array, y: Array, *, stride: i
     low, scale = jnp.where(by_series, x, 0), 1 / jnp.maximum(a, 1)
 
     def level(m: Array, below: ArrayLike) -> Array:
-        """Over one denominator, whose factors are scaled so that their product cannot overflow."""
+        """Put a level of the fraction over one denominator, scaled so that it cannot overflow."""
         odd, last_odd = (a + 2 * m - 1) * scale, jnp.where(m > 1, a + 2 * m - 3, 1) * scale
         own, earlier = (a + m - 1) * scale, (m - 1) * (b - m + 1) * x * scale
         rest = own * (jnp.maximum(rate, 0) + 1 + (m - 1) * (1 + y))
@@ -191,7 +193,7 @@ def _beta_density(a: Array, b: Array, x: Array, y: Array) -> Array:
 
 @jax.custom_jvp
 def beta_tail(side: ArrayLike, a: Array, b: Array, x: Array, y: Array) -> Array:
-    """`y` is `1 - x`. The derivative in both is through `x`."""
+    """Compute a tail of the beta law. `y` is `1 - x`, and the derivative in both is through `x`."""
     return _beta_tail(side, a, b, x, y, stride=_STRIDE)
 
 

@@ -163,7 +163,7 @@ class Dirichlet(_Joint):
         return parts / parts.sum(-1, keepdims=True)
 
     def _outcome(self, u: Array) -> Array:
-        """The logs of the shares, which outlast them."""
+        """Give the logs of the shares, which underflow later than the shares do."""
         return stop_gradient(jax.nn.log_softmax(self._gammas._outcome(u).log))
 
     def _value(self, outcome: Array) -> Array:

@@ -36,7 +36,7 @@ from jaxgrad.dist._special import bisect, coarseness, real, unit_exponential, xl
 def scale_or_rate(
     title: str, scale_name: str, scale: Numbers | None, rate: Numbers | None
 ) -> Numbers | None:
-    """The scale, from whichever of it and its reciprocal was given."""
+    """Give the scale, from whichever of it and its reciprocal was given."""
     if (scale is None) == (rate is None):
         raise TypeError(f"{title} takes exactly one of {scale_name}= and rate=.")
     if rate is None:
@@ -60,15 +60,15 @@ class _FromHazard(Continuous, abc.ABC):
 
     @abc.abstractmethod
     def _hazard(self, x: Array) -> Array:
-        """The cumulative hazard, for `x` inside the support."""
+        """Give the cumulative hazard, for `x` inside the support."""
 
     @abc.abstractmethod
     def _age(self, hazard: Array) -> Array:
-        """The inverse of `_hazard`."""
+        """Give the inverse of `_hazard`."""
 
     @abc.abstractmethod
     def _log_rate(self, x: Array) -> Array:
-        """The log of the hazard rate."""
+        """Give the log of the hazard rate."""
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
@@ -97,7 +97,7 @@ class _FromHazard(Continuous, abc.ABC):
         return jnp.where(x < self.support[0], -np.inf, self._log_rate(x) - self._hazard(x))
 
     def _stretch(self, speed: Array, hahn_jordan: bool) -> WeakDerivative:
-        """The weak derivative in a parameter that lowers the log of the hazard at `speed`."""
+        """Give the weak derivative in a parameter that lowers the log of the hazard at `speed`."""
 
         def erlang(u: Array, v: Array) -> Array:
             return unit_exponential(u) + unit_exponential(v)

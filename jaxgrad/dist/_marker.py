@@ -18,7 +18,7 @@ _PLAIN = bool, int, float, str, tuple, type(None)
 
 
 def marked(x: Array, u: Array, law: Any) -> Array:
-    """A law that holds arrays outside its `parameters` cannot be rebuilt, and leaves no mark."""
+    """Mark a draw with its law, unless the law holds arrays outside its `parameters`."""
     if not _can_be_rebuilt(law):
         return x
     leaves, structure = jax.tree.flatten(law)
@@ -35,7 +35,10 @@ def _can_be_rebuilt(law: Any) -> bool:
 
 
 def _batched(operands: Sequence[Array], axes: Sequence[Any], structure: Any) -> tuple[Array, Any]:
-    """The mark stays if every parameter is as large as the draw, so that all gain the same axis."""
+    """Batch a mark.
+
+    It stays if every parameter is as large as the draw, and so gains the same axis.
+    """
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     x, *rest = map(batching.bdim_at_front, operands, axes, [size] * len(axes))
     if any(operand.shape[: x.ndim] != x.shape for operand in rest):

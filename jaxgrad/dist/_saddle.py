@@ -33,7 +33,7 @@ def complement(x: Array) -> Point:
 
 @jax.jit
 def stirling_error(a: Array) -> Array:
-    """`log gamma(a)`, less Stirling's formula for it.
+    """Compute `log gamma(a)`, less Stirling's formula for it.
 
     The series needs a large argument, so a small one is raised by `gamma(a + 1) = a gamma(a)`.
     """
@@ -47,7 +47,7 @@ def stirling_error(a: Array) -> Array:
 
 @jax.jit
 def deviance(k: Array, excess: Array, log_ratio: Array) -> Array:
-    """`m - k - k log(m / k)`, from `excess = m - k` and that logarithm."""
+    """Compute `m - k - k log(m / k)`, from `excess = m - k` and that logarithm."""
     near = jnp.abs(excess) < 0.25 * k
     v = jnp.where(near, excess, 0) / (2 * k + jnp.where(near, excess, 0))
     odd = polynomial([1 / n for n in range(3, 9 if v.dtype == jnp.float32 else 19, 2)], v**2)
@@ -62,14 +62,14 @@ def _log_quotient(top: Point, bottom: Array) -> Array:
 
 @jax.jit
 def log_gamma_kernel(a: Array, x: Point) -> Array:
-    """The log of `x ** a * exp(-x) / gamma(a)`, which is the density of `log x`."""
+    """Compute the log of `x ** a * exp(-x) / gamma(a)`, which is the density of `log x`."""
     bulk = deviance(a, x.x - a, _log_quotient(x, a))
     return (jnp.log(a) - _LOG_TAU) / 2 - stirling_error(a) - bulk
 
 
 @jax.jit
 def log_beta_kernel(a: Array, b: Array, x: Point, y: Point) -> Array:
-    """The log of `x ** a * y ** b / beta(a, b)` for `y = 1 - x`: the density of `logit x`."""
+    """Compute the log of `x ** a * y ** b / beta(a, b)`, where `y` is `1 - x`."""
     n, excess = a + b, b * x.x - a * y.x
     bulk = deviance(a, excess, _log_quotient(x, a / n)) + deviance(
         b, -excess, _log_quotient(y, b / n)

@@ -25,7 +25,7 @@ _SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 44, 1e-9)}  # by precision: reach, ter
 def interpolated(
     solve: Solve, shapes: Shapes, u: Array, moving: tuple[int, ...] = ()
 ) -> list[Array]:
-    """`solve(shapes, u, moving)`: a stretched quantile, and its slopes in some of the shapes.
+    """Interpolate `solve(shapes, u, moving)`: a stretched quantile, and its slopes in some shapes.
 
     It sums a series wherever one is good enough, and has no derivative.
     """
@@ -63,7 +63,7 @@ def _by_own_shapes(solve: Solve, moving: tuple[int, ...], shapes: Shapes, u: Arr
 def _by_shared_shapes(
     solve: Solve, moving: tuple[int, ...], shapes: Shapes, u: Array
 ) -> list[Array]:
-    """It solves at a few nodes, and sums their series if its last terms are negligible."""
+    """Solve at a few nodes, and sum their series if its last terms are negligible."""
     (reach, _, tolerance), (nodes, matrix) = _SERIES[8 * u.dtype.itemsize], _nodes(u.dtype)
     at_nodes = always_ending(lambda: jnp.stack(solve(shapes, jnp.asarray(nodes), moving)))
     series, z = jnp.matmul(at_nodes, matrix.T, precision="highest"), normal_quantile(u) / reach
@@ -77,7 +77,7 @@ def _by_shared_shapes(
 
 @functools.cache
 def _nodes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Probabilities, and the matrix that turns values there into a Chebyshev series."""
+    """Give probabilities, and the matrix that turns values there into a Chebyshev series."""
     reach, terms, _ = _SERIES[8 * dtype.itemsize]
     u = special.ndtr(reach * np.polynomial.chebyshev.chebpts1(terms + 12)).astype(dtype)
     places = special.ndtri(u.astype(float)) / reach  # where rounding has put them

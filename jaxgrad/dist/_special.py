@@ -18,7 +18,7 @@ def real(x: Numbers | None) -> Array:
 
 
 def coarseness() -> float:
-    """The least spread, relative to its centre, at which rounding leaves a law its shape."""
+    """Give the least spread, relative to its centre, at which rounding leaves a law its shape."""
     return 16 * float(jnp.finfo(real_dtype()).eps)
 
 
@@ -38,7 +38,7 @@ _LOG1P = {
 
 
 def negative_log(x: Array, less_one: Array) -> Array:
-    """`-log(x)` for `x` in [0, 1], to a few units in the last place. `less_one` is `x - 1`.
+    """Compute `-log(x)` for x in [0, 1], to a few units in the last place. `less_one` is `x - 1`.
 
     The exponent bits give the power of two, and a rational function the rest. This vectorises,
     which XLA's float64 logarithm does not on every version.
@@ -56,7 +56,7 @@ def negative_log(x: Array, less_one: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def unit_exponential(u: Array) -> Array:
-    """`-log(1 - u)`."""
+    """Compute `-log(1 - u)`."""
     return computed_once(negative_log(1 - u, -u))
 
 
@@ -64,12 +64,12 @@ unit_exponential.defjvps(lambda tangent, _, u: tangent / (1 - u))
 
 
 def xlogy(x: Array, y: Array) -> Array:
-    """`x log(y)`, whose value and derivative in `y` are both zero where `x` and `y` are."""
+    """Compute `x log(y)`, whose value and derivative in `y` are both zero where `x` and `y` are."""
     return x * jnp.log(jnp.where((x == 0) & (y == 0), 1, y))
 
 
 def slopes_of(function: Callable[..., Array], *at: Array) -> tuple[Array, list[Array]]:
-    """An entrywise function's value, and its slope in each argument, from one pass."""
+    """Compute an entrywise function's value, and its slope in each argument, in one pass."""
     if not at:
         return function(), []
 
@@ -100,7 +100,7 @@ def halley(step: Callable[[Array], Array], start: Array, unit: Array) -> Array:
 def bisect(
     rising: Callable[[Array], Array], target: Array, low: ArrayLike, high: ArrayLike
 ) -> Array:
-    """The least point of [low, high], to rounding, at which `rising` reaches `target`."""
+    """Find the least point of [low, high], to rounding, at which `rising` reaches `target`."""
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
@@ -112,7 +112,7 @@ def bisect(
 
 
 def bisect_floats(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The least float of [low, high] at which a rising condition holds, whatever its size."""
+    """Find the least float of [low, high] at which a rising condition holds, whatever its size."""
     integer = np.dtype(f"int{jnp.finfo(low.dtype).bits}")
 
     def reflected(bits: Array) -> Array:  # between the bits of floats, and integers in their order

@@ -26,7 +26,7 @@ def _log_density(df: Array, t: Array) -> Array:
 
 
 def _beyond(df: Array, t: Array) -> Array:
-    """The probability above `|t|`."""
+    """Give the probability above `|t|`."""
     square = jnp.clip(t**2, 1e-30, 1e36)
     rest = square / (df + square)
     # Near 1 the quotient's slope is all rounding, which the endless density there would magnify.
@@ -95,7 +95,9 @@ class StudentT(LocationScale):
         return factor * self.scale**2 + jnp.zeros(self.shape)
 
     def _standard(self) -> dict[str, WeakDerivative]:
-        """On either side of `loc`, the change in the density is that of a known cdf."""
+        """Give the triple in `loc`, on either side of which the density changes as a known cdf
+        does.
+        """
 
         def offset(u: Array) -> Array:
             return self.scale * jnp.sqrt(self.df * jnp.expm1(-2 * jnp.log1p(-u) / (self.df + 1)))

@@ -26,13 +26,13 @@ _TERMS = {1: (32, 16), 2: (32, 14, 20)}  # by the number of shapes
 
 
 def covers(shapes: Sequence[Array], u: Array) -> Array:
-    """Where the series hold: for a gamma's shape from 0.45, or a beta's two from 0.89."""
+    """Tell where the series hold: for a gamma's shape from 0.45, or a beta's two from 0.89."""
     is_inside = jnp.minimum(u, 1 - u) >= special.ndtr(-_REACH)
     return is_inside & (sum_of(1 / shape for shape in shapes) <= _WIDEST**2)
 
 
 def on_surface(shapes: Sequence[Array], u: Array, moving: Sequence[int]) -> list[Array]:
-    """The log of the quantile over `a`, or of its odds over `a / b`, and some of the slopes."""
+    """Give the log of the quantile over `a`, or of its odds over `a / b`, and some slopes."""
     u, *shapes = jnp.broadcast_arrays(u, *shapes)
     spread = jnp.sqrt(sum_of(1 / shape for shape in shapes))
     shares = [spread / _WIDEST, *(b / (shapes[0] + b) for b in shapes[1:])]
@@ -47,7 +47,7 @@ def on_surface(shapes: Sequence[Array], u: Array, moving: Sequence[int]) -> list
 
 
 def clenshaw(terms: Array, x: Array) -> Array:
-    """The Chebyshev series whose coefficients lie along the first axis."""
+    """Give the Chebyshev series whose coefficients lie along the first axis."""
     near, far = terms[-1], jnp.zeros(())
     for term in terms[-2:0:-1]:
         near, far = term + 2 * x * near - far, near
@@ -78,7 +78,7 @@ def _factors(count: int, moving: tuple[int, ...]) -> list[np.ndarray]:
 
 @functools.cache
 def _fitted(count: int) -> np.ndarray:
-    """For the value and each slope, the coefficients that interpolate at Chebyshev's points."""
+    """Give the coefficients that interpolate the value and each slope at Chebyshev's points."""
     nodes = list(map(chebyshev.chebpts1, _TERMS[count]))
     z, spread, *balance = np.meshgrid(*nodes, indexing="ij")
     z, spread = _REACH * z, _WIDEST * (spread + 1) / 2
@@ -94,7 +94,7 @@ def _fitted(count: int) -> np.ndarray:
 
 
 def _exact(z: np.ndarray, a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
-    """The log of a gamma's quantile, or the logit of a beta's."""
+    """Give the log of a gamma's quantile, or the logit of a beta's."""
     below, above = special.ndtr(z), special.ndtr(-z)
     if b is None:
         return np.log(special.gammaincinv(a, below))

@@ -68,7 +68,9 @@ class Truncated(Continuous):
         yield from self._own_rules(self._mass)
 
     def _own_rules(self, mass: Array) -> Iterator[Rule]:
-        """A mass that is a small difference, or that the law cannot invert, loses its digits."""
+        """Require a mass that keeps its digits: not a small difference, nor one too small to
+        invert.
+        """
         below, above, _, _ = self._outside
         (share, least), remedy = by_precision((1e-3, 1e-25), (1e-9, 1e-250))
         rounded = jnp.minimum(below, above) if self.law._has_exact_isf else below
@@ -77,7 +79,7 @@ class Truncated(Continuous):
 
     @property
     def _outside(self) -> tuple[Array, Array, Array, Array]:
-        """The probabilities below `low`, above `high`, above `low` and below `high`."""
+        """Give the probabilities below `low`, above `high`, above `low` and below `high`."""
         law, low, high = self.law, self.low, self.high
         below, over_low = (0.0, 1.0) if low is None else (law.cdf(low), law.sf(low))
         above, under_high = (0.0, 1.0) if high is None else (law.sf(high), law.cdf(high))
@@ -89,7 +91,7 @@ class Truncated(Continuous):
         return jnp.where(below < 0.5, under_high - below, over_low - above)
 
     def _inside(self, x: Array) -> Array:
-        """Only its value is cut off: beyond an end by rounding alone, it keeps its derivative."""
+        """Clip a draw's value but not its derivative, as only rounding takes it beyond an end."""
         return jax.lax.stop_gradient(jnp.clip(x, self.low, self.high)) + tangent_only(x)
 
     def _between(self, u: Array, rest: Array) -> Array:
@@ -135,7 +137,7 @@ class Truncated(Continuous):
         return self._between(jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)), weights
 
     def _if_finite(self, moment: Array, name: str) -> Array:
-        """A tail that is left on keeps a moment endless."""
+        """Give a moment, which is infinite if a tail that is left on makes it so."""
         if self.low is not None and self.high is not None:
             return moment
         open_end = self.support[self.low is not None]

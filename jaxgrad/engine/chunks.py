@@ -54,12 +54,12 @@ class Tally(Record):
 
     @property
     def count(self) -> Array:
-        """The number of units."""
+        """Give the number of units."""
         return self.stacked.count
 
     @property
     def is_traced(self) -> bool:
-        """One that the host has fetched is all in NumPy, and need not be looked through."""
+        """Tell whether the tally is traced. A tally that the host has fetched is all in NumPy."""
         return not isinstance(self.failures, np.ndarray) and is_traced(self)
 
     @property
@@ -68,7 +68,9 @@ class Tally(Record):
         return [Moments(count, *part) for part in zip(*map(self.unstack, fields), strict=True)]
 
     def unstack(self, rows: Array) -> list[Array]:
-        """From something that has the rows of `stacked`, the part for each array."""
+        """Split an array that has the rows of `stacked` into a part for each of the sampler's
+        arrays.
+        """
         ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
         return [
             rows[first:last].reshape(shape + rows.shape[1:])

@@ -88,18 +88,18 @@ class Outermost:
         return executable
 
     def cache_clear(self) -> None:
-        """For `jax.clear_caches`."""
+        """Forget the executables, as `jax.clear_caches` asks."""
         self._executables.clear()
 
 
 def compiled_without_optimising(function: Callable[..., Any]) -> Outermost:
-    """For code that runs too briefly to repay the code generator's optimisations."""
+    """Compile a function that runs too briefly to repay the code generator's optimisations."""
     return Outermost(function, lambda _: {"xla_backend_optimization_level": 0})
 
 
 @contextlib.contextmanager
 def announced(is_wanted: bool) -> Iterator[None]:
-    """Whether compiling that outlasts two seconds says so on the standard error stream."""
+    """Set whether compiling that outlasts two seconds says so on the standard error stream."""
     token = _IS_ANNOUNCED.set(is_wanted)
     try:
         yield
@@ -133,7 +133,7 @@ class _Shared:
 
 
 def _identity(lowered: Lowered, signature: Hashable, options: Options) -> Hashable | None:
-    """All that an executable depends on, or None if that cannot be told."""
+    """Give all that an executable depends on, or None if that cannot be told."""
     text = lowered.as_text()
     # A newer JAX keeps large constants out of the text, and has no public way to them.
     constants = getattr(lowered._lowering, "const_args", None) if "jax.const" in text else ()
@@ -177,7 +177,7 @@ def _signature(arguments: Any) -> Hashable:
 
 @contextlib.contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Tracing makes millions of objects and few cycles, so looking for garbage is wasted."""
+    """Pause the garbage collector, since tracing makes millions of objects and few cycles."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -229,7 +229,9 @@ class _Notice:
 
 
 def _is_interactive() -> bool:
-    """Whether a line can be rewritten in place, as in a terminal or a notebook but not in a log."""
+    """Tell whether a line can be rewritten in place, as in a terminal or a notebook but not in a
+    log.
+    """
     return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
 
 

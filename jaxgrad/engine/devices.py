@@ -56,7 +56,9 @@ def _identity(x: jax.Array) -> jax.Array:
 
 
 def chunk_width(needed: int, active: int, stored: int, work: int, platform: str) -> int:
-    """Lanes for `needed` replications that each work on `active` numbers and hold `stored`.
+    """Choose the lanes of a chunk, for `needed` replications.
+
+    Each replication works on `active` numbers at a time, and holds `stored` numbers.
 
     Together they draw `work` uniforms.
     """
@@ -86,14 +88,17 @@ def suited_to(numbers: float) -> contextlib.AbstractContextManager[Any]:
 
 
 def default_threads() -> int:
-    """One CPU device runs a loop on one core, so chunks are sent to it from a thread per core."""
+    """Choose a thread for each core of a CPU, because each call runs on only one core."""
     if platform() != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def tuned_options(uses: Callable[..., bool]) -> Options:
-    """For a simulation on a CPU. `uses(*primitives)` tells whether it has any of them."""
+    """Choose XLA's options for a simulation on a CPU.
+
+    `uses(*primitives)` tells whether the simulation has any of those primitives.
+    """
     if uses("atan", "atan2"):  # jaxlib 0.10 gets them wrong in 512-bit vectors
         return {}
     if uses(*SCATTERS):

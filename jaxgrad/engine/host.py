@@ -22,7 +22,7 @@ MOST_WORK = 2**24  # uniforms in a piece, which bounds the work that Ctrl-C lose
 
 
 def progress_bar(total: int, unit: str, shown: bool, initial: int = 0) -> tqdm:
-    """A bar that appears only if the work outlasts two seconds, and then clears itself."""
+    """Make a bar that appears only if the work outlasts two seconds, and then clears itself."""
     return tqdm(
         total=total,
         initial=initial,
@@ -54,7 +54,7 @@ def _fetch(kernel: Kernel, first: int, last: int) -> Tally:
 
 
 def _in_order(kernel: Kernel, ranges: Iterable[tuple[int, int]], threads: int) -> Iterator[Tally]:
-    """Each range's tally, with a few ranges at a time under way."""
+    """Tally each range in turn, with a few ranges at a time under way in threads."""
     callers = settings.current()
 
     def work(first: int, last: int) -> Tally:
@@ -83,7 +83,7 @@ def run(
     progress: bool,
     is_compiled: Callable[[np.uint32, np.uint32], bool],
 ) -> Tally:
-    """The tally of a range in float64, or after Ctrl-C that of its leading part, if any."""
+    """Tally a range of units in float64. After Ctrl-C, give the tally of its finished part."""
     if stop - start <= width and width * work <= MOST_WORK:
         return _fetch(kernel, start, stop)
     # Compile before the bar starts and the threads race to. Waiting for the result matters too:

@@ -12,12 +12,12 @@ from jaxgrad._common.trees import Array, ArrayLike
 
 
 def most_of_any_lane(x: ArrayLike) -> Array:
-    """The largest of some integers or booleans, in this lane or in any that is batched with it."""
+    """Take the largest of some integers or booleans, in this lane or any batched with it."""
     return _most.bind(jnp.max(x))
 
 
 def may_hold(is_rare: ArrayLike) -> Array:
-    """False only if a condition holds in no lane, so that a `cond` can skip a rare case.
+    """Give False only if a condition holds in no lane, so that a `cond` can skip a rare case.
 
     The native kernel looks at its few lanes. Among XLA's thousands the case would not be rare, and
     on a GPU a branch is slow, so there this is the constant True.

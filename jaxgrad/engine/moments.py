@@ -31,7 +31,7 @@ class Moments(Record):
 
     @classmethod
     def of(cls, samples: Array, count: Array) -> "Moments":
-        """The moments along the last axis, over its first `count` entries."""
+        """Give the moments along the last axis, over its first `count` entries."""
         live = jnp.arange(samples.shape[-1], dtype=jnp.uint32) < count
         origin = samples[..., 0]
         deviations = jnp.where(live, samples - origin[..., None], 0)
@@ -46,7 +46,7 @@ class Moments(Record):
         return np if isinstance(self.origin, np.ndarray) else jnp
 
     def merge(self, other: "Moments") -> "Moments":
-        """The moments of both sets together (Chan, Golub and LeVeque)."""
+        """Give the moments of both sets together (Chan, Golub and LeVeque)."""
         xp, count = self._xp, self.count + other.count
         mine, theirs = (xp.asarray(m.count, self.origin.dtype) for m in (self, other))
         share = theirs / xp.maximum(mine + theirs, 1)
@@ -89,12 +89,12 @@ class Moments(Record):
 
     @property
     def carriers(self) -> Array:
-        """In effect, how many samples carry the variance: k of a rare event, and 0 if none."""
+        """Count the samples that in effect make up the variance: k for k rare events, or 0."""
         return reciprocal(self.concentration)
 
     @property
     def stderr(self) -> Array:
-        """The standard error of the mean; infinite for a single sample."""
+        """Give the standard error of the mean; infinite for a single sample."""
         xp = self._xp
         n = xp.asarray(self.count, self.origin.dtype)
         return xp.where(
@@ -113,14 +113,14 @@ def _unit(squares: Array, xp: Any) -> Array:
 
 
 def reciprocal(x: Array) -> Array:
-    """`1 / x`, but 0 for 0."""
+    """Compute `1 / x`, with 0 for 0."""
     return (x > 0) / (x + (x <= 0))
 
 
 def jackknife(
     statistic: Callable[..., Sequence[Array]], *means: Array
 ) -> tuple[list[Array], list[Array]]:
-    """A smooth function of some means, and its standard errors, from the means of groups.
+    """Compute a smooth function of some means, with its standard errors from the groups' means.
 
     The groups lie along the last axis, over which `statistic` must broadcast.
     """

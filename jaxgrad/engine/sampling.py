@@ -28,19 +28,19 @@ class Independent(Record):
         return Counters.from_key(self.key_data)
 
     def plain(self) -> "Independent":
-        """Plain Monte Carlo from the same root."""
+        """Give the scheme of plain Monte Carlo that has the same key."""
         return Independent(self.key_data)
 
     def renewed(self, number: int) -> "Independent | None":
-        """A scheme of the same shapes with other replications, if there can be one."""
+        """Give a scheme of the same shapes with other replications, or None if there is none."""
         return self._replace(key_data=self.key_data ^ np.uint32(number * 0x9E3779B9 % 2**32))
 
     def units(self, n: int) -> int:
-        """How many units make at least `n` replications."""
+        """Count the units that make at least `n` replications."""
         return math.ceil(n / self.copies)
 
     def streams(self, units: Array, copies: Array | None = None) -> Streams:
-        """The streams of some units: of all their copies, or of those with the given numbers."""
+        """Give the streams of some units: of all their copies, or of the numbered ones."""
         return self._streams(
             units, np.arange(self.copies, dtype=np.uint32) if copies is None else copies
         )
@@ -53,11 +53,11 @@ class Independent(Record):
         return samples
 
     def summarise(self, moments: Moments) -> tuple[Array, Array]:
-        """The estimate and its standard error."""
+        """Give the estimate and its standard error."""
         return moments.mean, moments.stderr
 
     def pooled(self, moments: Moments) -> Moments:
-        """The moments of single replications or pairs, whatever groups they were tallied in."""
+        """Give the moments of single replications or pairs, whatever their groups."""
         return moments
 
     def degrees_of_freedom(self, units: int) -> int:

@@ -24,7 +24,7 @@ _BITS = 30
 
 
 def _columns(key_data: Array, dimension: int, levels: int) -> np.ndarray:
-    """Each scramble's shift and first columns, with shape (1 + levels, dimension, SCRAMBLES)."""
+    """Give each scramble's shift and first columns, of shape (1 + levels, dimension, SCRAMBLES)."""
     from scipy.stats import qmc  # slow to import, and only this scheme needs it
 
     table = np.empty((1 + levels, dimension, SCRAMBLES), np.uint32)
@@ -89,7 +89,7 @@ class Sobol(Grouped):
         return cls(key_data, jax.pure_callback(make, shape, key_data, vmap_method="sequential"))
 
     def renewed(self, number: int) -> "Sobol":
-        """The same points under another digital shift."""
+        """Give the same Sobol points under another digital shift."""
         columns = np.array(self.columns)
         columns[0] ^= np.random.default_rng(number).integers(
             2**_BITS, size=columns[0].shape, dtype=np.uint32
@@ -100,7 +100,7 @@ class Sobol(Grouped):
         return 1 << (super().units(n) - 1).bit_length()
 
     def degrees_of_freedom(self, units: int) -> int:
-        """Fewer than there are: a scramble's error lies in a few cells, so it is not normal."""
+        """Give fewer degrees of freedom than there are, since a scramble's error is not normal."""
         return 5
 
     def _streams(self, units: Array, copies: Array) -> Streams:

@@ -59,13 +59,13 @@ def word(low: ArrayLike, high: ArrayLike = 0) -> Word:
 
 
 def seed_words(u: Array) -> jax.Array:
-    """Two 32-bit words from `SEED_UNIFORMS` uniforms, the same in either precision."""
+    """Make two 32-bit words from `SEED_UNIFORMS` uniforms, the same in either precision."""
     high, low = jnp.asarray(u * 2**16).astype(jnp.uint32).reshape(2, 2)
     return high << 16 | low
 
 
 def advance(state: Word, count: ArrayLike, stride: int = 1) -> Word:
-    """The state `count * stride` places further along the sequence."""
+    """Give the state `count * stride` places further along the sequence."""
     step = stride * GAMMA % 2**64
     if isinstance(state, _Halves):
         return _Halves(*_advance.bind(*_same_shape(state.high, state.low, count), step=step))
@@ -127,7 +127,10 @@ _advance, _mix = _on_halves("splitmix_advance", _advanced), _on_halves("splitmix
 
 
 def to_uniform(bits: Word) -> Array:
-    """The midpoint of one of 2**52 (in float32, 2**23) equal cells, so never 0 or 1."""
+    """Map random bits to the midpoint of one of 2**52 equal cells, or 2**23 in float32.
+
+    The result is never 0 or 1.
+    """
     if isinstance(bits, _Halves):
         one_to_two = lax.bitcast_convert_type((bits.high >> 9) | np.uint32(0x7F << 23), jnp.float32)
         return one_to_two - np.float32(1 - 2.0**-24)

@@ -40,16 +40,16 @@ class Purpose(enum.IntEnum):
 
 
 class Streams(Record, abc.ABC):
-    """One sequence of uniforms for each lane."""
+    """Streams hold one sequence of uniforms for each lane."""
 
     @property
     @abc.abstractmethod
     def counters(self) -> "Counters":
-        """A generator for each lane, from which `fork` derives spare randomness."""
+        """Give a generator for each lane, from which `fork` derives spare randomness."""
 
     @abc.abstractmethod
     def block(self, start: ArrayLike, count: int) -> Array:
-        """The uniforms at `count` positions from `start`, with shape (count, lanes)."""
+        """Give the uniforms at `count` positions from `start`, with shape (count, lanes)."""
 
     @property
     def width(self) -> int:
@@ -57,7 +57,7 @@ class Streams(Record, abc.ABC):
 
     @jax.jit
     def fork(self, tag: Array) -> "Counters":
-        """Streams independent of these and of those with any other tag."""
+        """Make streams that are independent of these, and of those with any other tag."""
         hashed = splitmix.mix(self.counters.state)
         return Counters(splitmix.mix(splitmix.advance(hashed, jnp.uint32(tag + 1))))
 
@@ -71,7 +71,7 @@ class Counters(Streams):
     @staticmethod
     @jax.jit
     def from_key(key_data: Array) -> "Counters":
-        """A single lane, at a place in the sequence that the key's words hash to."""
+        """Make a single lane, at the place in the sequence that the key's words hash to."""
         state = splitmix.word(jnp.zeros(1, jnp.uint32))
         words = jnp.pad(key_data, (0, key_data.size % 2)).reshape(-1, 2)
         for high, low in words:
@@ -84,7 +84,7 @@ class Counters(Streams):
 
     @jax.jit
     def replications(self, index: Array) -> "Counters":
-        """From a single lane, a lane for each of the numbered replications."""
+        """Make a lane for each of the numbered replications, from a single lane."""
         return Counters(splitmix.advance(self.state, index, _STRIDE))
 
     @functools.partial(jax.jit, static_argnums=2)
@@ -93,7 +93,7 @@ class Counters(Streams):
         return splitmix.to_uniform(splitmix.mix(splitmix.advance(self.state, position[:, None])))
 
     def uniforms(self, start: int, count: int) -> Array:
-        """As `block`, from within one lane."""
+        """Give `count` uniforms from position `start`, from within one lane."""
         position = jnp.arange(start + 1, start + count + 1, dtype=jnp.uint32)
         return splitmix.to_uniform(splitmix.mix(splitmix.advance(self.state, position)))
 
@@ -106,7 +106,7 @@ class Table(Streams):
 
     @property
     def counters(self) -> Counters:
-        """Seeded by a hash of each lane's uniforms, so that nothing else need be passed."""
+        """Give generators that are seeded by a hash of each lane's uniforms."""
         bits = lax.bitcast_convert_type(self.uniforms.T, jnp.uint32).reshape(self.width, -1)
         place = jnp.arange(bits.shape[1], dtype=jnp.uint32)
         hashes = splitmix.to_uniform(splitmix.mix(splitmix.word(bits, place)))

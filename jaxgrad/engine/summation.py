@@ -16,7 +16,7 @@ _LONGEST_BLOCK = 1024
 
 
 def _block_length(steps: int, checkpoint: bool) -> int:
-    """A length near the ideal that divides `steps`, if there is one: a remainder compiles twice."""
+    """Choose a block length that divides `steps` if one does, since a remainder compiles twice."""
     ideal = max(math.isqrt(steps), 32) if checkpoint else _LONGEST_BLOCK
     if steps <= ideal:
         return steps
@@ -64,7 +64,10 @@ def sum_steps(
 def sum_until(
     step: StepFunction, carry: OwnTree, zero: Array, most: int, is_over: Callable[[OwnTree], Array]
 ) -> tuple[OwnTree, Array]:
-    """As `sum_steps`, until `is_over(carry)` or for the `most` steps. It has no reverse mode."""
+    """Add up the steps' terms until `is_over(carry)`, or for `most` steps.
+
+    This loop has no reverse mode.
+    """
 
     def one_step(inner: Packed) -> Packed:
         t, carry, total, lost = inner
@@ -87,7 +90,7 @@ def sum_batches(
     checkpoint: bool,
     length: int,
 ) -> tuple[OwnTree, Array]:
-    """As `sum_steps`, with a sum for each stretch of `length` steps. The last may be short."""
+    """Add up the steps' terms over each stretch of `length` steps. The last may be short."""
     if skip:
         carry = sum_steps(step, carry, zero, skip, 0, checkpoint)[0]
 
@@ -102,10 +105,10 @@ def sum_batches(
 
 
 def running_sums(x: Array) -> Array:
-    """`cumsum` along the first axis. A short one is unrolled, for XLA's own is slow on a CPU."""
+    """Compute `cumsum` along the first axis, unrolled if short, since XLA's is slow on a CPU."""
     return jnp.stack(list(itertools.accumulate(x))) if len(x) <= 32 else jnp.cumsum(x, 0)
 
 
 def sum_rows(x: Array) -> Array:
-    """The same for a sum."""
+    """Compute a sum along the first axis, unrolled if short, since XLA's is slow on a CPU."""
     return sum_of(x) if len(x) <= 8 else x.sum(0)

@@ -68,7 +68,7 @@ def _without_levels(problem: Problem) -> list[Site]:
 
 
 def _needs_scores(problem: Problem) -> bool:
-    """Whether jump terms would be missing, slow, or noisy for want of pairs that merge."""
+    """Tell whether jump terms would be missing, slow, or noisy for want of pairs that merge."""
     never_merges = problem.steps > _SHORT and steers_a_continuum(problem)
     return never_merges or bool(_without_levels(problem))
 
@@ -78,7 +78,7 @@ def _scores_instead(problem: Problem) -> LR | None:
 
 
 def rival_of_pairs(problem: Problem) -> tuple[Problem, LR] | None:
-    """Where `Auto` follows pairs of paths for long, `LR` if that is sound, and its problem."""
+    """Give `LR` and its problem, if `Auto` would follow pairs for long and `LR` is unbiased too."""
     if isinstance(problem, EventProblem):
         return (problem, LR()) if needed_terms(problem) and knows_every_law(problem) else None
     has_terms = problem.steps > _SHORT and (jumping_inputs(problem) or plan_for(problem).groups)
@@ -91,7 +91,7 @@ def rival_of_pairs(problem: Problem) -> tuple[Problem, LR] | None:
 
 @remembered
 def _sound_scores(problem: Problem) -> LR | None:
-    """`LR`, if no decision moves once its inputs are held."""
+    """Give `LR`, if theta moves no decision once the inputs are held at their values."""
     parts = dependence(problem, tuple(problem.shapes)).parts
     held = tuple(
         name
@@ -107,7 +107,7 @@ def _sound_scores(problem: Problem) -> LR | None:
 
 @remembered
 def _route(problem: Problem) -> str:
-    """What `Auto` does on a problem, in words."""
+    """Give what `Auto` does on a problem, in words."""
     plan = plan_for(problem)
     places = ", ".join(dict.fromkeys(str(site.location) for site in _without_levels(problem)))
     if method := _scores_instead(problem):

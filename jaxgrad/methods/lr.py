@@ -96,7 +96,7 @@ class LR(Method):
     def _weighted(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting, order: int
     ) -> Array:
-        """The outputs, with the derivatives of `b + (h - b) * p / stop_gradient(p)`."""
+        """Compute the outputs, with the derivatives of `b + (h - b) * p / stop_gradient(p)`."""
         batch, held = Batch(problem, theta, streams), self._held(problem)
         window = self.window if self.window and self.window < problem.steps else 0
         baseline = setting.baseline[:, None]

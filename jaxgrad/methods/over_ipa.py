@@ -86,7 +86,7 @@ class OverIPA(Method):
 
 @remembered
 def _derivative_process(problem: Problem) -> Problem:
-    """The chain that carries the state's derivative too, and whose cost adds that of the cost."""
+    """Make the chain that also carries the state's derivative, and reports that of the cost."""
     layout, moving = problem.parameters, dependence(problem).parts
     continuous = [name for name in problem.shapes if moving[name] and name not in problem.discrete]
     for name in problem.discrete:

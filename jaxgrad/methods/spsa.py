@@ -11,12 +11,12 @@ from jaxgrad.dist import Normal
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.base import Profile
 from jaxgrad.methods.shared.batch import simulate
-from jaxgrad.methods.shared.differences import Stepped
+from jaxgrad.methods.shared.differences import DifferenceMethod
 from jaxgrad.methods.shared.setting import Setting
 
 
 @dataclasses.dataclass(frozen=True)
-class SPSA(Stepped):
+class SPSA(DifferenceMethod):
     """A central difference along a random direction `D`, under the same uniforms.
 
     Entry `i` is `(h(theta + cD) - h(theta - cD)) * D[i] / (2 c[i])`. The gradient takes two runs in

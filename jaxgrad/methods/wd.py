@@ -36,7 +36,7 @@ class WD(JumpMethod):
     _decomposition: ClassVar[Decomposition] = "standard"
 
     def _held(self, problem: Problem) -> tuple[str, ...]:
-        """A joint law has no levels of its own, so it stays with its uniforms."""
+        """List the held inputs. A joint law has no levels of its own, so it keeps its uniforms."""
         return tuple(name for name in problem.shapes if not problem.inspect(name, _is_joint))
 
     def _moving(self, problem: Problem, name: str) -> list[str]:

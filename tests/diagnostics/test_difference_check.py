@@ -54,8 +54,8 @@ def detached_curve(scale):
 
 
 BIASED = {
-    "a detached state": (jg.Keyed(detached), 0.3, "stop_gradient at test_second_line.py"),
-    "a wrong rule": (shifted(wrong_sine), 0.3, "rule at test_second_line.py"),
+    "a detached state": (jg.Keyed(detached), 0.3, "stop_gradient at test_difference_check.py"),
+    "a wrong rule": (shifted(wrong_sine), 0.3, "rule at test_difference_check.py"),
     "a steep slope": (shifted(hidden_step), 0.3, "too steep"),
     "a tiny scale": (shifted(hidden_step, 1e-6), 3e-7, "too steep"),
     "a tiny scale in a curve": (detached_curve(1e-6), 1e-6, "stop_gradient"),
@@ -119,7 +119,9 @@ def test_under_jit_a_stopped_derivative_is_a_warning_from_the_form():
     def trace(model):
         jax.make_jaxpr(lambda theta: jg.estimate(model, theta, key=KEY, n=8))(0.3)
 
-    with pytest.warns(jg.BiasWarning, match=r"stop_gradient at test_second_line.py.*jumps=False"):
+    with pytest.warns(
+        jg.BiasWarning, match=r"stop_gradient at test_difference_check.py.*jumps=False"
+    ):
         trace(jg.Keyed(detached))
     trace(jg.Keyed(detached, jumps=False))
     trace(shifted(lambda x: nn.softmax(x * np.arange(3))))

@@ -27,7 +27,7 @@ METHODS = {
     "FD": jg.FD(),
     "SPSA": jg.SPSA(),
 }
-NOISY = ("FD", "SPSA", "APA", "LR")
+NOISE = {"FD": 0.5, "SPSA": 0.25, "APA": 0.25, "LR": 0.25}  # the most, as a share of the gradient
 
 
 class Case(NamedTuple):
@@ -130,4 +130,4 @@ def test_every_method_is_right_or_says_that_it_is_not(name, subtests, x64):
         with subtests.test(label), expected:
             est = jg.estimate(model, model.theta, key=KEY, n=n, method=method, progress=False)
             if label not in warns.split():
-                assert_grad(est, truth, within=size * (1 if label in NOISY else 0.2))
+                assert_grad(est, truth, within=size * NOISE.get(label, 0.2))

@@ -71,7 +71,8 @@ def law_types(model, theta):
 def test_a_sampler_becomes_its_law(name):
     draw, law, _ = LAWS[name]
     assert law in law_types(jg.Keyed(lambda t, key: draw(key, t)), 0.4)
-    assert law in law_types(jg.Keyed(on_a_grid(draw)), 1.0) or name == "choice"
+    is_read = law in law_types(jg.Keyed(on_a_grid(draw)), 1.0)
+    assert is_read == (name != "choice")  # under two vmaps, that one stays a formula of a uniform
 
 
 @pytest.mark.parametrize("name", slow_but(LAWS, "an impossible category"))

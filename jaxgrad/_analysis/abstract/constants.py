@@ -15,7 +15,7 @@ from jaxgrad._ir.program import Program, Value
 
 
 class Fact:
-    """What is known of a value: its description, and its number if that is a constant."""
+    """A fact holds a value's description, and its number if it is a constant."""
 
     def __init__(
         self, found: Callable[[], AbstractValue] | AbstractValue, number: Any = None
@@ -24,7 +24,9 @@ class Fact:
 
     @classmethod
     def known(cls, number: Callable[[], Any]) -> "Fact":
-        """Working a number out may compile, so that waits until it is needed."""
+        """Make the fact of a constant, whose number is computed only when needed, as that may
+        compile.
+        """
         number = functools.cache(number)
 
         def found() -> AbstractValue:
@@ -55,7 +57,7 @@ class Fact:
 
 
 def entries_read(program: Program, value: Value) -> np.ndarray:
-    """Which entries of an array may be used: all, unless it is only indexed by constants."""
+    """Mark the entries of an array that may be used: all, unless only constants index it."""
     readers = [node for node in program.nodes if value in node.inputs]
     labels, read = np.arange(value.size, dtype=np.int32), np.zeros(value.size, bool)
     for node in readers:

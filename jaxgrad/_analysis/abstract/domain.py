@@ -69,7 +69,7 @@ class AbstractValue(NamedTuple):
 
     @classmethod
     def fixed(cls, zero: np.ndarray, size: ArrayLike = 1.0) -> "AbstractValue":
-        """The description of values that depend on no continuous input."""
+        """Give the description of values that depend on no continuous input."""
         fields = (-1, AFFINE, False, False, MAYBE, NEVER, zero, size, 1.0, -1)
         return cls(*(np.broadcast_to(field, np.shape(zero)) for field in fields))
 
@@ -102,16 +102,16 @@ class AbstractValue(NamedTuple):
         return self._replace(**{k: np.broadcast_to(v, self.shape) for k, v in fields.items()})
 
     def without_slope(self) -> "AbstractValue":
-        """The description of a decision made from these values."""
+        """Give the description of a decision made from these values."""
         form = np.where(self.pivot >= 0, ANY, AFFINE)
         return self.having(form=form, sloped=False, older=False, flat=MAYBE, leak=NEVER, zero=MAYBE)
 
     def bent(self, form: int) -> "AbstractValue":
-        """The description of a function of these values that has this form."""
+        """Give the description of a function of these values that has this form."""
         return self.having(form=np.where(self.pivot >= 0, self.form | form, AFFINE))
 
     def matches(self, other: "AbstractValue") -> bool:
-        """Whether the two prove the same. Gains, shares and channels do not count."""
+        """Tell whether the two prove the same. Gains, shares and channels do not count."""
         return all(map(np.array_equal, self[:-3], other[:-3]))
 
 
@@ -132,12 +132,12 @@ def where(mask: np.ndarray, chosen: AbstractValue, other: AbstractValue) -> Abst
 
 
 def combine(parts: Sequence[AbstractValue], how: Combination) -> AbstractValue:
-    """The abstract result of an operation on these operands, entry by entry."""
+    """Give the abstract result of an operation on these operands, entry by entry."""
     return reduce(assembled(parts, lambda fields: np.stack(np.broadcast_arrays(*fields))), how)
 
 
 def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
-    """The abstract result of an operation on all the entries along the first axis.
+    """Give the abstract result of an operation on all the entries along the first axis.
 
     The result's pivot is the highest of the operands'. Those that have it *read* it, and those of
     them with a slope *carry* it. The result starts as the join of theirs. Any other operand with a
@@ -216,7 +216,7 @@ def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
 
 
 def cumulate(m: AbstractValue, how: Combination) -> AbstractValue:
-    """As `reduce`, for every leading stretch of the first axis, by doubling."""
+    """Reduce every leading stretch of the first axis, by doubling."""
     reach = 1
     while reach < len(m.pivot):
         head, early, late = map(m.at, (slice(reach), slice(-reach), slice(reach, None)))

@@ -28,7 +28,7 @@ _MOST_UNROLLED = 2000  # operations
 def analyse(
     program: Program, given: Sequence[Fact], draw: DrawRule | None = None
 ) -> tuple[list[Fact], AbstractGuards]:
-    """The facts about a program's outputs, and the abstract values of its guards."""
+    """Find the facts about a program's outputs, and the abstract values of its guards."""
     facts, guards = dict(zip(program.inputs, given, strict=True)), {}
 
     def read(value: Value) -> Fact:
@@ -53,7 +53,7 @@ def analyse(
 def shifted(
     m: AbstractValue, by: np.ndarray | int, low: int = 0, high: float = np.inf
 ) -> AbstractValue:
-    """With `by` added to the ranks from `low` to `high`. An array adds a leading axis."""
+    """Add `by` to the ranks from `low` to `high`. An array adds a leading axis."""
     by = np.reshape(by, np.shape(by) + (1,) * len(m.shape))
     pivot = m.pivot + by * ((m.pivot >= low) & (m.pivot <= high))
     return AbstractValue(pivot, *(np.broadcast_to(field, pivot.shape) for field in m[1:]))
@@ -113,7 +113,7 @@ def _scan(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], Abs
 
 
 def _alike(m: AbstractValue) -> AbstractValue:
-    """Every row as the worst one, but for its ranks."""
+    """Describe every row as the worst one, but with its own ranks."""
     worst = {name: getattr(m, name).max(0) for name in ("sloped", "older", "flat", "leak")}
     return m.having(
         **worst, form=domain.join_forms(m.form), zero=np.minimum(m.zero.max(0), domain.MAYBE)
@@ -121,7 +121,7 @@ def _alike(m: AbstractValue) -> AbstractValue:
 
 
 def _shift(rows: Sequence[AbstractValue], consts: Sequence[Fact]) -> tuple[int, int, int] | None:
-    """What each round adds to the rows' ranks, and their span, if nothing else changes."""
+    """Find what each round adds to the rows' ranks, and their span, if nothing else changes."""
     ranks = np.hstack(
         [np.zeros((1, 0), int)] * (not rows) + [m.pivot.reshape(len(m.pivot), -1) for m in rows]
     )
@@ -143,7 +143,7 @@ def _give_up(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], 
 
 
 def _shape_inside(loop: Loop, site: Site) -> tuple[int, ...]:
-    """The shape of a site's guards over all the rounds of a loop."""
+    """Give the shape of a site's guards over all the rounds of a loop."""
     assert loop.length
     for line in loop.body.nodes:
         if line.loop and line.loop.length and site in line.loop.body.sites:

@@ -33,7 +33,7 @@ Transfer = Callable[[Node, Sequence[Fact]], Sequence[AbstractValue]]
 
 
 def propagate(node: Node, facts: Sequence[Fact]) -> list[Fact]:
-    """The facts about a node's results."""
+    """Derive the facts about a node's results from those about its operands."""
     row = row_of(node)
     plain = all(isinstance(value.dtype, np.dtype) for value in node.outputs)
     if plain and not row.is_foreign and all(fact.is_known for fact in facts):
@@ -84,7 +84,7 @@ def _of_entries(row: Row, operands: int) -> Transfer:
 
 
 def everything(parts: Sequence[AbstractValue], how: domain.Combination) -> AbstractValue:
-    """The abstract value of one number that is made from all these entries."""
+    """Give the abstract value of one number that is made from all these entries."""
     none = AbstractValue.fixed(np.zeros(0, int))
     return domain.reduce(
         domain.assembled([none, *(m.map(np.ravel) for m in parts)], np.concatenate), how
@@ -108,7 +108,10 @@ def _copy(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
 
 
 def _unary(form: int, of_affine: int | None = None, zero: int | None = None) -> Transfer:
-    """A function with a slope almost everywhere. Unless `zero` is given, it is 0 only by chance."""
+    """Apply a function that has a slope almost everywhere.
+
+    Without `zero`, it is 0 only by chance.
+    """
 
     def rule(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
         m = facts[0].abstract
@@ -119,13 +122,13 @@ def _unary(form: int, of_affine: int | None = None, zero: int | None = None) -> 
 
 
 def _monotone(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
-    """A function of several operands that is strictly monotone in each."""
+    """Apply a function of several operands that is strictly monotone in each."""
     parts = [fact.abstract for fact in facts]
     return [domain.combine([m.bent(MONOTONE) for m in parts], "sum").having(zero=MAYBE)]
 
 
 def _power(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
-    """Monotone in a base, which an exponent that is not a whole number keeps positive."""
+    """Apply a power, which is monotone in a base that a fractional exponent keeps positive."""
     base, exponent = facts
     even = exponent.is_known and (exponent.number % 1 == 0).any()
     smooth = domain.combine([base.abstract, exponent.abstract], "smooth")
@@ -134,7 +137,10 @@ def _power(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
 
 
 def _as_factor(fact: Fact) -> AbstractValue:
-    """A scale in theta is unlikely to be 0, but some of an array of weights often are."""
+    """Describe a factor.
+
+    A scale in theta is seldom 0, but some of an array of weights often are.
+    """
     m = fact.abstract
     are_weights = m.pivot.size > 1 and not m.is_random and not fact.is_known
     return m.having(zero=np.where(m.zero == UNLIKELY, MAYBE, m.zero)) if are_weights else m
@@ -152,7 +158,7 @@ def _quotient(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
 
 
 def _decided(chosen: AbstractValue, decision: AbstractValue) -> AbstractValue:
-    """The abstract value of `chosen`, when what is chosen depends on `decision`."""
+    """Give the abstract value of `chosen`, when what is chosen depends on `decision`."""
     later = decision.pivot > chosen.pivot
     bent = chosen.having(form=np.where(decision.pivot == chosen.pivot, ANY, chosen.form)).bent(0)
     behind = chosen.having(
@@ -204,7 +210,7 @@ def _dot(node: Node, facts: Sequence[Fact]) -> Sequence[AbstractValue]:
 
 
 def _moves(indexing: range) -> Transfer:
-    """An operation that only moves entries: run it on their labels, to see where each goes."""
+    """Apply an operation that only moves entries, by running it on their labels."""
 
     def rule(node: Node, facts: Sequence[Fact]) -> Sequence[AbstractValue]:
         data = [fact.abstract for i, fact in enumerate(facts) if i not in indexing]

@@ -18,7 +18,7 @@ from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
 from jaxgrad.dist._special import real
 
-Kind = Literal["rate", "random", "fixed"]  # a life is "fixed" if it has no density
+Kind = Literal["rate", "random", "fixed"]  # a lifetime is "fixed" if it has no density
 _MOST_CLOCKS = 10**6
 _ROUNDING = 1e-5  # the share of its peak by which a rate may leave its range
 
@@ -32,19 +32,20 @@ def require_few_clocks(count: int) -> None:
 
 
 class Clock:
-    """What makes an event happen. Broadcasting its arguments gives an array of clocks.
+    """A clock makes an event happen. Broadcasting its arguments gives an array of clocks.
 
-    It draws a life when it becomes active, or rings and stays so. It keeps that life until it
-    rings, and is cancelled when it turns inactive.
+    It draws a lifetime when it becomes active, or fires and stays so. It keeps that lifetime until
+    it fires, and is cancelled when it turns inactive.
 
     Args:
-        life: A law, or a number for a fixed life.
+        life: A law, or a number for a fixed lifetime.
         active: Whether it is set in this state.
-        rate: In place of a life, for a memoryless clock. It is read afresh after each event, and
-            may be 0. A `Rate` also varies with time.
-        speed: How fast the life is used up: 0 for a pre-empted job, 1 / n for processor sharing.
-        reset_by: The names of clocks whose ringing gives it a new life. One of its own shape does
-            so element by element.
+        rate: In place of a lifetime, for a memoryless clock. It is read afresh after each event,
+            and may be 0. A `Rate` also varies with time.
+        speed: How fast the lifetime is used up: 0 for a pre-empted job, 1 / n for processor
+            sharing.
+        reset_by: The names of clocks whose firing gives it a new lifetime. One of its own shape
+            does so element by element.
     """
 
     rate: Any  # an array, or None. For a `Rate`, it is the peak
@@ -107,7 +108,7 @@ class Clock:
         return 1.0 if self.speed is None else self.speed
 
     def _at(self, time: Array) -> "Clock":
-        """With its rate as it is at this time."""
+        """Give this clock with its rate frozen at its value at this time."""
         if self._varying is None:
             return self
         frozen = copy.copy(self)
@@ -115,11 +116,11 @@ class Clock:
         return frozen
 
     def _flow(self) -> Array:
-        """The rate of a memoryless clock, whatever its state."""
+        """Give the rate of a memoryless clock, whatever its state."""
         return jnp.broadcast_to(jnp.where(self.active, self.rate * self._pace, 0), self.shape)
 
     def _as_rate(self) -> "Clock":
-        """One whose life is exponential, as a memoryless clock."""
+        """Turn a clock whose lifetime is exponential into a memoryless clock with a rate."""
         return Clock(rate=1 / self.life.mean, active=self.active, speed=self.speed)
 
     def _draw(self, u: Array) -> Array:
@@ -129,7 +130,7 @@ class Clock:
         return jnp.broadcast_to(real(drawn), self.shape)
 
     def _faults(self, length: Array | None, fresh: Any) -> Iterator[tuple[str, Any]]:
-        """What may be wrong with it, and where that is so."""
+        """List the possible faults of the clock, each in words and with where it applies."""
         if self.speed is not None:
             yield "its speed is negative or NaN", self.active & ~(self.speed >= 0)
         if length is None:
@@ -142,17 +143,21 @@ class Clock:
         yield "its life is negative or NaN", ~(length >= 0)
 
     def _faults_at(self, time: Array, is_end: Array) -> Iterator[tuple[str, Array]]:
-        """What may be wrong with a rate that varies. It need have no value at the very end."""
+        """List the possible faults of a time-varying rate.
+
+        It need have no value at the very end.
+        """
         rate, slack = self._at(time).rate, _ROUNDING * self.rate
         yield "its rate is above its peak. Raise peak=", self.active & (rate > self.rate + slack)
         yield "its rate is negative or NaN", self.active & ~(rate >= -slack) & ~is_end
 
 
 class Deadline(Clock):
-    """A fixed life that rings once: its ring must turn it inactive, and set no other fixed life.
+    """A fixed lifetime that fires once: its firing must turn it inactive, and set no other fixed
+    lifetime.
 
-    That is checked as the model runs. If a model's only fixed lives are deadlines, its gradient is
-    exact where that with `Clock(life)` would need a window.
+    That is checked as the model runs. If a model's only fixed lifetimes are deadlines, its gradient
+    is exact where that with `Clock(life)` would need a window.
 
     Args:
         life: One number, which may depend on theta.

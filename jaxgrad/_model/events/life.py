@@ -1,4 +1,4 @@
-"""A clock with a life, as a run keeps it.
+"""A clock with a lifetime, as a run keeps it.
 
 An inactive one is blank, so that runs which agree are equal. `numbers` are those of the clocks.
 """
@@ -24,15 +24,15 @@ _MANY = 16  # clocks in an array
 
 
 class Life(NamedTuple):
-    """The life of a `Clock`."""
+    """The lifetime of a `Clock`."""
 
     active: Array
     length: Array
     since: Array  # when it was set, or last changed its speed
-    seed: Word  # which gives its length, and the seeds of the lives that its ring sets
+    seed: Word  # which gives its length, and the seeds of the lifetimes that its firing sets
     worked: Any = None  # by then. This and the next are None for a clock with no `speed`
     speed: Array | None = None
-    lost: Any = None  # what rounding took off `since`, for a fixed life with no `speed`
+    lost: Any = None  # what rounding took off `since`, for a fixed lifetime with no `speed`
 
     @property
     def pace(self) -> ArrayLike:
@@ -44,7 +44,7 @@ class Life(NamedTuple):
 
     @property
     def span(self) -> Array:
-        """From `since` until it rings, if it is running."""
+        """Give the time from `since` until the clock fires, if it is running."""
         if self.speed is None:
             return self.length if self.lost is None else self.length + self.lost
         left = (self.length - self.worked) / self.speed
@@ -59,7 +59,7 @@ class Life(NamedTuple):
         return elapsed if self.speed is None else self.worked + self.speed * elapsed
 
     def seeds(self, numbers: Any) -> Word:
-        """Those of the events that they ring as."""
+        """Give the seed of the event that each clock produces when it fires."""
         return self.seed
 
     def has_seed(self, seed: PyTree) -> Array:
@@ -67,15 +67,19 @@ class Life(NamedTuple):
         return functools.reduce(jnp.logical_and, are_equal)
 
     def is_still(self, earlier: "Life") -> Array:
-        """Whether it has neither begun nor ended since the event before."""
+        """Tell whether the lifetime has neither begun nor ended since the previous event."""
         return self.has_seed(earlier.seed)
 
-    def may_ring(self, event: Event) -> Array:
-        """Whether it still runs, with the life that the event is the end of."""
+    def may_fire(self, event: Event) -> Array:
+        """Tell whether the clock still runs, with the very lifetime that this event ends."""
         return self.is_running & self.has_seed(event.seed)
 
-    def first_ring(self, numbers: np.ndarray, rival: Array) -> Event:
-        """A fixed life ties with the `rival` time to within rounding, so 30 of 0.3 end at 9."""
+    def first_to_fire(self, numbers: np.ndarray, rival: Array) -> Event:
+        """Give the event of the first of these clocks to fire.
+
+        A fixed lifetime ties with the `rival` time to within rounding, so 30 lifetimes of 0.3 end
+        at 9.
+        """
         is_first = _is_first(self.due, numbers)
         event = Event(*picked(is_first, (self.due, numbers, self.seed)))
         if self.lost is None:
@@ -84,7 +88,7 @@ class Life(NamedTuple):
         return _tied(event._replace(lost=later(since, span)[1]), span, rival)
 
     def spent(self, where: Array, time: Array) -> "Life":
-        """With nothing left at `time`."""
+        """Cut some lifetimes short, so that nothing is left of them at `time`."""
         if self.speed is None:
             lost = None if self.lost is None else 0.0
             return select(where, self._replace(length=jnp.zeros(()), since=time, lost=lost), self)
@@ -93,7 +97,8 @@ class Life(NamedTuple):
     def renewed(
         self, clock: Clock, run: Run, fresh: Array, parent: Word, numbers: np.ndarray
     ) -> "Life":
-        """Just after an event whose seed is `parent`, with a new life where `fresh`.
+        """Give the lifetimes just after an event whose seed is `parent`, with new ones where
+        `fresh`.
 
         Of many clocks, an event seldom sets more than one, and then one draw is enough.
         """
@@ -124,7 +129,7 @@ class Life(NamedTuple):
 
 
 class Countdown(NamedTuple):
-    """The life of a `Deadline`. Every event rewrites it, so it has only one array."""
+    """The lifetime of a `Deadline`. Every event rewrites it, so it has only one array."""
 
     due: Array
     length: Array  # that of the last to be set
@@ -148,10 +153,10 @@ class Countdown(NamedTuple):
     def is_still(self, earlier: "Countdown") -> Array:
         return self.active == earlier.active
 
-    def may_ring(self, event: Event) -> Array:
+    def may_fire(self, event: Event) -> Array:
         return self.active
 
-    def first_ring(self, numbers: np.ndarray, rival: Array) -> Event:
+    def first_to_fire(self, numbers: np.ndarray, rival: Array) -> Event:
         time, number = picked(_is_first(self.due, numbers), (self.due, numbers))
         return _tied(Event(time, number, self.seeds(number)), self.length, rival)
 
@@ -180,14 +185,14 @@ def blank(clock: Clock) -> Any:
 
 
 def _is_first(due: Array, numbers: np.ndarray) -> Any:
-    """Marks the one that rings first. A tie goes to the lowest number."""
+    """Mark the clock that fires first. A tie goes to the lowest number."""
     if not numbers.ndim:
         return True
     return numbers == jnp.where(due == stop_gradient(due).min(), numbers, numbers.max()).min()
 
 
 def _tied(event: Event, span: Array, other: Array) -> Event:
-    """The event at the other time, if it comes after that by no more than rounding."""
+    """Move an event to the other time, if it comes after that by no more than rounding."""
     rounding = jnp.minimum(2 * jnp.finfo(span.dtype).eps * other, span / 64)
     excess = stop_gradient(event.time - other)
     excess = jnp.where((excess > 0) & (excess <= rounding), excess, 0)

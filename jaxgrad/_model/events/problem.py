@@ -59,7 +59,7 @@ class EventProblem(Problem):
 
     @property
     def work(self) -> int:
-        """Every event steps every life."""
+        """Measure a replication's work by its events, each of which updates every lifetime."""
         transitions = self.process.transitions
         lives = sum(transitions.numbers(name).size for name in transitions.lives)
         typical = min(self.process.max_events, _TYPICAL_EVENTS)
@@ -90,7 +90,7 @@ class EventProblem(Problem):
         return self.derive(step=step) if has_any else None
 
     def with_process(self, **changes: Any) -> Problem:
-        """The problem with some fields of its process replaced."""
+        """Make the problem whose process has some fields replaced."""
         process = dataclasses.replace(self.process, **changes)
         kept = {"bounds": self.recursion.bounds, "static_leaves": self.recursion.static_leaves}
         return EventRecursion.of(process, **kept).at(self.parameters)
@@ -110,7 +110,7 @@ class EventProblem(Problem):
         return Replay(events, fault)
 
     def _too_rare(self, shares: np.ndarray) -> str:
-        """One uniform picks the memoryless clock that fires, and it cannot resolve a tiny share."""
+        """Describe any memoryless clock whose share of the rate one uniform cannot resolve."""
         is_lost = (shares > 0) & (shares < _FEWEST_FLOATS * np.finfo(shares.dtype).eps)
         if not is_lost.any():
             return ""
@@ -123,7 +123,7 @@ class EventProblem(Problem):
 
 
 def process_of(problem: Problem) -> SemiMarkovProcess:
-    """The process of a problem that is known to have one."""
+    """Give the process of a problem that is known to be an event model."""
     assert isinstance(problem, EventProblem)
     return problem.process
 

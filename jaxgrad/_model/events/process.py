@@ -1,13 +1,15 @@
 """One replication of an event model: a generalised semi-Markov process (Glynn, 1989).
 
-Each state has some active clocks, and each clock a remaining life. The first to run out rings, and
-the model's `fire` gives the next state. Clocks that stay active keep their lives, and the others
-draw new ones. The memoryless clocks need no lives: they race as one, on a stream of their own.
+Each state has some active clocks, and each clock a remaining lifetime. The first to run out fires,
+and the model's `fire` gives the next state. Clocks that stay active keep their lifetimes, and the
+others draw new ones. The memoryless clocks need no lifetimes: they race as one, on a stream of
+their own.
 
 Two runs must stay on common random numbers however their events interleave, so the n-th draw of a
-run will not do as a life's uniform. Each life has a seed instead, which is a hash of its clock and
-of the seed of the event that set it. For example, the service that the third arrival starts has
-the same length in both runs, even if a departure came before that arrival in only one of them.
+run will not do as a lifetime's uniform. Each lifetime has a seed instead, which is a hash of its
+clock and of the seed of the event that set it. For example, the service that the third arrival
+starts has the same length in both runs, even if a departure came before that arrival in only one of
+them.
 """
 
 import dataclasses
@@ -58,7 +60,7 @@ Held = Literal["none", "memoryless", "random"]  # the events whose times pass no
 
 _MOST_AT_ONCE = 10_000  # events at one instant
 _STRETCHES = 2**30  # the place of their seeds among the children of a run's
-_SET_BY_A_DEADLINE = "The ring of the Deadline {0!r} sets the fixed life {1!r}. Make {0!r} a Clock"
+_SET_BY_A_DEADLINE = "The Deadline {0!r} sets the fixed life {1!r}. Make {0!r} a Clock"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,12 +82,12 @@ class SemiMarkovProcess:
 
     @property
     def end_event(self) -> int:
-        """The number of the event that ends the warm-up, and then the run."""
+        """Give the number of the event that ends the warm-up, and then the run."""
         return self.transitions.count
 
     @functools.cached_property
     def memoryless(self) -> np.ndarray:
-        """The numbers of the clocks that have a rate."""
+        """Give the numbers of the clocks that have a rate."""
         numbers = (
             self.transitions.numbers(name).ravel() for name in self.transitions.named("rate")
         )
@@ -93,12 +95,12 @@ class SemiMarkovProcess:
 
     @property
     def defers_costs(self) -> bool:
-        """Whether a run keeps the total of its costs, and pays only at the end."""
+        """Tell whether a run keeps the total of its costs, and pays only at the end."""
         return bool(self.payout or (self.reduce == "mean" and self.transitions.functions.stop))
 
     @functools.cached_property
     def cost_size(self) -> int:
-        """The length of the vector that an event pays."""
+        """Give the length of the vector that an event pays."""
         whole = jax.ShapeDtypeStruct((self.transitions.costs.size,), real_dtype())
         return (jax.eval_shape(self.payout, whole) if self.payout else whole).size
 
@@ -143,7 +145,9 @@ class SemiMarkovProcess:
     def over_stretches(
         self, stretch: Callable[[Tree, Any], tuple[Tree, OwnTree]], carry: Tree, axis: int
     ) -> tuple[Tree, OwnTree]:
-        """`stretch(carry, number)` for each in turn. The number is None if there is only one.
+        """Call `stretch(carry, number)` for each stretch between readings.
+
+        The number is None if there is only one stretch.
 
         Its results have an `axis` over the costs, which becomes one over the model's outputs.
         """
@@ -160,7 +164,7 @@ class SemiMarkovProcess:
         return carry, jax.tree.map(leaf_by_leaf, rows)
 
     def outputs(self, flat: Array) -> PyTree:
-        """As a tree, whose leaves have a leading axis if there are several stretches."""
+        """Unflatten the outputs to a tree, whose leaves have a leading axis over any stretches."""
         if self.payout:
             return flat
         costs = self.transitions.costs
@@ -170,18 +174,18 @@ class SemiMarkovProcess:
         return Layout.of(each).unflatten(flat)
 
     def by_stretch(self, flat: Array) -> Array:
-        """Flat outputs as a table, with a row of costs for each stretch."""
+        """Arrange flat outputs as a table, with a row of costs for each stretch."""
         leaves = jax.tree.leaves(self.outputs(flat))
         return jnp.hstack([leaf.reshape(len(self.readings) or 1, -1) for leaf in leaves])
 
     def resumed(self, run: Run, u: Array, stretch: Any) -> Run:
-        """The run that began with `u`, at the start of a stretch."""
+        """Prepare the run that began with the uniforms `u` for the start of a stretch."""
         if not self.readings:
             return run
         return self.reseeded(run, child(_seed(u), _STRETCHES + stretch), stretch)
 
     def reseeded(self, run: Run, seed: Word, stretch: Array) -> Run:
-        """Its memoryless clocks start afresh, for a lane may have idled while others ran."""
+        """Start a run's memoryless clocks afresh, since its lane may have idled meanwhile."""
         return run._replace(
             seed=seed,
             used=None if run.used is None else jnp.zeros_like(run.used),
@@ -190,7 +194,7 @@ class SemiMarkovProcess:
         )
 
     def with_rates_for(self, names: Sequence[str]) -> "SemiMarkovProcess":
-        """A process of the same law, in which these exponential lives are memoryless clocks."""
+        """Make a process of the same law, in which these exponential lifetimes are rates."""
         if not names:
             return self
         functions = self.transitions.functions
@@ -205,7 +209,7 @@ class SemiMarkovProcess:
         return dataclasses.replace(self, transitions=transitions)
 
     def adopted(self, run: Run) -> Run:
-        """A run of the process from which this one was made, less the lives that it lacks."""
+        """Take over a run of the original process, without the lifetimes that this one lacks."""
         lives = {name: run.lives[name] for name in self.transitions.lives}
         return run._replace(lives=lives, used=None, at_once=run.at_once if lives else None)
 
@@ -221,7 +225,7 @@ class SemiMarkovProcess:
         return run, accrued + cost
 
     def rates(self, theta: PyTree, run: Run, time: Array | None = None) -> Array:
-        """Of the memoryless clocks, at a time or else at their peaks."""
+        """Give the rates of the memoryless clocks at a time, or else their peak rates."""
         clocks = self.transitions.clocks(theta, run.state)
         named = (clocks[name] for name in self.transitions.named("rate"))
         flows = [(clock if time is None else clock._at(time))._flow().ravel() for clock in named]
@@ -237,21 +241,24 @@ class SemiMarkovProcess:
         return jnp.where(self.transitions.has_stopped(theta, run.state), run.time, time)
 
     def ends(self, theta: PyTree) -> Array:
-        """All the times at which costs begin or cease to count."""
+        """Give all the times at which costs begin or cease to count."""
         if self.readings:
             return jnp.asarray(self.readings)
         return jnp.append(np.full(int(self.warmup > 0), self.warmup), self.end(theta))
 
     def scheduled(self, theta: PyTree, run: Run) -> Event:
-        """The first of the lives and the end. A tie goes to the clock that was declared first."""
+        """Find the first scheduled event: the end of a lifetime, or of the run.
+
+        A tie goes to the clock that was declared first.
+        """
         first = Event(self.end_time(theta, run), jnp.int32(self.end_event), run.seed)
         for name in reversed(self.transitions.lives):
-            own = run.lives[name].first_ring(self.transitions.numbers(name), first.time)
+            own = run.lives[name].first_to_fire(self.transitions.numbers(name), first.time)
             first = select((own.time <= first.time) & (own.time < np.inf), own, first)
         return each_computed_once(first) if len(self.transitions.lives) > 1 else first
 
     def upcoming(self, theta: PyTree, run: Run, held: Held = "none") -> tuple[Run, Event]:
-        """The next event, and the run with the randomness for it used up."""
+        """Find the next event, and give it with the run that has used up the randomness for it."""
         event = self.scheduled(theta, run)
         if self.memoryless.size:
             peaks = self.rates(theta, run)
@@ -262,8 +269,8 @@ class SemiMarkovProcess:
             time, lost = later(run.time, wait + run.lost)
             which = self.winner(mark, peaks, self.rates(theta, run, time))
             sooner = time < event.time
-            ring = Event(time if held == "none" else stop_gradient(time), which, mark, lost)
-            event = select(sooner, ring, event)
+            candidate = Event(time if held == "none" else stop_gradient(time), which, mark, lost)
+            event = select(sooner, candidate, event)
             if run.used is None:
                 run = run._replace(seed=seed)
             else:
@@ -275,7 +282,10 @@ class SemiMarkovProcess:
         return run, event._replace(time=stop_gradient(event.time)) if held == "random" else event
 
     def race(self, seed: Word, peaks: Array, used: Array | None = None) -> tuple[Word, Array, Word]:
-        """The next seed, the wait for a candidate at the rates `peaks`, and that event's seed."""
+        """Draw the wait for a candidate event at the rates `peaks`.
+
+        The results are the run's next seed, the wait, and the seed of that event.
+        """
         first, mark = splitmix.mix(splitmix.advance(seed, 1)), child(seed, np.array(1))
         life = unit_exponential(computed_once(splitmix.to_uniform(first)))
         total = running_sums(peaks)[-1]
@@ -283,7 +293,7 @@ class SemiMarkovProcess:
         return splitmix.advance(seed, 2), jnp.where(wait < 0, 0, wait), mark
 
     def winner(self, mark: Word, peaks: Array, rates: Array) -> Array:
-        """The clock that rings, for each row of `rates`. Below the peaks, it may be none."""
+        """Choose the clock that fires, for each row of `rates`. Below the peaks, it may be none."""
         sums = running_sums(peaks)
         starts = jnp.append(0, sums[:-1])
         place = computed_once(stop_gradient(splitmix.to_uniform(mark) * sums[-1]))
@@ -291,7 +301,7 @@ class SemiMarkovProcess:
         return computed_once(jnp.where(claimed, self.memoryless, NOTHING).max(-1))
 
     def wait(self, theta: PyTree, run: Run, event: Event) -> tuple[Run, Array]:
-        """The run just before its next event."""
+        """Advance a run to just before its next event, and give the cost that accrues meanwhile."""
         time, lost = select(run.status == RUNNING, (event.time, event.lost), run[:2])
         if run.at_once is not None:
             run = run._replace(at_once=jnp.where(time > run.time, 0, run.at_once))
@@ -302,7 +312,7 @@ class SemiMarkovProcess:
         return self._pay(theta, run, self._counted(run, accrued), False)
 
     def uniforms(self, seed: Word) -> Inputs:
-        """The uniforms of an event's inputs."""
+        """Derive the uniforms of an event's inputs from its seed."""
         chain = self.transitions.chain
 
         def block(name: str, shape: tuple[int, ...]) -> Array:
@@ -321,11 +331,11 @@ class SemiMarkovProcess:
         x: Inputs | None = None,
         parent: Word | None = None,
     ) -> tuple[Run, Array]:
-        """The run just after an event, and its cost.
+        """Apply an event to a run, and give the run just after it and the event's cost.
 
         Args:
             x: The event's inputs, if not those that its seed gives.
-            parent: The seed from which those of new lives are made, if not the event's.
+            parent: The seed from which those of new lifetimes are made, if not the event's.
         """
         transitions, is_running = self.transitions, run.status == RUNNING
         which = computed_once(jnp.where(is_running, event.which, NOTHING))
@@ -386,18 +396,18 @@ class SemiMarkovProcess:
                 members = transitions.by_member(name, bad).items()
                 faults += [(_unsound(member, what), is_so) for member, is_so in members]
             for deadline in transitions.deadlines if clock._kind == "fixed" else ():
-                rang = transitions.is_of(deadline, which)
-                faults += [(_SET_BY_A_DEADLINE.format(deadline, name), rang & fresh.any())]
+                fired = transitions.is_of(deadline, which)
+                faults += [(_SET_BY_A_DEADLINE.format(deadline, name), fired & fresh.any())]
         status = self.faults.first(run.status, [*faults, *self._excesses(theta, run)])
         return run._replace(lives=lives, status=status)
 
     def _is_over(self, clocks: Clocks, name: str, which: ArrayLike) -> Array:
-        rung = (
+        firings = (
             which == self.transitions.numbers(other) for other in (name, *clocks[name].reset_by)
         )
         shape = clocks[name].shape
         return functools.reduce(
-            jnp.logical_or, (r if r.shape == shape else r.any() for r in map(jnp.asarray, rung))
+            jnp.logical_or, (r if r.shape == shape else r.any() for r in map(jnp.asarray, firings))
         )
 
     def _excesses(self, theta: PyTree, run: Run) -> Iterator[tuple[str, Array]]:
@@ -412,7 +422,7 @@ class SemiMarkovProcess:
         if run.at_once is not None:
             yield (
                 f"There were over {_MOST_AT_ONCE:,} events at one instant. Look for a clock with a "
-                "life of 0 that stays active when it rings",
+                "life of 0 that stays active when it fires",
                 run.at_once > _MOST_AT_ONCE,
             )
         yield (

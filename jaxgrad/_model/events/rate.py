@@ -1,8 +1,8 @@
 """A rate that varies with time.
 
 It is simulated by thinning (Lewis and Shedler, 1979): candidates come at the peak rate, and one at
-time t rings with the probability `fn(t) / peak`. The law of the rings does not depend on the peak,
-so the peak has no derivative, and the gradient's terms are those of `fn` itself.
+time t fires with the probability `fn(t) / peak`. The law of the firings does not depend on the
+peak, so the peak has no derivative, and the gradient's terms are those of `fn` itself.
 """
 
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class Rate:
     @classmethod
     @lenient
     def table(cls, rates: Numbers, every: Numbers = 1.0) -> "Rate":
-        """Each of the rates holds for the time `every`, and after the last they start again.
+        """Make a rate that holds each of `rates` for the time `every`, and then starts again.
 
         >>> print(Rate.table([2.0, 9.0, 4.0], every=60)(100.0))
         9.0

@@ -29,7 +29,7 @@ class Run(NamedTuple):
     is_counting: Any  # None with no warm-up
     status: Array
     events: Array
-    at_once: Any  # events since time last moved, if there are lives
+    at_once: Any  # events since time last moved, if there are lifetimes
     total: Any  # of the costs, if they are all paid at the end
     end: Any = None  # of the present stretch, if the run has several
     shares: Any = None  # if they are watched: each memoryless clock's largest of the total rate
@@ -44,17 +44,20 @@ class Event(NamedTuple):
     lost: ArrayLike = 0.0  # what rounding has taken off its time
 
     def since(self, run: Run) -> Array:
-        """The time from the run's last event, even if that is too short to change the clock."""
+        """Give the time from the run's last event, even if it is lost in the run's time."""
         return (self.time - run.time) + (self.lost - run.lost)
 
     def meanwhile(self, run: Run) -> Array:
-        """A uniform time in the wait for it, at which a rate estimates its mean over the wait."""
+        """Draw a uniform time in the wait for the event.
+
+        A rate there estimates its mean over that.
+        """
         share = splitmix.to_uniform(child(self.seed, np.array(_MEANWHILE)))
         return jax.lax.stop_gradient(run.time + share * (self.time - run.time))
 
 
 def later(time: Array, span: Array) -> tuple[Array, Array]:
-    """The time after a span, and what rounding takes off it."""
+    """Give the time after a span, and what rounding takes off it."""
     after = time + span
     return after, jax.lax.stop_gradient(jnp.where(after < np.inf, span - (after - time), 0))
 
@@ -69,7 +72,7 @@ class Faults:
         return list(self._statuses)[status - FIRST_FAULT]
 
     def first(self, status: Array, complaints: Sequence[tuple[str, Array]]) -> Array:
-        """The status of the first complaint that applies, unless there is a fault already."""
+        """Give the status of the first complaint that applies, unless there is a fault already."""
         found = status
         for words, applies in reversed(complaints):
             own = self._statuses.setdefault(words, FIRST_FAULT + len(self._statuses))
@@ -78,12 +81,12 @@ class Faults:
 
 
 def nan_if_faulty(run: Run) -> Array:
-    """1, or NaN for a run that met a fault."""
+    """Give 1, or NaN for a run that has met a fault."""
     return jnp.where(run.status >= FIRST_FAULT, jnp.nan, 1)
 
 
 def picked(mask: Array, tree: Tree) -> Tree:
-    """Of each array, the element at which `mask` is true. An array with no axes is itself."""
+    """Pick from each array the element at which `mask` is true. A scalar mask picks the array."""
     if not np.ndim(mask):
         return tree
     return jax.tree.map(lambda x: jnp.where(mask, x, 0).sum(dtype=x.dtype), tree)
@@ -91,5 +94,5 @@ def picked(mask: Array, tree: Tree) -> Tree:
 
 @jax.jit
 def child(seed: Word, place: np.ndarray) -> Word:
-    """The seed of the life or the draw that an event sets at this place."""
+    """Give the seed of the lifetime or the draw that an event sets at this place."""
     return each_computed_once(splitmix.mix(splitmix.advance(seed, place + 1)))

@@ -1,8 +1,8 @@
-"""Like lives, gathered into one array of clocks.
+"""Like lifetimes, gathered into one array of clocks.
 
-Each named life costs about eight fused operations wherever an event is compiled, and an array costs
-no more than one. So the lognormal services of ten stations compile as those of a single station.
-Each keeps its number, and with it its random draws.
+Each named lifetime costs about eight fused operations wherever an event is compiled, and an array
+costs no more than one. So the lognormal services of ten stations compile as those of a single
+station. Each keeps its number, and with it its random draws.
 """
 
 import collections
@@ -20,9 +20,10 @@ _FEWEST = 3
 
 
 def like_lives(clocks: dict[str, Clock]) -> dict[str, list[str]]:
-    """The members of each stack.
+    """Group the clocks whose lifetimes can share an array, and list the members of each group.
 
-    An exponential life stays apart, for it may become a rate, and a `Truncated` may wrap any law.
+    An exponential lifetime stays apart, for it may become a rate, and a `Truncated` may wrap any
+    law.
     """
     resetting = {other for clock in clocks.values() for other in clock.reset_by}
     alike = collections.defaultdict(list)

@@ -54,12 +54,14 @@ class Occasion(NamedTuple):
     state: PyTree
     time: Array
     which: Any
-    moment: Any  # the time again, if a `Rate` reads it. Theta moves lives, but not its candidates
+    moment: (
+        Any  # the time again, if a `Rate` reads it. Theta moves lifetimes, but not its candidates
+    )
 
 
 @jax.tree_util.register_pytree_node_class
 class FiredEvent(dict):
-    """What `fire` is told: for each clock whether it rang, each input's draw, and the `time`."""
+    """An event tells `fire` whether each clock fired, each input's draw, and the `time`."""
 
     time: Array
 
@@ -145,7 +147,7 @@ class Transitions:
         return self._numbers[name]
 
     def by_member(self, name: str, flags: Array) -> dict[str, Array]:
-        """Whether any holds, for each of the declared clocks that the name stands for."""
+        """Tell whether any flag holds, for each of the declared clocks that the name stands for."""
         if name not in self._stacks:
             return {name: jnp.any(flags)}
         members, flags = self._stacks[name], jnp.broadcast_to(flags, self.shapes[name])
@@ -153,7 +155,7 @@ class Transitions:
         return dict(zip(members, map(jnp.any, jnp.split(flags, ends)), strict=True))
 
     def is_of(self, name: str, which: Any) -> Any:
-        """Whether an event is the ring of one of the clocks of this name."""
+        """Tell whether an event is the firing of one of the clocks of this name."""
         numbers = self._declared_numbers[name]
         return (which >= numbers.min(initial=self.count)) & (which <= numbers.max(initial=-1))
 
@@ -180,7 +182,7 @@ class Transitions:
         return {words: checks.flag("Each of the alerts", holds) for words, holds in found.items()}
 
     def clocks(self, theta: PyTree, state: PyTree) -> Clocks:
-        """With like lives stacked. None of them is active once the run has stopped."""
+        """Give the clocks, with like lifetimes stacked. None is active once the run has stopped."""
         return self._gathered(self._own_clocks(theta, state), stacked)
 
     def _gathered(self, each: dict[str, T], join: Callable[[list[T]], T]) -> dict[str, T]:
@@ -236,7 +238,7 @@ class Transitions:
 
     def _laws(self, theta: PyTree, now: Occasion) -> Any:
         own = self.functions.inputs(theta, now.state) if self.functions.inputs else {}
-        # The times of memoryless events are held, so only lives make time move with theta.
+        # The times of memoryless events are held, so only lifetimes make time move with theta.
         pull = sum(leaf.sum() for leaf in jax.tree.leaves(theta)) if self.lives else 0.0
         stand_ins = {_GAP: Exponential(mean=2 + jnp.tanh(pull)), _NEXT: Bernoulli(0.5)}
         stand_ins |= {_PAUSE: Exponential(mean=1.0)} if self.varying else {}
@@ -258,7 +260,7 @@ class Transitions:
         return following, (costs, settings, self.has_stopped(theta, state), thinned)
 
     def _declared(self, theta: PyTree) -> Packed:
-        """The kind and the shape of each clock; those that vary; the deadlines; and the stacks."""
+        """Read the clocks' kinds and shapes, those that vary, the deadlines and the stacks."""
         clocks = self._own_clocks(theta, checked_arrays("init", self.functions.init(theta)))
         for name, clock in clocks.items():
             if unknown := set(clock.reset_by) - set(clocks):

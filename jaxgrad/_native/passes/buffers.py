@@ -37,7 +37,7 @@ class _Interference:
         self._read_first: dict[CodeBlock, Live] = {}
 
     def before_loop(self, body: CodeBlock, after: Live) -> Live:
-        """What a round reads before it writes is also live at the end of the round before."""
+        """Find what is live before a loop, including what a round reads before it writes."""
         if body not in self._read_first:
             self._read_first[body] = self.before(body, frozenset(), frozenset())
         return self.before(body, after | self._read_first[body], after) | self._read_first[body]
@@ -97,7 +97,10 @@ class _Interference:
         return live - {copy.target} | {copy.source}
 
     def _before_branch(self, branch: Branch, live: Live) -> Live:
-        """If the lanes disagree, one arm runs after the other."""
+        """Find what is live before a branch.
+
+        If the lanes disagree, one arm runs after the other.
+        """
         first, second = branch.arms
         before_second = self.before(second, live)
         return self.before(first, before_second if branch.test.is_varying else live) | before_second

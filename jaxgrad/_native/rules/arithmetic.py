@@ -10,12 +10,12 @@ from jaxgrad._native.ir import BOOL, Scalar, where
 
 
 def signed(dtype: np.dtype) -> np.dtype:
-    """The signed integer type of the same width."""
+    """Give the signed integer type of the same width."""
     return np.dtype(f"i{dtype.itemsize}")
 
 
 def unsigned(dtype: np.dtype) -> np.dtype:
-    """The unsigned integer type of the same width."""
+    """Give the unsigned integer type of the same width."""
     return np.dtype(f"u{dtype.itemsize}")
 
 
@@ -58,7 +58,7 @@ def multiply(a: Scalar, b: Scalar) -> Scalar:
 
 
 def minimum(a: Scalar, b: Scalar) -> Scalar:
-    """NaN wins, and -0 is less than +0. Both follow from joining the bits of the two orders."""
+    """Take the minimum, in which NaN wins and -0 is less than +0, by joining both orders' bits."""
     if a.dtype.kind != "f":
         return a & b if a.dtype == BOOL else a.apply("min", b)
     a, b = (b, a) if a.op == "constant" else (a, b)
@@ -69,7 +69,7 @@ def minimum(a: Scalar, b: Scalar) -> Scalar:
 
 
 def maximum(a: Scalar, b: Scalar) -> Scalar:
-    """NaN wins, and +0 is greater than -0."""
+    """Take the maximum, in which NaN wins and +0 is greater than -0."""
     if a.dtype.kind != "f":
         return a | b if a.dtype == BOOL else a.apply("max", b)
     a, b = (b, a) if a.op == "constant" else (a, b)
@@ -86,7 +86,7 @@ def clamp(x: Scalar, low: Any, high: Any) -> Scalar:
 
 
 def _safe_divisor(a: Scalar, b: Scalar) -> Scalar:
-    """1 stands in for 0, and for the -1 that would overflow."""
+    """Replace an integer divisor by 1 if it is 0, or the -1 that would overflow."""
     traps = b.equals(0)
     if a.dtype.kind == "i":
         traps |= a.equals(np.iinfo(a.dtype).min) & b.equals(-1)
@@ -94,21 +94,21 @@ def _safe_divisor(a: Scalar, b: Scalar) -> Scalar:
 
 
 def divide(a: Scalar, b: Scalar) -> Scalar:
-    """An integer divided by 0 has all its bits set."""
+    """Divide as XLA does, so that an integer divided by 0 has all its bits set."""
     if a.dtype.kind == "f":
         return a / b
     return where(b.equals(0), ~a.dtype.type(0), a / _safe_divisor(a, b))
 
 
 def remainder(a: Scalar, b: Scalar) -> Scalar:
-    """The remainder has the sign of `a`. That of an integer divided by 0 is the integer."""
+    """Take the remainder, with the sign of `a`. An integer divided by 0 leaves that integer."""
     if a.dtype.kind == "f":
         return call("fmod", a, b)
     return where(b.equals(0), a, a % _safe_divisor(a, b))
 
 
 def shift(x: Scalar, by: Scalar, how: str) -> Scalar:
-    """A shift by the width or more moves every bit out."""
+    """Shift bits. A shift by the width or more moves every bit out."""
     dtype, width = x.dtype, 8 * x.dtype.itemsize
     by = by.view(unsigned(dtype))
     safe = by.apply("min", width - 1)
@@ -119,7 +119,7 @@ def shift(x: Scalar, by: Scalar, how: str) -> Scalar:
 
 
 def high_product(a: Scalar, b: Scalar) -> Scalar:
-    """The upper half of the full product of two integers."""
+    """Give the upper half of the full product of two integers."""
     size = a.dtype.itemsize
     if size < 8:
         wide = f"{a.dtype.kind}{2 * size}"
@@ -133,7 +133,7 @@ def high_product(a: Scalar, b: Scalar) -> Scalar:
 
 
 def convert(x: Scalar, dtype: np.dtype) -> Scalar:
-    """A float that does not fit its integer saturates, and NaN becomes 0."""
+    """Convert a number. A float that does not fit its integer saturates, and NaN becomes 0."""
     if dtype == BOOL and x.dtype != BOOL:
         return x.differs(0)
     if x.dtype == BOOL and dtype.kind == "f":

@@ -67,7 +67,7 @@ class _Passage:
         return values
 
     def receive(self, values: Scalars) -> list[Tensor]:
-        """Rebuild the arrays on the other side."""
+        """Rebuild the arrays on the other side of a loop or a branch."""
         rest = iter(values)
         return [
             Stored(self._buffers[place], shape)
@@ -84,7 +84,10 @@ def _inline(op: Operation, *operands: Tensor) -> Tensors:
 
 
 def _jitted(op: Operation, *operands: Tensor) -> Tensors:
-    """The library's normal quantile has a short formula, and needs its own only in the tails."""
+    """Translate a call.
+
+    The normal quantile has a short formula, and needs its own only in the tails.
+    """
     (body,) = walker.bodies(op.equation)
     is_quantile = op["name"] == "normal_quantile" and is_ours(body)
     if not (is_quantile and [(x.shape, x.dtype) for x in operands] == op.types):
@@ -100,7 +103,7 @@ def _jitted(op: Operation, *operands: Tensor) -> Tensors:
 
 
 def _linear_solve(op: Operation, *operands: Tensor) -> Tensors:
-    """The operands are the constants of four functions, and then the right-hand sides."""
+    """Translate a linear solve, whose operands are some constants and the right-hand sides."""
     lengths = op["const_lengths"]
     start = lengths.matvec + lengths.vecmat
     own = [*operands[start : start + lengths.solve], *operands[sum(lengths) :]]
@@ -108,7 +111,7 @@ def _linear_solve(op: Operation, *operands: Tensor) -> Tensors:
 
 
 def _high_level(op: Operation, *operands: Tensor) -> Tensors:
-    """Newer versions of JAX keep functions such as `einsum` whole until they are lowered."""
+    """Translate a function such as `einsum`, which newer JAX keeps whole until it is lowered."""
     return op.expand(
         functools.partial(op.equation.primitive.to_lojax, **op.equation.params), *operands
     )
@@ -127,7 +130,7 @@ def _where_leading(flags: Tensor, new: Tensor, old: Tensor) -> Tensor:
 
 
 def _while(op: Operation, *operands: Tensor) -> Tensors:
-    """A loop that has been through `vmap` has a test with the leading axes of every carry."""
+    """Translate a `while` loop. After `vmap`, its test has the leading axes of every carry."""
     test, body = (walker.opened(op[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     first, second = op["cond_nconsts"], op["cond_nconsts"] + op["body_nconsts"]
     constants, passage = [x.reusable() for x in operands[:second]], _Passage(op.builder, op.types)
@@ -178,7 +181,7 @@ def _scan(op: Operation, *operands: Tensor) -> Tensors:
 
 
 def _cond(op: Operation, which: Tensor, *operands: Tensor) -> Tensors:
-    """As in XLA, an index that is out of range takes the last branch."""
+    """Translate a `cond`. As in XLA, an index that is out of range takes the last branch."""
     number, bodies = which.at(()), walker.bodies(op.equation)
     operands = tuple(x.reusable() for x in operands)
 
@@ -204,7 +207,7 @@ def _either(op: Operation, test: Scalar, *arms: Callable[[], Tensors]) -> Tensor
 
 
 def _platform_index(op: Operation) -> Tensor:
-    """The default branch, for any platform, is marked by None and comes last."""
+    """Choose the CPU's branch, or else the default, which is marked by None and comes last."""
     number = next(i for i, names in enumerate(op["platforms"]) if names is None or "cpu" in names)
     return op.tabulate(lambda _: op.builder.constant(number, op.dtype))
 

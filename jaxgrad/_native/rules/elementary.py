@@ -97,7 +97,7 @@ def _small_expm1(r: Scalar) -> Scalar:
 
 
 def _exponent_range(x: Scalar) -> float:
-    """A power of two that is well beyond overflow."""
+    """Give a power of two that is well beyond overflow."""
     return 1.25 * np.finfo(x.dtype).maxexp
 
 
@@ -109,14 +109,14 @@ def _reduced(x: Scalar) -> tuple[Scalar, Scalar]:
 
 
 def exp(x: Scalar, tail: Any = 0) -> Scalar:
-    """`tail` is a small addition to x, which would be lost to rounding."""
+    """Compute `exp(x + tail)`, where `tail` is so small that adding it to x would lose it."""
     limit = _exponent_range(x) * math.log(2)
     r, n = _reduced(clamp(x, -limit, limit))
     return _scaled(_small_expm1(r + tail) + 1, n)
 
 
 def exp2(x: Scalar, tail: Any = 0) -> Scalar:
-    """`tail` is an addition to x, which is kept apart so that it is not rounded to x's scale."""
+    """Compute `2 ** (x + tail)`, with `tail` kept apart so that it is not rounded to x's scale."""
     limit = _exponent_range(x)
     total = x + tail
     n, whole = _nearest_whole(clamp(total, -limit, limit))

@@ -53,7 +53,7 @@ def _convert(op: Operation, x: Tensor) -> Tensor:
 
 
 def _bitcast(op: Operation, x: Tensor) -> Tensor:
-    """If the widths differ, the narrower type has one more axis, with the low bits first."""
+    """Translate a bitcast. The narrower of two types has one more axis, with the low bits first."""
     old, new = map(arithmetic.unsigned, (x.dtype, op.dtype))
     if old == new:
         return entrywise(lambda value: value.view(op.dtype), LOGIC)(op, x)
@@ -72,7 +72,7 @@ def _bitcast(op: Operation, x: Tensor) -> Tensor:
 
 
 def _multiply(op: Operation, a: Tensor, b: Tensor) -> Tensor:
-    """The product may be asked for in a wider type than its factors."""
+    """Translate a product, which may be asked for in a wider type than its factors."""
     return entrywise(lambda *x: arithmetic.multiply(*(v.cast(op.dtype) for v in x)))(op, a, b)
 
 
@@ -104,7 +104,7 @@ def _next_after(x: Scalar, towards: Scalar) -> Scalar:
 
 
 def _reduce_precision(op: Operation, x: Tensor) -> Tensor:
-    """JAX uses one that changes nothing as a barrier in `checkpoint`."""
+    """Translate `reduce_precision` where it changes nothing, as JAX's barrier in `checkpoint`."""
     info = np.finfo(x.dtype)
     if op["exponent_bits"] < info.nexp or op["mantissa_bits"] < info.nmant:
         raise UnsupportedError("it has no rule for `reduce_precision` to fewer bits")

@@ -99,7 +99,10 @@ def _gather(op: Operation, x: Tensor, starts: Tensor) -> Tensor:
 def _scatter(
     combine: Callable[..., Scalar], op: Operation, x: Tensor, starts: Tensor, updates: Tensor
 ) -> Tensor:
-    """An update that is out of bounds writes back what it has read, unless it is to be clipped."""
+    """Translate a scatter.
+
+    An update out of bounds writes back what it read, unless it is clipped.
+    """
     locate = _locator(x, starts.reusable(), updates.shape, op["dimension_numbers"])
     draft = draft_of(x, _fits_in_registers(x, updates))
 
@@ -113,7 +116,7 @@ def _scatter(
 
 
 def _overwrite(op: Operation, *operands: Tensor) -> Tensor:
-    """`x.at[i].apply(f)` is a scatter with a function of its own."""
+    """Translate a plain scatter. `x.at[i].apply(f)` is one with a function of its own."""
 
     def combine(old: Scalar, new: Scalar) -> Scalar:
         if op["update_jaxpr"] is None:

@@ -67,7 +67,7 @@ def _two_words(function: Callable[..., Scalars]) -> Rule:
 
 
 def _threefry(first_key: Scalar, second_key: Scalar, a: Scalar, b: Scalar) -> Scalars:
-    """Salmon and others (2011), "Parallel random numbers: as easy as 1, 2, 3", with 20 rounds."""
+    """Hash with Threefry's 20 rounds (Salmon and others, 2011)."""
     keys = first_key, second_key, first_key ^ second_key ^ 0x1BD11BDA
     a, b = a + keys[0], b + keys[1]
     for group in range(1, 6):

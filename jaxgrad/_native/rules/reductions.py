@@ -138,7 +138,7 @@ def _neutral(combine: Callable[..., Scalar], dtype: np.dtype) -> Any:
 
 
 def _reduce_by_function(op: Operation, *operands: Tensor) -> Sequence[Tensor]:
-    """`lax.reduce`, whose operands are the arrays and then their neutral values."""
+    """Translate `lax.reduce`, whose operands are the arrays and then their neutral values."""
     arrays, neutral = operands[: len(operands) // 2], operands[len(operands) // 2 :]
     axes, shape = op["dimensions"], arrays[0].shape
 
@@ -156,7 +156,7 @@ def _reduce_by_function(op: Operation, *operands: Tensor) -> Sequence[Tensor]:
 
 
 def _place_of_extreme(is_largest: bool, op: Operation, x: Tensor) -> Tensor:
-    """The first NaN wins, and otherwise the first of the extreme entries."""
+    """Translate `argmin` or `argmax`. The first NaN wins, and otherwise the first extreme entry."""
     axes, builder = op["axes"], op.builder
     worst = _neutral(arithmetic.maximum if is_largest else arithmetic.minimum, x.dtype)
 
@@ -180,7 +180,7 @@ def _log_add(a: Scalar, b: Scalar) -> Scalar:
 
 
 def _running(combine: Callable[[Scalar, Scalar], Scalar], op: Operation, x: Tensor) -> Tensor:
-    """A long sum of floats is compensated, as Kahan's is, so that its error does not grow."""
+    """Translate a running reduction. A long sum of floats is compensated, as Kahan's is."""
     axis, builder = op["axis"], op.builder
     length, others = x.shape[axis], x.shape[:axis] + x.shape[axis + 1 :]
     is_small = x.size <= SMALL
@@ -207,7 +207,7 @@ def _running(combine: Callable[[Scalar, Scalar], Scalar], op: Operation, x: Tens
 
 
 def _dot(op: Operation, a: Tensor, b: Tensor) -> Tensor:
-    """The result's axes are the batch's, then the free ones of `a`, and then those of `b`."""
+    """Translate a matrix product, whose axes are the batch's, then those of `a`, then of `b`."""
     (a_summed, b_summed), (a_batch, b_batch) = op["dimension_numbers"]
     batches, free = len(a_batch), len(a.shape) - len(a_summed)
     a, b = a.reusable(), b.reusable()

@@ -72,7 +72,7 @@ def _unstack(op: Operation, x: Tensor) -> list[Tensor]:
 
 
 def _joined(op: Operation, pieces: Sequence[Tensor], axis: int) -> Tensor:
-    """A large result is written piece by piece, for a choice at each entry would be slow."""
+    """Join arrays. A large result is written piece by piece, as a choice at each entry is slow."""
     if math.prod(op.shape) <= SMALL:
         sources = [(piece, i) for piece in pieces for i in range(piece.shape[axis])]
 
@@ -103,7 +103,7 @@ def _tile(op: Operation, x: Tensor) -> Tensor:
 
 
 def _pad(op: Operation, x: Tensor, filling: Tensor) -> Tensor:
-    """Negative padding cuts entries off."""
+    """Translate `pad`, in which negative padding cuts entries off."""
     firsts, counts, starts, strides = [], [], [], []
     for length, total, (low, _, gap) in zip(x.shape, op.shape, op["padding_config"], strict=True):
         stride = gap + 1

@@ -57,7 +57,7 @@ def _sorted_by(keys: Sequence[Tensor], others: Sequence[Tensor], axis: int) -> l
 
 
 def _rank(x: Scalar) -> Scalar:
-    """To `sort`, the two zeros are equal, and every NaN comes last."""
+    """Map a number to its sort key, in which the two zeros are equal and every NaN comes last."""
     if x.dtype.kind != "f":
         return x
     return in_total_order(where(is_nan(x), np.nan, where(x.equals(0), 0, x)))

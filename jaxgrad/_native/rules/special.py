@@ -27,7 +27,7 @@ _BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 
 
 
 def _erf_ratio(z: np.ndarray) -> np.ndarray:
-    """erf(x) / x, as a function of the square of x."""
+    """Compute erf(x) / x, as a function of the square of x."""
     return special.erf(np.sqrt(z)) / np.sqrt(z)
 
 
@@ -38,7 +38,7 @@ def _inverse_ratio(w: np.ndarray) -> np.ndarray:
 
 
 def _log_gamma_ratio(t: np.ndarray) -> ArrayLike:
-    """lgamma(2 + t) / t, by its Taylor series."""
+    """Compute lgamma(2 + t) / t, by its Taylor series."""
     terms = ((-1) ** k * special.zetac(k) / k * t ** (k - 1) for k in range(40, 1, -1))
     return sum(terms) + (1 - np.euler_gamma)
 
@@ -80,7 +80,7 @@ def erf_inv(x: Scalar) -> Scalar:
 
 
 def central_normal_quantile(u: Scalar) -> Scalar:
-    """The standard normal quantile, or NaN where u is in a tail or is no probability."""
+    """Give the standard normal quantile, or NaN where u is in a tail or is no probability."""
     product = u * (1 - u) * 4
     n, r = logarithm_in_parts(product)
     ratio = _INVERSE_CENTRE(n * -math.log(2) - r)
@@ -88,12 +88,16 @@ def central_normal_quantile(u: Scalar) -> Scalar:
 
 
 def _asymptotic(x: Scalar) -> tuple[int, tuple[float, ...]]:
-    """The argument from which Stirling's series is good to rounding, and its Bernoulli numbers."""
+    """Give the argument from which Stirling's series is good to rounding, and its Bernoulli
+    numbers.
+    """
     return by_precision(x, (5, _BERNOULLI[:3]), (9, _BERNOULLI))
 
 
 def lgamma(x: Scalar) -> Scalar:
-    """A small argument is moved near 2 by the recurrence, and a large one has Stirling's series."""
+    """Compute `lgamma` by the recurrence to near 2 if x is small, and by Stirling's series if
+    large.
+    """
     least, numbers = _asymptotic(x)
     whole = (x + 0.5).apply("floor")
     product = where(whole < 1, x * (x + 1), where(whole < 2, x, 1))
@@ -109,7 +113,7 @@ def lgamma(x: Scalar) -> Scalar:
 
 
 def digamma(x: Scalar) -> Scalar:
-    """A small argument is moved up by the recurrence, whose terms share one division."""
+    """Compute `digamma`. The recurrence moves a small argument up, with one shared division."""
     least, numbers = _asymptotic(x)
     top, bottom = x.block.builder.constant(1, x.dtype), x
     for k in range(1, least):

@@ -55,7 +55,7 @@ class BudgetedRun:
         self._tactics, self._done, self._runs = WARY, 0, 0
 
     def run(self, start: Array, method: Method) -> Array:
-        """The solution."""
+        """Spend the budget, and return the solution."""
         problem, is_free = self.driver.problem, profile(method, self.driver.problem).is_default
         mean = self._mean(start)
         first = last = resolve(method, problem, 1)
@@ -86,7 +86,7 @@ class BudgetedRun:
     def _set_out(
         self, method: Method | None, start: Array, mean: Array
     ) -> tuple[Array, DescentState | None]:
-        """The best point of a first descent, and that descent if the values bear it out."""
+        """Find the best point of a first descent, and that descent if the values bear it out."""
         if not method:
             return start, None
         descent = self._descend(method, start, mean, self._share(self._tactics.first_descent), None)
@@ -102,7 +102,7 @@ class BudgetedRun:
     def _arrive(
         self, best: Array, start: Array, descent: DescentState | None, until: int
     ) -> tuple[Array, DescentState | None]:
-        """The best point of a second descent or a search, which takes the runs up to `until`."""
+        """Find the best point of a second descent or a search, with the runs up to `until`."""
         if not self.steered:
             self._tactics = WARY
         runs = until - self._runs - self._share(self._tactics.last_selection)
@@ -127,7 +127,10 @@ class BudgetedRun:
         return max(int(share * self.budget), 1)
 
     def _part(self, work: Callable[[], tuple[T, int, float, Numbers]]) -> T:
-        """`work` gives its result, its runs beside the selector's, its side paths and points."""
+        """Do one stage of the work, unless the checkpoint has it.
+
+        `work` gives its result, its runs beside the selector's, its side paths and its points.
+        """
         stages, judged = self.checkpoint.stages, self.selector.spent
         if self._done == len(stages):
             result, runs, side_paths, points = work()
@@ -155,7 +158,7 @@ class BudgetedRun:
     def _select(
         self, method: Method | None, end: Array, start: Array, others: Array, runs: int
     ) -> Array:
-        """The best point by its values, unless the gradient of `method` speaks for the end."""
+        """Select the best point by its values, unless the gradient of `method` favours the end."""
         problem = self.driver.problem
         n = runs // 3 if method and line_integral.applies(method, problem) else 0
 
@@ -197,7 +200,7 @@ class BudgetedRun:
 
     @property
     def _own_key(self) -> Array:
-        """For the part that is under way."""
+        """Give the key of the stage that is under way."""
         return np.append(self.driver.key_data, np.uint32(self._done))
 
     def _inside(self, theta: Array) -> Array:
@@ -213,7 +216,7 @@ class BudgetedRun:
     def _descend(
         self, method: Method, theta: Array, mean: Array, runs: int, after: DescentState | None
     ) -> DescentState:
-        """A descent of at most `runs` runs. It is gentler if it carries on from an earlier one."""
+        """Run a descent of at most `runs` runs, more gently if it follows an earlier one."""
         problem = self.driver.problem
         method = pilot.with_baseline(method, problem, mean)
         cost, usual = profile(method, problem).runs, self._share(self._tactics.first_descent)

@@ -16,7 +16,7 @@ _TRIED = len(_LENGTHS) + 4
 
 
 def search(selector: Selector, theta: Array, first_scale: Array, runs: int) -> Iterator[Array]:
-    """The point after each round, for as long as the runs last."""
+    """Give the point after each round, for as long as the runs last."""
     last, recent = selector.spent + runs, [theta, theta]
     size, generator = len(theta), np.random.default_rng(np.asarray(selector.key_data))
     directions = int(np.clip((runs // 8 - _TRIED) // 2, 1, min(size, MOST_DIRECTIONS)))
@@ -44,7 +44,7 @@ def search(selector: Selector, theta: Array, first_scale: Array, runs: int) -> I
 
 
 def _narrowing(winner: int) -> float:
-    """For an axis along which the values differ clearly, by the move that won. 0 is none."""
+    """Choose the narrowing for an axis whose values clearly differ, by the move that won."""
     return {0: 0.5, len(_LENGTHS): 1.5}.get(winner, 0.85)
 
 
@@ -53,7 +53,7 @@ def _orthogonal(generator: np.random.Generator, count: int, size: int) -> np.nda
 
 
 def _moves(stencil: Scores) -> np.ndarray:
-    """Along each axis: lengths of the step to a parabola's least, the best, and all that gained."""
+    """Propose moves: to each axis's parabola's minimum, the best axis, and all that gained."""
     size = len(stencil.objective) // 2
     with np.errstate(all="ignore"):
         centre, up, down = np.split(stencil.objective, [1, 1 + size])

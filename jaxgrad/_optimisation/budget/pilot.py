@@ -43,14 +43,14 @@ class _Trial(NamedTuple):
 
 
 def has_steps(problem: Problem) -> bool:
-    """Whether the expectation may jump, or move in a way that no gradient shows."""
+    """Tell whether the expectation may jump, or move in a way that no gradient shows."""
     found = classify_sites(problem.deciding)
     sites = found.having(Verdict.STAIRCASE, Verdict.HIDDEN, Verdict.FIXED)
     return not all(found.verdicts[site] is Verdict.FIXED and site.is_tie for site in sites)
 
 
 def with_baseline(method: Method, problem: Problem, mean: Array) -> Method:
-    """A likelihood ratio that takes this mean output for its baseline, and no pilot of its own."""
+    """Give a likelihood ratio this mean output as its baseline, in place of a pilot of its own."""
     if isinstance(getattr(method, "baseline", None), str):
         baseline = problem.outputs.unflatten(np.asarray(mean, problem.abstract_theta.dtype))
         return dataclasses.replace(method, baseline=baseline)  # type: ignore[type-var]

@@ -14,7 +14,7 @@ _SWEEPS = 32
 def restored(
     selector: Selector, task: Task, n: int, scale: Array, binding: Array | bool, margin: float
 ) -> Array:
-    """By projecting in turn on each linearised constraint, and on the feasible set.
+    """Restore feasibility, by projecting on each linearised constraint and on the feasible set.
 
     Each is to hold by `margin` standard errors. One that is `binding` gives up any great slack.
     """

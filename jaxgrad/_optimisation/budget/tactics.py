@@ -29,14 +29,14 @@ WARY = Tactics(0.33, 0.08, 0.1, doubt=0.0, cooling=1.0)
 
 
 def trusting(budget: int) -> Tactics:
-    """For a smooth model."""
+    """Choose the tactics for a smooth model."""
     first = min(max(_GLANCE, _FEWEST_TO_SCREEN / budget), WARY.first_selection)
     last = _GLANCE if _GLANCE * budget >= _FEWEST_TO_DECIDE else 0.0
     return Tactics(0.25, first, last, doubt=3.0, cooling=0.5)
 
 
 def settled_mean(path: np.ndarray) -> np.ndarray:
-    """The mean of the iterates, from where every entry has crossed its later mean a few times."""
+    """Average the iterates, from where every entry has crossed its later mean a few times."""
     crossings = np.cumsum(np.diff(path > path[len(path) // 2 :].mean(0), axis=0), axis=0)
     cut = min((crossings < _CROSSINGS).any(1).sum(), int(_LATEST_CUT * len(path)))
     return path[cut:].mean(0, np.float64).astype(path.dtype)

@@ -16,13 +16,13 @@ from jaxgrad.methods.jumps.context import StepContext
 
 
 class Path(NamedTuple):
-    """A run, and for each life whose law depends on the state, the law that it was drawn from."""
+    """A path is a run, with the law of each lifetime whose law depends on the state."""
 
     run: Run
     laws: Laws
 
     def holding(self, names: tuple[str, ...]) -> "Path":
-        """With no derivative in the lengths of these lives."""
+        """Stop the derivative in the lengths of these lifetimes."""
         lives = self.run.lives
         held = {n: lives[n]._replace(length=stop_gradient(lives[n].length)) for n in names}
         return self._replace(run=self.run._replace(lives=lives | held))
@@ -42,22 +42,22 @@ class EventContext(NamedTuple):
         return self.step.theta
 
     def is_real(self, process: SemiMarkovProcess) -> Array:
-        """Whether a clock rang, or had a candidate that was thinned out."""
+        """Tell whether a clock fired, or had a candidate that was thinned out."""
         return (self.before.status == RUNNING) & (self.event.which < process.end_event)
 
     def laws(self, held: tuple[str, ...]) -> Laws:
-        """Of the random lives, with no derivative in those that are held."""
+        """Give the laws of the random lifetimes, with no derivative in those that are held."""
         return self.clock_laws | {name: stop_gradient(self.clock_laws[name]) for name in held}
 
     def age(self, name: str) -> Array:
-        """That of a life as the event comes, which rounding must not take past its length."""
+        """Give a lifetime's age at the event, which rounding must not take past its length."""
         life = self.before.lives[name]
         age = life.age(self.event.time)
         most = life.length * (1 - jnp.finfo(age.dtype).eps)
         return stop_gradient(jnp.minimum(age, most)) + tangent_only(age)
 
     def is_renewed(self, name: str) -> Array:
-        """Whether a life began or ended with the event."""
+        """Tell whether a lifetime began or ended with the event."""
         return ~self.after.lives[name].is_still(self.before.lives[name])
 
 
@@ -75,7 +75,7 @@ def first_path(process: SemiMarkovProcess, theta: PyTree, u: Array) -> Path:
 def next_event(
     process: SemiMarkovProcess, theta: PyTree, path: Path, held: Held, held_inputs: tuple[str, ...]
 ) -> tuple[Path, Array, EventContext]:
-    """The path after its next event, the cost on the way, and the event."""
+    """Advance a path by one event, and give it with the cost on the way and the event's context."""
     transitions, chain = process.transitions, process.transitions.chain
     before, event = process.upcoming(theta, path.run, held)
     time, lost = select(before.status == RUNNING, (event.time, event.lost), before[:2])

@@ -23,13 +23,13 @@ _SHARED_TIME = Event._make([None, 0, 0, 0])  # the axes of two events at one tim
 
 
 class Side(NamedTuple):
-    """What happens on one side of a fork: up to two events, at one instant."""
+    """A side of a fork is what happens to one of its runs: up to two events, at one instant."""
 
     state: PyTree
     first: Event
     second: Event
     x: Inputs  # of the first, if the fork gives them
-    length: ArrayLike = 0.0  # of the life that the fork draws again, or that it adds
+    length: ArrayLike = 0.0  # of the lifetime that the fork draws again, or that it adds
 
 
 class Fork(NamedTuple):
@@ -39,18 +39,19 @@ class Fork(NamedTuple):
     plus: Side
     minus: Side
     gives_inputs: Array | bool = False
-    spent: Array = np.array(NOTHING, np.int32)  # a clock whose life is taken to run out now
+    spent: Array = np.array(NOTHING, np.int32)  # a clock whose lifetime is taken to run out now
     counts: Array | bool = True
-    redrawn: Array = np.array(NOTHING, np.int32)  # a clock whose life differs between the sides
+    redrawn: Array = np.array(NOTHING, np.int32)  # a clock whose lifetime differs between the sides
     nudged: Array = np.array(NOTHING, np.int32)  # which of the deadlines, as set by the first event
 
 
 def part(
     process: SemiMarkovProcess, theta: PyTree, run: Run, fork: Fork, seed: Word, has_second: bool
 ) -> tuple[Run, Array]:
-    """The two runs just after the fork, and the gap between their costs.
+    """Make the two runs just after a fork, and give the difference of their costs.
 
-    The lives that either event sets get their seeds from one parent, so orders that commute agree.
+    The lifetimes that either event sets get their seeds from one parent, so orders that commute
+    agree.
     """
     transitions, parent = process.transitions, child(seed, np.array(0))
     run = process.wait(theta, run, Event(fork.time, NOTHING, seed))[0]
@@ -72,7 +73,7 @@ def part(
             first_parent = select(_pauses(process, theta, side, x), side.first.seed, parent)
         after, cost = process.fire(theta, own, side.first, x, first_parent)
         after = after._replace(lives=after.lives | _nudged(process, own, after, fork, side))
-        if has_second and lives:  # with no lives, the only second event is the end
+        if has_second and lives:  # with no lifetimes, the only second event is the end
             which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
             after, more = process.fire(
                 theta, after, side.second._replace(which=which), None, parent
@@ -86,9 +87,9 @@ def part(
 
 
 def _pauses(process: SemiMarkovProcess, theta: PyTree, side: Side, x: Inputs) -> Array:
-    """Whether a side's first event pauses the clock of its second.
+    """Tell whether a side's first event pauses the clock of its second.
 
-    That clock then fires later, and sets lives from its own seed. So must the first, or two
+    That clock then fires later, and sets lifetimes from its own seed. So must the first, or two
     failures that pause each other would leave the two runs on different random numbers for good.
     """
     transitions = process.transitions
@@ -126,13 +127,16 @@ def _nudged(
 
 
 def _can_follow(process: SemiMarkovProcess, run: Run, event: Event) -> Array:
-    """Not if the first event has cancelled or paused it. A fixed life also keeps its turn."""
+    """Tell whether a second event can still happen once the first has.
+
+    It cannot if the first has cancelled or paused it. A fixed lifetime also keeps its turn.
+    """
     is_fixed: Any = False
     barred, is_preceded = event.which == process.end_event, is_fixed
     for name, life in run.lives.items():
         numbers = process.transitions.numbers(name)
         own = numbers == event.which
-        barred |= (own & ~life.may_ring(event)).any()
+        barred |= (own & ~life.may_fire(event)).any()
         if process.transitions.kinds[name] == "fixed":
             is_fixed |= own.any()
             is_preceded |= ((numbers < event.which) & (life.due <= run.time)).any()
@@ -140,9 +144,9 @@ def _can_follow(process: SemiMarkovProcess, run: Run, event: Event) -> Array:
 
 
 def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, Array]:
-    """Both runs after the next event of either, and the gap between their costs.
+    """Advance both runs to the next event of either, and give the difference of their costs.
 
-    A memoryless clock rings in both at the smaller of its rates, and in one at its excess
+    A memoryless clock fires in both at the smaller of its rates, and in one at its excess
     (Anderson, 2012, "An efficient finite difference method for parameter sensitivities").
     """
     running, own = (
@@ -151,7 +155,7 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
     )
     due = jnp.where(running, own.time, np.inf)
     time = jnp.minimum(*due)
-    rings = Event(time, jnp.where(due == time, own.which, NOTHING), own.seed, own.lost)
+    events = Event(time, jnp.where(due == time, own.which, NOTHING), own.seed, own.lost)
     if process.memoryless.size:
 
         def rates(time: Array | None = None) -> Array:
@@ -161,18 +165,18 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
         peaks = jnp.maximum(*rates())
         seed, wait, mark = process.race(_side(runs.seed, 0), peaks)
         then, lost = later(jnp.maximum(*runs.time), wait + runs.lost[0])
-        ring = Event(then, process.winner(mark, peaks, rates(then)), mark, lost)
-        rings = select(then < time, ring, rings)
+        candidate = Event(then, process.winner(mark, peaks, rates(then)), mark, lost)
+        events = select(then < time, candidate, events)
         runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
     runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, _SHARED_TIME))(
-        runs, each_computed_once(rings)
+        runs, each_computed_once(events)
     )
     costs *= nan_if_faulty(runs)[:, None]
     return runs, costs[0] - costs[1]
 
 
 def unmerged(pairs: CoupledPaths) -> CoupledPaths:
-    """With the slots freed whose two runs have the same future, or have no stretch left to run."""
+    """Free the slots whose two runs have the same future, or have no stretch left to run."""
     runs = pairs.paths
     future = runs.state, runs.lives, runs.is_counting, runs.status, runs.total
     plus, minus = (jax.tree.map(lambda leaf, i=i: leaf[:, i], future) for i in (0, 1))

@@ -1,8 +1,8 @@
 """The exact term for a deadline that changes places with the end, or with another deadline.
 
-Two fixed lives have no hazard, so their tie usually needs a window. But a deadline of length w ties
-with an end at T just if it is set at T - w, which is known beforehand, and only a random event can
-set it then. So each clock's hazard at that moment is the density of the tie.
+Two fixed lifetimes have no hazard, so their tie usually needs a window. But a deadline of length w
+ties with an end at T just if it is set at T - w, which is known beforehand, and only a random event
+can set it then. So each clock's hazard at that moment is the density of the tie.
 
 For example, let calls come at the rate r, each with a deadline. A longer w takes the moment T - w
 back past r calls for each unit of w. The term is -r, times what is paid for a call at that moment
@@ -29,9 +29,9 @@ _NUDGE = 4  # roundings of the time, which is more than a tie allows for
 
 @dataclasses.dataclass(frozen=True)
 class DeadlineTies(Terms):
-    """Of the moments that fall in the wait for an event, one is drawn, and stands for them all."""
+    """This term draws one of the tying moments in the wait for an event, to stand for them all."""
 
-    held: tuple[str, ...]  # the lives whose laws have terms of their own
+    held: tuple[str, ...]  # the lifetimes whose laws have terms of their own
     title = "deadlines"
 
     def measure(
@@ -60,7 +60,7 @@ class DeadlineTies(Terms):
         return Fork(moment, side._replace(length=-nudge), side._replace(length=nudge), nudged=owner)
 
     def _ties(self, context: EventContext) -> list[Array]:
-        """Each time that a new deadline may tie with, that deadline's length, and its number."""
+        """List the times that a new deadline may tie with, each with its length and number."""
         transitions, lives, rows = self.process.transitions, context.before.lives, []
         clocks = transitions.clocks(context.theta, context.before.state)
         for number, name in enumerate(transitions.deadlines):

@@ -1,7 +1,7 @@
 """`DPA` on an event model: the pathwise derivative, and coupled runs for its other terms.
 
-As theta moves, the lives shift, and `IPA` follows that. But two events may also change places, a
-memoryless clock may ring once more, or an input may cross a level. Each of those is a term: a
+As theta moves, the lifetimes shift, and `IPA` follows that. But two events may also change places,
+a memoryless clock may fire once more, or an input may cross a level. Each of those is a term: a
 weight, times the gap between the futures of two runs that part there. `terms` and `windows` have
 the weights, and `coupling` follows the runs. See Fu and Hu (1997), "Conditional Monte Carlo".
 
@@ -37,7 +37,7 @@ class EventDPA(Method):
     """The terms of an event model.
 
     Attributes:
-        holds_lives: Whether lives keep their lengths where they can, and get weak derivatives.
+        holds_lives: Whether lifetimes keep their lengths where they can, and get weak derivatives.
     """
 
     jumps: JumpMethod

@@ -40,7 +40,7 @@ class _Sums(NamedTuple):
     """The main paths, part of the way through a stretch. A derivative has theta's axis first."""
 
     position: Position
-    settled: Array  # the score, but for the lives that are still running
+    settled: Array  # the score, but for the lifetimes that are still running
     score: Array
     products: Any  # at [k, l], the sum over events of the earlier score in k times the new one in l
     value: Array
@@ -52,8 +52,8 @@ class EventLR(Method):
     """`dh + (h - b) * dlog p`, with the baseline of `LR`.
 
     If it is causal, each event's cost meets only the score of what has been seen by then: of the
-    waits and the lives that are over, and of the other lives' having lasted so far. With few
-    parameters, a pilot baseline also brings the control variate of `regression`.
+    waits and the lifetimes that are over, and of the other lifetimes' having lasted so far. With
+    few parameters, a pilot baseline also brings the control variate of `regression`.
     """
 
     baseline: PyTree
@@ -80,7 +80,7 @@ class EventLR(Method):
         return setting._replace(baseline=scores.baseline(self.baseline, problem, theta, scheme))
 
     def _is_causal(self, problem: Problem) -> bool:
-        """Whether it is asked for, and the costs come as time passes, up to a known end."""
+        """Tell whether scores can be causal: that is wanted, and costs come up to a known end."""
         process = process_of(problem)
         is_deferred = process.transitions.functions.final or process.defers_costs
         has_known_end = not callable(process.until) and process.warmup < process.until < math.inf
@@ -181,7 +181,9 @@ def _regressed_on_pilot(problem: Problem, theta: Array, scheme: Independent) -> 
 
 
 def knows_every_law(problem: Problem) -> bool:
-    """Whether a refusal is sure to follow if theta moves the support of a life or an input."""
+    """Tell whether a refusal is sure to follow if theta moves the support of a lifetime or an
+    input.
+    """
     process = process_of(problem)
     transitions, chain = process.transitions, process.transitions.chain
     moving = structure.movers(transitions, transitions.named("random"), structure.timing)
@@ -204,14 +206,14 @@ def _unscored(problem: Problem) -> str | None:
 
 
 def _share_to_go(process: SemiMarkovProcess, position: Position) -> Array:
-    """Of the baseline, which is spread evenly over the time that counts."""
+    """Give the share of the baseline that is still to come, spread evenly over the counted time."""
     assert not callable(process.until)
     left = (process.until - position.path.run.time) / (process.until - process.warmup)
     return jnp.where(position.is_running, jnp.minimum(left, 1), 0)
 
 
 def _log_survival(context: EventContext) -> Array:
-    """Of the lives that outlast the event."""
+    """Compute the log-probability that the lifetimes which outlast the event have lasted so far."""
     total = jnp.zeros(())
     for name, law in context.clock_laws.items():
         goes_on = context.before.lives[name].active & ~context.is_renewed(name)
@@ -220,16 +222,18 @@ def _log_survival(context: EventContext) -> Array:
 
 
 def _log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
-    """Of the wait for the event, of its inputs, and of the lives that end with it."""
+    """Compute the log-likelihood of an event's wait, its inputs, and the lifetimes that it ends."""
     transitions, event = process.transitions, context.event
     rates = process.rates(context.theta, context.before, event.time)
     total = jnp.log(jnp.where(process.memoryless == event.which, rates, 1)).sum()
     total -= _rates_meanwhile(process, context).sum() * event.since(context.before)
     for name, law in context.clock_laws.items():
         life, age = context.before.lives[name], context.age(name)
-        rang = law.log_prob(lax.stop_gradient(life.length) + tangent_only(age)) + jnp.log(life.pace)
+        fired = law.log_prob(lax.stop_gradient(life.length) + tangent_only(age)) + jnp.log(
+            life.pace
+        )
         lasted = jnp.where(life.active & context.is_renewed(name), -law._cumulative_hazard(age), 0)
-        total += jnp.where(transitions.numbers(name) == event.which, rang, lasted).sum()
+        total += jnp.where(transitions.numbers(name) == event.which, fired, lasted).sum()
     drawn = scores.log_likelihood(context.step.laws, context.step.outcomes, _scored_inputs(process))
     return total + jnp.where(context.is_real(process), drawn, 0)
 
@@ -239,7 +243,7 @@ def _rates_meanwhile(process: SemiMarkovProcess, context: EventContext) -> Array
 
 
 def _unseen(process: SemiMarkovProcess, context: EventContext) -> Array:
-    """Zero, with a derivative of NaN if theta moves a rate or a probability off exactly 0."""
+    """Give zero, with a derivative of NaN if theta moves a rate or a probability off exactly 0."""
     rates = _rates_meanwhile(process, context)
     masses = [context.step.laws[name]._hidden_mass() for name in _scored_inputs(process)]
     of_rates = jnp.where(rates == 0, must_rest(rates), 0).sum()

@@ -1,9 +1,9 @@
 """The main paths of a chunk, event by event, with the derivatives of what each event yields.
 
 A `while` loop has no reverse mode, so a path's tangents go along with it, one for each parameter.
-But where theta only sets rates and the laws of lives that are held, the path has no tangent at all.
-Then each event can be differentiated on its own, in reverse mode, at a cost that hardly grows with
-the number of parameters.
+But where theta only sets rates and the laws of lifetimes that are held, the path has no tangent at
+all. Then each event can be differentiated on its own, in reverse mode, at a cost that hardly grows
+with the number of parameters.
 """
 
 import functools
@@ -45,7 +45,7 @@ class Position(NamedTuple):
 
 
 class Advance(NamedTuple):
-    """What one event gave."""
+    """An advance holds the position after one event, with its cost and the derivatives."""
 
     position: Position
     cost: Array
@@ -55,7 +55,7 @@ class Advance(NamedTuple):
 
 
 class MainPaths:
-    """Runs the lanes of `streams`, with the events `held` at their times, and some lives held."""
+    """This runs the lanes of `streams`, with some events and lifetimes held as theta moves."""
 
     def __init__(
         self,
@@ -83,7 +83,7 @@ class MainPaths:
         return Position(self._start(self.theta), slopes)
 
     def resumed(self, position: Position, stretch: Array | None) -> Position:
-        """At the start of one of the stretches of a run."""
+        """Prepare a position for the start of one of the stretches of a run."""
         seeds, path = self.batch.uniforms(0)["u"], position.path
         run = self.batch.each(
             lambda _, run, u: self.process.resumed(run, u, stretch), path.run, seeds
@@ -93,7 +93,7 @@ class MainPaths:
     def advance(
         self, now: Position, measure: Measure, *arguments: PyTree, along: Array | None = None
     ) -> Advance:
-        """The next event, with derivatives in every parameter or `along` some rows."""
+        """Take the next event, with derivatives in every parameter or `along` some rows."""
 
         def lane(theta: PyTree, path: Path, *arguments: PyTree) -> Packed:
             path, cost, context = self._next_event(theta, path)
@@ -119,7 +119,7 @@ class MainPaths:
     def gradients(
         self, now: Position, numbers: Callable[..., Sequence[Array]], *arguments: PyTree
     ) -> tuple[Array, list[Array]]:
-        """In reverse mode, those of the next event's cost and of `numbers(context, *arguments)`."""
+        """Differentiate the next event's cost and `numbers(context, ...)` in reverse mode."""
 
         def lane(theta: PyTree, path: Path, *arguments: PyTree) -> list[Array]:
             def listed(theta: PyTree) -> list[Array]:

@@ -15,7 +15,7 @@ from jaxgrad.methods.events.deadlines import DeadlineTies
 
 
 class Holding(NamedTuple):
-    """The lives that keep their lengths as theta moves, and the process that pairs then follow."""
+    """This names the lifetimes that are held as theta moves, and the process that pairs follow."""
 
     lives: tuple[str, ...]
     coupled: SemiMarkovProcess
@@ -23,10 +23,10 @@ class Holding(NamedTuple):
 
 @remembered
 def holding_for(problem: Problem) -> Holding:
-    """Every life that theta moves, if nothing but a deadline shifts the events. Otherwise none.
+    """Hold every lifetime that theta moves, if only deadlines shift the events, and else none.
 
     Two runs whose events are out of step need a memoryless clock to bring them together again. An
-    exponential life will do, for the pairs can follow it as a rate.
+    exponential lifetime will do, for the pairs can follow it as a rate.
     """
     process = process_of(problem)
     transitions = process.transitions
@@ -52,7 +52,10 @@ def needed_terms(
     scale: Array | None = None,
     bandwidth: Array | None = None,
 ) -> list[terms.Terms]:
-    """The kinds, ready to run. The arguments from `slots` on do not affect which they are."""
+    """List the kinds of term that a model needs, ready to run.
+
+    The arguments from `slots` on do not affect which kinds those are.
+    """
     process, chain = process_of(problem), problem.deciding
     transitions, (held, coupled) = process.transitions, holding or ((), process)
     random, fixed = (tuple(transitions.named(kind)) for kind in ("random", "fixed"))
@@ -77,5 +80,5 @@ def needed_terms(
 
 
 def term_titles(problem: Problem, holding: Holding | None = None) -> tuple[str, ...]:
-    """What those terms are for, in words."""
+    """Say in words what a model's terms are for."""
     return tuple(dict.fromkeys(kind.title for kind in needed_terms(problem, holding)))

@@ -29,7 +29,7 @@ Aspect = Callable[[Clock], PyTree]
 def movers(
     transitions: Transitions, names: list[str], aspect: Aspect, held: tuple[str, ...] = ()
 ) -> list[str]:
-    """Those of the named clocks whose aspect depends on theta, while the inputs `held` stay."""
+    """Find the named clocks whose aspect depends on theta, while the inputs `held` stay."""
     chain = transitions.chain
 
     def start(flat: Array) -> PyTree:
@@ -50,7 +50,7 @@ def movers(
 
 @remembered
 def end_moves(problem: Problem) -> bool:
-    """Whether `until` has a derivative in theta."""
+    """Tell whether `until` has a derivative in theta."""
 
     def end(flat: Array) -> Array:
         return process_of(problem).end(problem.parameters.unflatten(flat))
@@ -59,7 +59,7 @@ def end_moves(problem: Problem) -> bool:
 
 
 def timing(clock: Clock) -> PyTree:
-    """All that sets when a clock rings."""
+    """Give all the numbers that set when a clock fires."""
     if clock.life is None:
         return clock._flow()
     return clock._pace, clock.life._parts() if isinstance(clock.life, Distribution) else clock.life
@@ -70,12 +70,12 @@ def speed(clock: Clock) -> PyTree:
 
 
 def support(clock: Clock) -> PyTree:
-    """The ends of the range of a random life."""
+    """Give the ends of the range of a random lifetime."""
     return clock.life.support if is_built_in(clock.life) else clock.life._hidden_mass()
 
 
 def chances(clock: Clock) -> PyTree:
-    """The probabilities of a life with no density."""
+    """Give the probabilities of a lifetime with no density."""
     parts = clock.life._parts() if isinstance(clock.life, Distribution) else {}
     return {name: part for name, part in parts.items() if name != "values"}
 
@@ -90,18 +90,18 @@ def _lives_whose_law(transitions: Transitions, passes: Callable[[Distribution], 
 
 
 def lives_with_scores(transitions: Transitions) -> list[str]:
-    """Only a built-in law is sure to have a density, and to report a support that moves."""
+    """List the lifetimes of built-in laws, which alone are sure to report a support that moves."""
     return _lives_whose_law(transitions, is_built_in)
 
 
 def exponential_lives(transitions: Transitions) -> list[str]:
-    """Those that could as well have been written with `rate=`."""
+    """List the lifetimes that could as well have been written with `rate=`."""
     names = _lives_whose_law(transitions, lambda law: type(law) is Exponential)
     return [name for name in names if not life_reads_state(transitions, name)]
 
 
 def life_reads_state(transitions: Transitions, name: str, reals_only: bool = False) -> bool:
-    """Whether a clock's life, or its law, depends on the state."""
+    """Tell whether a clock's lifetime, or its law, depends on the state."""
     chain = transitions.chain
 
     def life(state: PyTree, flat: Array) -> Array:
@@ -122,7 +122,9 @@ def life_reads_state(transitions: Transitions, name: str, reals_only: bool = Fal
 
 
 def has_only_deadlines(transitions: Transitions) -> bool:
-    """Whether each fixed life has a known length, and is set at the start or by a random event."""
+    """Tell whether each fixed lifetime has a known length, and is set at the start or by a random
+    event.
+    """
     return bool(transitions.named("rate", "random")) and all(
         name in transitions.deadlines and not life_reads_state(transitions, name)
         for name in transitions.named("fixed")
@@ -130,14 +132,14 @@ def has_only_deadlines(transitions: Transitions) -> bool:
 
 
 def has_derived_levels(transitions: Transitions) -> bool:
-    """Whether every decision that moves can be solved for one of its own event's inputs."""
+    """Tell whether every decision that moves can be solved for one of its own event's inputs."""
     groups = plan_for(transitions.chain).groups
     return all(g.route == DERIVED and not g.lag and g.name in transitions.inputs for g in groups)
 
 
 @remembered
 def require_followable(problem: Problem) -> None:
-    """Refuse the lives whose laws a run cannot keep track of."""
+    """Refuse the lifetimes whose laws a run cannot keep track of."""
     transitions = process_of(problem).transitions
     for name in _lives_whose_law(transitions, lambda law: not law.parameters):
         if life_reads_state(transitions, name):

@@ -1,7 +1,7 @@
 """The exact terms that an event adds to the pathwise derivative.
 
 Each is a weight times the gap between the futures of two sides of a fork. Memoryless events keep
-their times as theta moves, and lives move pathwise.
+their times as theta moves, and lifetimes move pathwise.
 """
 
 import abc
@@ -47,7 +47,7 @@ class ForkContext(NamedTuple):
         return Side(self.before.state, first or nothing, second or nothing, self.x)
 
     def fresh(self, time: Array, which: Array, happens: Array | bool = True) -> Event:
-        """The ring of a memoryless clock."""
+        """Make the event in which a memoryless clock fires."""
         return Event(time, jnp.where(happens, which, NOTHING), self.seed)
 
 
@@ -61,17 +61,17 @@ class Terms(abc.ABC):
     exchanges: ClassVar[bool] = False  # whether its sides are two events in either order
 
     def remember(self, theta: PyTree, run: Run) -> PyTree:
-        """The first memory."""
+        """Give the memory that this kind of term has at the start of a run."""
         return None
 
     @abc.abstractmethod
     def measure(
         self, context: EventContext, memory: OwnTree, auxiliary: Counters
     ) -> tuple[Array, PyTree]:
-        """A vector whose derivatives give the weights, and details for the other methods."""
+        """Give a vector whose derivatives give the weights, and details for the other methods."""
 
     def weigh(self, slopes: Array, details: OwnTree, memory: OwnTree) -> tuple[Array, PyTree]:
-        """The weights, with a row for each parameter, and the next memory."""
+        """Give the weights, with a row for each parameter, and the next memory."""
         return slopes, memory
 
     @abc.abstractmethod
@@ -79,12 +79,12 @@ class Terms(abc.ABC):
 
 
 def entry(array: Array, index: Array) -> Array:
-    """`array[index]`, in a form that vectorises."""
+    """Give `array[index]`, in a form that vectorises."""
     return picked(jnp.arange(len(array)) == index, jnp.asarray(array))
 
 
 class Rates(Terms):
-    """A rate that moves adds rings at any moment.
+    """A rate that moves adds firings at any moment.
 
     Gupta, Rathinam and Khammash (2018), "Estimation of parameter sensitivities for stochastic
     reaction networks using tau-leap simulations", call this the integral path method.
@@ -129,7 +129,7 @@ class MemorylessOrderChanges(Terms):
 
 @dataclasses.dataclass(frozen=True)
 class LifeTerms(Terms):
-    """A kind that has a term for each life of the named clocks."""
+    """A kind that has a term for each lifetime of the named clocks."""
 
     names: tuple[str, ...]
 
@@ -142,11 +142,11 @@ class LifeTerms(Terms):
 
 
 class WeakDerivatives(LifeTerms):
-    """A life whose law moves keeps its length, and is set against a second draw from that law.
+    """A lifetime whose law moves keeps its length, and is set against a second draw from that law.
 
     If X and Y are independent and s is their score, then `(s(X) - s(Y)) * (h(X) - h(Y)) / 2` has
-    the mean of `s(X) h(X)`. No other life is touched, so the two runs become equal at the next
-    regeneration that they share. The memory holds the lives that have had their terms.
+    the mean of `s(X) h(X)`. No other lifetime is touched, so the two runs become equal at the next
+    regeneration that they share. The memory holds the lifetimes that have had their terms.
     """
 
     title = "lives"
@@ -183,12 +183,12 @@ class WeakDerivatives(LifeTerms):
 
 
 class OrderChanges(LifeTerms):
-    """A life that is running changes places with the event. The subclass gives the density."""
+    """A lifetime that is running changes places with the event. The subclass gives the density."""
 
     exchanges = True
 
     def is_scheduled(self, context: EventContext) -> Array:
-        """Whether the event is the end of a life, or of the run."""
+        """Tell whether the event is the end of a lifetime, or of the run."""
         is_memoryless = (context.event.which == self.process.memoryless).any()
         return (context.before.status == RUNNING) & (context.event.which > NOTHING) & ~is_memoryless
 
@@ -205,13 +205,16 @@ class OrderChanges(LifeTerms):
 
 @dataclasses.dataclass(frozen=True)
 class RandomOrderChanges(OrderChanges):
-    """For a random life j, with cumulative hazard H: the weight is `-dH h / (h + h_j)`.
+    """This term exchanges an event with a random lifetime j, at the weight `-dH h / (h + h_j)`.
 
-    The hazard h of the event's own life is infinite if that is fixed. The harmonic share divides
-    an exchange between its two ways of coming about, and stays bounded where one hazard is not.
+    H is the cumulative hazard of j.
+
+    The hazard h of the event's own lifetime is infinite if that is fixed. The harmonic share
+    divides an exchange between its two ways of coming about, and stays bounded where one hazard is
+    not.
     """
 
-    held: tuple[str, ...]  # the lives whose laws have terms of their own
+    held: tuple[str, ...]  # the lifetimes whose laws have terms of their own
     title = "the order of events"
 
     def measure(

@@ -3,6 +3,19 @@
 An event has many terms, and following a pair of runs is dear. So each round takes a few events,
 draws one of all their terms in proportion to its weight, and offers it to the same reservoir that
 chains use. Then the pairs in the reservoir take as many steps.
+
+Why this is unbiased. The gradient needs the sum of `w_i * g_i` over the terms, where `w_i` is a
+weight with an entry for each parameter, and `g_i` is the difference that its pair of runs will make
+to the cost. A candidate stands for the weight `priority * direction`. Term i enters with any size
+`s_i` that is positive unless `w_i` is 0, and the direction `w_i / s_i`. It is drawn with the chance
+`s_i / S`, where S is the sum of the sizes, and then takes the priority S. So its mean weight is
+`w_i`, whatever the sizes are.
+
+The sizes only decide the variance. They are counted in units that adapt to the path so far, so that
+each parameter gets its share of the draws. When the units change, `_in_units` multiplies a held
+candidate's priority by a factor and divides its direction by the same, which leaves its weight as
+it is. The units never depend on the uniform of the draw at hand, so each draw keeps the mean weight
+of every term, given the past. The contest for a slot of the reservoir is one more such draw.
 """
 
 import functools
@@ -32,7 +45,7 @@ _FOR_THE_CHOICE = 2**29  # its place in an event's auxiliary stream
 
 
 def events_per_round(kinds: list[Terms]) -> int:
-    """Most exchanges of two events change nothing, so more of those must be tried."""
+    """Choose the events in a round. Most exchanges change nothing, so more of them are tried."""
     return 1 if any(kind.exchanges for kind in kinds) else 2
 
 
@@ -59,7 +72,7 @@ class _Candidate(NamedTuple):
 
 
 class Walk:
-    """It carries the derivatives itself, for their sizes decide which terms to follow.
+    """A walk runs the main paths with explicit derivatives, whose sizes choose the terms to follow.
 
     Args:
         coupled: The process that the pairs follow, which has the law of the main one.
@@ -75,7 +88,7 @@ class Walk:
         self.along = _on_a_sphere(len(scale)) * scale if self.is_reversed else None
 
     def finish(self, slots: int) -> tuple[Array, Array, Array]:
-        """The values, the gradients, and the highest status that a side run has had."""
+        """Give the values, the gradients, and the highest status that a side run has had."""
         position = self.paths.start()
         run = position.path.run
         memories = [self.batch.each(kind.remember, run) for kind in self.kinds]
@@ -163,7 +176,7 @@ class Walk:
     def _event(
         self, spare: Counters, main: _Main, held: _Candidate | None
     ) -> tuple[_Main, _Candidate]:
-        """The next event, whose terms contest the one that is held."""
+        """Take the next event, and draw one term from its terms and the one that is held."""
         spare, paths = spare.replications(main.events), self.paths
         position, cost, cost_slopes, slopes, (taken, details) = paths.advance(
             main.position, self._measure, main.memories, spare, along=self.along
@@ -203,7 +216,7 @@ class Walk:
         return main, select(index >= 0, new, held._replace(priority=priority)) if held else new
 
     def _in_units(self, held: _Candidate, units: Array) -> _Candidate:
-        """The same term, with its size counted as those that contest it are."""
+        """Rescale a held term's priority to the present units, leaving its weight as it is."""
         if self.is_reversed:
             return held
         change = sum_rows(jnp.abs(held.direction) * units)
@@ -226,11 +239,11 @@ class Walk:
 
 
 def _status(pairs: CoupledPaths) -> Array:
-    """The highest among the runs that count."""
+    """Give the highest status among the side runs that count."""
     return jnp.where(pairs.priority[:, None] > 0, pairs.paths.status, RUNNING).max((0, 1))
 
 
 def _on_a_sphere(count: int) -> np.ndarray:
-    """Columns of unit vectors in three dimensions, in no special position."""
+    """Give columns of unit vectors in three dimensions, in no special position."""
     vectors = np.random.default_rng(0).normal(size=(3, count))
     return vectors / np.linalg.norm(vectors, axis=0)

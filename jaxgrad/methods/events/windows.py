@@ -14,7 +14,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.special import logit
 
-from jaxgrad._analysis.plan import NOWHERE, Plan, plan_for
+from jaxgrad._analysis.plan import NOWHERE, JumpPlan, plan_for
 from jaxgrad._analysis.sites import classify_sites
 from jaxgrad._common.tangents import dot
 from jaxgrad._common.trees import (
@@ -36,7 +36,9 @@ from jaxgrad.methods.events.structure import life_reads_state
 from jaxgrad.methods.events.terms import ForkContext, OrderChanges, Terms, entry
 from jaxgrad.methods.jumps.guard_evaluator import as_draws
 
-_OF_A_LIFE = 1 / 16  # the window for a tie, as a share of the lives and of their ancestors' spread
+_OF_A_LIFE = (
+    1 / 16
+)  # the window for a tie, as a share of the lifetimes and of their ancestors' spread
 _OF_THETA = 1 / 32  # that for a guard, as a share of its motion when a parameter doubles
 
 
@@ -45,7 +47,7 @@ def kernel(gap: Array, width: Array) -> Array:
 
 
 class Ancestry(NamedTuple):
-    """The last event with a random time in the line of events that set a fixed life.
+    """The last event with a random time in the line of events that set a fixed lifetime.
 
     Two lives with the same one are a fixed time apart, so they never pass each other. The start of
     the run has zeros.
@@ -57,7 +59,7 @@ class Ancestry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Ties(OrderChanges):
-    """Two fixed lives of different ancestry change places. The end of the run is one too.
+    """Two fixed lifetimes of different ancestry change places. The end of the run is one too.
 
     Only a clock that was declared before the event's is looked at. Later ties then go its way in
     both runs, so that the terms of a series of ties add up to that of the whole.
@@ -90,7 +92,7 @@ class Ties(OrderChanges):
         return slopes, details
 
     def _spread(self, context: EventContext) -> Array:
-        """Of the event's time, if that is random."""
+        """Measure the spread of an event's time, if that time is random."""
         transitions, which = self.process.transitions, context.event.which
         rates = self.process.rates(context.theta, context.before)
         spread = jnp.where(self.process.memoryless == which, 1 / rates, 0).sum()
@@ -102,13 +104,13 @@ class Ties(OrderChanges):
     def _inherited(self, context: EventContext, memory: Ancestry, event: Ancestry) -> Ancestry:
         transitions = self.process.transitions
         before, after = ([r.lives[n] for n in self.names] for r in (context.before, context.after))
-        # An event that changes a life's speed becomes one more of its ancestors.
+        # An event that changes a lifetime's speed becomes one more of its ancestors.
         nudged = self.flat(
             jnp.broadcast_to(a.pace != b.pace, a.active.shape)
             for a, b in zip(before, after, strict=True)
         )
         joint = Ancestry(memory.root + event.root, jnp.maximum(memory.spread, event.spread))
-        # A life that is read from the state's real numbers may be as random as any.
+        # A lifetime that is read from the state's real numbers may be as random as any.
         loose = self.flat(
             np.full(transitions.shapes[n], life_reads_state(transitions, n, True))
             for n in self.names
@@ -136,7 +138,7 @@ class Thresholds(Terms):
     title, uses_kernel = "thresholds (by a window)", True
 
     @functools.cached_property
-    def _plan(self) -> Plan:
+    def _plan(self) -> JumpPlan:
         return plan_for(self.process.transitions.chain)
 
     @functools.cached_property
@@ -219,7 +221,7 @@ class Thresholds(Terms):
     def _view(
         self, theta: PyTree, carried: PyTree, u: Inputs, sites: list[Site]
     ) -> tuple[Array, Array, Array]:
-        """The guards of some sites, whether each is reached, and its outcome."""
+        """Give the guards of some sites, whether each site is reached, and its outcome."""
         chain, step = self.process.transitions.chain, self._plan.step
         assert step
         draws = as_draws(step, u, *chain.draw(theta, carried, u, chain.discrete)[1:])

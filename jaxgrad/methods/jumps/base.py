@@ -42,7 +42,7 @@ from jaxgrad.methods.jumps.perturbations import (
     branch,
     branch_at_roots,
     listed,
-    stepped,
+    pairs_after_a_step,
     thinned,
     two_sided,
 )
@@ -62,7 +62,7 @@ _FAILURE_HINT = (
 
 
 def jumping_inputs(problem: Problem) -> tuple[str, ...]:
-    """Those with declared levels, and the discrete ones whose probabilities move."""
+    """List the inputs that have declared levels, and the discrete ones whose probabilities move."""
     return problem.declared + reweighted_discrete(problem)
 
 
@@ -99,18 +99,18 @@ class JumpMethod(Method):
         return setting
 
     def _held(self, problem: Problem) -> tuple[str, ...]:
-        """The inputs that pass no pathwise derivative."""
+        """Give the inputs that pass no pathwise derivative."""
         return problem.discrete
 
     def _finder(self, problem: Problem) -> JumpFinder:
         return JumpFinder(problem, self._held(problem), self.slots)
 
     def _perturbations_at(self, steps: Steps, x: Array) -> Perturbations:
-        """The method's terms at some levels of an input whose draw is `x`."""
+        """Give the method's terms at some levels of an input whose draw is `x`."""
         return two_sided(steps, x)
 
     def _propose(self, problem: Problem, now: StepContext, v: Inputs) -> Proposals:
-        """The perturbations that need no search. `v` has a second uniform for each draw."""
+        """Propose the perturbations that need no search. `v` has a second uniform for each draw."""
         return self._finder(problem).at_listed_steps(now, self._perturbations_at)
 
     def _main_step(
@@ -121,7 +121,9 @@ class JumpMethod(Method):
         state: PyTree,
         randomness: tuple[Inputs, Inputs, list[Inputs], Counters],
     ) -> tuple[PyTree, Array, Inputs, list[dict[str, Perturbations]], list[Crossings]]:
-        """One lane's next state, cost and inputs, and the perturbations and roots of this step."""
+        """Take one lane's step, and give its state, cost and inputs, its perturbations and its
+        roots.
+        """
         (u, v, later, auxiliary), finder = randomness, self._finder(problem)
         now = StepContext.drawn(problem, finder.held, theta, state, u)
         now = now._replace(later=later, bandwidth=bandwidth)
@@ -151,7 +153,7 @@ class JumpMethod(Method):
     def _with_terms(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> Array:
-        """The outputs, with the jump terms added to their derivative."""
+        """Compute the outputs, with the jump terms added to their derivative."""
         batch, fixed = (Batch(problem, t, streams) for t in (theta, stop_gradient(theta)))
         spare, contests = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.RESERVOIR)
         finder, chances = self._finder(problem), streams.fork(Purpose.FINDING)
@@ -168,7 +170,7 @@ class JumpMethod(Method):
             terms: Array = jnp.zeros_like(cost)
             if reservoir:
                 shared = {name: x[name] for name in stateless_inputs(problem)}
-                reservoir, terms = stepped(
+                reservoir, terms = pairs_after_a_step(
                     reservoir, lambda at: fixed.each(problem.transition, at, u, shared)
                 )
             branches = [branch(fixed, state, u, x, name, offer) for name, offer in named]

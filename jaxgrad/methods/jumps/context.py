@@ -28,12 +28,12 @@ class StepContext(NamedTuple):
     def drawn(
         cls, problem: Problem, held: tuple[str, ...], theta: PyTree, state: PyTree, u: Inputs
     ) -> "StepContext":
-        """With the inputs drawn from `u`. Those that are `held` pass no derivative."""
+        """Draw a step's inputs from `u`. Those that are `held` pass no derivative."""
         laws, x, outcomes = problem.draw(theta, state, u, held)
         return cls(theta, state, laws, u, outcomes, x)
 
     def widened(self, sides: Sides) -> Sides:
-        """With the two sides of each level moved apart by the bandwidth."""
+        """Move the two sides of each level apart by the bandwidth."""
         if self.bandwidth is None:
             return sides
         more = (self.bandwidth - 1) * (sides.above - sides.below) / 2

@@ -45,7 +45,7 @@ class DerivedLevels(NamedTuple):
 def derived_levels(
     evaluator: GuardEvaluator, law: Distribution, draws: Draws, auxiliary: Array, most: int
 ) -> DerivedLevels:
-    """A level for each of a group's guards, or for some if there are over `most`.
+    """Solve for a level of each of a group's guards, or of some if there are over `most`.
 
     `auxiliary` are uniforms, one for each element of the input and one more.
     """
@@ -139,7 +139,7 @@ class _Line:
         )
 
     def root(self, target: Array) -> Array:
-        """Where the guard reaches `target`, or NaN."""
+        """Find the value of the pivot at which the guard reaches `target`, or give NaN."""
 
         def excess(x: Array) -> Array:
             return self.guard(x) - target
@@ -169,7 +169,7 @@ class _Line:
         return place(solve_monotone(lambda z: excess(place(z)), start, ends, tolerance))
 
     def is_cut_off(self) -> Array:
-        """Whether the guard has no slope in its pivot, though it has one in another input."""
+        """Tell whether the guard has no slope in its pivot, though it has one in another input."""
         evaluator, layout = self.evaluator, Layout.of(self.evaluator.state)
 
         def guard(shift: Array) -> Array:
@@ -186,7 +186,7 @@ class _Line:
         return (self.at_the_draw[1] == 0) & (jnp.abs(elsewhere) > 1e-20)
 
     def crossing(self) -> _Root:
-        """The root for this draw. Of a staircase, that is the nearest step."""
+        """Find the root for this draw. On a staircase, that is the nearest step."""
         evaluator, x, stepped = self.evaluator, self.x, self.evaluator.stepped[0]
         target = jnp.ceil(self.at_the_draw[0] - 0.5) if stepped else 0.0
         offsets = np.array([0, -0.5, 0.5] if stepped else [0], x.dtype)
@@ -216,7 +216,7 @@ class _Line:
         return _Root(root, (margin > 0) & jnp.isfinite(slope), margin, at, slope, cell)
 
     def within_cell(self, steps: Steps, crossing: _Root) -> Steps:
-        """A step is listed only if the draw falls between the guard's half-way points around it."""
+        """List a step only if the draw falls between the half-way points on its two sides."""
         (low, high), root = self.law.support, crossing.root
         left, right = select(crossing.slope > 0, crossing.cell, crossing.cell[::-1])
         half = 0.5 / jnp.abs(crossing.slope)
@@ -233,7 +233,7 @@ class _Line:
         )
 
     def level(self) -> DerivedLevels:
-        """The crossing, which is found at rest, and its motion with theta."""
+        """Find the crossing with theta held still, and then how it moves with theta."""
         rest = _Line(
             self.evaluator.at_rest(), *stop_gradient((self.whole_law, self.draws)), self.index
         )
@@ -253,14 +253,14 @@ class _Line:
 def _by_curvature(
     guard: Callable[[Array], Array], x: Array, undo: Callable[[Array], Array]
 ) -> Array:
-    """Newton's step, made exact for an exponential or a logarithm by the second derivative."""
+    """Take Newton's step, made exact for an exponential or a logarithm by the second derivative."""
     (value, slope), (_, bend) = value_and_slope(functools.partial(value_and_slope, guard), x)
     rate, newton = bend / slope, -value / slope
     return x + jnp.where(rate == 0, newton, undo(newton * rate) / rate)
 
 
 def _mass(law: Distribution, a: Array, b: Array, apart: Array) -> Array:
-    """The probability between two points, from the density if a difference would cancel.
+    """Compute the probability between two points, from the density if a difference would cancel.
 
     They are about `apart`, which serves if they are too close for rounding to tell.
     """

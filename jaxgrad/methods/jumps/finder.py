@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 from jaxgrad._analysis.abstract.domain import MONOTONE
 from jaxgrad._analysis.dependence import reweighted_discrete
 from jaxgrad._analysis.pivots import DISTANT, LOCAL
-from jaxgrad._analysis.plan import Group, Plan, plan_for
+from jaxgrad._analysis.plan import Group, JumpPlan, plan_for
 from jaxgrad._analysis.traits import footprint
 from jaxgrad._common.trees import Array, PyTree
 from jaxgrad._model.problem import Problem
@@ -41,11 +41,11 @@ class JumpFinder:
     slots: int
 
     @property
-    def plan(self) -> Plan:
+    def plan(self) -> JumpPlan:
         return plan_for(self.problem, self.held)
 
     def at_listed_steps(self, now: StepContext, weigh: Weighing) -> Proposals:
-        """Perturbations at the declared levels, and at the steps of the discrete laws that move."""
+        """Propose perturbations at the declared levels, and at the steps of discrete laws."""
         theta, state, laws, x = now.theta, now.state, now.laws, now.x
         steps = [
             (name, now.widened(declared_steps(laws[name], level, x[name], (theta, state))))
@@ -60,7 +60,7 @@ class JumpFinder:
     def at_derived_levels(
         self, now: StepContext, weigh: Weighing, auxiliary: Counters
     ) -> Proposals:
-        """Perturbations at the levels that are solved for."""
+        """Propose perturbations at the levels that are solved for."""
         proposals = []
         for group in self.plan.derived:
             evaluator, name = self._evaluator(group, now), group.name
@@ -75,14 +75,14 @@ class JumpFinder:
         return proposals
 
     def roots(self, now: StepContext, auxiliary: Counters) -> Iterator[Crossings]:
-        """One step's sampled roots."""
+        """Give one step's sampled roots."""
         for group in self.plan.by(LOCAL):
             row = jnp.concatenate([now.u[name].ravel() for name in self.problem.shapes])
             evaluator, own = self._evaluator(group, now), self._share(group, auxiliary)
             yield now.widened(sampled_roots(evaluator, row, own))
 
     def distant_terms(self, batch: Batch, theta: Array) -> Iterator[Array]:
-        """The terms of roots whose pivot may lie at any step, by running the whole chain again."""
+        """Compute the terms of roots whose pivot may lie at any step, by a second run."""
         problem, core = self.problem.row_by_row(), self.problem.core
 
         def find(theta: PyTree, u: Array, auxiliary: Counters) -> Crossings:
@@ -101,7 +101,9 @@ class JumpFinder:
 
     @property
     def copies(self) -> int:
-        """With sampled roots each lane waits for the slowest, so claim room to keep them few."""
+        """Claim memory for sampled roots, to keep chunks narrow, since each lane waits for the
+        slowest.
+        """
         whole = 8 * self.problem.steps if self.plan.by(DISTANT) else 0
         return max(whole, 1024 // footprint(self.problem)) if self.plan.sampled else 0
 
@@ -119,7 +121,7 @@ class JumpFinder:
         return auxiliary.fork(self.plan.groups.index(group))
 
     def _most_levels(self, group: Group) -> int:
-        """In a chain, as many levels as the reservoir can use. Otherwise their cost decides."""
+        """Choose how many levels to solve for: what a reservoir can use, or else by cost."""
         if self.problem.steps > 1:
             return 2 * self.slots
         cost = footprint(self.problem) * (4 if group.form == MONOTONE else 1)
@@ -127,7 +129,7 @@ class JumpFinder:
 
 
 def _in_rows(batch: Batch) -> Array:
-    """All of a run's uniforms, step after step."""
+    """Give all of a run's uniforms, step after step."""
     problem = batch.problem
     if not problem.recursion.places:
         return batch.streams.block(0, problem.size)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxgrad._analysis.plan import NOWHERE, Group, Plan
+from jaxgrad._analysis.plan import NOWHERE, Group, JumpPlan
 from jaxgrad._analysis.step import Draws, StepProgram
 from jaxgrad._common.trees import Array, Packed, PyTree, select
 from jaxgrad._ir.program import GuardValues, Node, Site, outcome
@@ -50,7 +50,7 @@ class GuardEvaluator:
     """
 
     problem: Problem
-    plan: Plan
+    plan: JumpPlan
     group: Group
     theta: PyTree
     state: PyTree
@@ -64,13 +64,13 @@ class GuardEvaluator:
         return self.plan.step
 
     def at_rest(self, nan_safe: bool = False) -> "GuardEvaluator":
-        """With derivatives in the draws, and none in theta."""
+        """Make an evaluator that has derivatives in the draws, and none in theta."""
         theta, state = lax.stop_gradient((self.theta, self.state))
         return dataclasses.replace(self, theta=theta, state=state, held=(), nan_safe=nan_safe)
 
     @property
     def is_cheap(self) -> bool:
-        """Whether a view takes only a few operations on a few numbers."""
+        """Tell whether a view takes only a few operations on a few numbers."""
         sites = [*self.group.members, *self._watched(0)]
         nodes = [
             n for n in self.step.program.needed(self.step.given, [], sites) if isinstance(n, Node)
@@ -93,7 +93,7 @@ class GuardEvaluator:
         return seen._replace(outcomes=outcomes)
 
     def view_of(self, u: Array, watching: bool = False) -> View:
-        """The same from this step's uniforms."""
+        """Evaluate the guards from this step's uniforms."""
         return self.view(self.draws(self.state, self.problem.split(u)), watching)
 
     @functools.cached_property
@@ -102,7 +102,7 @@ class GuardEvaluator:
 
     @functools.cached_property
     def positions(self) -> np.ndarray:
-        """Of the group's decisions."""
+        """Give the positions of the group's decisions in the order of a run."""
         own = [self.plan.positions[site][k] for site, k in self.group.members.items()]
         return self._moved_on(np.concatenate(own), self._deciding_steps)
 
@@ -111,7 +111,7 @@ class GuardEvaluator:
         return np.array([self.group.lag])
 
     def first_to_flip(self, below: View, above: View) -> Array:
-        """The position of the first decision that differs between two views."""
+        """Give the position of the first decision that differs between two views."""
         pairs = zip(below.outcomes, above.outcomes, self._watched_positions(), strict=True)
         firsts = (jnp.where(a != b, places, NOWHERE).min() for a, b, places in pairs)
         return functools.reduce(jnp.minimum, firsts)
@@ -177,7 +177,9 @@ def bracket_root(
     real: Array,
     is_cheap: bool = False,
 ) -> tuple[Array, Array]:
-    """A margin around a root across which a decision flips, and whether the first is at `position`.
+    """Find a margin around a root across which a decision flips.
+
+    The second result tells whether the first decision to flip is the one at `position`.
 
     Rounding may blur a guard over more than the margin given, which then has to grow. For a cheap
     guard it is quicker to try a few margins at once than to loop.

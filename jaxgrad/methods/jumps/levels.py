@@ -14,7 +14,7 @@ from jaxgrad.dist._finite import Steps
 
 
 def nudge(law: Distribution, level: Array, context: PyTree) -> Array:
-    """How far "just below" and "just above" are from a level.
+    """Choose how far from a level the points "just below" and "just above" lie.
 
     It must outlast the rounding of the comparison that the model makes, which may involve any
     number in `context` (theta and the state), and be too small to matter otherwise.

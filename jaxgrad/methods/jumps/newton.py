@@ -33,7 +33,10 @@ class NewtonState(NamedTuple):
         return jnp.abs(self.positive - self.other)
 
     def advance(self, value: Array, slope: ArrayLike, tolerance: Array) -> "NewtonState":
-        """From the guard at `x`. Its leaps before it has a bracket suit the logit of a uniform."""
+        """Take one step from the guard's value and slope at `x`.
+
+        Before there is a bracket, the leaps are sized for the logit of a uniform.
+        """
         x, steps, step = self.x, self.steps + 1, -value / slope
         positive = jnp.where(value > 0, x, self.positive)
         other = jnp.where(value > 0, self.other, x)
@@ -51,7 +54,7 @@ class NewtonState(NamedTuple):
 def solve_monotone(
     guard: Callable[[Array], Array], start: Array, ends: Array, tolerance: Callable[[Array], Array]
 ) -> Array:
-    """The root between the two ends, or NaN if there is none.
+    """Find the root between the two ends, or NaN if there is none.
 
     Towards one end the guard may be NaN, as a logarithm is, or towards both, as an arcsine is. A
     root would lie short of there.
@@ -81,7 +84,7 @@ def solve_monotone(
 def _point_with_a_slope(
     guard: Callable[[Array], Array], ends: Array, is_wanted: Array
 ) -> tuple[Array, Array]:
-    """The point and its slope, or a slope of 0 if the evenly spread probes find none."""
+    """Find the point and its slope, or a slope of 0 if the evenly spread probes find none."""
 
     def probe(last: Packed) -> Packed:
         x = ends[0] + (ends[1] - ends[0]) * ((0.5 + last[0] * _GOLDEN) % 1)

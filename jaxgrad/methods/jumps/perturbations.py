@@ -34,19 +34,19 @@ class Perturbations(NamedTuple):
 
 
 def weighted(steps: Steps, factor: ArrayLike) -> Perturbations:
-    """The terms `dp * factor * (P - M)`."""
+    """Give the terms `dp * factor * (P - M)`."""
     factor = stop_gradient(jnp.where(steps.exists, factor, 0))
     weight, priority = steps.cdf * factor, steps.priority * factor
     return Perturbations(steps.below, steps.above, weight, priority)
 
 
 def two_sided(steps: Steps, x: Array) -> Perturbations:
-    """The terms of `DPA`, which count wherever the draw `x` fell."""
+    """Give the terms of `DPA`, which count wherever the draw `x` fell."""
     return weighted(steps, 1 / steps.chance)
 
 
 def listed(perturbations: Perturbations, x: Array) -> Perturbations:
-    """The perturbations with one entry for each candidate, element after element."""
+    """Flatten the perturbations to one entry for each candidate, element after element."""
     least = (
         (1, *x.shape) if perturbations.element is None and perturbations.in_uniform is None else ()
     )
@@ -63,7 +63,7 @@ def listed(perturbations: Perturbations, x: Array) -> Perturbations:
 
 
 def thinned(perturbations: Perturbations, x: Array, count: int, uniform: Array) -> Perturbations:
-    """`count` of the listed perturbations, drawn by priority and weighted to stay unbiased."""
+    """Draw `count` of the listed perturbations by priority, weighted to stay unbiased."""
     chosen, factors = systematic_sampling.choose(
         perturbations.priority, perturbations.priority > 0, count, uniform
     )
@@ -102,7 +102,7 @@ def branch(
 
 
 def branch_at_roots(batch: Batch, state: PyTree, roots: Crossings) -> tuple[CoupledPaths, Array]:
-    """As `branch`, with all of the step's uniforms replaced."""
+    """Take this step again at each sampled root, with all of the step's uniforms replaced."""
     problem = batch.problem
 
     def retake(row: Array) -> PyTree:
@@ -116,7 +116,7 @@ def branch_at_roots(batch: Batch, state: PyTree, roots: Crossings) -> tuple[Coup
 def paired(
     retake: Callable[[OwnTree], PyTree], plus: PyTree, minus: PyTree, weight: Array, priority: Array
 ) -> tuple[CoupledPaths, Array]:
-    """The pairs of states that `retake` makes of two sides, and the term from their costs."""
+    """Make the pairs of states that `retake` gives on two sides, and the term from their costs."""
     retake_all = jax.jit(lambda variants: map_variants(retake, variants))
     (plus, plus_cost), (minus, minus_cost) = retake_all(plus), retake_all(minus)
     direction = weight * (1 / jnp.where(priority > 0, priority, jnp.inf))
@@ -124,10 +124,10 @@ def paired(
     return pairs.kept(are_apart(plus, minus)), pairs.term(_gaps(plus_cost, minus_cost))
 
 
-def stepped(
+def pairs_after_a_step(
     pairs: CoupledPaths, transition: Callable[[OwnTree], tuple[PyTree, Array]]
 ) -> tuple[CoupledPaths, Array]:
-    """The pairs one step later, but for those that have merged, and that step's term."""
+    """Move the pairs on by one step, free those that have merged, and give that step's term."""
     advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation
     (plus, plus_cost), (minus, minus_cost) = map(advance, pairs.paths)
     following = pairs._replace(paths=(plus, minus)).kept(are_apart(plus, minus))
@@ -135,7 +135,7 @@ def stepped(
 
 
 def _gaps(plus_cost: Array, minus_cost: Array) -> Array:
-    """A cost that is not finite counts as 0.
+    """Subtract two costs, of which any that is not finite counts as 0.
 
     A perturbation may try an outcome of no probability, whose weight then has no derivative
     either. The model need not be defined there.

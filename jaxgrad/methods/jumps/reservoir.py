@@ -26,7 +26,7 @@ from jaxgrad.engine.summation import sum_rows
 
 
 def _per_pair(mask: Array, leaf: Array) -> Array:
-    """A (pairs, lanes) mask, shaped to broadcast against a leaf of the pairs' states."""
+    """Shape a (pairs, lanes) mask to broadcast against a leaf of the pairs' states."""
     return mask.reshape(len(mask), *(1,) * (leaf.ndim - 2), -1)
 
 
@@ -48,19 +48,19 @@ class CoupledPaths(Record):
 
     @classmethod
     def empty(cls, paths: PyTree, slots: int, shape: tuple[int, ...]) -> "CoupledPaths":
-        """A reservoir for pairs like `paths`, each with a direction of this shape."""
+        """Make an empty reservoir for pairs like `paths`, each with a direction of this shape."""
         paths = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), paths)
         return cls(paths, jnp.zeros((slots, *shape)), jnp.zeros((slots, shape[-1])))
 
     def term(self, gaps: Array) -> Array:
-        """The weighted sum of the gaps between costs, whose shape is (pairs, outputs, lanes)."""
+        """Weigh and add the differences of costs, whose shape is (pairs, outputs, lanes)."""
         priority = self.priority[:, None]
         stakes = computed_once(jnp.where(priority == 0, 0, priority * gaps))
         stakes = jnp.expand_dims(stakes, range(1, self.direction.ndim - 1))
         return sum_rows(self.direction[..., None, :] * stakes)
 
     def kept(self, where: Array) -> "CoupledPaths":
-        """With every other slot freed."""
+        """Keep the slots that `where` marks, and free every other."""
         return self._replace(priority=jnp.where(where, self.priority, 0))
 
     def admit(self, newcomers: "CoupledPaths", uniforms: Array) -> "CoupledPaths":
@@ -85,7 +85,7 @@ class CoupledPaths(Record):
 
 
 def are_apart(plus: PyTree, minus: PyTree) -> Array:
-    """For each pair and lane, whether its two states differ.
+    """Tell for each pair and lane whether its two states differ.
 
     Equality must be exact: states that are merely close may part again at a threshold.
     """
@@ -96,7 +96,7 @@ def are_apart(plus: PyTree, minus: PyTree) -> Array:
 
 @jax.jit
 def _contest(priorities: Array, challenger: Array, uniform: Array) -> Array:
-    """The slot of least priority, counted from 1, and negated if the challenger loses it."""
+    """Find the slot of least priority, counted from 1, and negated if the challenger loses it."""
     least, slot = priorities[0], jnp.ones_like(uniform)
     for number in range(1, len(priorities)):  # unrolled, for argmin does not vectorise
         slot = jnp.where(priorities[number] < least, number + 1, slot)

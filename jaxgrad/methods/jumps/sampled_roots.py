@@ -46,7 +46,10 @@ class Crossings(NamedTuple):
 
 
 def sampled_roots(evaluator: GuardEvaluator, u: Array, auxiliary: Counters) -> Crossings:
-    """`u` is the vector of uniforms from which pivots may come, and `auxiliary` a single lane."""
+    """Sample roots of a group's guards.
+
+    `u` is the vector of uniforms from which pivots may come, and `auxiliary` is a single lane.
+    """
     view = jax.jit(evaluator.at_rest(nan_safe=True).view_of, static_argnums=1)
     size = len(evaluator.positions)
     chosen: Array = np.arange(size)
@@ -62,7 +65,7 @@ def sampled_roots(evaluator: GuardEvaluator, u: Array, auxiliary: Counters) -> C
 
 
 def _pivot(slopes: Array, u: Array) -> Array:
-    """The latest uniform whose influence is not weak. It depends on nothing but the point."""
+    """Find the latest uniform whose influence is not weak. It depends on nothing but the point."""
     influence = jnp.abs(slopes) * u * (1 - u)
     return jnp.where(influence > _WEAK * influence.max(), jnp.arange(len(u)), -1).max()
 

@@ -17,13 +17,13 @@ from jaxgrad.engine.summation import running_sums, sum_rows
 
 
 def nearness(guards: Array, motions: Array, stepped: np.ndarray) -> Array:
-    """How near each guard is to a root, measured in its motion along a random direction."""
+    """Measure how near each guard is to a root, by its motion along a random direction."""
     distance = jnp.abs(jnp.where(stepped, guards - jnp.round(guards), guards) / motions)
     return jnp.nan_to_num(1 / (distance + 0.1))
 
 
 def choose(nearness: Array, possible: Array, count: int, uniform: Array) -> tuple[Array, Array]:
-    """`count` indices by systematic sampling, and the factor for each that keeps a sum unbiased.
+    """Draw `count` indices by systematic sampling, each with the factor that keeps a sum unbiased.
 
     Half of the chance is shared equally, so a poor measure can at most double the variance.
     """
@@ -37,14 +37,14 @@ def choose(nearness: Array, possible: Array, count: int, uniform: Array) -> tupl
 
 
 def choose_one(sizes: Array, uniform: Array) -> tuple[Array, Array]:
-    """An index along the first axis, drawn in proportion to `sizes`, and the sum of those."""
+    """Draw an index along the first axis in proportion to `sizes`, and give their sum too."""
     ends = running_sums(sizes)
     passed = (ends < uniform * ends[-1]).astype(jnp.int32)
     return computed_once(sum_rows(passed).astype(jnp.int32)), ends[-1]
 
 
 def for_each(function: Callable[[Array], Tree], indices: Array) -> Tree:
-    """`vmap`, but a lone index stays a plain number, so that scalars compile as scalars."""
+    """Map over indices, but keep a lone index a plain number, so that it compiles as a scalar."""
     if len(indices) == 1:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(indices[0]))
     return jax.vmap(function)(indices)

@@ -41,83 +41,93 @@ class Coverage(NamedTuple):
 
     @property
     def sites(self) -> Classification:
-        """The model's sites, along the paths that the method differentiates."""
+        """List the model's sites, along the paths that the method differentiates."""
         return classify_sites(self.problem.deciding, self.held)
 
     @property
     def omitted(self) -> list[str]:
-        """The discrete inputs whose probabilities move, though the method ignores that."""
+        """List the discrete inputs whose probabilities move, though the method ignores that."""
         problem = self.problem.deciding
         free = (name for name in problem.discrete if name not in self.held)
         return [name for name in free if dependence(problem, self.held).reweighted(name)]
 
 
 class Profile(NamedTuple):
-    """What the verbs need to know of a method on a problem, for one order of derivative."""
+    """A profile tells the verbs how a method behaves on a problem, for one order of derivative.
+
+    Attributes:
+        label: The method's name, for `Estimate.method`.
+        note: A remark on its Hessian or its variance, which is added to the label.
+        failure_hint: Advice for a user whose derivative is not finite.
+        copies: Roughly how many paths a replication follows side by side, which sizes the chunks.
+        runs: How many runs of the model one sample of the gradient takes.
+        takes_steps: Whether it evaluates the model beside theta.
+        is_truncated: Whether it drops terms on purpose, and so is known to be biased.
+        uses_n: Whether a sample depends on the sample size, through a default difference step.
+        is_pathwise: Whether it is the derivative of the path and nothing more.
+        is_two_sided: Whether a level's term is the same wherever the draw fell.
+        has_rare_terms: Whether a short pilot may never meet some of its terms.
+        uses_kernel: Whether its bandwidth is that of a smoothing kernel, and not a level's margin.
+        is_default: Whether a verb may put a better method in its place.
+        run_length_power: The power p, for n steady-state runs of length `n ** p`.
+        step_decay: The power d, for an optimiser's k-th difference step `c / k ** d`.
+        gain_decay: The power g, for an optimiser's k-th gain `a / k ** g`.
+    """
 
     label: str
-    note: str = ""  # to add to the label, on the Hessian or the variance
-    failure_hint: str = UNTAKEN_BRANCH  # for a derivative that is not finite
-    copies: int = 1  # roughly, of the paths that a replication follows side by side
-    runs: int = 1  # of the model, for one sample of the gradient
-    takes_steps: bool = False  # whether it evaluates the model beside theta
-    is_truncated: bool = False  # whether it drops terms on purpose, and so is known to be biased
-    uses_n: bool = False  # whether a sample depends on the sample size, through a default step
-    is_pathwise: bool = False  # whether it is the derivative of the path and nothing more
-    is_two_sided: bool = False  # whether a level's term is the same wherever the draw fell
-    has_rare_terms: bool = False  # which a short pilot may never see
-    uses_kernel: bool = False  # whether its bandwidth is that of a kernel, and not a margin
-    is_default: bool = False  # so that a verb may put a better method in its place
-    run_length_power: float = 2.0  # p, for n steady-state runs of length n ** p
-    step_decay: float = 0.0  # an optimiser's k-th difference step is c / k ** this
-    gain_decay: float = 1.0  # and its k-th gain is a / k ** this
+    note: str = ""
+    failure_hint: str = UNTAKEN_BRANCH
+    copies: int = 1
+    runs: int = 1
+    takes_steps: bool = False
+    is_truncated: bool = False
+    uses_n: bool = False
+    is_pathwise: bool = False
+    is_two_sided: bool = False
+    has_rare_terms: bool = False
+    uses_kernel: bool = False
+    is_default: bool = False
+    run_length_power: float = 2.0
+    step_decay: float = 0.0
+    gain_decay: float = 1.0
 
 
 class Method(Record, abc.ABC):
-    """An estimator: a small immutable pytree that turns streams into samples of derivatives.
+    """A method is an estimator: a small immutable pytree that turns uniforms into derivatives.
 
-    A sample has the lanes on its last axis, the outputs before them, and a leading axis over the
-    flat theta for each order of derivative.
+    A new one must write `_gradient`. Every other hook has a default.
     """
-
-    def _for_events(self, order: int) -> "Method":
-        """The form that it takes on an event model, or `NotApplicableError`."""
-        return self
-
-    def _variant(self, problem: Problem) -> Problem:
-        """The reading of the model that suits it. The output has the same law in each."""
-        return problem
-
-    def _resolve(self, problem: Problem, order: int) -> "Method":
-        """The method to run on this problem, or `NotApplicableError`."""
-        return self
-
-    def _profile(self, problem: Problem, order: int) -> Profile:
-        if order < 2:
-            return Profile(type(self).__name__)
-        note = "; Hessian by central differences of it"
-        return Profile(type(self).__name__, note, takes_steps=True, uses_n=True)
-
-    def _prepare(
-        self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
-    ) -> Setting:
-        """Do what need be done only once, such as a pilot run on spare streams of `scheme`."""
-        return setting
 
     @abc.abstractmethod
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
-        """Samples of the value and the gradient."""
+        """Sample the output and its gradient, once in each lane. No lane may affect another.
+
+        Args:
+            problem: The model, as a recursion at this shape of theta.
+            theta: The flat parameters, of shape (parameters,). The bias check may give each lane
+                its own, with shape (parameters, lanes).
+            streams: The uniforms of each lane's replication, and spare ones by `fork`.
+            setting: The bounds and the sample size, and whatever `_prepare` has added.
+
+        Returns:
+            The outputs, of shape (outputs, lanes), and the samples of their gradients, of shape
+            (parameters, outputs, lanes).
+        """
 
     def _hessian(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array, Array]:
-        """Samples of the value and two derivatives.
+        """Sample the output, its gradient and its Hessian, from the arguments of `_gradient`.
 
         Central differences of the gradient under the same uniforms stay right through kinks and
         jumps, where differentiating a sample again would not. Two steps, combined by Richardson's
-        rule, leave a bias of the fourth order, which even a small standard error covers.
+        rule, leave a bias of the fourth order in the step.
+
+        Returns:
+            The results of `_gradient`, and samples of shape (parameters, parameters, outputs,
+            lanes).
         """
 
         def differences(step: Array) -> tuple[Array, ...]:
@@ -133,32 +143,70 @@ class Method(Record, abc.ABC):
         value, gradient, (near, far) = jax.vmap(differences)(jnp.stack([step, 2 * step]))
         return value[0], gradient[0], symmetric((4 * near - far) / 3)
 
+    def _prepare(
+        self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
+    ) -> Setting:
+        """Do the work that is needed once for all replications, and add its results to a setting.
+
+        Args:
+            problem, theta, setting: As for `_gradient`. Theta may be traced.
+            scheme: The sampling scheme, whose spare streams a pilot may use. It is None in a
+                surrogate, which has no key.
+        """
+        return setting
+
+    def _resolve(self, problem: Problem, order: int) -> "Method":
+        """Give the method to run for derivatives of this order, or raise `NotApplicableError`.
+
+        The result may be a simpler method that does the same, as `IPA` does where nothing jumps.
+        """
+        return self
+
+    def _profile(self, problem: Problem, order: int) -> Profile:
+        """Describe the method to the verbs, for derivatives of this order."""
+        if order < 2:
+            return Profile(type(self).__name__)
+        note = "; Hessian by central differences of it"
+        return Profile(type(self).__name__, note, takes_steps=True, uses_n=True)
+
     def _coverage(self, problem: Problem) -> list[Coverage]:
-        """Its assumptions about the paths. A difference method makes none."""
+        """List the assumptions about the paths that the bias check must test.
+
+        There is one for each order of derivative that is taken along the path, and none for a
+        difference method.
+        """
         return []
 
+    def _variant(self, problem: Problem) -> Problem:
+        """Choose among the readings of the model, which all give outputs of the same law."""
+        return problem
+
+    def _for_events(self, order: int) -> "Method":
+        """Give this method's counterpart for event models, or raise `NotApplicableError`."""
+        return self
+
+    def _on_one_long_run(self, problem: Problem, length: int) -> "Method":
+        """Adapt the method to batch means of one run, whose memory is about `length` steps."""
+        return self
+
     def _side_paths(self, problem: Problem) -> float:
-        """The work of its jump terms in one replication, as a multiple of a plain run's steps."""
+        """Estimate the work of a replication's jump terms, as a multiple of a plain run's steps."""
         return 0
 
     def _side_fault(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> str | None:
-        """The model's own complaint about a side path of these replications, if it has one."""
+        """Give the model's own complaint about a side path of these replications, if it has one."""
         return None
-
-    def _on_one_long_run(self, problem: Problem, length: int) -> "Method":
-        """The method as it must be for the batch means of a single run to converge."""
-        return self
 
 
 def resolve(method: Method, problem: Problem, order: int) -> Method:
-    """The method to run when this one is asked for, or `NotApplicableError`."""
+    """Give the method to run when this one is asked for, or raise `NotApplicableError`."""
     return _form(method, problem, order)._resolve(problem, order)
 
 
 def profile(method: Method, problem: Problem, order: int = 1) -> Profile:
-    """The profile of any method, whether it has been resolved or not."""
+    """Give the profile of any method, whether it has been resolved or not."""
     return _form(method, problem, order)._profile(problem, order)
 
 
@@ -173,7 +221,7 @@ def symmetric(hessian: Array) -> Array:
 def sample(
     problem: Problem, order: int, arguments: tuple[Method, Array, Setting], streams: Streams
 ) -> tuple[Array, ...]:
-    """Samples of the value, and of each derivative up to `order`."""
+    """Sample the value, and each derivative up to `order`, with the lanes on the last axis."""
     method, theta, setting = arguments
     if order == 0:
         return (simulate(problem, theta, streams),)

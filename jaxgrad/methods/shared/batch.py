@@ -29,11 +29,11 @@ class Batch:
 
     @property
     def is_single(self) -> bool:
-        """Whether there is one lane, as when the native kernel traces a replication."""
+        """Tell whether there is one lane, as when the native kernel traces a replication."""
         return self.width == 1
 
     def each(self, function: Callable[..., Tree], *arguments: PyTree) -> Tree:
-        """`function(theta, *arguments)` in every lane."""
+        """Run `function(theta, *arguments)` in every lane. The arguments have the lanes last."""
         if self.is_single and not asks_what_is_mapped(self.problem):
             theta = only_lane(self._theta) if self._per_lane else self._theta
             return as_one_lane(function(theta, *only_lane(arguments)))
@@ -71,14 +71,14 @@ class Batch:
     def walk(
         self, step: StepFunction, carry: OwnTree, is_over: IsOver = None
     ) -> tuple[OwnTree, Array]:
-        """As `Problem.walk`."""
+        """Run `step(carry, t)` over the horizon, and reduce its terms like the model's costs."""
         zero = jnp.zeros((self.problem.outputs.size, self.width))
         # Reverse mode is what gives each lane its own theta, and what needs the checkpoints.
         return self.problem.walk(step, carry, zero, is_over, checkpoint=self._per_lane)
 
 
 def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:
-    """The model's outputs, with shape (outputs, lanes)."""
+    """Give the model's outputs, with shape (outputs, lanes)."""
     batch = Batch(problem, theta, streams)
 
     def step(state: PyTree, t: Array) -> tuple[OwnTree, Array]:
@@ -88,7 +88,7 @@ def simulate(problem: Problem, theta: Array, streams: Streams) -> Array:
 
 
 def map_variants(function: Callable[..., Tree], variants: PyTree) -> Tree:
-    """`vmap` over a leading axis, in pieces if all at once would take too much memory."""
+    """Map over a leading axis, in pieces if all at once would take too much memory."""
     if len(jax.tree.leaves(variants)[0]) <= AT_ONCE:
         return jax.vmap(function)(variants)
     return lax.map(function, variants, batch_size=AT_ONCE // 2)

@@ -24,7 +24,7 @@ _BINS = 256  # of steps, each with one baseline
 
 
 def bin_of(problem: Problem, t: Array) -> Array:
-    """The bins widen along a run that has no fixed length."""
+    """Give the bin of a step. The bins widen along a run that has no fixed length."""
     if problem.is_seeded:
         return jnp.minimum(16 * jnp.log2(1 + t / 11), _BINS - 1).astype(jnp.int32)
     return jnp.asarray(t // _width(problem), jnp.int32)
@@ -35,7 +35,7 @@ def _width(problem: Problem) -> int:
 
 
 def pilot_table(problem: Problem, theta: Array, scheme: Independent) -> tuple[Array, Array]:
-    """A constant baseline for the output, and what the cost to go from each bin adds to that.
+    """Estimate a constant baseline for the output, and what each bin's cost to go adds to it.
 
     Runs of no fixed length get no constant. Their cost to go is that of the runs still going.
     """
@@ -50,7 +50,7 @@ def pilot_table(problem: Problem, theta: Array, scheme: Independent) -> tuple[Ar
 
 
 def _binned_costs(problem: Problem, theta: Array, streams: Streams) -> tuple[Array, Array, Array]:
-    """For each lane: its outputs, its costs in each bin, and its steps there that count.
+    """Give each lane's outputs, its costs in each bin, and its steps there that count.
 
     A run of no fixed length counts once in each bin that it reaches.
     """
@@ -76,11 +76,13 @@ def _binned_costs(problem: Problem, theta: Array, streams: Streams) -> tuple[Arr
 
 
 def ending(batch: Batch) -> IsOver:
-    """For a carry that starts with the state. A constant baseline needs every step of a horizon."""
+    """Give the test for the end of a run, if it has no horizon, of a carry that starts with the
+    state.
+    """
     return (lambda carry: batch.have_stopped(carry[0]).all()) if batch.problem.is_seeded else None
 
 
 def running_lanes(batch: Batch, state: PyTree) -> Array:
-    """1 for each lane whose scores get a baseline."""
+    """Give 1 for each lane whose scores get a baseline, and 0 for the others."""
     is_open_ended = batch.problem.is_seeded
     return 1.0 - batch.have_stopped(state) if is_open_ended else jnp.ones(batch.width)

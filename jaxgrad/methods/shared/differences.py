@@ -19,7 +19,7 @@ _OUTSIDE_THE_DOMAIN = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Stepped(Method):
+class DifferenceMethod(Method):
     """A method that evaluates the model a step away from theta."""
 
     step: PyTree = None
@@ -29,7 +29,7 @@ class Stepped(Method):
 
     @property
     def _default_rule(self) -> tuple[float, float]:
-        """The default step is `factor * n ** -decay` of a parameter's scale."""
+        """Give `factor` and `decay` of the default step, `factor * n ** -decay` scales."""
         return 0.1, 1 / 5
 
     def _step(self, problem: Problem, theta: Array, setting: Setting) -> Array:
@@ -62,7 +62,7 @@ class Stepped(Method):
 
 
 @dataclasses.dataclass(frozen=True)
-class Coordinatewise(Stepped):
+class Coordinatewise(DifferenceMethod):
     """Differences in one parameter at a time."""
 
     scheme: str = "central"

@@ -19,7 +19,10 @@ _MANY = 32  # parameters, from which a step must not touch them all to read a fe
 
 
 def prefers_forward(problem: Problem) -> bool:
-    """A reverse pass costs about as much as four forward tangents, or eight through a scan."""
+    """Tell whether forward mode is cheaper.
+
+    A reverse pass costs about as much as four forward tangents, or eight through a scan.
+    """
     if not problem.has_reverse_mode:
         return True
     if needs_reverse_mode(problem):
@@ -34,7 +37,7 @@ def differentiate(
     width: int,
     mode: Mode = "auto",
 ) -> tuple[Array, Array]:
-    """`function(theta)`, and each lane's derivatives of it along a new leading axis."""
+    """Compute `function(theta)`, and each lane's derivatives of it along a new leading axis."""
     if mode == "reverse" or (mode == "auto" and not prefers_forward(problem)):
         try:
             return _reverse(problem, function, theta, width)

@@ -14,7 +14,7 @@ from jaxgrad.methods.shared.setting import Setting
 
 @dataclasses.dataclass(frozen=True)
 class Pathwise(Method):
-    """What `IPA` does."""
+    """This method differentiates the sample path, as `IPA` does."""
 
     mode: Mode = "auto"
     _static = ("mode",)

@@ -34,7 +34,7 @@ def regressed(outputs: Array, scores: Array) -> tuple[Array, Array]:
 
 
 def _regressed(output: Array, scores: Array) -> tuple[Array, Array]:
-    """The fit is shrunk by the share of it that chance would explain, as James and Stein's is."""
+    """Regress outputs on scores, shrunk by the share that chance explains (James and Stein)."""
     (size, runs), y = scores.shape, output - output.mean()
     x = scores - scores.mean(1, keepdims=True)
     lengths = jnp.sqrt((x**2).sum(1))

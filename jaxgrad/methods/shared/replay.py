@@ -27,7 +27,7 @@ _MOST_RECORDED, _MOST_SCORED = 2**15, 2**22  # numbers, for one lane
 
 @remembered
 def applies(problem: Problem) -> bool:
-    """Whether it is right, and quicker, with every input held."""
+    """Tell whether a replay is right, and quicker, when every input is held."""
     held, recorded = tuple(problem.shapes), Layout.of(problem.abstract_step).size
     if problem.steps == 1 or problem.recursion.batch or prefers_forward(problem):
         return False
@@ -50,7 +50,7 @@ def applies(problem: Problem) -> bool:
 def gradient(
     problem: Problem, theta: Array, streams: Streams, setting: Setting
 ) -> tuple[Array, Array]:
-    """Samples of the value, and of the causal likelihood ratio's gradient."""
+    """Sample the value, and the gradient by the causal likelihood ratio."""
     batch, held, rounds = (
         Batch(problem, theta, streams),
         tuple(problem.shapes),

@@ -27,12 +27,12 @@ _PILOT_RUNS = 32
 
 
 def scored_inputs(problem: Problem, held: tuple[str, ...]) -> tuple[str, ...]:
-    """The held inputs whose likelihood depends on theta."""
+    """Give the held inputs whose likelihood depends on theta."""
     return tuple(name for name in held if dependence(problem, held).reweighted(name))
 
 
 def log_likelihood(laws: Laws, outcomes: Inputs, names: tuple[str, ...]) -> Array:
-    """A law whose draws are blurred by rounding makes it NaN, and its derivative too."""
+    """Add up the log-likelihoods. A law whose draws are blurred by rounding makes the sum NaN."""
     terms = (laws[name]._log_likelihood(outcomes[name]) for name in names)
     spoilt = (jnp.where(laws[name]._is_blurred(), jnp.nan, 1) for name in names)
     return sum(((term * nan).sum() for term, nan in zip(terms, spoilt, strict=True)), jnp.zeros(()))
@@ -41,7 +41,7 @@ def log_likelihood(laws: Laws, outcomes: Inputs, names: tuple[str, ...]) -> Arra
 def scored_step(
     problem: Problem, held: tuple[str, ...], theta: PyTree, state: PyTree, u: Inputs
 ) -> tuple[PyTree, Array, Array]:
-    """The next state, the cost, and the log-likelihood of the held outcomes."""
+    """Compute the next state, the cost, and the log-likelihood of the held outcomes."""
     laws, x, outcomes = problem.draw(theta, state, u, held)
     state, cost = problem.advance(theta, state, x, laws)
     return state, cost, log_likelihood(laws, outcomes, scored_inputs(problem, held))
@@ -65,7 +65,7 @@ def require_scores(problem: Problem, held: tuple[str, ...]) -> None:
 
 
 def is_twice_differentiable(problem: Problem, held: tuple[str, ...]) -> bool:
-    """Whether theta acts through smooth likelihoods alone."""
+    """Tell whether theta acts through smooth likelihoods alone."""
     smooth = (problem.inspect(n, _is_smooth) for n in scored_inputs(problem, held))
     return not dependence(problem, held).cost and all(smooth)
 
@@ -79,7 +79,7 @@ def has_density(law: Distribution) -> bool:
 
 
 def is_scorable(law: Distribution) -> bool:
-    """Only a built-in law is sure to report a support that moves."""
+    """Tell whether a law can be scored. Only a built-in one is sure to report a moving support."""
     return is_built_in(law) or (isinstance(law, Composite) and has_density(law))
 
 
@@ -115,7 +115,7 @@ def pilot_mean(problem: Problem, theta: Array, scheme: Independent) -> Array:
 
 
 def baseline(choice: PyTree, problem: Problem, theta: Array, scheme: Independent | None) -> Array:
-    """The flat baseline that `LR(baseline=choice)` asks for."""
+    """Give the flat baseline that `LR(baseline=choice)` asks for."""
     piloted = isinstance(choice, str)
     if piloted and scheme:
         return jitted(pilot_mean, problem)(theta, scheme.plain())
@@ -126,7 +126,7 @@ def baseline(choice: PyTree, problem: Problem, theta: Array, scheme: Independent
 def hidden_mass_objections(
     problem: Problem, held: tuple[str, ...], theta: Array, scheme: Independent | None
 ) -> dict[str, Array]:
-    """Refusals that only values reveal, looked for along pilot paths.
+    """Look along pilot paths for reasons to refuse `LR` that only the values can reveal.
 
     A probability of exactly 0 that moves is one: the outcome never occurs, so no score shows it.
     """

@@ -11,7 +11,7 @@ from jaxgrad._common.trees import Array, ArrayLike, Record, is_traced
 
 @dataclasses.dataclass(frozen=True)
 class Setting(Record):
-    """What a method may need besides the model, the same for every replication."""
+    """A setting holds what a method needs besides the model, the same in every replication."""
 
     n: ArrayLike  # the sample size that a default step should suit
     low: Array

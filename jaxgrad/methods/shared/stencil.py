@@ -20,7 +20,7 @@ class Stencil(NamedTuple):
 
 
 def default_step(theta: Array, setting: Setting, factor: float, decay: float) -> Array:
-    """`factor * n ** -decay` of each parameter's scale, kept clear of round-off and the bounds."""
+    """Give `factor * n ** -decay` of each parameter's scale, clear of round-off and the bounds."""
     scale = setting.scale_of(theta)
     step = factor * setting.n**-decay * setting.shrink * scale
     room = jnp.minimum(theta - setting.low, setting.high - theta)
@@ -33,7 +33,7 @@ def central(theta: Array, step: Array, setting: Setting) -> Stencil:
 
 
 def forward(theta: Array, step: Array, setting: Setting) -> Stencil:
-    """A step up, or down where the upper bound leaves less room."""
+    """Make a stencil with a step up, or down where the upper bound leaves less room."""
     up, down = central(theta, step, setting)
     assert down is not None
     return Stencil(jnp.where((theta + step > setting.high) & (theta - down > up - theta), down, up))
@@ -46,7 +46,7 @@ def differences(
     stencil: Stencil,
     independent: bool = False,
 ) -> tuple[Tree, Tree]:
-    """`function(theta, streams)`, and its quotients along a new leading axis.
+    """Compute `function(theta, streams)`, and its quotients along a new leading axis.
 
     Each is divided by the distance actually travelled, after rounding and the bounds.
     """
