@@ -60,7 +60,8 @@ def _load(target: str, settings: Sequence[str]) -> Form:
     if colon:
         if not Path(file).is_file():
             raise ValueError(f"There is no file {file}.")
-        sys.path.insert(0, str(Path(file).resolve().parent))  # as when Python runs it
+        # Python does the same when it runs the file.
+        sys.path.insert(0, str(Path(file).resolve().parent))
         defined = runpy.run_path(file)
         found = [label for label, value in defined.items() if isinstance(value, Form)]
         if name not in defined:
@@ -161,7 +162,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OverflowError, SyntaxError, NonFiniteError) as error:
         print(f"jaxgrad: {error}", file=sys.stderr)
         return 2
-    except BrokenPipeError:  # the reader has had enough, as `head` does
+    except BrokenPipeError:  # The reader has had enough, as `head` does.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return 130

@@ -65,7 +65,8 @@ def jackson(
         arrivals: Each station's rate of arrivals from outside.
     """
     size = len(arrivals)
-    one = np.eye(size + 1, size, dtype=int)  # a customer at each station, and one outside
+    # Each row is a customer at one station, and the last is one outside.
+    one = np.eye(size + 1, size, dtype=int)
 
     def transitions(theta: Theta, queues: Array) -> tuple[Array, Array]:
         routing = jnp.column_stack([theta["routing"], 1 - theta["routing"].sum(1)])

@@ -19,7 +19,7 @@ _SERVICE = {
     ),
     "scaled": lambda theta: dist.Discrete([0.0, 2 * theta], [1 - theta, theta]),
 }
-_LONGEST_EXACT = 30  # the sum below has a term for each way to share out the services
+_LONGEST_EXACT = 30  # The sum below has a term for each way to share out the services.
 
 
 def discrete_queue(

@@ -11,7 +11,7 @@ Counts = dict[str, Array]
 Reactions = Mapping[str, Any] | Iterable[tuple[str, Any]]
 
 _ARROW = re.compile(r"(<-+>|<=+>|⇌|↔|-+>|=+>|→)")
-_HIGHEST_ORDER = 100  # of a mass-action rate in one species
+_HIGHEST_ORDER = 100  # A mass-action rate has at most this order in one species.
 
 
 class Reaction(NamedTuple):

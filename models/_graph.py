@@ -48,7 +48,7 @@ class Graph:
             longest = _put(
                 longest, tail, jnp.maximum(_get(longest, tail), length + _get(longest, head))
             )
-            return longest, _get(longest, tail)  # read after the update, or XLA copies all nodes
+            return longest, _get(longest, tail)  # Read after the update, or XLA copies all nodes.
 
         arcs = self._tails[self._order], self._heads[self._order], lengths[self._order]
         return lax.scan(relax, jnp.where(self._sinks, 0.0, -jnp.inf), arcs, reverse=True)

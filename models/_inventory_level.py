@@ -51,7 +51,7 @@ def inventory_level(
         init=(lambda theta: (full(theta), 0, 0.0, 0.0)) if spa else full,
         step=smoothed if spa else step,
         horizon=horizon,
-        jumps=False if spa else None,  # the surrogate has its own term
+        jumps=False if spa else None,  # The surrogate has its own term.
         bounds=({"s": None, "q": 0.0}, None),
         exact=lambda theta: _renewal.average(
             lambda used: full(theta) - used - 1, gamma, theta["q"], horizon

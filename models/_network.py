@@ -15,7 +15,7 @@ Durations = Callable[[Array], dist.Distribution]
 Path = Literal["longest", "shortest"]
 
 _BRIDGE = (("start", "a"), ("start", "b"), ("a", "b"), ("a", "end"), ("b", "end"))
-_SIGN = {"longest": 1, "shortest": -1}  # the shortest path is the longest in negated durations
+_SIGN = {"longest": 1, "shortest": -1}  # The shortest path is the longest in negated durations.
 
 
 def _exponential(means: Array) -> dist.Distribution:
@@ -45,7 +45,7 @@ def activity_network(
         output=lambda theta, x: jnp.where(
             graph.critical(sign * x["duration"]), x["duration"], 0
         ).sum(),
-        jumps=False,  # two paths are equally long where one takes over from the other
+        jumps=False,  # Two paths are equally long where one takes over from the other.
         bounds=POSITIVE,
         theta=np.ones(graph.size),
     )

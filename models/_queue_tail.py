@@ -56,8 +56,8 @@ def mm1_tail(
 def _exact(theta: Array, limit: float, horizon: int, warmup: int) -> Array:
     """Compute the exact value from the number that an arrival finds, and Erlang's law."""
     found = jnp.arange(min(warmup + horizon, 1024))
-    served = found[:, None] + 1 - found  # between one arrival and the next
-    first = 1 / (1 + theta)  # the chance that a service ends before the gap does
+    served = found[:, None] + 1 - found  # So many are served between one arrival and the next.
+    first = 1 / (1 + theta)  # This is the chance that a service ends before the gap does.
     moves = jnp.where(served >= 0, first ** jnp.abs(served) * jnp.where(found > 0, 1 - first, 1), 0)
     late = gammaincc(found + 1.0, limit / theta)
     start = (found == 0).astype(late.dtype)

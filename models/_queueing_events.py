@@ -140,7 +140,7 @@ def fire(plan: Plan, floor: Floor, event: Any) -> tuple[Floor, dict[str, Array]]
             started=jnp.where(stays, BLOCKED, floor.started),
             blocked=floor.blocked.joined(stays, target),
         )
-        for _ in range(plan.blocks.sum()):  # each move frees a place further upstream
+        for _ in range(plan.blocks.sum()):  # Each move frees a place further upstream.
             floor, moved, entered = floor.unblocked(plan)
             left, admitted = left + 1 * moved, admitted + 1 * entered
     counted = admitted, left, refused, balked, reneged, late
@@ -176,7 +176,7 @@ def _without_the_impatient(plan: Plan, floor: Floor, event: Any) -> tuple[Floor,
             own = (
                 line.holds(kind) & (line.rank >= (line.rank * firings[number][kind]).max())
             ).sum()
-        else:  # each is as likely as any other
+        else:  # Each is as likely as any other.
             own = jnp.ceil(event.get("leaver", 0) * floor.waiting[number, kind])
         return own.astype(jnp.int32) * reneged[number, kind]
 

@@ -38,7 +38,7 @@ def _first(free: Array, count: Array) -> Array:
 class Line(NamedTuple):
     """Jobs in order. Each keeps its place, where its clock is, as those ahead of it leave."""
 
-    rank: Array  # from 1, and 0 for an empty place
+    rank: Array  # Ranks count from 1, and 0 marks an empty place.
     label: Array
 
     @classmethod
@@ -73,15 +73,17 @@ class Line(NamedTuple):
 class Floor(NamedTuple):
     """The state of a network. A part that it does not need is None."""
 
-    waiting: Array  # by station and class
-    started: Array  # by station, class and place: one of the phases above
-    lines: dict[str, Line]  # labelled by class, at the stations that need one
-    blocked: Line | None  # shaped like `started`, and labelled by destination
+    waiting: Array  # So many jobs wait, by station and class.
+    started: Array  # Each place has one of the phases above, by station, class and place.
+    lines: dict[str, Line]  # The stations that need a line have one, labelled by class.
+    blocked: Line | None  # This is shaped like `started`, and labelled by destination.
     shifts: dict[str, Array]
-    serving: Array = None  # by station and class, where the jobs are pooled and have no places
-    paused: Array = None  # likewise
-    recent: Any = None  # by station and class, as dicts: the jobs that may yet be late
-    odd_batches: Any = None  # by source: whether its law has given something that is no count
+    # So many jobs are in service, by station and class, where they have no places.
+    serving: Array = None
+    paused: Array = None  # So many of those jobs are pre-empted.
+    recent: Any = None  # These jobs may yet be late, in dicts by station and class.
+    # This tells for each source whether its law has given something that is no count.
+    odd_batches: Any = None
 
     @classmethod
     def opening(cls, plan: Plan, counts_late: bool) -> "Floor":

@@ -16,8 +16,8 @@ from jaxgrad.models._shared import Array
 class Recent(NamedTuple):
     """These are the jobs of one class and station that are not yet late, by their arrival."""
 
-    size: Array  # 0 for an empty place
-    behind: Array  # the number of jobs of the class that came later, and still wait
+    size: Array  # A size of 0 marks an empty place.
+    behind: Array  # So many jobs of the class came later, and still wait.
 
     @classmethod
     def empty(cls, room: int) -> "Recent":

@@ -13,7 +13,8 @@ from jaxgrad import Clock, Rate, dist
 from jaxgrad.models._shared import Array, require_count
 
 Route = str | Mapping[str, Any] | Sequence[str] | None
-MOST_PLACES = 10_000  # servers of a station, or places in a line whose jobs are told apart
+# A station has at most so many servers, or places in a line whose jobs are told apart.
+MOST_PLACES = 10_000
 
 
 @dataclasses.dataclass(frozen=True)

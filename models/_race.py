@@ -45,7 +45,7 @@ def race(smoothing: Literal["S1", "S2", "S3L", "S3R"] | None = None) -> Model:
     return Model(
         inputs=laws,
         output=output,
-        jumps=False if smoothing else None,  # a surrogate has its own term
+        jumps=False if smoothing else None,  # A surrogate has its own term.
         bounds=POSITIVE,
         exact=lambda theta: 1 / (1 + theta),
         theta=1.0,

@@ -9,7 +9,7 @@ from jax import lax
 from jaxgrad import dist
 from jaxgrad.models._shared import Array
 
-_OLDEST = 256  # periods between orders that are allowed for
+_OLDEST = 256  # Up to so many periods between orders are allowed for.
 
 
 def average(

@@ -71,7 +71,8 @@ def multi_server(
         work = jnp.maximum(work - x["gap"], 0)
         time = work[0] + x["service"]
         above = jnp.append(work[1:], jnp.inf)
-        return jnp.minimum(jnp.maximum(work, time), above), time  # `time`, sorted into place
+        # This sorts `time` into its place.
+        return jnp.minimum(jnp.maximum(work, time), above), time
 
     return Chain(
         inputs=lambda theta, _: {"gap": arrival(theta), "service": service(theta)},

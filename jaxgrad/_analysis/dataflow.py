@@ -56,13 +56,13 @@ class Dataflow:
             self._pair(node.inputs, loop.body.inputs)
             self._pair(loop.body.outputs[: loop.carries], loop.body.inputs[loop.consts :])
             self._pair(loop.body.outputs, node.outputs)
-            if not loop.length:  # it may run no round at all, and its test decides how many
+            if not loop.length:  # It may run no round at all, and its test decides how many.
                 self._pair(node.inputs[loop.consts :], node.outputs)
                 for output in node.outputs:
                     self._join(loop.body.outputs[-1], output)
             return
         stops = row_of(node).is_flat or node.name == "stop_gradient"
-        if node.name in ("swap", "addupdate"):  # which write to their first operand
+        if node.name in ("swap", "addupdate"):  # These write to their first operand.
             self._join(node.inputs[1], node.inputs[0])
         for source in _operands_that_count(node):
             slope = source in node.params["slopes"] if node.name == "draw" else not stops
@@ -71,9 +71,10 @@ class Dataflow:
 
 
 def _operands_that_count(node: Node) -> Sequence[Value]:
-    if node.name == "custom_derivative":  # the others may set its slope, but not its value
+    if node.name == "custom_derivative":  # The others may set its slope, but not its value.
         return node.inputs[:1]
-    if node.name == "custom_linear_solve":  # the matrix and the right side, but not the factors
+    if node.name == "custom_linear_solve":
+        # The matrix and the right side count, but the factors do not.
         counts = node.params["const_lengths"]
         return [*node.inputs[: counts.matvec], *node.inputs[sum(counts) :]]
     return node.inputs

@@ -81,8 +81,9 @@ def any_leaf(answers: PyTree) -> bool:
 class Dependence(NamedTuple):
     """This records what has a derivative in theta, directly or through the state."""
 
-    parts: dict[str, set[str]]  # for each input: its law's parameters, and "support"
-    levels: set[str]  # the inputs whose declared levels move
+    # For each input, these are the moving parameters of its law, and perhaps "support".
+    parts: dict[str, set[str]]
+    levels: set[str]  # These are the inputs whose declared levels move.
     cost: bool
 
     def reweighted(self, name: str) -> bool:

@@ -58,12 +58,14 @@ def _derivative(equation: walker.Equation, *operands: Array) -> Any:
 
 
 def _digest(trace: walker.Jaxpr, more: str) -> str:
-    listing = re.sub(r"0x[0-9a-f]{6,}", "", str(trace))  # free of memory addresses
-    listing = listing.replace("=tangent_only", "=motion")  # as in the estimates that users stored
+    # Memory addresses differ between processes.
+    listing = re.sub(r"0x[0-9a-f]{6,}", "", str(trace))
+    # The estimates that users have stored use the older name.
+    listing = listing.replace("=tangent_only", "=motion")
     digest = hashlib.sha256(f"{listing}{more}".encode())
     for constant in walker.constants(trace):
         if is_traced(constant) or not hasattr(constant, "dtype"):
-            continue  # a plain number is in the listing
+            continue  # A plain number is in the listing.
         is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     return digest.hexdigest()

@@ -26,7 +26,7 @@ Polynomial = dict[tuple[int, ...], float]
 
 _MOST_TERMS = 24
 _MOST_DEPTH = 60
-_COMPARISONS = {"gt": (0, 1), "ge": (0, 1), "lt": (1, 0), "le": (1, 0)}  # the larger operand first
+_COMPARISONS = {"gt": (0, 1), "ge": (0, 1), "lt": (1, 0), "le": (1, 0)}  # The larger operand first.
 _ALGEBRA = {"add", "add_any", "sub", "neg", "mul", "div", "square", "integer_pow", "select_n"}
 _LOGIC = {"and", "or", "not"}
 
@@ -73,7 +73,7 @@ def _is_understood(node: Node) -> bool:
         return False
     if node.name in _LOGIC:
         return node.outputs[0].dtype == bool
-    if node.name == "eq":  # as `cond` picks its branch
+    if node.name == "eq":  # A `cond` picks its branch in this way.
         return not node.inputs[0].is_real
     if node.name == "select_n":
         return len(node.inputs) == 3
@@ -132,7 +132,7 @@ class _Algebra:
             return self._function(name, p, *rest)
         if name in _COMPARISONS:
             larger, smaller = ((p, *rest)[i] for i in _COMPARISONS[name])
-            gap = _as_number(_sum(larger, smaller, -1))  # another tie may go either way
+            gap = _as_number(_sum(larger, smaller, -1))  # Another tie may go either way.
             return _number(gap > 0) if gap and gap == gap else self._unknown(name, p, *rest)
         q = rest[0] if rest else {}
         match name:
@@ -215,7 +215,7 @@ class Kinks:
     def _wraps_smoothly(self, rem: Node) -> bool:
         """Tell whether `x % period` is used alike at its two ends, as in `(angle % 2 - 1) ** 2`."""
         period, inside, waiting = constant_of(rem.inputs[1]), set(), list(rem.outputs)
-        while waiting:  # JAX's `%` goes on to give the remainder the sign of the period
+        while waiting:  # JAX's `%` goes on to give the remainder the sign of the period.
             readers = [node for node in self._readers[waiting.pop()] if is_idle(node)]
             waiting += [value for node in readers for value in node.outputs if value not in inside]
             inside.update(waiting)

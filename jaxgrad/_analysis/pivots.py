@@ -39,17 +39,18 @@ has none in that. PRESUMED: the same, unless some function of theta is exactly 0
 has a slope, it has one in an input of one known step. DISTANT: nothing is known.
 """
 
-_FEW = 8  # elements, or columns, each of which is tried as the pivot
-_LEAST_SHARE = 2e-4  # of a guard's spread, below which a pivot's level would hardly ever be met
-_SMALL = 4  # inputs of a function, up to which sampling its roots is better than presuming
+_FEW = 8  # Up to so many elements, or columns, are each tried as the pivot.
+# A pivot with a smaller share of a guard's spread would hardly ever meet its level.
+_LEAST_SHARE = 2e-4
+_SMALL = 4  # With so few inputs, sampling a function's roots is better than presuming.
 
 
 class Pivots(NamedTuple):
     """Flat arrays, with an entry for each guard of a site."""
 
     route: np.ndarray
-    lag: np.ndarray  # the steps from the draw to the decision
-    place: np.ndarray  # of the pivot among a step's continuous inputs
+    lag: np.ndarray  # This is the steps from the draw to the decision.
+    place: np.ndarray  # This is the pivot's position among a step's continuous inputs.
     form: np.ndarray
     gain: np.ndarray
 
@@ -67,7 +68,7 @@ def choose_pivots(
     """
     shapes = continuous_inputs(step)
     size = sum(map(math.prod, shapes.values()))
-    nodes = step.program.nodes  # to try every ranking on a large program would take too long
+    nodes = step.program.nodes  # To try every ranking on a large program would take too long.
     is_large = len(nodes) > 500 or size > 10_000 or any(node.loop for node in nodes)
     presume = bool(step.state) or size > _SMALL
     best: dict[Site, Pivots] = {}
@@ -98,7 +99,7 @@ def _rankings(shapes: dict[str, tuple[int, ...]], size: int) -> Iterator[np.ndar
     orders = [places, places[::-1]]
     for group, shape in zip(groups, shapes.values(), strict=False):
         layouts = [group]
-        if len(shape) > 1:  # a scan may run over either axis, and read any column
+        if len(shape) > 1:  # A scan may run over either axis, and read any column.
             for grid in (group.reshape(shape[0], -1), group.reshape(-1, shape[-1]).T):
                 layouts += [
                     np.roll(grid, k, 1).ravel() for k in range(min(grid.shape[1], _FEW // 2))
@@ -162,7 +163,8 @@ def _routes(
         )
     )
     size, real = len(ranks), m.sloped & (m.pivot >= 0)
-    back = np.arange(1, len(history) + 1)[:, None] * size - 1 - m.pivot  # from the newest rank
+    # The count starts from the newest rank.
+    back = np.arange(1, len(history) + 1)[:, None] * size - 1 - m.pivot
     offset, flat, leak = (np.where(real, f, 0).max(0) for f in (back, m.flat, m.leak))
     form = join_forms(np.where(real, m.form, AFFINE))
     steady, timely = ((~real | (back // unit == offset // unit)).all(0) for unit in (1, size))

@@ -14,7 +14,7 @@ from jaxgrad._analysis.step import StepProgram
 from jaxgrad._ir.program import Site
 from jaxgrad._model.problem import Problem
 
-NOWHERE = 2**31 - 1  # the position of a decision that is not watched
+NOWHERE = 2**31 - 1  # A decision that is not watched has this position.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -121,7 +121,8 @@ class Ranges:
             return self._drawn(node, operands)
         row = row_of(node)
         if (formula := formula_at(node.location)) and formula.is_monotone:
-            return _opened(*formula.image)  # true of its last step, and no other is asked about
+            # The image holds for the formula's last step, and no other is asked about.
+            return _opened(*formula.image)
         if any(np.dtype(v.dtype).kind == "c" for v in node.inputs if v.is_real):
             return Range(*row.image) if node.name == "abs" else Range()
         return _clipped(_apply(node, row, operands), row, strictly=False)

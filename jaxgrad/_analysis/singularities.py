@@ -52,7 +52,8 @@ class _Singularities:
     def __init__(self, reach: Reach, problem: Problem) -> None:
         self.reach, self.problem = reach, problem
         self.varying = reach.moving & reach.dense
-        self._entered: set[Value] = set()  # the arguments of trusted formulas, once they are seen
+        # This gathers the arguments of trusted formulas, as they are seen.
+        self._entered: set[Value] = set()
 
     @functools.cached_property
     def proved(self) -> Ranges:
@@ -93,7 +94,7 @@ class _Singularities:
                 self._add_zero_to_the_zero(node, builder)
 
     def _add(self, node: Node, builder: Builder, kind: Kind, guard: Value, remote: bool) -> None:
-        if jnp.issubdtype(guard.dtype, jnp.complexfloating):  # it is zero where both parts are
+        if jnp.issubdtype(guard.dtype, jnp.complexfloating):  # It is zero where both parts are.
             for part in (jnp.real, jnp.imag):
                 self._add(node, builder, kind, self._trace(builder, node, part, guard), remote)
             return
@@ -181,7 +182,7 @@ class _Singularities:
         zeros = Zeros(self.reach, self.proved, whole)
         surfaces = zeros.surfaces(divisor, is_touched=bool(row_of(node).domain))
         if row_of(node).effect == "logarithmic" and self.proved[divisor].low < 0:
-            return  # it crosses the edge of its domain, which has its own site
+            return  # It crosses the edge of its domain, which has its own site.
         own = [
             v for v in cofactors if not v.node or v.node in whole.lines[: whole.lines.index(node)]
         ]

@@ -88,7 +88,7 @@ def _classify(problem: Problem, held: tuple[str, ...]) -> Classification:
         elif (found.route == pivots.IDLE).all():
             verdicts[site] = Verdict.HARMLESS if site.is_tie else classifier.without_density(site)
         elif (is_sampled and site.guard in reach.irreversible) or (
-            problem.is_seeded and (found.route == pivots.DISTANT).any()  # it has no table of draws
+            problem.is_seeded and (found.route == pivots.DISTANT).any()  # It has no table of draws.
         ):
             verdicts[site] = Verdict.HIDDEN
     unmoved = [site for site in step.program.sites if site not in verdicts and reach.can_flip(site)]
@@ -143,7 +143,8 @@ class _Classifier:
     def _verdict(self, site: Site) -> Verdict:
         if site.in_custom_rule and self.custom_derivatives:
             return Verdict.AUTHORED
-        if site.kind == "unknown" and site.decision in self.reach.random:  # by a key, perhaps
+        if site.kind == "unknown" and site.decision in self.reach.random:
+            # A key may be what makes it random.
             return Verdict.HIDDEN
         if site.guard not in self.reach.dense:
             return self.without_density(site)

@@ -21,9 +21,9 @@ from jaxgrad._model.inputs import Inputs, law_of
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 
-Draws = dict[str, tuple[Array, ...]]  # the outputs of each "draw" node
+Draws = dict[str, tuple[Array, ...]]  # This maps each input to the outputs of its "draw" node.
 
-_ENDS = "(least)", "(greatest)"  # of a support, among the parts of a law
+_ENDS = "(least)", "(greatest)"  # The ends of a support have these names among the parts of a law.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,13 +35,13 @@ class StepProgram:
     node gives the uniforms, and its draw is part of the program.
     """
 
-    start: Program  # from theta to the first state
+    start: Program  # This program leads from theta to the first state.
     program: Program
     theta: Sequence[Value]
     state: Sequence[Value]
     following: Sequence[Value]
     cost: Value
-    draws: dict[str, Node]  # the outputs are the value and, for a discrete law, the outcome
+    draws: dict[str, Node]  # A node's outputs are the value and, for a discrete law, the outcome.
     by_uniform: frozenset[str]
     discrete: tuple[str, ...]
 

@@ -23,7 +23,8 @@ from jaxgrad._ir.primitives import row_of
 from jaxgrad._ir.program import Node, Program, Value
 from jaxgrad.engine.compiling import compiled_without_optimising
 
-_SUMS = "add", "add_any", "reduce_sum", "max", "reduce_max"  # of terms that are not negative
+# These add up terms that are not negative.
+_SUMS = "add", "add_any", "reduce_sum", "max", "reduce_max"
 
 
 @dataclasses.dataclass
@@ -71,7 +72,7 @@ class Zeros:
     def _is_joint(self, node: Node, is_touched: bool) -> bool:
         """Tell whether a value is zero only where several terms are."""
         are_signed = all(self.ranges[operand].low >= 0 for operand in node.inputs)
-        if node.name == "sub":  # as in a variance, taken as the mean square less the squared mean
+        if node.name == "sub":  # A variance may be taken as the mean square less the squared mean.
             return is_touched and are_signed and all(map(self._is_dense, node.inputs))
         is_norm = node.name == "dot_general" and self.ranges[node.outputs[0]].low >= 0
         return (

@@ -17,9 +17,9 @@ from jaxgrad._common.trees import (
     real_dtype,
 )
 
-MAX_COUNT = 2_000_000_000  # counters are 32 bits wide, so that float32 needs no 64-bit integers
+MAX_COUNT = 2_000_000_000  # Counters are 32 bits wide, so that float32 needs no 64-bit integers.
 
-_words = jax.jit(jax.random.key_data)  # several times as quick to dispatch
+_words = jax.jit(jax.random.key_data)  # The jitted form is several times as quick to dispatch.
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
@@ -55,7 +55,7 @@ def function(name: str, value: Any, signature: str, optional: bool = False) -> N
         raise TypeError(f"{name} must be a function of ({signature}), not {value!r}.")
     try:
         declared = inspect.signature(value)
-    except (TypeError, ValueError):  # None, or a builtin that does not say
+    except (TypeError, ValueError):  # It is None, or a builtin that has no signature.
         return
     try:
         declared.bind(*signature.split(","))
@@ -101,7 +101,7 @@ def key_data(key: Any) -> Array:
         raise ValueError(
             f"key must be one key, not an array of shape {key.shape}. Pick one, or use jax.vmap."
         )
-    words = _words(key)  # traced inside any jit, even if the key is a constant
+    words = _words(key)  # Inside any jit this is traced, even if the key is a constant.
     return words if is_traced(words) else np.asarray(words)
 
 

@@ -36,6 +36,6 @@ def fitted(
     """
     centre, radius, nodes = (low + high) / 2, (high - low) / 2, chebyshev.chebpts1(16 * degree + 16)
     values, series = function(centre + radius * nodes), np.zeros(degree + 1)
-    for _ in range(2):  # the second round fits what the first has lost to its own rounding
+    for _ in range(2):  # The second round fits what the first has lost to its own rounding.
         series += chebyshev.chebfit(nodes, values - chebyshev.chebval(nodes, series), degree)
     return (chebyshev.cheb2poly(series) / radius ** np.arange(degree + 1)).tolist()

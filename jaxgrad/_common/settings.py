@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 F = TypeVar("F", bound=Callable[..., Any])
-Settings = tuple[tuple[Any, Any], ...]  # each of JAX's context managers, and its value
+Settings = tuple[tuple[Any, Any], ...]  # Each pair is one of JAX's context managers, and its value.
 
 _EVERY = tuple({s for s in vars(jax).values() if type(s) is type(jax.numpy_rank_promotion)})
 _STANDARD = (jax.numpy_rank_promotion, "allow"), (jax.numpy_dtype_promotion, "standard")

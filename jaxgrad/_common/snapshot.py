@@ -36,9 +36,11 @@ class Snapshot:
 
     def __init__(self, roots: Iterable[Any]) -> None:
         self._values: list[Any] = []
-        self._objects: dict[int, Any] = {}  # held, so that no other object can take their ids
-        self._names: dict[str, None] = {}  # that the user's code mentions
-        self._namespaces: list[tuple[Any, set[str]]] = []  # each with the names that were followed
+        # The objects are held, so that no other object can take their ids.
+        self._objects: dict[int, Any] = {}
+        self._names: dict[str, None] = {}  # The user's code mentions these names.
+        # Each namespace comes with the names that have been followed in it.
+        self._namespaces: list[tuple[Any, set[str]]] = []
         self._waiting = list(roots)
         while self._waiting:
             while self._waiting:
@@ -53,7 +55,7 @@ class Snapshot:
         if kind in _ATOMS:
             self._values.append((kind, x))
         elif kind in (float, complex) or isinstance(x, np.generic):
-            self._values.append(repr(x))  # which tells -0.0 from 0.0, and equates NaNs
+            self._values.append(repr(x))  # The text tells -0.0 from 0.0, and equates NaNs.
         elif id(x) in self._objects:
             self._values.append("again")
         else:
@@ -87,7 +89,7 @@ class Snapshot:
         for cell in function.__closure__ or ():
             try:
                 self._waiting.append(cell.cell_contents)
-            except ValueError:  # the variable has no value yet
+            except ValueError:  # The variable has no value yet.
                 continue
         if not _is_library_name(function.__globals__.get("__name__", "")):
             own, scope = _names_in(function.__code__), function.__globals__

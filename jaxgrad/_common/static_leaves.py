@@ -10,7 +10,8 @@ import jax
 
 from jaxgrad._common.trees import PyTree, with_leaves
 
-StaticLeaves = tuple[tuple[int, Any], ...]  # each with its place among the leaves and the Nones
+# Each leaf comes with its place among the leaves and the Nones.
+StaticLeaves = tuple[tuple[int, Any], ...]
 
 
 def _is_none(node: Any) -> bool:

@@ -27,7 +27,7 @@ def tangent_only(x: Array) -> Array:
 
     Unlike `x - stop_gradient(x)`, this never evaluates `x`.
     """
-    return jnp.where(False, x, 0)  # XLA folds this, but vmap batches it as it does the tangent
+    return jnp.where(False, x, 0)  # XLA folds this, but vmap batches it as it does the tangent.
 
 
 tangent_only.defjvps(lambda tangent, _, x: tangent)

@@ -22,7 +22,7 @@ from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.base import Coverage, profile
 from jaxgrad.methods.shared.batch import simulate
 
-WINDOW = 0.05  # of a parameter's scale, on either side
+WINDOW = 0.05  # The audit looks this share of a parameter's scale to either side.
 MOST_MEASURED = 16  # parameters
 _MOST_WORK = 2**26  # uniforms, for one parameter's bias
 
@@ -32,7 +32,7 @@ class Bias(NamedTuple):
 
     mean: Array
     stderr: Array
-    typical: Array  # the mean absolute sample
+    typical: Array  # This is the mean absolute sample.
     rounding: Array
 
     def exceeds(self, standard_errors: float) -> bool:
@@ -89,7 +89,8 @@ class Audit:
             ends = np.clip(theta[parameter] + [-reach, reach], low[parameter], high[parameter])
             arguments = method, theta, self.task.setting, parameter, *ends.astype(theta.dtype)
             tally, done = None, 0
-            while tally is None or not tally.failures:  # else the window left the model's domain
+            # A failure means that the interval has left the model's domain.
+            while tally is None or not tally.failures:
                 stop = min(max(2 * done, least), most)
                 more = Machine(progress=False).run(job, arguments, scheme, done, stop, planned=512)
                 if more.count < stop - done:

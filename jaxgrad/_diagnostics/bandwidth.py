@@ -19,7 +19,8 @@ _WIDER_KERNEL = 4
 
 def too_wide(task: Task, tally: Tally | None) -> str | None:
     """Warn in words if the bandwidth biases the gradient, or else give None."""
-    planned = int(tally.count) if tally else _LEAST  # so that the same compiled code serves
+    # The same planned size lets the same compiled code serve.
+    planned = int(tally.count) if tally else _LEAST
     if task.setting.bandwidth is None or task.problem.recursion.batch:
         return None
     if not task.profile.uses_kernel:

@@ -158,7 +158,8 @@ def _corners(task: Task, scale: np.ndarray, n: int) -> dict[int, float]:
     job = Job(task.problem, _slope_gaps, copies=4 * min(len(theta) + 1, 32))
     tally = task.machine.run(job, (theta, np.where(roomy, step, 0)), task.scheme, 0, n)
     wide, narrow, size = tally.moments
-    with np.errstate(all="ignore"):  # NaN, where a side is out of bounds, compares as false
+    # A side that is out of bounds gives NaN, which compares as false.
+    with np.errstate(all="ignore"):
         real = np.abs(narrow.mean) > 5 * narrow.stderr + 64 * eps * size.mean / step[:, None]
         corner = real & (np.abs(narrow.mean) > 0.6 * np.abs(wide.mean))
     return {

@@ -31,18 +31,21 @@ from jaxgrad.engine.chunks import Chunk, Tally
 from jaxgrad.engine.sampling import Extreme
 from jaxgrad.methods.shared.base import sample
 
-WORTH_TUNING = 10  # times the efficiency
-_WINDOW, _WINDOW_OF_A_LOOP = 0.05, 0.01  # of a parameter's size, at most. A loop may not end beyond
-_SCALE_OF_ZERO = 1e-3  # of a parameter that is 0, once a scale of 1 has proved too large
-_EFFECT = 0.25  # of the output's spread, by which a step should change it
+WORTH_TUNING = 10  # Differences are advised if they look so many times as efficient.
+# A move is at most this share of a parameter's size. Beyond the second, a loop may not end.
+_WINDOW, _WINDOW_OF_A_LOOP = 0.05, 0.01
+_SCALE_OF_ZERO = 1e-3  # A parameter of 0 gets this scale, once a scale of 1 has proved too large.
+_EFFECT = 0.25  # A move should change the output by this share of its spread.
 _SUSPICIOUS, _CERTAIN = 3.0, 4.0  # standard errors
-_SHARE, _LEAST_SECONDS = 0.05, 0.008  # of the run's time, to screen for
-_FIRST_LANES = 2**14  # to screen, where the model has just been compiled
+# Screening takes this share of the run's time, and at least so many seconds.
+_SHARE, _LEAST_SECONDS = 0.05, 0.008
+_FIRST_LANES = 2**14  # So many lanes are screened when the model has just been compiled.
 _MOST_LANES = 2**17
 _NARROWING = 8
-_EXACT = 1e-6  # of its square: a gradient with less variance has only that of rounding
-_LEAST_CHANGES = 10  # lanes whose value a step changes
-_UNSEEN = 10  # jumps that may be expected in a sample, of which by chance none occurs
+# A gradient whose variance is a smaller share of its square is exact but for rounding.
+_EXACT = 1e-6
+_LEAST_CHANGES = 10  # A move must change the value of so many lanes, for their variance to count.
+_UNSEEN = 10  # So many jumps may be expected in a sample in which, by chance, none occurs.
 
 
 @dataclasses.dataclass
@@ -50,8 +53,8 @@ class _Memory:
     """This records the last screening of a method on a problem, if that found nothing."""
 
     theta: bytes = b""
-    seconds: float = 0.0  # that one chunk took
-    gain: float = 0.0  # the efficiency of its differences over that of the method
+    seconds: float = 0.0  # One chunk took so long.
+    gain: float = 0.0  # This is the efficiency of its differences over that of the method.
 
 
 def disagreement(task: Task) -> dict[int, Bias] | None:
@@ -95,7 +98,7 @@ class _DifferenceCheck:
         memory = _memory(self.task)
         seconds = max(_SHARE * self.task.seconds, _LEAST_SECONDS)
         if memory.theta == self.theta.tobytes() and memory.seconds > seconds:
-            return None  # it has passed at this very theta, and to try again would take too long
+            return None  # It has passed at this very theta, and to try again would take too long.
         lanes = int(self.tally.count) * self.task.scheme.copies
         lanes = min(lanes if memory.theta else max(lanes, _FIRST_LANES), _MOST_LANES)
         gain = 0.0
@@ -198,7 +201,7 @@ class _DifferenceCheck:
         first = int(np.asarray(self.chunk.units)[0])
         count = self.chunk.rows.shape[-1] * (self.machine.mesh.size if self.machine.mesh else 1)
         setting = task.setting
-        if setting.inset is not None:  # the same structure, so that nothing compiles
+        if setting.inset is not None:  # The setting keeps its structure, so that nothing compiles.
             setting = setting._replace(inset=setting.inset * (theta == self.theta))
         arguments = task.method, theta, setting
         tally = self.machine.run(task.job, arguments, scheme, first, first + count, self.planned)
@@ -292,7 +295,7 @@ class _DifferenceCheck:
         has_terms = self.task.method._side_paths(self.task.problem) and sides[0].slopes.any()
         if not has_terms:
             return True
-        extent = self._extent[output]  # which is 0 if the jump lies beyond any draw
+        extent = self._extent[output]  # The extent is 0 if the jump lies beyond any draw.
         return extent > 0 and min(margin(side, extent) for side in sides) > 0
 
     @functools.cached_property

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SLACK = 0.01  # of the change that the gradient foresees
+_SLACK = 0.01  # A discrepancy may be this share of the change that the gradient foresees.
 
 
 class Evaluation(NamedTuple):
@@ -20,7 +20,8 @@ class Discrepancy(NamedTuple):
     """The integral of the slope over a window less the change in value, by output and lane."""
 
     samples: np.ndarray
-    tolerance: np.ndarray  # by output, for the rule's own error and for rounding
+    # Each output is allowed this much for the quadrature's own error and for rounding.
+    tolerance: np.ndarray
     slopes: np.ndarray
 
     @classmethod

@@ -17,9 +17,9 @@ from jaxgrad.engine.streams import Streams, Table
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared.base import sample
 
-ENOUGH = 30  # carriers, for a standard error to mean something
-_LEAST_JUDGED = 500  # replications, below which even a light tail may rest on one
-_LOOKS = 512  # into the tails
+ENOUGH = 30  # A standard error means something once so many replications make it up.
+_LEAST_JUDGED = 500  # With fewer replications, even a light tail may rest on one.
+_LOOKS = 512  # So many replications look into the tails.
 _MOST_PROVED = 2**16  # uniforms of a replication
 
 
@@ -39,7 +39,8 @@ def unproved(task: Task, tally: Tally) -> Array:
     """Give the entries that have not varied, though the model does not prove them constant."""
     deviation, mean, _ = _spread(task, tally)
     flat = (deviation == 0) & ((mean == 0) | (task.setting.inset is None))
-    if task.problem.is_seeded:  # then all that can be seen is a blank
+    if task.problem.is_seeded:
+        # Nothing can be proved here, so only a result that is all blank counts.
         return flat & ~_spread(task, tally, 0)[0].any() & flat.all()
     key = _constant, jax.tree.structure(task.arguments)
     return flat & ~task.problem.cache.get(key, lambda: _constant(task)) if flat.any() else flat
@@ -58,7 +59,7 @@ def _constant(task: Task) -> np.ndarray:
     groups = plan_for(problem).groups if task.profile.is_two_sided else ()
     solved = all(g.name and g.form != MONOTONE and not g.stepped.any() for g in groups)
     if task.profile.is_two_sided and problem.size == 1 and solved and not problem.discrete:
-        method = IPA()  # the term of a level replaces the only draw that there is
+        method = IPA()  # The term of a level replaces the only draw that there is.
 
     def gradient(u: Array, arguments: Packed) -> Array:
         return sample(problem, 1, arguments, Table(u))[1][..., 0]
@@ -120,7 +121,7 @@ def distrust(task: Task, tally: Tally) -> str | None:
     scales = np.asarray(task.setting.scale_of(task.theta))[:, None]
     for order, titles, scale in [(1, names, scales), (0, ["the value"], 1)]:
         deviation, _, carriers = map(np.atleast_2d, _spread(task, tally, order))
-        effect = deviation * scale  # among many parameters, some always have a rare and slight one
+        effect = deviation * scale  # Among many parameters, some always have a rare and slight one.
         few = (effect > 0.1 * effect.max(0)) & (carriers < np.clip(n / 2000, 2.5, ENOUGH))
         if few.any():
             place = np.unravel_index(np.where(few, carriers, np.inf).argmin(), few.shape)

@@ -28,7 +28,7 @@ from jaxgrad.methods.shared.batch import Batch
 
 # A wide window meets more jumps, and a narrow one tells apart those that lie close together.
 _NARROWING = (1, 1, 1 / 8, 1 / 64)
-_EVALUATIONS = 16  # that a lane takes, typically
+_EVALUATIONS = 16  # A lane typically takes so many evaluations.
 _MOST_LANES = 2048  # in one round
 
 
@@ -36,9 +36,9 @@ class SearchResult(NamedTuple):
     """A search result counts the lanes that were searched, and the jumps that they met."""
 
     lanes: int
-    jumps: int  # lanes with a jump that the method does not account for
-    steep: bool  # whether any lane held like a jump, and then proved continuous
-    parameters: list[int]  # that move those jumps
+    jumps: int  # So many lanes had a jump that the method does not account for.
+    steep: bool  # This tells whether any lane held like a jump, and then proved continuous.
+    parameters: list[int]  # These parameters move those jumps.
 
 
 class _Jump(NamedTuple):
@@ -96,7 +96,8 @@ def _observe(
         lane, along, parameter, aside = points
         streams = scheme.root.fork(Purpose.CHECK).replications(lane)
         u = streams.fork(Purpose.DIRECTIONS).block(0, len(theta))
-        direction = jnp.where(u < 0.5, u - 1, u)  # either way, and never near zero
+        # The direction goes either way, and is never near zero.
+        direction = jnp.where(u < 0.5, u - 1, u)
         place = along * direction + aside * (jnp.arange(len(theta))[:, None] == parameter)
         moved = theta[:, None] + place * window[:, None] * jnp.array(_NARROWING)[lane % 4]
         anchor, batch = (Batch(problem, t, streams) for t in (theta, jnp.clip(moved, low, high)))
@@ -140,9 +141,10 @@ class JumpSearch:
         called = time.perf_counter()
         self._evaluate(np.zeros(0), 0.0)
         began = time.perf_counter()
-        seconds += (began - called) / 4  # a call that has to compile will not notice a longer look
+        seconds += (began - called) / 4  # A call that has to compile will not notice a longer look.
         pace = self._pace(self._width)
-        if pace * 256 / _EVALUATIONS < seconds:  # so quick that it was mostly the cost of the call
+        if pace * 256 / _EVALUATIONS < seconds:
+            # It was so quick that it mostly measured the cost of the call.
             pace = min(pace, self._pace(256))
         seen = SearchResult(0, 0, False, [])
         with np.errstate(all="ignore"):
@@ -210,15 +212,17 @@ class JumpSearch:
         for halving in range(64):
             bend = np.abs(np.diff(seen[:-1], n=2))
             scores = (np.where(bend <= noise, 0, bend) / extent).max(0)
-            half, score = scores.argmax(-1), scores.max(-1)  # NaN, for a lane that left the domain
+            # The score is NaN for a lane that has left the domain.
+            half, score = scores.argmax(-1), scores.max(-1)
             centre, radius = centre + (half - 1) * radius / 2, radius / 2
             seen = np.take_along_axis(seen, half[None, :, None] + np.arange(3), axis=-1)
             peak = np.maximum(peak, score)
-            plateau = np.where(score > 0.8 * previous, plateau + 1, 0)  # halvings that it has held
+            # This counts the halvings through which the bend has held.
+            plateau = np.where(score > 0.8 * previous, plateau + 1, 0)
             alive = score > np.maximum(peak / 64, 1e4 * eps)
             steep |= bool((alive & (plateau == 0) & (score > peak / 4) & (halving > 4)).any())
             if halving > 4:
-                alive &= ~(seen[-1].max(-1) < 1)  # on a declared level
+                alive &= ~(seen[-1].max(-1) < 1)  # A lane that is on a declared level drops out.
             narrowest = radius * np.take(_NARROWING, lane % 4) < resolution
             for i in np.flatnonzero(alive & narrowest & (plateau >= 2)):
                 jumps.append(_Jump(lane[i], centre[i], radius, seen[:-1, i, 2] - seen[:-1, i, 0]))

@@ -7,7 +7,7 @@ from jaxgrad._running.machine import Job
 from jaxgrad._running.task import Task
 from jaxgrad.methods.shared.base import sample
 
-_FEWEST_SPACINGS = 16  # between neighbouring floats, in an output's standard deviation
+_FEWEST_SPACINGS = 16  # An output's standard deviation must span so many floats.
 
 
 def alerts(task: Task) -> str | None:

@@ -38,9 +38,9 @@ from jaxgrad.methods.shared.base import Coverage
 
 Biases = dict[int, Bias]  # by parameter
 
-_MOST_STEPS = 2048  # of a path that a quick examination follows
-_SHARE = 0.025  # of a run of a second or more, for the search
-_SECONDS = 0.06  # for a shorter one
+_MOST_STEPS = 2048  # A quick examination follows so many steps of a path.
+_SHARE = 0.025  # The search gets this share of a run that takes a second or more.
+_SECONDS = 0.06  # The search gets so many seconds after a shorter run.
 _LEAST_MEASURED = 512  # replications
 
 
@@ -49,12 +49,12 @@ class Finding(NamedTuple):
 
     message: str
     parameters: Sequence[int] = ()
-    is_refusal: bool = False  # whether the model contradicts itself
+    is_refusal: bool = False  # This tells whether the model contradicts itself.
 
 
 class _Suspects(NamedTuple):
     parameters: Sequence[int]
-    enough: int  # replications, to clear one
+    enough: int  # So many replications clear a suspect.
     saw_jumps: bool = False
     saw_steep_slopes: bool = False
 
@@ -66,7 +66,7 @@ def warn_if_biased(task: Task, tally: Tally | None = None, elsewhere: bool = Fal
             warn(message)
         if not (task.interrupted or task.traced) and (message := outputs.alerts(task)):
             warn(message, UserWarning)
-    except KeyboardInterrupt:  # the estimate itself is complete, so hand it over
+    except KeyboardInterrupt:  # The estimate itself is complete, so hand it over.
         log.warning("Interrupted before the search for jumps had finished.")
 
 

@@ -32,12 +32,12 @@ from jaxgrad.engine.sobol import Sobol
 from jaxgrad.methods.auto import rival_of_pairs
 from jaxgrad.methods.shared.base import Method
 
-LEAST_N = 2048  # replications, for a pilot to be worth its cost
-_SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # the pilot takes one replication in 32
+LEAST_N = 2048  # A pilot is worth its cost from so many replications.
+_SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # The pilot takes one replication in 32.
 PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 # The time of a replication by scores in the native kernel, in the units of `Task.work`.
 _SCORES_ON_EVENTS, _SCORES_ON_CHAINS = 1.6, 1.0
-_LEAST_CARRIERS = 5  # for a pilot's variance to count
+_LEAST_CARRIERS = 5  # A pilot's variance counts if so many replications make it up.
 _CERTAIN, _DISAGREEMENT = 4.0, 4.5  # standard errors
 
 
@@ -150,7 +150,7 @@ def _pilot_size(n: int) -> int:
 def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
     """Run both pilots with the estimate's own compiled functions, and tell whether `LR` wins."""
     planned, count = (pairs.scheme.units(size) for size in (n, _pilot_size(n)))
-    tallies = [  # the scores go first, for the pairs are still compiling
+    tallies = [  # The scores go first, for the pairs are still compiling.
         t.machine.run(t.job, t.arguments, t.scheme, 0, count, planned) for t in (scores, pairs)
     ]
     return are_scores_better(pairs, scores, tallies[0], tallies[1])

@@ -29,7 +29,7 @@ from jaxgrad.methods.shared.base import Method
 
 Sampling = Literal["random", "antithetic", "sobol"]
 
-_FIRST_LOOK = 1024  # replications before a standard error is trusted
+_FIRST_LOOK = 1024  # No standard error is trusted before so many replications.
 
 
 @lenient
@@ -137,7 +137,7 @@ def _advice(task: Task) -> str:
 
 
 def _unless_distrusted(result: Estimate, task: Task, tally: Tally) -> Estimate:
-    with contextlib.suppress(KeyboardInterrupt):  # the estimate itself is complete
+    with contextlib.suppress(KeyboardInterrupt):  # The estimate itself is complete.
         if message := intervals.distrust(task, tally):
             warn(message, UserWarning)
             return result._replace(status=Status.IMPRECISE)
@@ -159,7 +159,8 @@ def _until_precise(
         half_width = t_interval(0.0, stderr, scheme.degrees_of_freedom(goal), 0.95)[1]
         allowed = np.maximum(max(atol or 0, 1e-300), (rtol or 0) * np.abs(grad))
         excess = float(np.minimum(half_width / allowed, 1e3).max())
-        unseen = excess <= 1 and intervals.is_unsettled(task, tally)  # perhaps a rare event
+        # A rare event may not have occurred yet.
+        unseen = excess <= 1 and intervals.is_unsettled(task, tally)
         if (excess <= 1 and not unseen) or goal == budget:
             return tally, goal, excess <= 1
         growth = 2 if unseen else min(1.1 * excess**2, 8 if scheme.copies < 16 else 2)

@@ -35,7 +35,7 @@ from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method, as_method, resolve, sample
 from jaxgrad.methods.shared.setting import Setting
 
-_NOMINAL_N = 10_000  # a surrogate cannot know how many samples of it will be averaged
+_NOMINAL_N = 10_000  # A surrogate cannot know how many samples of it will be averaged.
 
 
 @lenient
@@ -47,7 +47,7 @@ def _differentiable(
 ) -> Array:
     """Give the flat mean output, with `derivatives(order, flat theta, extra)` as its own."""
     live, fixed = flat_theta(problem, theta)
-    if captures_tracers(problem):  # a rule run later would outlive the values that it closes over
+    if captures_tracers(problem):  # A rule run later would outlive the values that it closes over.
         value = with_derivatives(derivatives(1, fixed, extra), live, captured_reals(problem))[0]
     else:
         value = on_demand(lenient(derivatives))(live, extra)[0]
@@ -91,7 +91,7 @@ def expectation(
                 warn(message)
             tally = task.tally(0, scheme.units(n))
             if not task.traced and tally.count < scheme.units(n):
-                raise KeyboardInterrupt  # a bare number could not say that it is partial
+                raise KeyboardInterrupt  # A bare number could not say that it is partial.
             return [jnp.asarray(centre, real_dtype()) for centre in task.summary(tally)[0]]
 
         return _differentiable(problem, derivatives, theta, key_and_method)

@@ -36,7 +36,7 @@ from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method, sample
 from jaxgrad.methods.shared.batch import simulate
 
-_MOST = 10**8  # replications, for their outputs are all kept
+_MOST = 10**8  # Every output is kept, which limits the replications.
 _FEWEST_BEYOND = 20
 _FEWEST_ON_AN_ATOM = 10  # outputs
 _STAIRCASE = (
@@ -48,11 +48,11 @@ _STAIRCASE = (
 
 class _Tail(NamedTuple):
     level: ArrayLike
-    points: Array  # q, then one standard error below and above it
+    points: Array  # The points are q, and then one standard error below and above it.
     bandwidth: Array
-    is_on_atom: Array  # whether q itself has a positive probability
-    tie: Array  # outputs this close to a point lie on it
-    tie_weights: Array  # the share of each point's atom that belongs to the tail
+    is_on_atom: Array  # This tells whether q itself has a positive probability.
+    tie: Array  # An output this close to a point lies on it.
+    tie_weights: Array  # This share of each point's atom belongs to the tail.
 
 
 Transform = Callable[[_Tail, Array], tuple[Array, Array]]
@@ -82,7 +82,7 @@ def _sample(
     method, theta, setting, tail = arguments
 
     def payout(output: Array) -> Array:
-        return jnp.concatenate(transform(tail, output)) + 0 * output  # keeps a NaN
+        return jnp.concatenate(transform(tail, output)) + 0 * output  # The last term keeps a NaN.
 
     whole = problem.paying(payout)
     return sample(
@@ -150,7 +150,7 @@ def _measure(
     outputs = jitted(_outputs, problem, n)(flat, task.scheme.plain())
     units = task.scheme.units(n)
     if not task.traced and not np.isfinite(outputs := np.asarray(outputs)).all():
-        task.tally(0, units)  # which raises, with the cause
+        task.tally(0, units)  # This raises the error, with its cause.
     tail = _locate(outputs, level)
     job = Job(problem, _sample, (transform,), copies=task.profile.copies)
     tally = task.run(job, (task.method, flat, task.setting, tail), units, 2 * units)

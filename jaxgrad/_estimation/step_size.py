@@ -15,12 +15,13 @@ from jax import lax
 from jaxgrad._common.trees import Array, is_traced
 from jaxgrad._running.task import Task
 
-_LADDER = 4.0 / 4.0 ** np.arange(5)  # multiples of the default step
-_MARGIN = 4  # by which the chosen step is shorter than the longest in which the pilot saw no bias
-_SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 64, 8192  # each rung takes one replication in 32
-_LEAST_N_OF_A_GRADIENT = 2048  # below which a plain difference method is left as it is
+_LADDER = 4.0 / 4.0 ** np.arange(5)  # The rungs are multiples of the default step.
+_MARGIN = 4  # The chosen step is so much shorter than the longest in which the pilot saw no bias.
+_SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 64, 8192  # Each rung takes one replication in 32.
+# With fewer replications, a plain difference method is left as it is.
+_LEAST_N_OF_A_GRADIENT = 2048
 _CERTAIN = 4.0  # standard errors
-_TOLERANCE = {1: 0.2, 2: 0.02}  # for each order, the relative bias that is let pass at a rung
+_TOLERANCE = {1: 0.2, 2: 0.02}  # For each order, a rung may have this relative bias.
 
 
 def shorten_wide_steps(task: Task, key_data: Array, n: int) -> None:
@@ -30,11 +31,12 @@ def shorten_wide_steps(task: Task, key_data: Array, n: int) -> None:
     if not is_default or is_given:
         return
     ones = np.ones(len(task.theta), task.theta.dtype)
-    task.setting = task.setting._replace(shrink=ones)  # so that every n shares a compiled function
+    # With a vector here, every n shares a compiled function.
+    task.setting = task.setting._replace(shrink=ones)
     if task.order == 1 and n < _LEAST_N_OF_A_GRADIENT:
         return
     ladder = _LADDER.astype(task.theta.dtype)
-    if task.problem.is_seeded:  # a longer step might start a run that never ends
+    if task.problem.is_seeded:  # A longer step might start a run that never ends.
         ladder = np.minimum(ladder, 1)
     scheme = task.scheme._replace(key_data=key_data)
     size = int(np.clip(1 << (n // _SHARE).bit_length(), _LEAST_PILOT, _MOST_PILOT))

@@ -28,8 +28,9 @@ from jaxgrad.engine.streams import Table
 
 Bounds = tuple[PyTree, PyTree] | None
 Exact = Callable[[OwnTree], OwnTree] | None
-Adapter = Callable[[Any], Any]  # applied to each of the caller's functions of theta
-Fit = Callable[[Recursion], Problem]  # at the caller's theta
+Adapter = Callable[[Any], Any]  # An adapter is applied to each of the caller's functions of theta.
+# A fit makes a recursion into the problem at the caller's theta.
+Fit = Callable[[Recursion], Problem]
 
 
 class Form(abc.ABC):

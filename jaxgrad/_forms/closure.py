@@ -54,7 +54,8 @@ class Closure:
         self._model, (self._theta, self._static_leaves) = model, without_static_leaves(theta)
         self.values: list[Array] = []
         self._traces: dict[Hashable, tuple[walker.Body, Build, int]] = {}
-        self._reads: dict[Hashable, list[str]] = {}  # the draws that each staged law follows
+        # These are the draws that each staged law follows.
+        self._reads: dict[Hashable, list[str]] = {}
         self._box = self.problem(None).box
 
     def problem(self, values: Sequence[Array] | None, box: Any = None) -> Problem:
@@ -133,7 +134,8 @@ class Closure:
                 return _parts(function(*outer))[1][number](inner)
 
             def call(inner: Any) -> Any:
-                if isinstance(inner, dict):  # the draws of a step, each made when it is first read
+                if isinstance(inner, dict):
+                    # These are the draws of a step, each of which is made when it is first read.
                     if (name, number) not in self._reads:
                         afresh(arguments, inner)
                         self._reads[name, number] = list(inner)

@@ -25,7 +25,7 @@ class _AnyTheta:
             raise AttributeError(name)
         return self._entry
 
-    __iter__ = None  # or unpacking it would never end
+    __iter__ = None  # Without this, unpacking it would never end.
 
 
 def _guesses() -> Iterator[Callable[[Array], OwnTree]]:

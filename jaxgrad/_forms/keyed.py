@@ -79,7 +79,8 @@ class Keyed(Form):
         return _Readings(self, theta, adapt).function(with_laws=False).in_one_step()
 
     def _fitted(self, theta: PyTree, adapt: Adapter, at: Fit) -> Problem:
-        with use_abstract_mesh(AbstractMesh((), ())):  # or the samplers would record the caller's
+        # The samplers would otherwise record the caller's mesh.
+        with use_abstract_mesh(AbstractMesh((), ())):
             readings = _Readings(self, theta, adapt)
         if self.jumps is False or (self.jumps is None and sets_derivatives(readings.body)):
             as_written = at(readings.function(with_laws=False).in_one_step())
@@ -113,7 +114,7 @@ class _Readings:
         if not found:
             return None
         limit = self._model.max_steps
-        if limit == _MAX_STEPS:  # which the user has left as it is
+        if limit == _MAX_STEPS:  # The user has left the limit as it is.
             limit = int(min(limit, affordable_rounds(block, found[0])))
         return self._function(block, {found[0]: limit})
 

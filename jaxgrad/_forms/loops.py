@@ -28,8 +28,8 @@ from jaxgrad._transforms.rows import Obstacle, every_position
 from jaxgrad._transforms.step_graph import Input, StepGraph
 from jaxgrad.dist._marker import MARK
 
-_FEWEST_ROUNDS = 12  # below which one step, with a term for every level, has less variance
-_MOST_COMPARED = 10**5  # uniforms of a function that is analysed both ways
+_FEWEST_ROUNDS = 12  # With fewer rounds, one step with a term for every level has less variance.
+_MOST_COMPARED = 10**5  # A function with up to so many uniforms is analysed both ways.
 
 
 def abstract(theta: PyTree) -> PyTree:
@@ -114,7 +114,7 @@ class Function:
             return lifted
         plan = plan_for(lifted)
         if step.indexes_theta and not (plan.groups or reweighted_discrete(lifted)):
-            return unlifted()  # each step would add a whole theta's worth to a reverse pass
+            return unlifted()  # Each step would add a whole theta's worth to a reverse pass.
         if plan.by(DISTANT) and _has_levels(other := unlifted()):
             return other
         return lifted

@@ -50,7 +50,7 @@ class Simulator(Form):
     ) -> None:
         checks.function("fn", fn, "theta, u")
         check_jumps(jumps, "theta, u")
-        if not isinstance(shape, Form):  # a surrogate borrows the shape of its model
+        if not isinstance(shape, Form):  # A surrogate borrows the shape of its model.
             sizes = shape if isinstance(shape, tuple | list) else (shape,)
             shape = tuple(checks.whole_number("Each size in shape", size) for size in sizes)
         super().__init__(fn=fn, shape=shape, jumps=jumps, bounds=bounds, exact=exact, theta=theta)

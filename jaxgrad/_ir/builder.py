@@ -212,7 +212,7 @@ def _guards(node: Node, inner: list[Body]) -> list[Guard]:
         return unknown(node)
     constants = (v.constant for v in reals if isinstance(v.constant, np.ndarray))
     if any(c.size and np.isinf(c).all() for c in constants):
-        return []  # nothing crosses infinity
+        return []  # Nothing crosses infinity.
     return row.guards(node)
 
 

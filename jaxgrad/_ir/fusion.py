@@ -44,7 +44,7 @@ def _barrier(x: Array) -> Array:
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, x: Any) -> Any:
     if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
-        return [x]  # it may be split among the devices, which would all need its first element
+        return [x]  # It may be split among the devices, which would all need its first element.
     return mlir.lower_fun(_barrier, multiple_results=False)(context, x)
 
 

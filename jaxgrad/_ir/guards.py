@@ -19,14 +19,14 @@ from jaxgrad._common.trees import Array, ArrayLike, sum_of
 from jaxgrad._ir.evaluation import constant_of, evaluate
 from jaxgrad._ir.program import Kind, Node
 
-_FEWEST_BITS = 7  # of a mantissa, for rounding to it to pass for continuous
-_MOST_PAIRS = 2**16  # of entries that may change places
+_FEWEST_BITS = 7  # Rounding to a mantissa of so many bits passes for continuous.
+_MOST_PAIRS = 2**16  # Up to so many pairs of entries may change places.
 
 
 class Guard(NamedTuple):
     kind: Kind
-    function: Callable[..., Array]  # of the node's operands
-    result: int = 0  # the output that it decides
+    function: Callable[..., Array]  # It is a function of the node's operands.
+    result: int = 0  # The guard decides this output.
 
 
 @jax.custom_jvp
@@ -188,7 +188,7 @@ def _table_axes(node: Node) -> tuple[int, ...] | None:
     def passes(order: tuple[int, ...]) -> bool:
         entries = np.sort(generator.random(table.shape), order[-1]).astype(table.dtype)
         x = np.asarray(generator.random(queries.shape), queries.dtype)
-        with contextlib.suppress(ValueError):  # the shapes may not fit
+        with contextlib.suppress(ValueError):  # The shapes may not fit.
             counts = (_beside_its_queries(entries, order, node) < x[..., None]).sum(-1)
             return np.array_equal(counts, evaluate(node, entries, x)[0])
         return False
@@ -220,7 +220,7 @@ def negative_power(node: Node) -> list[Guard]:
 def diagonal(node: Node) -> list[Guard]:
     """Give the poles of a triangular solve. A Cholesky factor has none."""
     matrices = {node.inputs[0]}
-    for _ in range(4):  # it may have been masked or transposed since
+    for _ in range(4):  # It may have been masked or transposed since.
         if any(m.node and m.node.name == "cholesky" for m in matrices):
             return []
         matrices = {operand for m in matrices if m.node for operand in m.node.inputs}

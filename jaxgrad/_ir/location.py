@@ -12,7 +12,8 @@ from jaxgrad._ir.walker import Body, Equation
 
 _JAX, _OURS = Path(jax.__file__).parent, Path(__file__).parent.parent
 _NUMERICAL = ("nn", "numpy", "ops", "random", "scipy", "third_party", "dist", "lax.linalg")
-_DIFFERENTIATED = ("lax.erf", "lax.lax", "lax.other", "lax.special")  # also with rules of their own
+# These modules also have derivative rules of their own.
+_DIFFERENTIATED = ("lax.erf", "lax.lax", "lax.other", "lax.special")
 
 
 class Location(NamedTuple):
@@ -20,8 +21,9 @@ class Location(NamedTuple):
 
     file: str = ""
     line: int = 0
-    within: tuple[tuple[str, str], ...] = ()  # JAX's numerical functions and our laws', by module
-    ours: bool = False  # whether an estimator put it there, as in a surrogate
+    # These are the library functions around it, each with its module.
+    within: tuple[tuple[str, str], ...] = ()
+    ours: bool = False  # This tells whether an estimator put it there, as in a surrogate.
 
     def __str__(self) -> str:
         return f"{os.path.basename(self.file)}:{self.line}" if self.file else "a library function"

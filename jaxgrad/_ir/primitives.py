@@ -165,7 +165,7 @@ PRIMITIVES: dict[str, Row] = {
     "tan": _smooth(poles=always(Guard("steps", lambda x: x / math.pi + 0.5))),
     "tanpi": _smooth(poles=always(Guard("steps", lambda x: x + 0.5))),
     "cosh": _smooth(numpy=np.cosh, image=(1.0, math.inf)),
-    "lgamma": _smooth(),  # it tends to the same infinity on both sides of a pole
+    "lgamma": _smooth(),  # It tends to the same infinity on both sides of a pole.
     **_each("digamma polygamma", _smooth(poles=_AT_WHOLE_NUMBERS)),
     "zeta": _smooth(poles=_AT_WHOLE_NUMBERS, domain=((1.0, math.inf),)),
     "bessel_i0e": _smooth(continuity="kinked", image=_UNIT, saturates=True),
@@ -192,7 +192,7 @@ PRIMITIVES: dict[str, Row] = {
     **_each("gt le le_to", _deciding(always(guards.ABOVE))),
     **_each("lt ge lt_to", _deciding(always(guards.BELOW))),
     **_each("eq ne eq_to", _deciding(guards.equality)),
-    "is_finite": _deciding(always()),  # it changes at a pole, or at the edge of a domain
+    "is_finite": _deciding(always()),  # It changes at a pole, or at the edge of a domain.
     "sign": _deciding(always(guards.ABOVE, guards.EQUAL[1]), image=_WITHIN_ONE, is_flat=True),
     "floor": _deciding(always(guards.FLOOR), numpy=np.floor, is_flat=True),
     "ceil": _deciding(always(guards.CEILING), numpy=np.ceil, is_flat=True),
@@ -232,7 +232,7 @@ PRIMITIVES: dict[str, Row] = {
     ),
     "cholesky": Row("smooth", edges=always(guards.DEFINITE)),
     "svd": _factorisation(1),
-    "eigh": Row("deciding", guards=lambda node: guards.unknown(node)[:1]),  # the vectors are first
+    "eigh": Row("deciding", guards=lambda node: guards.unknown(node)[:1]),  # The vectors are first.
     # Moving entries
     **_each("broadcast_in_dim reshape squeeze transpose rev slice pad", _MOVES),
     **_each("concatenate stack split unstack tile", _MOVES),
@@ -280,7 +280,7 @@ PRIMITIVES: dict[str, Row] = {
         """,
         Row("smooth"),
     ),
-    **_each("debug_callback debug_print check", Row("smooth")),  # which have no result
+    **_each("debug_callback debug_print check", Row("smooth")),  # These have no result.
     # Not proved
     **_each("pure_callback io_callback ffi_call", UNPROVED._replace(is_foreign=True)),
     **_each(
@@ -317,7 +317,8 @@ FUNCTIONS: dict[str, Row] = {
 }
 
 _ROWS = PRIMITIVES | FUNCTIONS
-_FORMULAS = "ndtr", "ndtri", "betaln"  # which some versions of JAX write out, with no call to find
+# Some versions of JAX write these out, so that there is no call to find.
+_FORMULAS = "ndtr", "ndtri", "betaln"
 _SMOOTH_LAWS = "bounded", "implicit", "lifetimes", "student", "truncated"
 _LAW_FORMULAS = {
     (f"dist._{module}", function)

@@ -35,7 +35,7 @@ class Value:
 
     shape: tuple[int, ...]
     dtype: Any
-    constant: Any = None  # an array, or a tracer that the model closes over
+    constant: Any = None  # A constant is an array, or a tracer that the model closes over.
     node: "Node | None" = None
     serial: int = dataclasses.field(default_factory=_SERIAL.__next__)
 
@@ -57,8 +57,8 @@ class Scope:
     repeats: tuple[int, ...] = ()
     in_while: bool = False
     in_custom_rule: bool = False
-    decides: bool = True  # false inside a guard, which is not the model's own work
-    is_literal: bool = False  # whether derivatives stay just as JAX has them
+    decides: bool = True  # This is false inside a guard, which is not the model's own work.
+    is_literal: bool = False  # This tells whether derivatives stay just as JAX has them.
 
 
 @dataclasses.dataclass(eq=False)
@@ -72,7 +72,8 @@ class Node:
     scope: Scope = Scope()
     outputs: Sequence[Value] = ()
     loop: "Loop | None" = None
-    in_forward_mode: Callable[..., Sequence[Array]] | None = None  # if that differs from `apply`
+    # This replaces `apply` in forward mode, if the two differ.
+    in_forward_mode: Callable[..., Sequence[Array]] | None = None
 
     @property
     def location(self) -> Location:
@@ -85,7 +86,7 @@ class Loop(NamedTuple):
     body: "Program"
     consts: int
     carries: int
-    length: int | None  # None for a `while`, whose decisions cannot be listed
+    length: int | None  # The length is None for a `while`, whose decisions cannot be listed.
     reverse: bool = False
     active: Value | None = None
 
@@ -105,13 +106,14 @@ class Site:
 
     kind: Kind
     guard: Value
-    decision: Value  # the result that jumps
+    decision: Value  # This is the result that jumps.
     location: Location
-    active: Value | None = None  # whether the branch of `cond` that it lies in is taken
-    repeats: tuple[int, ...] = ()  # the lengths of the scans around it
+    active: Value | None = None  # This tells whether the branch of `cond` that it lies in is taken.
+    repeats: tuple[int, ...] = ()  # These are the lengths of the scans around it.
     in_while: bool = False
     in_custom_rule: bool = False
-    is_remote: bool = False  # whether only an unusual theta or a coincidence could make it jump
+    # This tells whether only an unusual theta or a coincidence could make it jump.
+    is_remote: bool = False
 
     @property
     def is_stepped(self) -> bool:

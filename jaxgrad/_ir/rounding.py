@@ -56,7 +56,8 @@ def _ordering_pairs(equations: Sequence[Equation]) -> list[Equation]:
 
 def _storing_extremes(equations: Sequence[Equation]) -> list[Equation]:
     """Store each array that is tested for equality with an extreme of its own entries."""
-    sources: dict[Any, set[Any]] = {}  # the arrays from which a variable's entries are picked
+    # These are the arrays from which a variable's entries are picked.
+    sources: dict[Any, set[Any]] = {}
     stored: dict[Any, Any] = {}
     for equation in equations:
         row = row_named(equation.primitive.name)

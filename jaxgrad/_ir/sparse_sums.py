@@ -18,7 +18,8 @@ from jaxgrad._ir.rewriting import calling, rewritten
 from jaxgrad._ir.walker import Equation
 
 _UPDATES = "scatter-add", "dynamic_update_slice"
-_RESHAPES = "reshape", "squeeze", "broadcast_in_dim", "reduce_sum"  # if they keep the size
+# These are reshapes if they keep the size.
+_RESHAPES = "reshape", "squeeze", "broadcast_in_dim", "reduce_sum"
 
 
 def adding_in_place(pull_back: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -28,7 +29,8 @@ def adding_in_place(pull_back: Callable[..., Tree]) -> Callable[..., Tree]:
 
 def _in_place(equations: Sequence[Equation]) -> list[Equation]:
     zeros: set[Any] = set()
-    sparse: dict[Any, list[Equation]] = {}  # the updates of zeros whose sum a variable is
+    # These are the updates of zeros whose sum a variable is.
+    sparse: dict[Any, list[Equation]] = {}
     result = []
     for equation in equations:
         name, first = equation.primitive.name, next(iter(equation.invars), None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend import source_info_util
 from jax.extend.core import Literal
 
-Jaxpr = Any  # open or closed
+Jaxpr = Any  # A jaxpr may be open or closed.
 Equation = Any
 
 CALLS = frozenset({"jit", "closed_call", "core_call"})
@@ -69,7 +69,8 @@ def bind(equation: Equation, *operands: Any, **changes: Any) -> Sequence[Any]:
     bound = primitive.get_bind_params(equation.params | changes)
     functions, params = bound if isinstance(bound, tuple) else ((), bound)
     if primitive.name.startswith("random_"):
-        mesh = jax.sharding.get_abstract_mesh()  # which may have changed since, for good reason
+        # The mesh may have changed since the trace, for good reason.
+        mesh = jax.sharding.get_abstract_mesh()
         with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
             result = primitive.bind(*functions, *operands, **params)
     else:

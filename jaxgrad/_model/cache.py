@@ -9,7 +9,7 @@ from jaxgrad.engine.compiling import Outermost, compiled_without_optimising
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-_MOST_KEPT = 256  # a loop may pass new functions for ever
+_MOST_KEPT = 256  # A loop may pass new functions for ever.
 
 
 class Cache:

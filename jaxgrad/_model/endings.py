@@ -18,7 +18,8 @@ from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Recursion, checked_arrays, checked_step, draw_medians
 
 Stop = Callable[[OwnTree, OwnTree], Array]
-Final = Callable[[OwnTree, OwnTree, Inputs], PyTree]  # of theta, the last state and the last inputs
+# It is a function of theta, the last state and the last inputs.
+Final = Callable[[OwnTree, OwnTree, Inputs], PyTree]
 
 
 def ended(plain: Recursion, stop: Stop | None, final: Final | None) -> Recursion:

@@ -20,7 +20,7 @@ class Drawn(NamedTuple):
 
     laws: Laws
     x: Inputs
-    outcomes: Inputs  # of those that are held
+    outcomes: Inputs  # These are the outcomes of the inputs that are held.
 
 
 def is_staged(entry: Any) -> bool:

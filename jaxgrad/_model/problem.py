@@ -39,7 +39,8 @@ T = TypeVar("T")
 IsOver = Callable[[OwnTree], Any] | None
 Finding = Literal["never", "unless hand-made", "always"]
 
-Places = dict[str, tuple[np.ndarray, np.ndarray]]  # at step t they are `first + t * stride`
+# At step t, the positions are `first + t * stride`.
+Places = dict[str, tuple[np.ndarray, np.ndarray]]
 Variant = Literal["scored", "long run", "as written"]
 """The same model with all that can be in its laws, with only its steps' costs, or in one step."""
 MAX_STEP_INPUTS = 100_000_000
@@ -49,8 +50,8 @@ class Replay(NamedTuple):
     """A replay tells how one replication went when it was run by itself."""
 
     steps: int
-    fault: Exception | None = None  # if the model itself stopped it short
-    caveat: str = ""  # a warning that applies to every replication like it
+    fault: Exception | None = None  # The model itself stopped the run short with this error.
+    caveat: str = ""  # This is a warning that applies to every replication like it.
 
 
 class Original(NamedTuple):
@@ -72,16 +73,21 @@ class Recursion:
     warmup: int = 0
     reduce: str = "sum"
     bounds: Any = None
-    bare: bool = False  # whether its inputs are plain noise, as the uniforms of a Simulator are
-    batch: int = 0  # if not 0, each output is the sums over stretches of this many steps
-    finding: Finding = "never"  # of jumps that are not declared
-    stop: Callable[[OwnTree, OwnTree], Array] | None = None  # whether no step will cost any more
-    is_surrogate: bool = False  # whether its derivative is an estimator's, and not its own
-    static_leaves: StaticLeaves = ()  # the leaves of the caller's theta that are not parameters
-    places: Places | None = None  # of each input's uniforms, if they are not a row for each step
-    size: int | None = None  # the uniforms of a replication, if not those of all its steps
-    note: str = ""  # why a function's own loop is not its recursion
-    original: Original | None = None  # if the recursion was made by rewriting one
+    # This tells whether its inputs are plain noise, as the uniforms of a Simulator are.
+    bare: bool = False
+    batch: int = 0  # If this is not 0, each output is the sums over stretches of so many steps.
+    finding: Finding = "never"  # This says when jumps that are not declared are to be found.
+    # This tells whether no step will cost any more.
+    stop: Callable[[OwnTree, OwnTree], Array] | None = None
+    # This tells whether its derivative is an estimator's, and not its own.
+    is_surrogate: bool = False
+    static_leaves: StaticLeaves = ()  # These leaves of the caller's theta are not parameters.
+    # Each input's uniforms lie there, if they are not a row for each step.
+    places: Places | None = None
+    size: int | None = None  # This is the uniforms of a replication, if not those of all its steps.
+    note: str = ""  # This says why a function's own loop is not its recursion.
+    # The recursion was made by rewriting this function, if it is given.
+    original: Original | None = None
     variants: Mapping[Variant, Callable[[], "Recursion"]] = dataclasses.field(default_factory=dict)
 
     def at(self, parameters: Layout) -> "Problem":
@@ -379,7 +385,7 @@ class Problem:
         """Trace one step, to learn the shapes and to find the mistakes that are plain from them."""
         theta = self.parameters.unflatten(flat)
         state = checked_arrays("init", self.recursion.init(theta))
-        while True:  # widen the state's types until a step keeps them: `init` may say 0 for 0.0
+        while True:  # Widen the state's types until a step keeps them: `init` may say 0 for 0.0.
             entries = self.recursion.inputs(theta, state)
             self._note_inputs(entries)
             x = draw_in_stages(entries, functools.partial(_by_inversion, self.medians))[1]

@@ -22,8 +22,8 @@ from jaxgrad._native.ir import UnsupportedError
 from jaxgrad._native.kernel import across_lanes
 
 BACKENDS = "auto", "native", "xla"
-_LARGEST_PRODUCT = 12_000  # multiplications in one lane, beyond which XLA's matrix routines win
-_FEWEST_LANES, _LARGEST_ARRAY = 8, 2**10  # with fewer lanes, XLA wins by vectorising larger arrays
+_LARGEST_PRODUCT = 12_000  # XLA's matrix routines win beyond so many multiplications in one lane.
+_FEWEST_LANES, _LARGEST_ARRAY = 8, 2**10  # With fewer lanes, XLA wins by vectorising larger arrays.
 
 Vmap = Callable[[Callable[[OwnTree], PyTree], PyTree], OwnTree]
 

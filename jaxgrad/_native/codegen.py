@@ -66,7 +66,8 @@ class _Generator:
         self._memory = BufferAccess(writer, procedure, "i8" if has_mask_registers else "i32")
         self._all_lanes = self._mask = writer.constant(writer.vector("i1"), 1)
         self._names: dict[Scalar, Typed] = {}
-        self._splats: dict[Scalar, Typed | list[str]] = {}  # a gap, until the splat is first needed
+        # A gap is left for each, until the splat is first needed.
+        self._splats: dict[Scalar, Typed | list[str]] = {}
 
     def block(self, block: CodeBlock, at_exit: Callable[[], None] | None = None) -> None:
         for statement in block.statements:

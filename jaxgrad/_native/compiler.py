@@ -13,9 +13,11 @@ from jaxgrad._native.machine import Target
 from jaxgrad._native.memory import CACHE_LINE
 from jaxgrad._native.translate import translate
 
-_REGISTERS_BY_LENGTH = (800, 4), (2000, 2)  # operations up to which a value gets so many registers
-_LONGEST_BLOCK = 50_000  # operations, whose spilled registers still fit on a thread's stack
-_MOST_SCRATCH = 2**18  # bytes, up to which a packet may be wider than one register
+# Up to so many operations, a value gets so many registers.
+_REGISTERS_BY_LENGTH = (800, 4), (2000, 2)
+# The spilled registers of so many operations still fit on a thread's stack.
+_LONGEST_BLOCK = 50_000
+_MOST_SCRATCH = 2**18  # Up to so many bytes, a packet may be wider than one register.
 
 
 class KernelSource(NamedTuple):

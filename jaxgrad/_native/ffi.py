@@ -187,10 +187,11 @@ class _Registry:
     """The handler, and the kernels that it can find. The oldest makes way for a new one."""
 
     def __init__(self) -> None:
-        self._slots = (ctypes.c_void_p * (MOST_LOADED + 1))()  # a null pointer ends the search
+        self._slots = (ctypes.c_void_p * (MOST_LOADED + 1))()  # A null pointer ends the search.
         self._running, self._loader = ctypes.c_int64(), _Loader(self._on_miss)
         self._loaded: dict[int, concurrent.futures.Future[int]] = {}
-        self._owners: list[Any] = [None] * MOST_LOADED  # of each slot's digest, record and code
+        # These keep each slot's digest, record and code alive.
+        self._owners: list[Any] = [None] * MOST_LOADED
         self._retired: list[Any] = []
         self._count, self._lock = 0, threading.Lock()
         self._compiler = concurrent.futures.ThreadPoolExecutor(1)
@@ -204,7 +205,7 @@ class _Registry:
         self._library = Library(_HANDLER.format(major=major, minor=minor, **addresses, **words))
         replace = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
         self._replace = replace(self._library.address("replace"))
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))  # XLA may still run while Python exits
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))  # XLA may still run while Python exits.
         handler = jax.ffi.pycapsule(self._library.address("handler"))
         jax.ffi.register_ffi_target(TARGET, handler, platform="cpu")
 
@@ -236,7 +237,8 @@ class _Registry:
         try:
             source = zlib.decompress(base64.b64decode(ctypes.string_at(text, length))).decode()
             return self.load(digest, source).result()
-        except BaseException:  # which cannot pass through XLA, so the handler reports a failure
+        except BaseException:
+            # An exception cannot pass through XLA, so the handler reports a failure.
             log.exception("The native kernel could not be compiled.")
             return 0
 

@@ -21,7 +21,7 @@ BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 class UnsupportedError(Exception):
     """The kernel cannot run a program. The message is a clause that can follow "because"."""
 
-    place = ""  # in the user's code, as words to end the clause
+    place = ""  # These words end the clause, and name the place in the user's code.
 
     def __str__(self) -> str:
         return super().__str__() + self.place
@@ -86,7 +86,7 @@ class Scalar:
     """
 
     __slots__ = "args", "block", "detail", "dtype", "is_varying", "op"
-    __array_ufunc__ = None  # so that a NumPy number on the left of an operator defers to it
+    __array_ufunc__ = None  # A NumPy number on the left of an operator then defers to the scalar.
 
     def __init__(self, op: str, args: Any, dtype: np.dtype, block: CodeBlock, detail: Any = None):
         self.op, self.args, self.dtype, self.block, self.detail = op, args, dtype, block, detail

@@ -24,10 +24,10 @@ from jaxgrad._native import ffi, machine
 from jaxgrad._native.compiler import KernelSource, compile_to_llvm
 from jaxgrad._native.tensors import SMALL
 
-Flags = tuple[bool, ...]  # one for each operand
+Flags = tuple[bool, ...]  # There is one flag for each operand.
 Arrays = Sequence[Array]
 
-_ENOUGH_LANES = 32  # for each call of a batch to run by itself
+_ENOUGH_LANES = 32  # With so many lanes, each call of a batch runs by itself.
 
 
 class _Jaxpr(NamedTuple):

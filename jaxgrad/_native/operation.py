@@ -13,7 +13,7 @@ from jaxgrad._native.builder import IRBuilder
 from jaxgrad._native.ir import BOOL, UnsupportedError
 from jaxgrad._native.tensors import MOVE, Entry, Shape, Tensor, tabulate
 
-KEY = np.dtype(np.uint64)  # the two words of a Threefry key, with the first in the low half
+KEY = np.dtype(np.uint64)  # A key is the two words of Threefry's, with the first in the low half.
 _NAMES = "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64"
 _TYPES = {np.dtype(name): np.dtype(name) for name in _NAMES.split()} | {jax.dtypes.float0: BOOL}
 

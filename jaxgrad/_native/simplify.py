@@ -16,7 +16,8 @@ COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne", "min", "m
 
 
 def _quotient(a: Any, b: Any) -> Any:
-    return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b  # which rounds towards 0
+    # Integer division rounds towards 0.
+    return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
 
 
 _FOLDS: dict[str, Callable[..., Any]] = {

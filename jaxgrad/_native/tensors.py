@@ -22,13 +22,14 @@ from jaxgrad._native.builder import IRBuilder, Scalars
 from jaxgrad._native.ir import Buffer, Scalar, Sweep, where
 
 Shape = tuple[int, ...]
-Index = Sequence[Any]  # for each axis, a Python integer or an int32 `Scalar` that is within bounds
+Index = Sequence[Any]  # Each axis has a Python integer, or an int32 `Scalar` that is within bounds.
 Entry = Callable[[Index], Scalar]
 
-SMALL = 15  # entries, up to which an array is unrolled
-MOVE, LOGIC, ARITHMETIC = 0.25, 1.0, 16.0  # the costs of a delayed operation
-_CHEAP = 4.0  # a cost that may be paid twice. Arithmetic never is, so that it rounds only one way
-_LONGEST_CHAIN = 48  # of delayed arrays, which bounds the depth of Python's recursion
+SMALL = 15  # An array of up to so many entries is unrolled.
+MOVE, LOGIC, ARITHMETIC = 0.25, 1.0, 16.0  # This is the costs of a delayed operation.
+_CHEAP = 4.0  # This cost may be paid twice. Arithmetic never is, so that it rounds only one way.
+# A chain of delayed arrays ends here, which bounds the depth of Python's recursion.
+_LONGEST_CHAIN = 48
 _MOST_SELECTS = 16
 
 
@@ -167,7 +168,8 @@ class Memoised(Tensor):
         self._source, self._home = source, self.builder.outermost(source.depth)
         self.depth, self.chain = self._home.depth, source.chain + 1
         self._stored: Stored | None = None
-        self._pending: tuple[Sweep, Scalar] | None = None  # its entry, in a loop that is storing it
+        # This is its entry, in a loop that is storing it.
+        self._pending: tuple[Sweep, Scalar] | None = None
 
     def at(self, index: Index) -> Scalar:
         builder, sweep = self.builder, self.builder.block.sweep

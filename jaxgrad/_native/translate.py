@@ -18,7 +18,8 @@ from jaxgrad._native.operation import KEY, Operation, scalar_type
 from jaxgrad._native.rules import RULES
 from jaxgrad._native.tensors import Tensor, Unrolled, known, operand, write
 
-_MOST_ENTRIES = 2**24  # of one array in one lane, so that an offset in a packet fits in an int32
+# With no more entries in one lane's array, an offset in a packet fits in an int32.
+_MOST_ENTRIES = 2**24
 
 
 def translate(body: Body, has_lanes: Sequence[bool]) -> Procedure:
@@ -34,7 +35,7 @@ def translate(body: Body, has_lanes: Sequence[bool]) -> Procedure:
         operand(builder, aval.shape, scalar_type(aval.dtype), is_varying)
         for aval, is_varying in zip(avals, has_lanes, strict=True)
     ]
-    with np.errstate(all="ignore"):  # for constants that are folded
+    with np.errstate(all="ignore"):  # Folding constants may overflow.
         for place, result in enumerate(translator.call(body, operands)):
             buffer = Buffer(result.size, result.dtype, procedure.packet, "result", place, True)
             procedure.results.append(buffer)
@@ -45,7 +46,8 @@ def translate(body: Body, has_lanes: Sequence[bool]) -> Procedure:
 class _Translator:
     def __init__(self, builder: IRBuilder) -> None:
         self._builder = builder
-        self._constants: dict[Any, tuple[Any, Tensor]] = {}  # by identity, so each is kept alive
+        # They are found by identity, so each is kept alive.
+        self._constants: dict[Any, tuple[Any, Tensor]] = {}
 
     def call(self, body: Body, operands: Sequence[Tensor]) -> list[Tensor]:
         jaxpr = body.jaxpr

@@ -16,8 +16,8 @@ class Stage(NamedTuple):
     result: Any
     runs: int = 0
     side_paths: float = 0.0
-    drawn: int = 0  # replications that the selector has used so far
-    points: Array = np.zeros(0)  # that it adds to the trajectory
+    drawn: int = 0  # The selector has used so many replications so far.
+    points: Array = np.zeros(0)  # The stage adds these points to the trajectory.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Checkpoint(Record):
     stages: list[Stage]
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        if "entries" in stored:  # the format in which a release kept a run on a budget
+        if "entries" in stored:  # An earlier release stored a run on a budget in this format.
             names = "key", "budget", "maximize", "theta0"
             identity = dict(zip(names, stored["identity"], strict=True))
             stored = {"identity": identity, "stages": stored["entries"]}
@@ -48,7 +48,7 @@ class Checkpoint(Record):
         """Resume from the `state` that a caller passes, if that belongs to the same run."""
         if state is None:
             return cls(identity, [])
-        if isinstance(state, DescentState):  # the format in which releases kept a descent
+        if isinstance(state, DescentState):  # Earlier releases stored a descent in this format.
             state = cls.of_descent(state)
         if not isinstance(state, Checkpoint) or set(state.identity) != set(identity):
             raise TypeError(

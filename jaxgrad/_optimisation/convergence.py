@@ -12,8 +12,8 @@ from jaxgrad._running.result import Estimate, as_matrix
 from jaxgrad.methods.shared.base import Method
 
 _SURE = 4.0  # standard errors
-_PROBES = np.array([0.05, 0.25, -0.25])[:, None]  # of each parameter's scale
-_WORTH = 1e-3  # of what the run has gained
+_PROBES = np.array([0.05, 0.25, -0.25])[:, None]  # The probes are shares of each parameter's scale.
+_WORTH = 1e-3  # A further gain counts if it is this share of what the run has gained.
 
 
 def is_worse(selector: Selector, method: Method, end: Array, start: Array, count: int) -> bool:
@@ -62,7 +62,7 @@ def status(
     gaps, stderrs = scores.gaps()
     rounding = 64 * np.finfo(end.dtype).eps * np.abs(scores.objective[0]).mean()
     better = gaps < -_SURE * stderrs - _WORTH * np.abs(gaps[1]) - rounding
-    if gradient.any():  # a gain that the gradient does not foresee may be a rare event's absence
+    if gradient.any():  # A gain that the gradient does not foresee may be a rare event's absence.
         better &= 4 * (points - end) @ downhill > -gaps
     levels = scores.constraints
     better &= (levels.mean(1) + _SURE * levels.std(1) / count**0.5 <= 0).all(1)
@@ -100,5 +100,5 @@ def still_descends(
     try:
         gain = descent(report(further), further - end)
         return gain > 0 and gain > _WORTH * abs(float(report(start).value - at_end.value))
-    except (NonFiniteError, ValueError):  # the step has left the model's domain
+    except (NonFiniteError, ValueError):  # The step has left the model's domain.
         return False

@@ -37,11 +37,14 @@ class Iterate(Record):
     optimizer: PyTree
     average: Array
     multipliers: Array
-    violation: Array  # of each constraint at the step before
-    norms: Array  # running squared norms of the gradients of the objective and each constraint
+    violation: Array  # Each constraint was violated by this much at the step before.
+    # These are running squared norms of the gradients of the objective and each constraint.
+    norms: Array
     failed: Array
-    adaptation: relative_adam.StepAdaptation | None = None  # of the default optimiser
-    tracked: tuple[Array, Array] | None = None  # a theta, and the running mean output there
+    # Only the default optimiser adapts its steps.
+    adaptation: relative_adam.StepAdaptation | None = None
+    # This is a theta, and the running mean output there.
+    tracked: tuple[Array, Array] | None = None
 
     def __setstate__(self, stored: dict[str, object]) -> None:
         """Unpickle an iterate, whose `adaptation` an earlier release stored under another name."""
@@ -55,10 +58,11 @@ class Schedule(NamedTuple):
     steps: Array
     average_from: Array
     sign: Array
-    scale: Array  # of each parameter at the start
-    gain: Array | None  # None for an optax optimiser
-    step_scale: ArrayLike = 1.0  # multiplies the default optimiser's steps
-    inset: ArrayLike = 0.0  # the share of its scale by which an evaluation keeps off a bound
+    scale: Array  # Each parameter had this scale at the start.
+    gain: Array | None  # The gain is None for an optax optimiser.
+    step_scale: ArrayLike = 1.0  # This multiplies the default optimiser's steps.
+    # This is the share of its scale by which an evaluation keeps off a bound.
+    inset: ArrayLike = 0.0
 
 
 class Descent(NamedTuple):

@@ -24,7 +24,7 @@ from jaxgrad.methods.shared.base import Method, profile, sample
 from jaxgrad.methods.shared.setting import Setting
 
 _MOST_RECORDED = 10**7
-_FIRST_WORK = 2**12  # uniforms, before the first look
+_FIRST_WORK = 2**12  # So many uniforms are drawn before Python first looks at the clock.
 _SECONDS_BETWEEN_LOOKS = 0.2
 
 
@@ -34,7 +34,7 @@ class DescentState(Record):
 
     iterate: Iterate
     schedule: Schedule
-    path: tuple[Array, ...]  # stretches of the trajectory
+    path: tuple[Array, ...]  # These are stretches of the trajectory.
 
     @property
     def trajectory(self) -> np.ndarray:
@@ -109,7 +109,7 @@ class Driver:
         with contextlib.suppress(KeyboardInterrupt):
             if not kernel.is_compiled(method, state.schedule, state.iterate, 0):
                 with announced(machine.progress):
-                    advance(0)  # before the bar starts
+                    advance(0)  # Compile before the bar starts.
             with host.progress_bar(steps, " steps", machine.progress, initial=done) as bar:
                 while done < steps and not state.iterate.failed:
                     began = time.perf_counter()

@@ -30,7 +30,7 @@ from jaxgrad.methods.shared.base import Method, profile
 from jaxgrad.methods.spsa import SPSA
 
 _STEPS, _N, _AVERAGE = 2000, 64, 0.25
-_JUDGING = 128  # replications for each point that the verdict compares
+_JUDGING = 128  # The verdict compares points by so many replications each.
 
 
 @lenient
@@ -125,7 +125,7 @@ def minimize(
         solution, best, steered = _on_a_budget(driver, selector, task, start, budget, state)
         if (
             steered is None or profile(steered, problem).takes_steps
-        ):  # the answer rests on values alone
+        ):  # The answer rests on values alone.
             method, check = steered or SPSA(), False
     else:
         solution, best = _in_steps(driver, selector, task, steps, n, average, state)
@@ -261,7 +261,8 @@ def _check_options(optimizer: object, gain: PyTree, projection: object, average:
 
 
 def _resumed(stored: DescentState, first: DescentState) -> DescentState:
-    adaptation = stored.iterate.adaptation or first.iterate.adaptation  # the first release had none
+    # The first release had none.
+    adaptation = stored.iterate.adaptation or first.iterate.adaptation
     iterate = stored.iterate._replace(failed=np.False_, adaptation=adaptation)
     return DescentState(iterate, first.schedule, stored.path)
 

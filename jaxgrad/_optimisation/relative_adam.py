@@ -14,10 +14,11 @@ import optax
 from jaxgrad._common.trees import Array, ArrayLike, is_traced
 from jaxgrad._model.problem import Problem
 
-_RATE, _MOST_RATE = 0.05, 0.5  # of a parameter's scale, in a step
-_FLOOR = 0.2  # the least scale, as a share of the first one, so that a parameter can cross zero
-_MEAN, _SQUARE = 0.8, 0.98  # a short memory forgets the huge gradients of a far start
-_GROWTH, _RELAXATION = 0.3, 0.95  # of the log of the boost
+_RATE, _MOST_RATE = 0.05, 0.5  # A step moves a parameter by these shares of its scale.
+# This is the least scale, as a share of the first one, so that a parameter can cross zero.
+_FLOOR = 0.2
+_MEAN, _SQUARE = 0.8, 0.98  # A short memory forgets the huge gradients of a far start.
+_GROWTH, _RELAXATION = 0.3, 0.95  # These act on the log of the boost.
 _TINY = 1e-18
 
 AdamMoments: TypeAlias = optax.ScaleByAdamState
@@ -25,7 +26,7 @@ AdamMoments: TypeAlias = optax.ScaleByAdamState
 
 class StepAdaptation(NamedTuple):
     coupled: Array
-    heading: Array  # the running mean of the part of the gradient that can be followed
+    heading: Array  # This is the running mean of the part of the gradient that can be followed.
     log_boost: Array
 
     @classmethod

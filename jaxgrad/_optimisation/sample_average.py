@@ -20,7 +20,7 @@ from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
 from jaxgrad.methods.ipa import IPA
 
-_RESTARTS = 3  # each rescales the parameters, which may have changed by orders of magnitude
+_RESTARTS = 3  # Each rescales the parameters, which may have changed by orders of magnitude.
 _STALLED = (
     "The line search of L-BFGS failed, though the gradient still points downhill. The frozen mean "
     "may have jumps, or be too coarse for this precision. Use minimize, or turn on jax_enable_x64."
@@ -50,7 +50,7 @@ def minimize_sample_average(
         steps: The most iterations to take.
         model, theta0, key, n, bounds, objective, maximize, check, mesh: As for `minimize`.
     """
-    from scipy import optimize  # slow to import
+    from scipy import optimize  # SciPy's optimisers are slow to import.
 
     n, steps = checks.whole_number("n", n), checks.whole_number("steps", steps)
     problem, machine = within(problem_of(model, theta0), bounds), Machine(mesh, progress=False)
@@ -79,7 +79,8 @@ def minimize_sample_average(
         return sign * float(value[0]), sign * np.asarray(slope[:, 0], np.float64)
 
     def descend(start: Array) -> None:
-        scale = np.asarray(task.setting.scale_of(start), np.float64) / 4  # the first step's length
+        # This is the first step's length.
+        scale = np.asarray(task.setting.scale_of(start), np.float64) / 4
         unit = np.linalg.norm(evaluate(start)[1] * scale) or 1.0
 
         def scaled(z: Array) -> tuple[float, np.ndarray]:

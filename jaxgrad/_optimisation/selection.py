@@ -23,7 +23,7 @@ from jaxgrad.engine.lanes import lane_by_lane
 from jaxgrad.engine.streams import Counters, Purpose
 from jaxgrad.methods.shared.batch import simulate
 
-_LANES, _POINTS = 128, 16  # in a call, so that each is compiled for one shape
+_LANES, _POINTS = 128, 16  # Every call has this many, so that it is compiled for one shape.
 _INFEASIBLE = 3.0  # standard errors
 
 

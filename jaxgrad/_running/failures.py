@@ -99,7 +99,8 @@ def _broken_laws(
 
 def _blame_on_a_law(problem: Problem, method: Method, *replication: Any) -> str | None:
     held = next((coverage.held for coverage in method._coverage(problem)), ())
-    held = tuple(name for name in held if name in problem.shapes)  # and not an event's inputs
+    # An event's own inputs are left out.
+    held = tuple(name for name in held if name in problem.shapes)
     scored = tuple(n for n in scored_inputs(problem, held) if problem.inspect(n, has_density))
     t, flags = jax.device_get(jitted(_broken_laws, problem, scored)(*replication))
     when = f" at step {t}" * (problem.steps > 1)

@@ -24,8 +24,8 @@ from jaxgrad.methods.shared.modes import prefers_forward
 T = TypeVar("T")
 MAX_WORK = 10**14
 MAX_DERIVATIVES = 10**8
-_MOST_IDLE = 16  # lanes for each that is needed
-_FEWEST_SHARING = 64  # replications, from which every n may have the same chunks
+_MOST_IDLE = 16  # A short run may be padded to so many lanes for each that it needs.
+_FEWEST_SHARING = 64  # From so many replications, every n may have the same chunks.
 
 
 def compile_outermost(function: Callable[..., PyTree], mesh: Mesh | None = None) -> Outermost:
@@ -42,9 +42,9 @@ class Job:
     problem: Problem
     function: Callable[..., Any]
     static: tuple[Hashable, ...] = ()
-    order: int = 1  # of the derivatives that it takes
-    copies: int = 1  # of the path that it follows side by side
-    keeps_last: bool = False  # whether its tally holds the last chunk, outside a trace
+    order: int = 1  # The sampler takes derivatives up to this order.
+    copies: int = 1  # It follows so many copies of the path side by side.
+    keeps_last: bool = False  # This tells whether its tally holds the last chunk, outside a trace.
 
     def width(self, needed: int, platform: str) -> int:
         problem, size = self.problem, self.problem.parameters.size
@@ -55,7 +55,8 @@ class Job:
                 f"{MAX_DERIVATIVES:,}. Use fewer outputs or parameters, or a lower order."
             )
         active = footprint(problem) * self.copies * (4 * min(size, 16) if self.order == 2 else 1)
-        if self.order and not prefers_forward(problem):  # checkpoints, and one block's residuals
+        if self.order and not prefers_forward(problem):
+            # Reverse mode stores checkpoints, and one block's residuals.
             stored = active * (4 + 4 * math.isqrt(problem.steps))
         else:
             stored = active * 4 * (1 + size if self.order else 1)
@@ -161,7 +162,7 @@ class Machine:
                 f"This run would draw {work:.1e} uniforms, above the limit of "
                 f"{MAX_WORK:.0e}, which takes days. Lower n or the horizon."
             )
-        if work > host.MOST_WORK and not traced:  # a few long runs should still fill every core
+        if work > host.MOST_WORK and not traced:  # A few long runs should still fill every core.
             n = max(math.ceil(n / self._threads), min(n, 32))
         elif not (traced or self.chunk):
             n = max(n, job.spare_lanes(n, devices.platform(self.mesh)))

@@ -41,8 +41,9 @@ class Recipe(NamedTuple):
     sampling: str
     order: int
     precision: str
-    default_step: int | None  # the n that it was chosen for
-    derivative_rules: str | None = None  # the model's own, or None in an estimate of a past release
+    default_step: int | None  # A default difference step was chosen for this n.
+    # This hashes the model's own rules. It is None in an estimate that an earlier release stored.
+    derivative_rules: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Provenance(Record):
 
     key: Array
     theta: Array
-    options: PyTree  # the numbers inside the method, and any bounds that cut its steps short
+    # These are the numbers inside the method, and any bounds that cut its steps short.
+    options: PyTree
     recipe: Recipe
     ranges: tuple[tuple[int, int], ...]
     _static = ("recipe", "ranges")

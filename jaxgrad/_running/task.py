@@ -96,10 +96,11 @@ class Task:
             and any(objections.values())
             and profile(method, problem).is_default
         ):
-            self._prepare(DPA(), effort)  # it chose scores, which cannot see a probability leave 0
+            self._prepare(DPA(), effort)  # It chose scores, which cannot see a probability leave 0.
         self.objected = raise_objections(self.setting)
         self.seconds, self.interrupted = 0.0, False
-        self.newest: tuple[Tally, int] | None = None  # its last tally, and the units planned for it
+        # This is its last tally, and the units that were planned for it.
+        self.newest: tuple[Tally, int] | None = None
 
     def _prepare(self, asked: Method, effort: float) -> None:
         problem, self.asked = self.problem, asked
@@ -173,7 +174,7 @@ class Task:
         self, job: Job, arguments: PyTree, start: int, stop: int, planned: int | None = None
     ) -> Tally:
         began = time.perf_counter()
-        self.interrupted = True  # unless the run returns, and whole
+        self.interrupted = True  # It stays so unless the run returns whole.
         tally = self.machine.run(job, arguments, self.scheme, start, stop, planned)
         self.interrupted = not tally.is_traced and int(tally.count) < stop - start
         self.seconds += time.perf_counter() - began

@@ -55,7 +55,7 @@ def estimate_from_data(
     """
     checks.one_of("order", order, (1, 2))
     problem, method = problem_of(model, theta), as_method(method)
-    if isinstance(model, Simulator):  # whose data are its whole array of uniforms
+    if isinstance(model, Simulator):  # A simulator's data are its whole array of uniforms.
         problem = problem.variant("as written")
     if problem.is_seeded:
         raise TypeError(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy  # which loads a subpackage when it is first used, and `signal` is slow to load
+import scipy  # SciPy loads a subpackage when it is first used, and `signal` is slow to load.
 from jax import lax
 
 from jaxgrad._common.trees import Array, PyTree
@@ -22,9 +22,10 @@ from jaxgrad._model.cache import jitted, remembered
 from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._steady.run_lengths import RunLengths
 
-_POINTS = 2**18, 2**22  # of the waveform, at least and at most. Each stands for up to one event
-_STATES = 4  # in which the rates are read
-_FEWEST_PERIODS = 8  # in the waveform
+# The waveform has between so many points, each of which stands for up to one event.
+_POINTS = 2**18, 2**22
+_STATES = 4  # The rates are read in so many states.
+_FEWEST_PERIODS = 8  # The waveform must hold so many periods.
 _NEGLIGIBLE = 1e-3  # share of the waveform's size, or of its variance
 _MOST_MISMATCH = 0.05  # share of its variance, at a period
 _LEAST_NUDGE = 1e-5  # share of theta
@@ -98,7 +99,7 @@ def _waveform(problem: EventProblem, flat: Array, states: PyTree, times: Array) 
         shares = (clocks[name]._at(time).rate / clocks[name].rate for name in transitions.varying)
         waves = 1 + jnp.cos(2 * np.pi * (time % periods) / periods)
         rows = jnp.nan_to_num(jnp.concatenate([waves / 2, *map(jnp.ravel, shares)]), posinf=0)
-        return (rows * np.geomspace(1, np.e, len(rows))).sum()  # unequal, so that none cancel
+        return (rows * np.geomspace(1, np.e, len(rows))).sum()  # Unequal, so that none cancel.
 
     def in_each_state(time: Array) -> Array:
         return jax.vmap(mixed, (None, 0))(time, jnp.arange(_STATES)).mean()
@@ -134,7 +135,7 @@ def _first_match(waveform: np.ndarray) -> float:
     first = int(is_match.argmax())
     width = int(np.append(is_match[first:], False).argmin())
     lag, periods = float(first + near[first : first + width].argmin()), 2
-    while (centre := round(lag * periods)) + 2 < len(mismatches):  # far matches are more exact
+    while (centre := round(lag * periods)) + 2 < len(mismatches):  # Far matches are more exact.
         lag = (centre - 2 + int(mismatches[centre - 2 : centre + 3].argmin())) / periods
         periods *= 2
     return lag

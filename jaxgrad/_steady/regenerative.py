@@ -27,7 +27,7 @@ from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import forward
 
-_OVERRUN = 16  # a run may last this many horizons while its last cycle ends
+_OVERRUN = 16  # A run may last this many horizons while its last cycle ends.
 
 
 def _cycle_sums(
@@ -109,7 +109,7 @@ def held_inputs(task: Task, regenerates: Callable[..., Array] | None) -> tuple[s
     coverage = task.method._coverage(task.problem)
     if len(coverage) != 1 or coverage[0].adds_jump_terms:
         raise NotApplicableError(f"Cycles work with IPA and LR, but not {task.label}. {remedy}")
-    if task.profile.uses_n:  # its Hessian takes differences, which would move the cycles
+    if task.profile.uses_n:  # Its Hessian takes differences, which would move the cycles.
         raise NotApplicableError(
             "A Hessian from cycles needs LR(), and a theta that acts only through the laws. "
             f"{remedy}"

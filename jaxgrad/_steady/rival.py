@@ -19,8 +19,8 @@ from jaxgrad.methods.auto import rival_of_pairs
 from jaxgrad.methods.events.needed import holding_for, needed_terms
 from jaxgrad.methods.shared.base import Method, profile
 
-_MARGIN = 10.0  # times the efficiency
-_SHARE, _LEAST_PILOT = 32, 64  # the pilot takes one run in 32
+_MARGIN = 10.0  # `LR` must be so many times as efficient.
+_SHARE, _LEAST_PILOT = 32, 64  # The pilot takes one run in 32.
 
 
 def far_better_scores(

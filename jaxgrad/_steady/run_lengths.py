@@ -13,7 +13,7 @@ class RunLengths(NamedTuple):
     """
 
     runs: int
-    horizon: float  # the steps that count
+    horizon: float  # This is the steps that count.
     warmup: float
 
 

@@ -16,7 +16,7 @@ from jaxgrad._steady.run_lengths import RunLengths
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.shared.base import sample
 
-_STRETCHES = 31  # a prime, so that they seldom all hold whole periods
+_STRETCHES = 31  # The number is a prime, so that the stretches seldom all hold whole periods.
 _CERTAIN = 5.0  # standard errors
 _REMEDY = (
     "Its clock {!r} keeps a schedule, and the mean depends on where in that a run ends. Give the "
@@ -36,7 +36,7 @@ def hidden_schedule(
     for name in problem.process.transitions.named("fixed"):
         due = np.sort(np.asarray(runs.lives[name].due), -1)
         is_shared = (due[..., 1:] == due[..., :-1]) & np.isfinite(due[..., 1:])
-        if is_shared.any():  # independent runs agree on a time only if it is scheduled
+        if is_shared.any():  # Independent runs agree on a time only if it is scheduled.
             is_long = float(np.max(runs.lives[name].length)) > gap * run.horizon / 2
             return _REMEDY.format(name) * (
                 is_long or _phase_matters(problem, theta, scheme, gap, run)

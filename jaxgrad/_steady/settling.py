@@ -17,16 +17,16 @@ from jaxgrad.methods.shared.batch import Batch
 
 RUNS = 32
 _FIRST = 16
-_SHARE, _LEAST_FOLLOWED = 8, 2**23  # it follows an eighth of the budget, or so many steps of it
-_CORRELATED = 0.7  # which independent stretches exceed once in 100,000
-_MEMORIES = 8  # autocorrelation times that a stretch must span
+_SHARE, _LEAST_FOLLOWED = 8, 2**23  # It follows an eighth of the budget, or so many steps of it.
+_CORRELATED = 0.7  # Independent stretches exceed this correlation once in 100,000.
+_MEMORIES = 8  # A stretch must span so many autocorrelation times.
 
 
 class Settling(NamedTuple):
     settled: bool
-    steps: int  # the warm-up if it settled, and otherwise how long it was followed
-    mean: Array  # of the costs over the last stretch
-    states: OwnTree  # of the runs at its end, along the last axis
+    steps: int  # This is the warm-up if it settled, and otherwise how long it was followed.
+    mean: Array  # This is the mean cost over the last stretch.
+    states: OwnTree  # The runs ended in these states, along the last axis.
 
 
 _NUMBERS = np.arange(RUNS, dtype=np.uint32)
@@ -64,8 +64,8 @@ class _Stretch(NamedTuple):
     start: int
     stop: int
     means: np.ndarray  # (outputs, runs)
-    variance: np.ndarray  # of single costs
-    rounding: np.ndarray  # of the means
+    variance: np.ndarray  # This is the variance of single costs.
+    rounding: np.ndarray  # Rounding may move the means by this much.
 
     def agrees_with(self, earlier: "_Stretch", standard_errors: float) -> bool:
         change = self.means - earlier.means

@@ -130,7 +130,7 @@ def steady_state(
         held = regenerative.held_inputs(task, regenerates)
         result = regenerative.from_cycles(task, regenerates, held, settling.mean, budget // length)
         if check and not task.interrupted:
-            task.tally(0, 1)  # plain samples for the difference check, as cycles move with theta
+            task.tally(0, 1)  # The difference check needs plain samples, as cycles move with theta.
     else:
         stages = _STAGES if design == "growing" else 1
         resized: Callable[..., Problem] = functools.partial(problem.resized, reduce="mean")
@@ -138,7 +138,7 @@ def steady_state(
 
         def plan_for(method: Method) -> list[RunLengths]:
             power = profile(method, problem, order).run_length_power
-            if timed:  # a longer run does nothing for the noise of a term at its end
+            if timed:  # A longer run does nothing for the noise of a term at its end.
                 return plan_runs(budget, min(power, 1), memory, warmup, stages, 8, period.length)
             return plan_runs(budget, power, memory, warmup, stages, 2)
 

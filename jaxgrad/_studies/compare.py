@@ -193,7 +193,7 @@ def compare(
         try:
             own = as_method(method)._variant(problem)
             task = efficient_task(own, flat, scheme, method, 1, n, machine)
-            task.tally(0, 0, planned=n)  # compile
+            task.tally(0, 0, planned=n)  # This compiles it.
             task.seconds = 0.0
             tally = task.tally(0, n)
             ran[name] = task.result(tally, n, live), math.nan if task.traced else task.seconds
@@ -202,7 +202,7 @@ def compare(
             if check and (message := suspect(task, tally)):
                 biased.append((name, message))
         except (NotApplicableError, NonFiniteError) as error:
-            if isinstance(error, NonFiniteError):  # raise it if the model itself is at fault
+            if isinstance(error, NonFiniteError):  # Raise it if the model itself is at fault.
                 Task(problem, flat, scheme, method, 0, n, machine).tally(0, n)
             skipped.append((name, str(error)))
         except KeyboardInterrupt:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxgrad._common.trees import Array
 
-RUNGS = 0.000625 * 2.0 ** np.arange(11)  # as shares of each parameter's scale
+RUNGS = 0.000625 * 2.0 ** np.arange(11)  # The rungs are shares of each parameter's scale.
 _CERTAIN, _PLAIN = 3.0, 6.0  # standard errors
 
 
@@ -92,6 +92,6 @@ def _squared_biases(
     found = []
     for rung in range(len(ladder)):
         ratios = (RUNGS[rung] / RUNGS[: len(ladder)])[:, None, None]
-        factors = ratios ** np.where(is_cut, 2, 4)[..., None]  # a lopsided bias is of first order
+        factors = ratios ** np.where(is_cut, 2, 4)[..., None]  # A lopsided bias is of first order.
         found.append(np.maximum((likely * factors)[rung:].min(0), (proved * factors).max(0)))
     return np.array(found)

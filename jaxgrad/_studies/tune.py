@@ -32,10 +32,11 @@ from jaxgrad.methods.shared.setting import Setting
 from jaxgrad.methods.wd import WD
 
 _LEAST, _MOST = 1024, 2**14  # replications in each half of a pilot
-_LEAST_SECONDS = 0.03  # for which a method is timed
-_MARGIN = 1.15  # by which a method must beat an earlier one, for pilots are noisy
-_MOST_PARAMETERS = 64  # for differences, unless nothing else is sound
-_SLOWDOWN = 4  # at which a wide step is taken to have made the model unstable
+_LEAST_SECONDS = 0.03  # A method is timed for at least so long.
+_MARGIN = 1.15  # A method must beat an earlier one by this factor, since pilots are noisy.
+# Differences are tried up to so many parameters, unless nothing else is unbiased.
+_MOST_PARAMETERS = 64
+_SLOWDOWN = 4  # A wide step that slows a run so much is taken to have made the model unstable.
 
 
 class _TimedRun(NamedTuple):
@@ -79,7 +80,8 @@ def tune(model: Form, theta: PyTree, *, key: Array, n: int) -> Method:
     best, least = tuner.best()
     if problem.parameters.size <= _MOST_PARAMETERS or not best:
         differences, error, seconds = tuner.differences()
-        if best and best.task.profile.is_pathwise:  # which is their limit, and needs fewer runs
+        if best and best.task.profile.is_pathwise:
+            # The pathwise derivative is the limit of differences, and needs fewer runs.
             seconds = max(seconds, best.seconds)
         if differences and _MARGIN * error * seconds < least:
             return differences
@@ -113,7 +115,7 @@ class _Tuner:
 
         A brief run's time is mostly that of the call, so longer ones are then timed too.
         """
-        task.tally(0, 0, planned=self.n)  # compile
+        task.tally(0, 0, planned=self.n)  # This compiles it.
         paces: list[float] = []
 
         def timed(start: int, count: int) -> Tally:
@@ -127,7 +129,7 @@ class _Tuner:
         tally, count = timed(0, self._half).merge(timed(self._half, self._half)), self._half
         while count * min(paces) < _LEAST_SECONDS and 4 * count <= checks.MAX_COUNT:
             count *= 4
-            with contextlib.suppress(NonFiniteError):  # the pilot is judged by its halves alone
+            with contextlib.suppress(NonFiniteError):  # The pilot is judged by its halves alone.
                 timed(0, count)
         return _TimedRun(task, method, tally, self._half * min(paces))
 
@@ -140,7 +142,7 @@ class _Tuner:
             pilot = self._run(task, method)
             if not suspect(task, pilot.tally):
                 self.unbiased.append(pilot)
-        except NonFiniteError:  # raise it if the model itself is at fault
+        except NonFiniteError:  # Raise it if the model itself is at fault.
             plain = Task(self.problem, self.theta, self.scheme, Auto(), 0, self.n, Machine())
             plain.tally(0, 2 * self._half)
         except NotApplicableError:
@@ -184,7 +186,7 @@ class _Tuner:
         for step in steps.astype(self.theta.dtype):
             try:
                 pilot = self._run(self._task(FDC(step)), FDC(step))
-            except (NonFiniteError, ValueError):  # it has left the model's domain
+            except (NonFiniteError, ValueError):  # It has left the model's domain.
                 break
             ladder.append(Measured(pilot.gradient.mean, pilot.gradient.stderr**2))
             times.append(pilot.seconds)

@@ -214,7 +214,7 @@ class _Batcher(NamedTuple):
             (flag,) = self.call(test, [*inputs[:consts], *carry.values(arrays)])
             if not np.ndim(flag.array):
                 return flag.array
-            carry.widen([True] * len(arrays))  # for the lanes stop at different times
+            carry.widen([True] * len(arrays))  # The lanes stop at different times.
             return self.spread(flag)
 
         def once(arrays: list[Array]) -> list[Array]:

@@ -107,7 +107,7 @@ def _bodies_to_open(node: Node, reading: Reading) -> list[Body]:
     if node.name not in ("scan", "cond", "while") or node.params.get("branches_platforms"):
         return []
     bodies = walker.bodies(node.params["equation"])
-    if node.name == "while":  # the test, and then the body
+    if node.name == "while":  # The test, and then the body.
         bodies = [walker.opened(node.params[name]) for name in ("cond_jaxpr", "body_jaxpr")]
         if bodies[0].jaxpr.outvars[0].aval.shape or node.location.is_in("_poisson", "binomial"):
             return []

@@ -237,7 +237,7 @@ def run(
 
     def array(value: Value) -> Any:
         if (value := resolved(value, redirect or {})) in known or value.constant is None:
-            return known.get(value)  # which is None for an effect
+            return known.get(value)  # An effect has no array, so it gives None.
         return lift(value.constant) if lift else _as_array(value.constant)
 
     for node in ordered(roots, redirect, given):

@@ -38,7 +38,7 @@ from jaxgrad.engine.compiling import compiled_without_optimising
 
 _DERIVATIONS = "random_split", "random_fold_in"
 _COPIES = "random_wrap", "random_unwrap", "random_clone", "copy", "select_n"
-_FRESH = 0x9E3779B9  # folded into a key that stands for an unknown one below it
+_FRESH = 0x9E3779B9  # This is folded into a key that stands for an unknown one below it.
 _MOST_KEYS, _AFFORDABLE_KEYS = 10**8, 2**22
 
 
@@ -54,7 +54,8 @@ class _Claim(NamedTuple):
 
     kind: Literal["key", "subtree", "parent"]
     owner: Sample | Node | None
-    branches: tuple[tuple[Node, int, int], ...]  # each `cond` around it, its branch, and its depth
+    # Each `cond` around the use is listed with its branch and its depth.
+    branches: tuple[tuple[Node, int, int], ...]
 
 
 def prove(block: Block, endless: dict[Node, int]) -> dict[Sample, Sample]:
@@ -130,7 +131,7 @@ class _Pilot:
     claims: list[_Claim] = dataclasses.field(default_factory=list)
     _words: list[Array] = dataclasses.field(default_factory=list)
     _branches: tuple[tuple[Node, int, int], ...] = ()
-    _depth: int = 0  # the loops around the present place
+    _depth: int = 0  # So many loops lie around the present place.
 
     def keys_claimed(self, seed: Array) -> list[Array]:
         self.claims, self._words = [], []
@@ -154,7 +155,8 @@ class _Pilot:
     def _claim(self, kind: Any, owner: Sample | Node | None, value: _Static | None) -> None:
         if not (value and value.is_keyed):
             return
-        if not graph.is_key(value.array):  # the bits of a key, from which any key may be made
+        if not graph.is_key(value.array):
+            # These are the bits of a key, from which any key may be made.
             nodes = (node for node, _ in self.block.nested(self.rounds) if node.name == "sample")
             self.block.banned.update(node.params["sample"] for node in nodes)
             return

@@ -20,7 +20,8 @@ from jaxgrad._transforms import graph, key_proof
 from jaxgrad._transforms.blocks import Block
 from jaxgrad._transforms.samplers import Noise, Sample
 
-_MOST_UNROLLED = 8  # rounds of an inner loop that draws from a law with parameters
+# An inner loop that draws from a law with parameters is unrolled up to so many rounds.
+_MOST_UNROLLED = 8
 Noises = dict[Sample, list[Array]]
 
 
@@ -30,7 +31,7 @@ class NoiseSource(NamedTuple):
     name: str
     noise: Noise
     shape: tuple[int, ...]
-    loop: Node | None = None  # the outermost around it
+    loop: Node | None = None  # This is the outermost loop around the noise.
 
 
 def endless_loops(block: Block) -> list[Node]:

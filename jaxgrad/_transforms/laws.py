@@ -26,7 +26,7 @@ from jaxgrad._transforms.step_graph import Input, StepGraph
 from jaxgrad.dist._lifetimes import LogOfUniform
 from jaxgrad.dist._marker import MARK
 
-_MOST_INPUTS = 16  # of a step, for each has code of its own to compile
+_MOST_INPUTS = 16  # A step has at most so many inputs, since each has code of its own to compile.
 _LARGEST_SPLIT = 2**16
 
 
@@ -194,7 +194,8 @@ def _rebuilt(structure: jax.tree_util.PyTreeDef, *leaves: Array) -> dist.Distrib
 
 
 Readers = dict[Value, list[Node | None]]
-Absorbed = tuple[InputLaw, Value, Value]  # a law, the value that it replaces, and what with
+# These are a law, the value that it replaces, and the value that stands in for that.
+Absorbed = tuple[InputLaw, Value, Value]
 
 
 def _only_reader(value: Value, readers: Readers, taken: set[Node]) -> Node | None:

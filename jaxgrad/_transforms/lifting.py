@@ -32,7 +32,7 @@ from jaxgrad._transforms.samplers import NOISES
 from jaxgrad._transforms.step_graph import Entry, Input, StepGraph
 from jaxgrad.engine.compiling import compiled_without_optimising
 
-_LONGEST_BESIDE = 32  # rounds of another loop, which each step would run again
+_LONGEST_BESIDE = 32  # Another loop may have so many rounds, since each step would run it again.
 
 
 def main_loop(function: Graph, sources: Sequence[NoiseSource]) -> Node | None:

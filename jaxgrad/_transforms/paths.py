@@ -18,7 +18,7 @@ from jaxgrad._transforms import graph
 from jaxgrad._transforms.cutting import Cutter
 from jaxgrad._transforms.rows import Obstacle, Rows, data_of, every_position
 
-_LONGEST_KEPT = 256  # rounds of a path that is held whole
+_LONGEST_KEPT = 256  # A path of up to so many rounds is held whole.
 Combine = Callable[[Array, Array], Array]
 _COMBINE: dict[str, Combine] = {
     "reduce_sum": jnp.add,
@@ -69,7 +69,7 @@ def _accumulated(result: Value, node: Node, loop: Node, cutter: Cutter) -> Accum
             first = graph.constant(_neutral(node.name, result))
             return Accumulator(result, first, increment, active, _COMBINE[node.name])
     largest = max(row.size for row in cutter.stacked.values())
-    if data_of(node) and result.size <= largest:  # perhaps the row of one round
+    if data_of(node) and result.size <= largest:  # This may be the row of one round.
         with contextlib.suppress(Obstacle):
             (row,), active = cutter.aligned([(result, Rows.fixed(every_position(result)))])
             first = graph.zeros_like(result)

@@ -33,7 +33,8 @@ from jaxgrad.dist._marker import MARK, marked
 from jaxgrad.dist._normal_quantile import normal_quantile
 from jaxgrad.dist._special import unit_exponential
 
-_MOST_POSITIONS = 30_000_000  # that are listed, to follow a request through one operation
+# Up to so many positions are listed, to follow a request through one operation.
+_MOST_POSITIONS = 30_000_000
 _SAME_ORDER = "reshape", "squeeze", "broadcast_in_dim"
 # A call is traced for one shape. These act on each entry, so they can be called again on a row.
 _ENTRYWISE: list[Any] = [

@@ -47,7 +47,7 @@ class Sample:
     """A call of a sampler, whose result has the law of `function(*noises, *operands)`."""
 
     name: str
-    node: Node  # which gives the result
+    node: Node  # This node gives the result.
     keys: Sequence[Value]
     noises: Sequence[tuple[Noise, tuple[int, ...]]]
     function: Callable[..., Array]
@@ -184,7 +184,8 @@ def _noise(name: Noise, node: Node) -> Sample:
     _require(result.size and result.dtype in (np.float32, np.float64))
 
     def typed(x: Array) -> Array:
-        is_narrowed = name == "uniform" and x.dtype != result.dtype  # and must not round to 1
+        # A narrowed uniform must not round to 1.
+        is_narrowed = name == "uniform" and x.dtype != result.dtype
         return (x * (1 - np.finfo(result.dtype).eps) if is_narrowed else x).astype(result.dtype)
 
     return Sample(name, node, [_own_key(result, result)], [(name, result.shape)], typed)
@@ -225,7 +226,8 @@ def _bernoulli(node: Node) -> Sample:
         return _by_law(
             "bernoulli", node, [key], lambda p: coin(_on_grid(_real(p), spacing, 0.0)), p
         )
-    _require(bits == 2 * result.size)  # mode="high", whose second uniform refines the first
+    # This is mode="high", whose second uniform refines the first.
+    _require(bits == 2 * result.size)
     plain = _by_law("bernoulli", node, [key], coin, _made_by(p, "sub").inputs[0])
 
     def refined(u: Array, second: Array, p: Array) -> Array:
@@ -311,7 +313,8 @@ def _under_a_logarithm(value: Value) -> Value | None:
     is_move = _is_layout(value) or node.name in ("gather", "dynamic_slice")
     if not (is_move and len(node.outputs) == 1 and (inner := _under_a_logarithm(node.inputs[0]))):
         return None
-    if (filler := node.params.get("fill_value")) is not None:  # for an index out of range
+    if (filler := node.params.get("fill_value")) is not None:
+        # An index out of range gives the filler.
         fill = functools.partial(walker.bind, node.params["equation"], fill_value=math.exp(filler))
         return graph.emit(lambda *operands: fill(*operands)[0], inner, *node.inputs[1:])
     return graph.with_inputs(node, [inner, *node.inputs[1:]]).outputs[0]

@@ -22,7 +22,7 @@ def simplified(equation: Equation, location: Location) -> Body | None:
     draws = any(primitives.row_named(e.primitive.name).is_random for e in walker.equations(test))
     if not test.outvars[0].aval.shape:
         function = loop.rotated if draws else None
-    else:  # it stands for several loops, under `vmap`
+    else:  # It stands for several loops, under `vmap`.
         function = None if draws or location.within or location.ours else loop.in_lockstep
     return function and walker.opened(jax.make_jaxpr(function)(*(v.aval for v in equation.invars)))
 

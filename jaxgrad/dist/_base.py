@@ -76,11 +76,13 @@ class Distribution(Record):
     """
 
     parameters: ClassVar[tuple[str, ...]] = ()
-    _event_axes: ClassVar[int] = 0  # trailing axes of a parameter that index outcomes
-    _includes_ends: ClassVar[bool] = False  # whether a jump at an end of the support counts
+    _event_axes: ClassVar[int] = 0  # So many trailing axes of a parameter index the outcomes.
+    # This tells whether a jump at an end of the support counts.
+    _includes_ends: ClassVar[bool] = False
     _has_smooth_density: ClassVar[bool] = True
     _has_exact_isf: ClassVar[bool] = False
-    _is_opaque: ClassVar[bool] = False  # whether its jumps must be found in its uniforms
+    # This tells whether its jumps must be found in its uniforms.
+    _is_opaque: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         """Make a built-in law's methods compute under JAX's standard rules of promotion."""

@@ -20,7 +20,8 @@ from jaxgrad.dist._special import real
 class Count(Atomic):
     """The methods with a leading underscore take a whole number `k` inside the support."""
 
-    _may_have_a_long_tail: ClassVar[bool] = False  # too long to be summed atom by atom
+    # This tells whether its tail may be too long to be summed atom by atom.
+    _may_have_a_long_tail: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _log_mass(self, k: Array) -> Array: ...

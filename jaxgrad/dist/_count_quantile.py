@@ -26,9 +26,10 @@ from jaxgrad.engine.lockstep import most_of_any_lane
 # probability at most; and minus the log of the share of a tail that a walk may leave out.
 _LIMITS = {32: (16.0, 12.0), 64: (64.0, 28.0)}
 _LONGEST_WALK = 4096  # atoms
-_STRIDE = 4  # atoms between two looks at whether every lane has arrived
+_STRIDE = 4  # The walk looks whether every lane has arrived after so many atoms.
 
-Bracket = tuple[Array, Array, Array]  # its ends, and the cdf at the upper one less u
+# A bracket holds its two ends, and the cdf at the upper one less u.
+Bracket = tuple[Array, Array, Array]
 
 
 class CountLaw(Protocol):
@@ -85,8 +86,8 @@ def _reaches(law: CountLaw, skew: Array, depth: Array) -> tuple[Array, Array]:
     """
     variance, size = law.variance, jnp.abs(skew)
     normal, fall = jnp.sqrt(2 * variance * depth), 2 * variance  # of each mass over the one before
-    if law._may_have_a_long_tail:  # as a gamma law does, it is nearly normal in a power
-        rest = jnp.fmax(1 - normal * (3 + size) / (6 * variance), 0)  # which may be 0 / 0
+    if law._may_have_a_long_tail:  # As a gamma law does, it is nearly normal in a power.
+        rest = jnp.fmax(1 - normal * (3 + size) / (6 * variance), 0)  # The quotient may be 0 / 0.
         short_side = 0.5 + 1.001 * law.mean * (1 - rest ** ((3 + 3 * size) / (3 + size)))
         long_side, fall = normal + depth * size / 2, jnp.maximum(fall, (size - 1) / (size + 1))
     else:
@@ -172,7 +173,7 @@ def _bisected(law: CountLaw, u: Array, lowest: Array, highest: Array) -> Quantil
 
     def halve(bracket: Bracket) -> Bracket:
         k, is_open = middle(bracket)
-        tail = law._tail(k, jnp.where(u > 0.5, -1.0, 1.0))  # whichever is the more exact
+        tail = law._tail(k, jnp.where(u > 0.5, -1.0, 1.0))  # The smaller tail is the more exact.
         excess = jnp.where(u > 0.5, 1 - u - tail, tail - u)
         halved = select(excess >= 0, (bracket[0], k, excess), (k, *bracket[1:]))
         return select(is_open, halved, bracket)

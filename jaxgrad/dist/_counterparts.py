@@ -61,7 +61,8 @@ def _gaussian(law: Any) -> Distribution:
     mean = law.mean() if callable(law.mean) else law.mean
     if hasattr(law, "scale_tril"):
         return MultivariateNormal(mean, scale_tril=law.scale_tril)
-    return MultivariateNormal(mean, scale_tril=law.scale.to_dense())  # which is diagonal
+    # TFP's scale is diagonal here.
+    return MultivariateNormal(mean, scale_tril=law.scale.to_dense())
 
 
 def _rate(law: Any) -> Any:

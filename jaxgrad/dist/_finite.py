@@ -22,13 +22,13 @@ class Steps(NamedTuple):
 
     below: Array
     above: Array
-    cdf: Array  # only its derivative is used
+    cdf: Array  # Only the derivative of the cdf is used.
     mass_below: Array
     mass_above: Array
-    is_below: Array  # the side on which the draw fell
+    is_below: Array  # This is the side on which the draw fell.
     exists: Array | bool = True
     chance: ArrayLike = 1.0
-    priority: ArrayLike = 1.0  # a guess at the size of the cdf's derivative
+    priority: ArrayLike = 1.0  # This is a guess at the size of the cdf's derivative.
 
 
 def priority_if(possible: Array) -> Array:

@@ -31,7 +31,7 @@ def _tail_step(tail: Array, target: Array, log_density: Array, bend: Array, unit
 
     `bend` is the slope of the log of the density. Far from the root the step is nearly Newton's.
     """
-    reach = jnp.exp(jnp.log(tail) - log_density)  # 1 over the slope of the tail's log
+    reach = jnp.exp(jnp.log(tail) - log_density)  # This is 1 over the slope of the tail's log.
     gap = jnp.log(target / tail)
     step = gap * reach / (1 + jnp.clip(gap * (bend * reach - 1) / 2, -0.3, 0.3))
     return jnp.clip(jnp.where(tail > 0, step, unit), -8 * unit, 8 * unit)
@@ -64,10 +64,12 @@ def shape_rule(name: str, shape: Array) -> Rule:
 @jax.jit
 def _solve_gamma(a: Array, u: Array) -> Point:
     side = jnp.where(u > 0.5, -1, 1).astype(u.dtype)
-    centre = jnp.maximum(a, 1)  # it solves for the log of x over this
+    centre = jnp.maximum(a, 1)  # It solves for the log of x over this.
     floor = _floor(u) - jnp.log(centre)
-    cube_root = 1 - 1 / (9 * a) + normal_quantile(u) / (3 * jnp.sqrt(a))  # Wilson and Hilferty
-    near_zero = (jnp.log(u) + special.gammaln(a + 1)) / a - jnp.log(centre)  # a lower bound
+    # This is Wilson and Hilferty's approximation.
+    cube_root = 1 - 1 / (9 * a) + normal_quantile(u) / (3 * jnp.sqrt(a))
+    # This is a lower bound.
+    near_zero = (jnp.log(u) + special.gammaln(a + 1)) / a - jnp.log(centre)
     start = jnp.maximum(near_zero, jnp.log(a / centre * jnp.maximum(cube_root, 0) ** 3))
 
     def step(y: Array) -> Array:
@@ -108,10 +110,10 @@ def _gamma_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> 
 @jax.jit
 def solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
     """Give the quantile, and 1 less it."""
-    flipped = u > beta_tail(1.0, a, b, *real([0.5, 0.5]))  # solve for the smaller of the two
+    flipped = u > beta_tail(1.0, a, b, *real([0.5, 0.5]))  # Solve for the smaller of the two.
     a, b, below, above = select(flipped, (b, a, 1 - u, u), (a, b, u, 1 - u))
     side, least = jnp.where(below > 0.5, -1, 1).astype(u.dtype), jnp.minimum(a, b)
-    odds = jnp.minimum(jnp.maximum(a, 1) / b, 1)  # it solves for the log of the odds over these
+    odds = jnp.minimum(jnp.maximum(a, 1) / b, 1)  # It solves for the log of the odds over these.
     floor, ceiling = _floor(u) - jnp.log(odds), -jnp.log(odds)
     some = jnp.minimum(a / (a + b), 0.5)
     log_beta = (
@@ -121,7 +123,7 @@ def solve_beta(a: Array, b: Array, u: Array) -> tuple[Point, Point]:
     )
     near_zero = (jnp.log(below * a) + log_beta) / a - jnp.log(odds)
     z = jnp.where(flipped, -1, 1) * normal_quantile(u)
-    skew = (1 / b - 1 / a) * (z**2 + 2) / 6  # of the logit, by Cornish and Fisher
+    skew = (1 / b - 1 / a) * (z**2 + 2) / 6  # This is the skew of the logit, by Cornish and Fisher.
     near_normal = jnp.log(a / b / odds) + z * jnp.sqrt(1 / a + 1 / b) + jnp.where(b > 1, skew, 0)
     start = jnp.maximum(near_zero, jnp.where(a > 1, jnp.minimum(near_normal, 3), floor))
 

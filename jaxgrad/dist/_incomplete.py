@@ -23,8 +23,8 @@ from jaxgrad.dist._saddle import Point, log_beta_kernel, log_gamma_kernel
 from jaxgrad.dist._special import slopes_of
 
 _LARGE = 50.0  # a shape
-_FALL = 36.0  # of the log of the density, over the range of a quadrature
-_STRIDE = 4  # levels that XLA makes one loop of, unless they are differentiated
+_FALL = 36.0  # The log of the density falls by so much over the range of a quadrature.
+_STRIDE = 4  # XLA makes one loop of so many levels, unless they are differentiated.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 

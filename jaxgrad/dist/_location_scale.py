@@ -21,7 +21,8 @@ class LocationScale(Continuous, abc.ABC):
     _has_exact_isf = True
     loc: Array
     scale: Array
-    _moments: ClassVar[tuple[float, float]]  # mean and variance of the standard law
+    # These are the mean and the variance of the standard law.
+    _moments: ClassVar[tuple[float, float]]
 
     def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         self._set(loc=loc, scale=scale)

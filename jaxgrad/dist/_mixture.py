@@ -75,7 +75,8 @@ class Mixture(Composite):
             return found
 
         if isinstance(self.laws[0], Count) and len(set(map(jax.tree.structure, self.laws))) == 1:
-            return real(chosen(self.laws).icdf(u[1]))  # for each such quantile is a long program
+            # Each such quantile is a long program, so only one is run.
+            return real(chosen(self.laws).icdf(u[1]))
         return chosen([real(law.icdf(u[1])) for law in self.laws])
 
     def icdf(self, u: Array) -> Array:
@@ -105,7 +106,7 @@ class Mixture(Composite):
             raise NotImplementedError("A Mixture of discrete and continuous laws has no log_prob.")
         x = real(x)
         possible = [stop_gradient(law.log_prob(x)) > -np.inf for law in self.laws]
-        logs = [  # a law's derivative may be NaN outside its support
+        logs = [  # A law's derivative may be NaN outside its support.
             jnp.where(
                 ok, law.log_prob(jnp.where(ok, x, stop_gradient(law._draw(real(0.5))))), -np.inf
             )

@@ -74,5 +74,6 @@ def log_beta_kernel(a: Array, b: Array, x: Point, y: Point) -> Array:
     bulk = deviance(a, excess, _log_quotient(x, a / n)) + deviance(
         b, -excess, _log_quotient(y, b / n)
     )
-    of_n, of_a, of_b = stirling_error(jnp.stack(jnp.broadcast_arrays(n, a, b)))  # compiled once
+    # Stacked, the three are compiled once.
+    of_n, of_a, of_b = stirling_error(jnp.stack(jnp.broadcast_arrays(n, a, b)))
     return (-jnp.log(1 / a + 1 / b) - _LOG_TAU) / 2 + (of_n - of_a - of_b) - bulk

@@ -18,7 +18,7 @@ from jaxgrad.engine.lockstep import most_of_any_lane
 Shapes = tuple[Array, ...]
 Solve = Callable[[Shapes, Array, tuple[int, ...]], list[Array]]
 
-_FEWEST_LANES = 1024  # for which it pays to solve at the nodes first
+_FEWEST_LANES = 1024  # From so many lanes, it pays to solve at the nodes first.
 _SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 44, 1e-9)}  # by precision: reach, terms and tolerance
 
 
@@ -40,7 +40,7 @@ def interpolated(
             u = u if are_mapped[1] else jnp.broadcast_to(u, (size, *u.shape))
             columns = tuple(jnp.reshape(x, (-1,) + (1,) * (u.ndim - 1)) for x in shapes)
             result = general(columns, u)
-        elif size > 1 and u.size < _FEWEST_LANES:  # one lane stands for all of a kernel's
+        elif size > 1 and u.size < _FEWEST_LANES:  # One lane stands for all of a kernel's.
             result = solve(shapes, u, moving)
         else:
             result = _by_shared_shapes(solve, moving, shapes, u)
@@ -80,5 +80,5 @@ def _nodes(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Give probabilities, and the matrix that turns values there into a Chebyshev series."""
     reach, terms, _ = _SERIES[8 * dtype.itemsize]
     u = special.ndtr(reach * np.polynomial.chebyshev.chebpts1(terms + 12)).astype(dtype)
-    places = special.ndtri(u.astype(float)) / reach  # where rounding has put them
+    places = special.ndtri(u.astype(float)) / reach  # Rounding has put the nodes at these places.
     return u, np.linalg.pinv(np.polynomial.chebyshev.chebvander(places, terms - 1)).astype(dtype)

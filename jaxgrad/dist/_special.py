@@ -115,7 +115,8 @@ def bisect_floats(holds: Callable[[Array], Array], low: Array, high: Array) -> A
     """Find the least float of [low, high] at which a rising condition holds, whatever its size."""
     integer = np.dtype(f"int{jnp.finfo(low.dtype).bits}")
 
-    def reflected(bits: Array) -> Array:  # between the bits of floats, and integers in their order
+    # It maps between the bits of floats, and integers in their order.
+    def reflected(bits: Array) -> Array:
         return jnp.where(bits < 0, np.iinfo(integer).min - bits, bits)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jaxgrad.dist._special import real
 
 
 def _log_density(df: Array, t: Array) -> Array:
-    half = df / 2  # Stirling's formula takes out of the two log-gammas what would cancel
+    half = df / 2  # Stirling's formula takes out of the two log-gammas what would cancel.
     errors = stirling_error(half + 0.5) - stirling_error(half)
     peak = half * jnp.log1p(1 / df) - 0.5 + errors - math.log(2 * math.pi) / 2
     return peak - (half + 0.5) * jnp.log1p(t**2 / df)
@@ -76,7 +76,7 @@ class StudentT(LocationScale):
         return _student_quantile(self.df, u)
 
     def _cdf(self, z: Array) -> Array:
-        at = stop_gradient(real(z))  # the slope in z comes from the density, which is smooth at 0
+        at = stop_gradient(real(z))  # The slope in z comes from the density, which is smooth at 0.
         tail, density = _beyond(self.df, at), stop_gradient(jnp.exp(self._log_density(at)))
         return jnp.where(at < 0, tail, 1 - tail) + tangent_only(z) * density
 

@@ -19,10 +19,10 @@ from jaxgrad._common.trees import Array, sum_of
 from jaxgrad._ir.fusion import computed_once
 from jaxgrad.dist._normal_quantile import normal_quantile
 
-_REACH = 5.4  # of the normal variable, which is beyond any uniform in float32
+_REACH = 5.4  # No uniform in float32 takes the normal variable beyond this.
 _WIDEST = 1.5  # spread
-_NEGLIGIBLE = 4e-6  # a singular value of the table of coefficients
-_TERMS = {1: (32, 16), 2: (32, 14, 20)}  # by the number of shapes
+_NEGLIGIBLE = 4e-6  # A smaller singular value of the table of coefficients is dropped.
+_TERMS = {1: (32, 16), 2: (32, 14, 20)}  # The terms of the series go by the number of shapes.
 
 
 def covers(shapes: Sequence[Array], u: Array) -> Array:

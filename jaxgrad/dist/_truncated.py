@@ -24,7 +24,7 @@ class Truncated(Continuous):
     """`law`, given that it lies between `low` and `high`. Either may be None, for no limit."""
 
     law: Distribution
-    low: Any  # None for an open end
+    low: Any  # An open end is None.
     high: Any
     _has_smooth_density = False
 

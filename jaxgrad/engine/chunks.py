@@ -31,25 +31,25 @@ Sampler = Callable[[OwnTree, Streams], tuple[Array, ...]]
 """Maps its arguments and a chunk's streams to arrays with the lanes on the last axis."""
 
 _NONE = np.uint32(2**32 - 1)
-_KERNEL_LANES = 64  # as many as the widest packet has
+_KERNEL_LANES = 64  # The widest packet has so many lanes.
 
 
 class Chunk(NamedTuple):
     """The samples of one chunk, for a check that pairs them with those at another theta."""
 
-    units: Array  # their numbers
-    rows: Array  # as in `Tally.stacked`, with the units on the last axis
+    units: Array  # These are the numbers of the chunk's units.
+    rows: Array  # The rows are as in `Tally.stacked`, with the units on the last axis.
 
 
 @dataclasses.dataclass(frozen=True)
 class Tally(Record):
     """The moments of each of a sampler's arrays, and the replications that were not finite."""
 
-    stacked: Moments  # of all the arrays as rows of one, which compiles much faster
+    stacked: Moments  # All the arrays are rows of one, which compiles much faster.
     failures: Array
     first_failure: Array
     shapes: tuple[tuple[int, ...], ...]
-    last: Chunk | None = None  # if it was asked for
+    last: Chunk | None = None  # The last chunk is kept only if it was asked for.
     _static = ("shapes",)
 
     @property
@@ -106,7 +106,7 @@ def _over_chunks(
     """
     start, stop, width = span
 
-    @jax.jit  # so that one trace gives both the shapes and the loop's body
+    @jax.jit  # With `jit`, one trace gives both the shapes and the loop's body.
     def chunk(first: Array) -> Tally:
         units = first + places
         samples, is_wanted = samples_of(units), units < stop
@@ -205,7 +205,7 @@ def tally(
         )  # the first device's stands, for others may have had no work
         return lax.scan(lambda total, part: (total.merge(part), None), head, rest)[0]
 
-    if jax.sharding.get_abstract_mesh().empty:  # keep the mesh out of the caller's array types
+    if jax.sharding.get_abstract_mesh().empty:  # Keep the mesh out of the caller's array types.
         mesh = Mesh(mesh.devices, axes, (AxisType.Auto,) * len(axes))
     everywhere = PartitionSpec()
     sharded = jax.shard_map(

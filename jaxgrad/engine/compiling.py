@@ -33,12 +33,13 @@ from jaxgrad.engine.devices import Options, platform
 
 Executable = concurrent.futures.Future[Callable[..., Any]]
 
-_MOST_SHARED = 32  # executables that outlive their models
-_UNTOLD = re.compile(r"callback|sharding|sdy\.")  # the text leaves out which function or devices
-_PATIENCE, _PAUSE = 2.0, 1.0  # seconds: before the notice shows, and between two spells of work
+_MOST_SHARED = 32  # So many executables outlive their models.
+_UNTOLD = re.compile(r"callback|sharding|sdy\.")  # The text leaves out which function or devices.
+# The notice shows after the first of these seconds, and the second ends a spell of work.
+_PATIENCE, _PAUSE = 2.0, 1.0
 _IS_ANNOUNCED = contextvars.ContextVar("is_announced", default=False)
 with jax.core.eval_context():
-    _OUTSIDE = get_opaque_trace_state()  # of every transformation
+    _OUTSIDE = get_opaque_trace_state()  # This is the state outside every transformation.
 
 
 class Outermost:
@@ -204,7 +205,7 @@ class _Notice:
         counter = threading.Thread(target=self._count, args=(is_over,), daemon=True)
         counter.start()
         try:
-            with announced(False):  # one program may need another while it is traced
+            with announced(False):  # One program may need another while it is traced.
                 yield
         finally:
             is_over.set()

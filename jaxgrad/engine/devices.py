@@ -11,26 +11,27 @@ from jax.sharding import Mesh, NamedSharding
 
 
 class _Limits(NamedTuple):
-    lanes: int  # the widest chunk, unless there are plenty of them
-    quick: int  # numbers in use at one step, beyond which a chunk falls out of the cache
-    memory: int  # numbers that a chunk may hold in all
-    moment: int  # uniforms that take next to no time
+    lanes: int  # This is the widest chunk, unless there are plenty of them.
+    quick: int  # With more numbers in use at one step, a chunk falls out of the cache.
+    memory: int  # A chunk may hold so many numbers in all.
+    moment: int  # So many uniforms take next to no time.
 
 
 USUAL_WIDTH = 1024
 _CPU = _Limits(lanes=USUAL_WIDTH, quick=2**17, memory=2**24, moment=2**24)
 _ACCELERATOR = _Limits(lanes=2**16, quick=2**26, memory=2**27, moment=2**30)
-_WORTH_COMPILING = 2**26  # uniforms, for a run to get wider chunks than shorter ones have
-_WORTH_LAUNCHING = 2**14  # numbers in each operation, for an accelerator to beat one core
-_NARROW = 32  # below this the loop's overhead outweighs any gain from the cache
+_WORTH_COMPILING = 2**26  # A run of so many uniforms gets wider chunks than shorter ones have.
+_WORTH_LAUNCHING = 2**14  # An accelerator beats one core from so many numbers in each operation.
+_NARROW = 32  # Below this the loop's overhead outweighs any gain from the cache.
 
 Options = dict[str, Any]
 
 SCATTERS = "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"
 _CPU_OPTIONS: Options = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # spares most copies of a loop's state
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores take whole chunks instead
+    # This spares most copies of a loop's state.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # The cores take whole chunks instead.
 }
 
 
@@ -82,7 +83,7 @@ def suited_to(numbers: float) -> contextlib.AbstractContextManager[Any]:
     A step of a simulation launches up to 150 operations there, at some microseconds each.
     """
     if platform() != "cpu" and numbers < _WORTH_LAUNCHING:
-        with contextlib.suppress(RuntimeError):  # JAX may have been started without its CPU
+        with contextlib.suppress(RuntimeError):  # JAX may have been started without its CPU.
             return jax.default_device(jax.local_devices(backend="cpu")[0])
     return contextlib.nullcontext()
 
@@ -99,7 +100,7 @@ def tuned_options(uses: Callable[..., bool]) -> Options:
 
     `uses(*primitives)` tells whether the simulation has any of those primitives.
     """
-    if uses("atan", "atan2"):  # jaxlib 0.10 gets them wrong in 512-bit vectors
+    if uses("atan", "atan2"):  # Jaxlib 0.10 gets them wrong in 512-bit vectors.
         return {}
     if uses(*SCATTERS):
         return _CPU_OPTIONS

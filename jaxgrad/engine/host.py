@@ -18,7 +18,7 @@ Kernel = Callable[[np.uint32, np.uint32], Tally]
 # Few pieces for a short run, as each costs a call, and more to keep many threads busy. There are 4
 # to 8 of the first size, in uniforms, and then up to 64 of the second.
 _SMALL_PIECE, _LARGE_PIECE = 2**17, 2**22
-MOST_WORK = 2**24  # uniforms in a piece, which bounds the work that Ctrl-C loses
+MOST_WORK = 2**24  # A piece has at most so many uniforms, which bounds the work that Ctrl-C loses.
 
 
 def progress_bar(total: int, unit: str, shown: bool, initial: int = 0) -> tqdm:
@@ -49,7 +49,7 @@ def pieces(start: int, stop: int, width: int, work: int) -> Iterator[tuple[int, 
 def _fetch(kernel: Kernel, first: int, last: int) -> Tally:
     tally = kernel(np.uint32(first), np.uint32(last))
     fetched = jax.tree.map(lambda x: np.asarray(x).astype(np.float64), tally._replace(last=None))
-    with np.errstate(all="ignore"):  # the last chunk stays on the device, for it is seldom read
+    with np.errstate(all="ignore"):  # The last chunk stays on the device, for it is seldom read.
         return fetched.pooled()._replace(last=tally.last)
 
 

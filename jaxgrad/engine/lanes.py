@@ -50,7 +50,7 @@ def always_ending(function: Callable[[], Tree]) -> Tree:
     The kernel may then move it out of the loops on which it does not depend, and past their tests.
     """
 
-    def always_ends() -> Tree:  # the kernel's translator knows it by this name
+    def always_ends() -> Tree:  # The kernel's translator knows it by this name.
         return function()
 
     return jax.jit(always_ends)()

@@ -22,7 +22,7 @@ class Moments(Record):
     the root of `squares`. Then `skew` is the sum of z ** 3, and `concentration` that of z ** 4.
     """
 
-    count: Any  # an array, or a number on the host
+    count: Any  # The count is an array, or a number on the host.
     origin: Array
     offset: Array
     squares: Array

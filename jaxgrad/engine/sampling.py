@@ -21,7 +21,8 @@ class Independent(Record):
 
     key_data: Array
     copies: ClassVar[int] = 1
-    replay_as: ClassVar[str | None] = "random"  # the `sampling` for `jaxgrad.uniforms`, if any
+    # This is the `sampling` for `jaxgrad.uniforms`, if there is one.
+    replay_as: ClassVar[str | None] = "random"
 
     @property
     def root(self) -> Counters:

@@ -25,14 +25,14 @@ _BITS = 30
 
 def _columns(key_data: Array, dimension: int, levels: int) -> np.ndarray:
     """Give each scramble's shift and first columns, of shape (1 + levels, dimension, SCRAMBLES)."""
-    from scipy.stats import qmc  # slow to import, and only this scheme needs it
+    from scipy.stats import qmc  # This is slow to import, and only this scheme needs it.
 
     table = np.empty((1 + levels, dimension, SCRAMBLES), np.uint32)
     for scramble in range(SCRAMBLES):
         rng = np.random.default_rng([*np.asarray(key_data).tolist(), scramble])
         sobol = qmc.Sobol(dimension, bits=_BITS, rng=rng)
         for level in range(1 + levels):
-            if skipped := 2**level - 1 - sobol.num_generated:  # that point's Gray code is one bit
+            if skipped := 2**level - 1 - sobol.num_generated:  # That point's Gray code is one bit.
                 sobol.fast_forward(skipped)
             table[level, :, scramble] = sobol.random(1)[0] * 2**_BITS
     table[1:] ^= table[0]
@@ -61,7 +61,7 @@ class _Points(Streams):
             bits ^= column * ((gray >> level) & 1)
         kept = min(_BITS, jnp.finfo(real_dtype()).nmant)
         cell = (bits >> (_BITS - kept)).astype(real_dtype())
-        within = self.spare.block(start, count) if kept == _BITS else 0.5  # float64 has more bits
+        within = self.spare.block(start, count) if kept == _BITS else 0.5  # Float64 has more bits.
         u = (cell.reshape(count, -1) + within) / 2**kept
         return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
 

@@ -20,9 +20,9 @@ from jaxgrad._common.trees import Array, ArrayLike, Record
 
 GAMMA = 0x9E3779B97F4A7C15
 
-SEED_UNIFORMS = 4  # of which each gives 16 bits of a seed
+SEED_UNIFORMS = 4  # Each of these uniforms gives 16 bits of a seed.
 
-Word = Any  # a uint64 array, or the _Halves that stand in for one
+Word = Any  # A word is a uint64 array, or the `_Halves` that stand in for one.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,7 +33,8 @@ class Purpose(enum.IntEnum):
     WINDOW = 5
     FROZEN = 6
     SETTLING = 7
-    NUMBERED = 8  # and upwards: an optimiser's steps, or the runs of an independent difference
+    # From here upwards are an optimiser's steps, or the runs of an independent difference.
+    NUMBERED = 8
     FINDING = 2**31 - 2
     ROOTS = 2**31 - 3
     JUDGING = 2**31 - 4

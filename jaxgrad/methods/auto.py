@@ -19,7 +19,7 @@ from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Method, Profile
 
-_SHORT = 8  # steps, over which the reservoir can follow a fair share of the pairs
+_SHORT = 8  # Over so many steps, the reservoir can follow a fair share of the pairs.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -32,7 +32,7 @@ class FDC(Coordinatewise):
         checks.positive_numbers("bias", self.bias)
 
     def _resolve(self, problem: Problem, order: int) -> Method:
-        return self._replace(bias=None)  # which would only make it compile again
+        return self._replace(bias=None)  # The bias would only make it compile again.
 
     @property
     def _default_rule(self) -> tuple[float, float]:

@@ -101,7 +101,7 @@ class LR(Method):
         window = self.window if self.window and self.window < problem.steps else 0
         baseline = setting.baseline[:, None]
         per_step, to_go = baseline / problem.reduced(problem.recursion.horizon), setting.to_go
-        if problem.is_seeded:  # there is no horizon to share the baseline over
+        if problem.is_seeded:  # There is no horizon to share the baseline over.
             per_step, to_go = 0 * per_step, baseline.T if to_go is None else to_go
 
         def reweight(cost: Array, baseline: Array, score: Array) -> Array:
@@ -147,7 +147,7 @@ class LR(Method):
     def _hessian(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array, Array]:
-        if not self._is_pure(problem):  # the pathwise part may have kinks
+        if not self._is_pure(problem):  # The pathwise part may have kinks.
             return super()._hessian(problem, theta, streams, setting)
         (value, gradient), (_, hessian) = forward(
             lambda t: forward(lambda t: self._weighted(problem, t, streams, setting, 2), t), theta

@@ -87,7 +87,8 @@ class WD(JumpMethod):
 
     def _perturbations_for(self, now: StepContext, name: str, part: str, v: Array) -> Perturbations:
         law, u = now.laws[name], now.u[name]
-        if isinstance(law, Categorical | Discrete):  # every exchange of mass, and not just one
+        if isinstance(law, Categorical | Discrete):
+            # These take every exchange of mass, and not just one.
             return self._perturbations_at(law._steps(now.outcomes[name]), now.x[name])
         c, plus, minus = stop_gradient(law).weak_derivatives(self._decomposition)[part]
         return Perturbations(

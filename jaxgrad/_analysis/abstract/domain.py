@@ -56,16 +56,18 @@ class AbstractValue(NamedTuple):
     A slope is a derivative in an input that is not zero.
     """
 
-    pivot: np.ndarray  # a rank, or -1 for none
+    pivot: np.ndarray  # This is the rank of the pivot, or -1 for none.
     form: np.ndarray
-    sloped: np.ndarray  # whether it may have a slope in any input
-    older: np.ndarray  # whether it may have one in an input of lower rank
-    flat: np.ndarray  # whether it has none in the pivot, with a positive probability
-    leak: np.ndarray  # whether it has one in another input just there
-    zero: np.ndarray  # whether the value is 0, with a positive probability
-    gain: np.ndarray  # a guess from constants at the pivot's effect, or with none at the value
-    share: np.ndarray  # that effect over the largest of any input
-    channel: np.ndarray  # names the one number through which all inputs reach it
+    sloped: np.ndarray  # This tells whether it may have a slope in any input.
+    older: np.ndarray  # This tells whether it may have one in an input of lower rank.
+    # This tells whether it has no slope in the pivot, with a positive probability.
+    flat: np.ndarray
+    leak: np.ndarray  # This tells whether it has a slope in another input wherever it is flat.
+    zero: np.ndarray  # This tells whether the value is 0, with a positive probability.
+    # This guesses the pivot's effect from the constants, or the value if it has no pivot.
+    gain: np.ndarray
+    share: np.ndarray  # This is the pivot's effect over the largest effect of any input.
+    channel: np.ndarray  # This names the one number through which all inputs reach the value.
 
     @classmethod
     def fixed(cls, zero: np.ndarray, size: ArrayLike = 1.0) -> "AbstractValue":
@@ -172,7 +174,7 @@ def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
     share = np.where(carries.any(0), gain / np.maximum(rivals, 1e-30), 1.0)
     apart = (carries & (m.channel != channel)).any(0)
 
-    if how in ("choice", "extreme"):  # the result is one of the operands
+    if how in ("choice", "extreme"):  # The result is one of the operands.
         flat = np.where(carries.all(0), flat, MAYBE)
         leak = np.maximum(leak, MAYBE * beside)
         if how == "extreme":
@@ -181,12 +183,12 @@ def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
         # Two slopes in the pivot may cancel and leave the rest, unless they share their channel.
         flat = np.where(several | (how == "unknown"), MAYBE, flat)
         leak = np.maximum(leak, MAYBE * (apart & older))
-        if how == "product":  # where another factor is 0, nothing has a slope
+        if how == "product":  # Where another factor is 0, nothing has a slope.
             leak = np.maximum(leak, flat * beside)
             flat = np.maximum(flat, worst(np.minimum(m.zero, MAYBE), ~carries))
             gain = gain * np.where(m.pivot < 0, m.gain, 1).prod(0)
         else:
-            if how == "smooth":  # as in x ** y, another operand of 0 may cut the pivot out
+            if how == "smooth":  # As in x ** y, another operand of 0 may cut the pivot out.
                 flat = np.maximum(flat, worst(np.minimum(m.zero, MAYBE), ~carries))
             leak = np.maximum(leak, flat * beside)
             generic = (m.zero == UNLIKELY).any(0) & (m.zero != MAYBE).all(0) & (pivot < 0)

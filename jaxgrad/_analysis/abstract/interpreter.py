@@ -21,7 +21,7 @@ from jaxgrad._ir.program import Loop, Node, Program, Site, Value
 AbstractGuards = dict[Site, AbstractValue]
 DrawRule = Callable[[Node, Sequence[Fact]], list[Fact]]
 
-MOST_ROUNDS = 24  # to wait for the pattern to repeat
+MOST_ROUNDS = 24  # The analysis waits so many rounds for the pattern to repeat.
 _MOST_UNROLLED = 2000  # operations
 
 
@@ -86,7 +86,8 @@ def _scan(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], Abs
         history.append([*(fact.abstract for fact in results[loop.carries :]), *guards.values()])
         before, carry = carry, results[: loop.carries]
         if shift is None:
-            for fact in carry:  # now, or working it out later would recurse through every round
+            # Evaluate it now, since doing so later would recurse through every round.
+            for fact in carry:
                 fact.abstract  # noqa: B018
             continue
         carry, (stride, *span) = [Fact(fact.abstract) for fact in carry], shift

@@ -26,7 +26,7 @@ from jaxgrad._ir.evaluation import evaluate
 from jaxgrad._ir.primitives import Row, formula_at, row_of
 from jaxgrad._ir.program import Node
 
-_MOST_PRODUCTS = 2**18  # of a matrix product that is followed entry by entry
+_MOST_PRODUCTS = 2**18  # A matrix product with more terms is not followed entry by entry.
 
 
 Transfer = Callable[[Node, Sequence[Fact]], Sequence[AbstractValue]]
@@ -214,7 +214,7 @@ def _moves(indexing: range) -> Transfer:
 
     def rule(node: Node, facts: Sequence[Fact]) -> Sequence[AbstractValue]:
         data = [fact.abstract for i, fact in enumerate(facts) if i not in indexing]
-        if node.params.get("update_jaxpr") is not None:  # a scatter that applies a function
+        if node.params.get("update_jaxpr") is not None:  # This scatter applies a function.
             return unknown(node, facts)
         if not all(facts[i].is_known for i in indexing):
             index = everything([facts[i].abstract for i in indexing], "unknown")
@@ -222,7 +222,7 @@ def _moves(indexing: range) -> Transfer:
                 return [_decided(everything(data, "choice"), index).filling(node.outputs[0].shape)]
             kept_or_set = domain.combine([data[0], everything(data[1:], "choice")], "choice")
             return [_decided(kept_or_set, index)]
-        listed = [AbstractValue.fixed(np.array(MAYBE)), *data]  # the first stands for any filling
+        listed = [AbstractValue.fixed(np.array(MAYBE)), *data]  # The first stands for any filling.
         ends = np.cumsum([m.pivot.size for m in listed])
         if ends[-1] > 2**24:
             return unknown(node, facts)
@@ -236,7 +236,8 @@ def _moves(indexing: range) -> Transfer:
             return evaluate(node, *operands)
 
         places = moved(1)
-        if node.params.get("fill_value") is not None:  # which keeps its sign, as no label does
+        if node.params.get("fill_value") is not None:
+            # The filler has a sign of its own, which no label has.
             places = [np.where(a == -b, a, 0) for a, b in zip(places, moved(-1), strict=True)]
         flat = domain.assembled([m.map(np.ravel) for m in listed], np.concatenate)
         return [flat.at(np.where((p > 0) & (p < ends[-1]), p, 0).astype(int)) for p in places]

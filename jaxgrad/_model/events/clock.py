@@ -18,9 +18,9 @@ from jaxgrad.dist._finite import Atomic
 from jaxgrad.dist._foreign import as_distribution
 from jaxgrad.dist._special import real
 
-Kind = Literal["rate", "random", "fixed"]  # a lifetime is "fixed" if it has no density
+Kind = Literal["rate", "random", "fixed"]  # A lifetime is "fixed" if it has no density.
 _MOST_CLOCKS = 10**6
-_ROUNDING = 1e-5  # the share of its peak by which a rate may leave its range
+_ROUNDING = 1e-5  # This is the share of its peak by which a rate may leave its range.
 
 
 def require_few_clocks(count: int) -> None:
@@ -48,7 +48,7 @@ class Clock:
             does so element by element.
     """
 
-    rate: Any  # an array, or None. For a `Rate`, it is the peak
+    rate: Any  # The rate is an array, or None. For a `Rate`, it is the peak.
     speed: Any
 
     @lenient

@@ -20,7 +20,7 @@ from jaxgrad.engine import splitmix
 from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.splitmix import Word
 
-_MANY = 16  # clocks in an array
+_MANY = 16  # From so many clocks, an array draws one lifetime at a time.
 
 
 class Life(NamedTuple):
@@ -28,11 +28,14 @@ class Life(NamedTuple):
 
     active: Array
     length: Array
-    since: Array  # when it was set, or last changed its speed
-    seed: Word  # which gives its length, and the seeds of the lifetimes that its firing sets
-    worked: Any = None  # by then. This and the next are None for a clock with no `speed`
+    since: Array  # The clock was set, or last changed its speed, at this time.
+    # The seed gives the length, and the seeds of the lifetimes that the clock's firing sets.
+    seed: Word
+    # So much was used up by then. This and `speed` are None for a clock with no speed.
+    worked: Any = None
     speed: Array | None = None
-    lost: Any = None  # what rounding took off `since`, for a fixed lifetime with no `speed`
+    # Rounding took this off `since`. It is kept for a fixed lifetime with no speed.
+    lost: Any = None
 
     @property
     def pace(self) -> ArrayLike:
@@ -132,8 +135,8 @@ class Countdown(NamedTuple):
     """The lifetime of a `Deadline`. Every event rewrites it, so it has only one array."""
 
     due: Array
-    length: Array  # that of the last to be set
-    seed: Word  # of the event that set that one
+    length: Array  # This is the length of the deadline that was set last.
+    seed: Word  # The event that set that deadline had this seed.
 
     @property
     def active(self) -> Array:

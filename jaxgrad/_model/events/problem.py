@@ -24,7 +24,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.splitmix import SEED_UNIFORMS
 
 _TYPICAL_EVENTS = 512
-_FEWEST_FLOATS = 4  # among the uniforms that pick a clock
+_FEWEST_FLOATS = 4  # So many values of a uniform must pick a clock.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

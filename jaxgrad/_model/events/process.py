@@ -56,10 +56,11 @@ from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.summation import running_sums
 
-Held = Literal["none", "memoryless", "random"]  # the events whose times pass no derivative
+# These are the events whose times pass no derivative.
+Held = Literal["none", "memoryless", "random"]
 
 _MOST_AT_ONCE = 10_000  # events at one instant
-_STRETCHES = 2**30  # the place of their seeds among the children of a run's
+_STRETCHES = 2**30  # The stretches' seeds have this place among the children of a run's seed.
 _SET_BY_A_DEADLINE = "The Deadline {0!r} sets the fixed life {1!r}. Make {0!r} a Clock"
 
 
@@ -127,7 +128,7 @@ class SemiMarkovProcess:
     def finish(self, theta: PyTree, u: Array, watches: bool = False) -> tuple[Run, Array]:
         """Give a run at its end, and its outputs. If it `watches`, it keeps its `shares`."""
 
-        def goes_on(carry: Packed) -> Array:  # a run that is over idles, and pays nothing
+        def goes_on(carry: Packed) -> Array:  # A run that is over idles, and pays nothing.
             return most_of_any_lane(carry[0].status == RUNNING)
 
         def once(carry: Packed) -> Packed:

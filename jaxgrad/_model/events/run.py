@@ -12,27 +12,31 @@ from jaxgrad._ir.fusion import each_computed_once
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 
-NOTHING = -1  # the number of no event. The clocks count from 0, and the end comes last
+NOTHING = -1  # This is the number of no event. The clocks count from 0, and the end comes last.
 RUNNING, ENDED, FIRST_FAULT = range(3)
-_MEANWHILE = 2**30 + 2  # the place among an event's children of the seed of a time before it
+# The seed of a time in the wait for an event has this place among the event's children.
+_MEANWHILE = 2**30 + 2
 
 
 class Run(NamedTuple):
     """All that a replication's future depends on."""
 
     time: Array
-    lost: Array  # what rounding has taken off the time, as in Kahan's compensated sum
+    lost: Array  # This is what rounding has taken off the time, as in Kahan's compensated sum.
     state: PyTree
-    lives: dict[str, Any]  # each a `Life` or a `Countdown`
-    seed: Word  # of the memoryless clocks' stream
-    used: Any  # of their present unit exponential, if other events can come first
-    is_counting: Any  # None with no warm-up
+    lives: dict[str, Any]  # Each is a `Life` or a `Countdown`.
+    seed: Word  # This seeds the stream of the memoryless clocks.
+    # They have used up this much of their unit exponential, if other events can come first.
+    used: Any
+    is_counting: Any  # This tells whether the warm-up is over, and is None if there is none.
     status: Array
     events: Array
-    at_once: Any  # events since time last moved, if there are lifetimes
-    total: Any  # of the costs, if they are all paid at the end
-    end: Any = None  # of the present stretch, if the run has several
-    shares: Any = None  # if they are watched: each memoryless clock's largest of the total rate
+    # So many events have happened since time last moved. It is None with no lifetimes.
+    at_once: Any
+    total: Any  # This is the total of the costs, if they are all paid at the end.
+    end: Any = None  # The present stretch ends then, if the run has several.
+    # If it is watched, this is each memoryless clock's largest share of the total rate.
+    shares: Any = None
 
 
 class Event(NamedTuple):
@@ -41,7 +45,7 @@ class Event(NamedTuple):
     time: Array
     which: Any
     seed: Word
-    lost: ArrayLike = 0.0  # what rounding has taken off its time
+    lost: ArrayLike = 0.0  # This is what rounding has taken off its time.
 
     def since(self, run: Run) -> Array:
         """Give the time from the run's last event, even if it is lost in the run's time."""

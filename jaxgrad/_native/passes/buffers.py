@@ -31,8 +31,8 @@ class _Interference:
 
     def __init__(self) -> None:
         self.neighbours: dict[Buffer, set[Buffer]] = collections.defaultdict(set)
-        self.copies: dict[tuple[Buffer, Buffer], None] = {}  # pairs that it pays to merge
-        self.overwrites: dict[tuple[Buffer, Buffer], None] = {}  # and those that may be merged
+        self.copies: dict[tuple[Buffer, Buffer], None] = {}  # It pays to merge these pairs.
+        self.overwrites: dict[tuple[Buffer, Buffer], None] = {}  # These pairs may be merged.
         self._consumed: dict[Store, Live] = {}
         self._read_first: dict[CodeBlock, Live] = {}
 
@@ -136,7 +136,7 @@ def assign_places(procedure: Procedure) -> int:
         if _layout(target) == _layout(source) and neighbours(one).isdisjoint(other):
             one += other
             groups |= dict.fromkeys(other, one)
-        else:  # they stay apart, so they must not overlap in part
+        else:  # They stay apart, so they must not overlap in part.
             graph.write(target, frozenset({source}))
 
     spans: dict[Buffer, tuple[int, int]] = {}

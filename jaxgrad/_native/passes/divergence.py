@@ -14,7 +14,8 @@ def mark_varying(nodes: Nodes) -> None:
     """Spread `is_varying` from the operands that have lanes to all that depends on them."""
     users: dict[Scalar | Buffer, list[Scalar | Buffer]] = collections.defaultdict(list)
     for node in nodes:
-        if not (isinstance(node, Scalar) and node.op == "most"):  # which all lanes share
+        if not (isinstance(node, Scalar) and node.op == "most"):
+            # All lanes share this operation's result.
             for source in node.args:
                 users[source].append(node)
     waiting = [node for node in nodes if node.is_varying]

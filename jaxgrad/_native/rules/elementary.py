@@ -27,7 +27,7 @@ from jaxgrad._native.rules.arithmetic import (
 
 _LOG_2 = Decimal("0.693147180559945309417232121458176568075500134360255")
 _HALF_PI = Decimal("1.570796326794896619231321691639751442098584699687552910487")
-_REDUCIBLE = 4096.0  # the largest angle whose reduction here is accurate
+_REDUCIBLE = 4096.0  # Angles up to this are reduced accurately here.
 
 
 def unless(is_rare: Scalar, usual: Scalar, name: str, *args: Scalar) -> Scalar:
@@ -172,8 +172,8 @@ def power(x: Scalar, y: Scalar) -> Scalar:
         return root if y.detail > 0 else 1 / root
     size, integer = absolute(x), signed(x.dtype)
     n, r = logarithm_in_parts(size)
-    tame = clamp(y, -1e30, 1e30)  # so that an infinite power acts as a huge even one
-    head = (tame.view(integer) & -4096).view(x.dtype)  # whose product with n is exact
+    tame = clamp(y, -1e30, 1e30)  # An infinite power then acts as a huge even one.
+    head = (tame.view(integer) & -4096).view(x.dtype)  # The product of the head with n is exact.
     result = exp2(head * n, (tame - head) * n + tame * (r * (1 / math.log(2))))
     is_ordinary = (size > 0) & (size < np.inf)
     infinity = x.block.builder.constant(np.inf, x.dtype)
@@ -195,7 +195,7 @@ def tanh(x: Scalar) -> Scalar:
 
 
 def cosh(x: Scalar) -> Scalar:
-    half = exp(absolute(x) * 0.5)  # whose square may overflow where the result does not
+    half = exp(absolute(x) * 0.5)  # Its square may overflow where the result does not.
     return half * 0.5 * half + 0.5 / (half * half)
 
 

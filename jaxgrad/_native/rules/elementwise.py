@@ -38,7 +38,8 @@ def entrywise(function: Formula, cost: float = ARITHMETIC) -> Callable[..., Tens
 
     def rule(op: Operation, *operands: Tensor) -> Tensor:
         spread = [broadcast(op, x) for x in operands]
-        if spread[0].size <= SMALL:  # which is most of the work of translating, so it is direct
+        if spread[0].size <= SMALL:
+            # Small arrays are most of the work of translating, so they go directly.
             values = list(map(function, *(x.values() for x in spread)))
             return Unrolled(op.builder, op.shape, op.dtype, values)
         return op.tabulate(lambda i: function(*(x.at(i) for x in spread)), *spread, cost=cost)

@@ -19,7 +19,7 @@ from jaxgrad._native.operation import KEY, Operation, Rule
 from jaxgrad._native.rules import arithmetic
 from jaxgrad._native.tensors import ARITHMETIC, SMALL, Index, Shape, Tensor, for_each, scalar
 
-_MOST_BLENDS = 256  # for a write in registers, counted as entries times updates
+_MOST_BLENDS = 256  # A write stays in registers up to so many entries times updates.
 
 
 def _clamped(start: Scalar, most: int) -> tuple[Any, Scalar]:

@@ -82,7 +82,7 @@ def _mix(high: Scalar, low: Scalar) -> Scalars:
     z = _joined(high, low)
     z = (z ^ z >> 30) * _MULTIPLIERS[0]
     z = (z ^ z >> 27) * _MULTIPLIERS[1]
-    high = _half(z, "high")  # which is all that a uniform needs
+    high = _half(z, "high")  # A uniform needs no more than the high half.
     return _halves(z ^ z >> 31, high ^ high >> 31)
 
 

@@ -29,12 +29,13 @@ from jaxgrad._native.tensors import (
 )
 
 Combine = Callable[[Scalars, Scalars], Scalars]
-Term = Callable[[Index, Index], Scalars]  # from an index of the result, and one of the reduced axes
+# A term is a function of an index of the result, and one of the reduced axes.
+Term = Callable[[Index, Index], Scalars]
 
 _MOST_UNROLLED = 128  # terms in all
-_SHORT = 4  # terms for each entry of a large result, up to which they need no loop of their own
-_TILE = 8  # entries of a result that are accumulated side by side, to hide latency
-_BLOCK = 256  # terms that are added in a row, which bounds the growth of rounding errors
+_SHORT = 4  # Up to so many terms for each entry of a large result need no loop of their own.
+_TILE = 8  # So many entries of a result are accumulated side by side, to hide latency.
+_BLOCK = 256  # So many terms are added in a row, which bounds the growth of rounding errors.
 
 
 def _accumulate(
@@ -219,7 +220,7 @@ def _dot(op: Operation, a: Tensor, b: Tensor) -> Tensor:
         return [arithmetic.multiply(*(arithmetic.convert(x, op.dtype) for x in (left, right)))]
 
     extent, zero = tuple(a.shape[axis] for axis in a_summed), op.builder.constant(0, op.dtype)
-    if math.prod(extent) == 1:  # an outer product, which can be fused with what follows
+    if math.prod(extent) == 1:  # This is an outer product, which can be fused with what follows.
         return op.tabulate(lambda i: term(i, [0] * len(extent))[0], a, b, cost=ARITHMETIC)
     return _reduced(op, extent, [zero], term, lambda x, y: [arithmetic.add(x[0], y[0])])[0]
 

@@ -12,7 +12,7 @@ from jaxgrad._native.rules.arithmetic import in_total_order, is_nan
 from jaxgrad._native.rules.shapes import window
 from jaxgrad._native.tensors import SMALL, Index, Tensor, for_each, known, tabulate
 
-_LONGEST = 4096  # beyond which a network makes far more comparisons than a sort needs
+_LONGEST = 4096  # Beyond this length, a network makes far more comparisons than a sort needs.
 _MOST_UNROLLED = 64  # comparisons
 
 

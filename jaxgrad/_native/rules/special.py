@@ -22,7 +22,7 @@ from jaxgrad._native.rules.elementary import (
     unless,
 )
 
-_CENTRE = 6.25  # of w below, up to which one polynomial gives all but one draw in a thousand
+_CENTRE = 6.25  # Up to this w, one polynomial gives all but one draw in a thousand.
 _BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510  # B_2, B_4...
 
 
@@ -54,7 +54,8 @@ _LOG_GAMMA = approximation(_log_gamma_ratio, -0.5, 0.5, (8, 18))
 def erfc(x: Scalar) -> Scalar:
     size = clamp(absolute(x), -1, 28)
     low_bits = by_precision(x, 12, 27)
-    head = (size.view(signed(x.dtype)) & -(2**low_bits)).view(x.dtype)  # whose square is exact
+    # The square of the head is exact.
+    head = (size.view(signed(x.dtype)) & -(2**low_bits)).view(x.dtype)
     t = 2 / (size + 2)
     tail = exp(-(head * head), (head - size) * (head + size)) * (t * _ERFC(t))
     return where(x < 0, 2 - tail, tail)

@@ -29,13 +29,16 @@ from jaxgrad.methods.shared.base import Method, profile, resolve
 T = TypeVar("T")
 
 LEAST = 100  # replications
-_PILOT = 0.02  # the share for each method
-_MEAN = 0.005  # the share for a mean output, as a baseline
-_BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)  # the share of iterates to average, and the step scale
-_RESTORING = {-1.0: 0.06, 1.0: 0.16}  # for each step back inside the constraints: margin, share
-_STEPS = 3.5  # times the root of a descent's samples
-_WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2  # along a descent, whose early steps are the longest
-_INSET = np.array(1e-4, np.float32)  # on a bound itself a model may be degenerate
+_PILOT = 0.02  # This is the share for each method.
+_MEAN = 0.005  # This is the share for a mean output, as a baseline.
+# Each has the share of iterates to average, and the step scale.
+_BOLD, _GENTLE = (0.3, 2.0), (0.6, 1.0)
+# Each step back inside the constraints has a margin, and a share of the budget.
+_RESTORING = {-1.0: 0.06, 1.0: 0.16}
+_STEPS = 3.5  # A descent takes this many steps, times the root of its samples.
+# The waypoints crowd early in a descent, whose early steps are the longest.
+_WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2
+_INSET = np.array(1e-4, np.float32)  # On a bound itself a model may be degenerate.
 _MOST_FAILURES = 8
 
 
@@ -61,7 +64,7 @@ class BudgetedRun:
         first = last = resolve(method, problem, 1)
         if is_free:
             first, last, *is_smooth = self._part(lambda: self._choose(start, mean))
-            if any(is_smooth):  # a stored stage may lack this item
+            if any(is_smooth):  # A stored stage may lack this item.
                 self._tactics = trusting(self.budget)
         best, descent = self._set_out(first, start, mean)
         batches = {margin: self._share(share) for margin, share in _RESTORING.items()}
@@ -117,7 +120,7 @@ class BudgetedRun:
         else:
             trail = self._part(lambda: self._search(best, self.driver.scale_of(start), runs))
             end = trail[-1] if len(trail) else best
-            start = best if descent else start  # a search must beat a descent that held good
+            start = best if descent else start  # A search must beat a descent that held good.
         if not (self._tactics.last_selection or (descent and descent.iterate.failed)):
             return self._part(lambda: (end, 0, 0, end)), descent
         others = np.vstack([best, trail])
@@ -193,7 +196,7 @@ class BudgetedRun:
             runs // profile(method, problem).runs,
             relative_adam.scale_at(problem, theta, driver.scale_of(start)),
         )
-        with contextlib.suppress(NonFiniteError):  # the report will show what is left
+        with contextlib.suppress(NonFiniteError):  # The report will show what is left.
             task = Task(problem, self._inside(theta), scheme, method, 1, n, driver.machine)
             theta = restored(self.selector, task, n, scale, binding, margin) if n > 1 else theta
         return theta, n * profile(method, problem).runs, n * method._side_paths(problem), theta
@@ -226,7 +229,7 @@ class BudgetedRun:
                 f"too many for a budget of {self.budget:,}. Raise it, or use the default method."
             )
         n = math.ceil(math.sqrt(usual / cost) / _STEPS)
-        if not self.driver.goal.is_linear(problem):  # its bias falls as the batches grow
+        if not self.driver.goal.is_linear(problem):  # Its bias falls as the batches grow.
             n = min(2 * n, runs // cost)
 
         def work() -> Any:
@@ -239,7 +242,7 @@ class BudgetedRun:
                 state = DescentState(
                     kept, state.schedule._replace(scale=after.schedule.scale), state.path
                 )
-            for _ in range(_MOST_FAILURES):  # a step that fails is passed over
+            for _ in range(_MOST_FAILURES):  # A step that fails is passed over.
                 state = driver.advance_to(method, state, n, steps)
                 if not state.iterate.failed or state.iterate.step + 1 >= steps:
                     break

@@ -8,9 +8,9 @@ from jaxgrad._common.trees import Array
 from jaxgrad._optimisation import relative_adam
 from jaxgrad._optimisation.selection import Scores, Selector, mean_and_stderr
 
-_WIDEST_AT_FIRST = 0.4  # of each parameter's scale
+_WIDEST_AT_FIRST = 0.4  # The first probes span this share of each parameter's scale.
 MOST_DIRECTIONS = 12
-_ROUNDS = 9  # among which the runs are shared, if the values are noisy
+_ROUNDS = 9  # The runs are shared among so many rounds, if the values are noisy.
 _LENGTHS = np.array([0.5, 1, 2, 4])
 _TRIED = len(_LENGTHS) + 4
 
@@ -35,10 +35,10 @@ def search(selector: Selector, theta: Array, first_scale: Array, runs: int) -> I
         recent, theta = [recent[1], theta], points[winner]
         gaps, noise = (figures[1:].reshape(2, -1) for figures in stencil.gaps())
         factors = np.where((np.abs(gaps) > 2 * noise).any(0), _narrowing(winner), 1.5)
-        widest = 1.0 if gaps.any() else 1e6  # on a flat, it looks ever farther
+        widest = 1.0 if gaps.any() else 1e6  # On a flat, it looks ever farther.
         factors = factors if gaps.any() else 2 * factors
         radii = np.minimum(radii * (factors if directions == size else np.median(factors)), widest)
-        if count > 1 and gaps.any():  # one replication will do for a model with no noise
+        if count > 1 and gaps.any():  # One replication will do for a model with no noise.
             count = usual if (noise > 1e-4 * np.abs(gaps).max()).any() else 1
         yield theta
 

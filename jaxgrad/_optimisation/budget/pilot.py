@@ -22,9 +22,9 @@ from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared.base import Method, profile, resolve
 from jaxgrad.methods.spsa import SPSA
 
-_MARGIN = 6.0  # by which another must beat Auto, for a short pilot is noisy
-_FEWEST_IF_RARE = 256  # runs, for a pilot to tell the variance of terms that seldom show
-_LEAST_BIAS = 0.3  # of IPA's gradient, taken to be its bias even if none shows
+_MARGIN = 6.0  # Another method must beat `Auto` by this factor, since a short pilot is noisy.
+_FEWEST_IF_RARE = 256  # A pilot needs so many runs to tell the variance of terms that seldom show.
+_LEAST_BIAS = 0.3  # IPA's bias is taken to be this share of its gradient, even if none shows.
 
 
 class Choice(NamedTuple):
@@ -37,9 +37,9 @@ class Choice(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    gradient: np.ndarray  # by parameter and output, in the units that the goal cares about
-    variance: np.ndarray  # of that mean
-    error: float  # for the runs that a step can draw on
+    gradient: np.ndarray  # It is by parameter and output, in the units that the goal cares about.
+    variance: np.ndarray  # This is the variance of that mean.
+    error: float  # This is the error for the runs that a step can draw on.
 
 
 def has_steps(problem: Problem) -> bool:
@@ -85,7 +85,7 @@ def choose(selector: Selector, theta: Array, mean: Array, each: int, horizon: in
             )
             runs, side_paths = runs + count * cost, side_paths + count * method._side_paths(problem)
             (_, gradient), (_, stderr) = task.summary(task.tally(0, count, planned=each))
-        except (NonFiniteError, ValueError):  # it does not apply, or looks outside the model
+        except (NonFiniteError, ValueError):  # It does not apply, or looks outside the model.
             continue
         units = np.asarray(task.setting.scale_of(theta))[:, None] * weights
         variance = (stderr * units) ** 2

@@ -6,8 +6,8 @@ from jaxgrad._common.trees import Array
 from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.task import Task
 
-_MOST_SLACK = 2.0  # standard errors, that a binding constraint may keep
-_FARTHEST = 0.25  # of a parameter's scale, up to which the linear model is trusted
+_MOST_SLACK = 2.0  # A binding constraint may keep so many standard errors of slack.
+_FARTHEST = 0.25  # The linear model is trusted up to this share of a parameter's scale.
 _SWEEPS = 32
 
 

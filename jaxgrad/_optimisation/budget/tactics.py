@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_GLANCE = 0.02  # the share for a selection, where the model is smooth
+_GLANCE = 0.02  # This is the share for a selection, where the model is smooth.
 _FEWEST_TO_SCREEN, _FEWEST_TO_DECIDE = 20, 400  # runs; a few may all miss a rare event
 _CROSSINGS, _LATEST_CUT = 3, 0.7
 
@@ -21,8 +21,8 @@ class Tactics(NamedTuple):
     first_descent: float
     first_selection: float
     last_selection: float
-    doubt: float  # standard errors more, by which a point must lead the end of a descent
-    cooling: float  # how much of its cosine schedule a descent goes through
+    doubt: float  # A point must lead the end of a descent by so many more standard errors.
+    cooling: float  # A descent goes through this share of its cosine schedule.
 
 
 WARY = Tactics(0.33, 0.08, 0.1, doubt=0.0, cooling=1.0)

@@ -31,11 +31,12 @@ class Path(NamedTuple):
 class EventContext(NamedTuple):
     """The main path at one event."""
 
-    before: Run  # just after the previous event
+    before: Run  # This is the run just after the previous event.
     event: Event
     after: Run
     clock_laws: Laws
-    step: StepContext  # the event as a step of the chain of transitions, with its inputs
+    # This shows the event as a step of the chain of transitions, with its inputs.
+    step: StepContext
 
     @property
     def theta(self) -> PyTree:

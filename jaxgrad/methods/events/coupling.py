@@ -19,7 +19,7 @@ from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 
-_SHARED_TIME = Event._make([None, 0, 0, 0])  # the axes of two events at one time
+_SHARED_TIME = Event._make([None, 0, 0, 0])  # These are the axes of two events at one time.
 
 
 class Side(NamedTuple):
@@ -28,8 +28,9 @@ class Side(NamedTuple):
     state: PyTree
     first: Event
     second: Event
-    x: Inputs  # of the first, if the fork gives them
-    length: ArrayLike = 0.0  # of the lifetime that the fork draws again, or that it adds
+    x: Inputs  # These are the inputs of the first event, if the fork gives them.
+    # The lifetime that the fork draws again, or that it adds, has this length.
+    length: ArrayLike = 0.0
 
 
 class Fork(NamedTuple):
@@ -39,10 +40,11 @@ class Fork(NamedTuple):
     plus: Side
     minus: Side
     gives_inputs: Array | bool = False
-    spent: Array = np.array(NOTHING, np.int32)  # a clock whose lifetime is taken to run out now
+    spent: Array = np.array(NOTHING, np.int32)  # This clock's lifetime is taken to run out now.
     counts: Array | bool = True
-    redrawn: Array = np.array(NOTHING, np.int32)  # a clock whose lifetime differs between the sides
-    nudged: Array = np.array(NOTHING, np.int32)  # which of the deadlines, as set by the first event
+    redrawn: Array = np.array(NOTHING, np.int32)  # This clock's lifetime differs between the sides.
+    # This deadline, as set by the first event, is moved a little.
+    nudged: Array = np.array(NOTHING, np.int32)
 
 
 def part(
@@ -58,7 +60,8 @@ def part(
     lives = {
         n: x.spent(transitions.numbers(n) == fork.spent, run.time) for n, x in run.lives.items()
     }
-    events = jnp.full_like(run.events, -process.max_events)  # so that the main path fails first
+    # A side run counts from below zero, so that the main path fails first.
+    events = jnp.full_like(run.events, -process.max_events)
     run = run._replace(lives=lives, seed=child(seed, np.array(1)), events=events)
 
     def take(side: Side) -> tuple[Run, Array]:
@@ -73,7 +76,7 @@ def part(
             first_parent = select(_pauses(process, theta, side, x), side.first.seed, parent)
         after, cost = process.fire(theta, own, side.first, x, first_parent)
         after = after._replace(lives=after.lives | _nudged(process, own, after, fork, side))
-        if has_second and lives:  # with no lifetimes, the only second event is the end
+        if has_second and lives:  # With no lifetimes, the only second event is the end.
             which = jnp.where(_can_follow(process, after, side.second), side.second.which, NOTHING)
             after, more = process.fire(
                 theta, after, side.second._replace(which=which), None, parent

@@ -23,15 +23,16 @@ from jaxgrad.methods.events.coupling import Fork
 from jaxgrad.methods.events.terms import ForkContext, Terms, entry
 from jaxgrad.methods.jumps.systematic_sampling import choose_one
 
-_FOR_THE_MOMENT = 2**29 + 1  # its place in an event's auxiliary stream
-_NUDGE = 4  # roundings of the time, which is more than a tie allows for
+_FOR_THE_MOMENT = 2**29 + 1  # The moment's uniform has this place in an event's auxiliary stream.
+# A deadline is moved by so many roundings of the time, which is more than a tie allows for.
+_NUDGE = 4
 
 
 @dataclasses.dataclass(frozen=True)
 class DeadlineTies(Terms):
     """This term draws one of the tying moments in the wait for an event, to stand for them all."""
 
-    held: tuple[str, ...]  # the lifetimes whose laws have terms of their own
+    held: tuple[str, ...]  # The laws of these lifetimes have terms of their own.
     title = "deadlines"
 
     def measure(

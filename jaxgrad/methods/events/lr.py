@@ -40,9 +40,9 @@ class _Sums(NamedTuple):
     """The main paths, part of the way through a stretch. A derivative has theta's axis first."""
 
     position: Position
-    settled: Array  # the score, but for the lifetimes that are still running
+    settled: Array  # This is the score, but for the lifetimes that are still running.
     score: Array
-    products: Any  # at [k, l], the sum over events of the earlier score in k times the new one in l
+    products: Any  # Entry [k, l] sums over events the earlier score in k times the new score in l.
     value: Array
     gradient: Array
 

@@ -30,14 +30,14 @@ from jaxgrad.methods.shared.modes import forward, past_cusps
 Measure = Callable[..., tuple[PyTree, PyTree]]
 """From an event's context and more arguments: numbers to differentiate, and any other results."""
 
-_PASS = 8  # tangents that cost as much as one reverse pass
+_PASS = 8  # So many tangents cost as much as one reverse pass.
 
 
 class Position(NamedTuple):
     """Where the paths stand. A derivative has a leading axis over theta."""
 
     path: Path
-    slopes: list[Array]  # of the leaves of the path that move
+    slopes: list[Array]  # These are the derivatives of the leaves of the path that move.
 
     @property
     def is_running(self) -> Array:
@@ -50,7 +50,7 @@ class Advance(NamedTuple):
     position: Position
     cost: Array
     cost_slopes: Array
-    slopes: OwnTree  # of the measure's numbers
+    slopes: OwnTree  # These are the derivatives of the measure's numbers.
     others: OwnTree
 
 

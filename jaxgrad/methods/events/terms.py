@@ -29,7 +29,7 @@ from jaxgrad.methods.jumps.newton import value_and_slope
 from jaxgrad.methods.jumps.perturbations import Perturbations, listed, two_sided
 from jaxgrad.methods.jumps.systematic_sampling import put
 
-_SECOND_LIVES = 2**30  # their place in an event's auxiliary stream
+_SECOND_LIVES = 2**30  # The second lifetimes have this place in an event's auxiliary stream.
 
 
 class ForkContext(NamedTuple):
@@ -56,9 +56,10 @@ class Terms(abc.ABC):
     """A kind of term, of which each event has a vector. It may keep a memory between events."""
 
     process: SemiMarkovProcess
-    title: ClassVar[str]  # what it is for
+    title: ClassVar[str]  # The title says what the term is for.
     uses_kernel: ClassVar[bool] = False
-    exchanges: ClassVar[bool] = False  # whether its sides are two events in either order
+    # This tells whether its sides are two events in either order.
+    exchanges: ClassVar[bool] = False
 
     def remember(self, theta: PyTree, run: Run) -> PyTree:
         """Give the memory that this kind of term has at the start of a run."""
@@ -214,7 +215,7 @@ class RandomOrderChanges(OrderChanges):
     not.
     """
 
-    held: tuple[str, ...]  # the lifetimes whose laws have terms of their own
+    held: tuple[str, ...]  # The laws of these lifetimes have terms of their own.
     title = "the order of events"
 
     def measure(
@@ -236,7 +237,7 @@ class InputJumps(Terms):
     """The jumps of an event in its own inputs, as in one step of a chain."""
 
     slots: int
-    derives: bool  # the levels of continuous inputs, besides the steps of discrete ones
+    derives: bool  # This tells whether continuous inputs get derived levels too.
     title = "inputs"
 
     def measure(

@@ -41,7 +41,7 @@ from jaxgrad.methods.events.terms import ForkContext, Terms, entry
 from jaxgrad.methods.jumps.reservoir import CoupledPaths
 from jaxgrad.methods.jumps.systematic_sampling import choose_one
 
-_FOR_THE_CHOICE = 2**29  # its place in an event's auxiliary stream
+_FOR_THE_CHOICE = 2**29  # The choice's uniform has this place in an event's auxiliary stream.
 
 
 def events_per_round(kinds: list[Terms]) -> int:
@@ -55,18 +55,18 @@ class _Main(NamedTuple):
     position: Position
     memories: list[PyTree]
     events: Array
-    usual: Array  # for each parameter, the sum of the sizes of its weights so far
+    usual: Array  # This is for each parameter, the sum of the sizes of its weights so far.
     value: Array
     gradient: Array
-    side_status: Array  # the highest so far, which names a side run's fault
+    side_status: Array  # This is the highest so far, which names a side run's fault.
 
 
 class _Candidate(NamedTuple):
     """The term that has been drawn from those of some events. It stands for them all."""
 
-    taken: Packed  # the run before its event, the event, and the event's inputs
+    taken: Packed  # These are the run before its event, the event, and the event's inputs.
     details: list[PyTree]
-    indices: list[Array]  # counted from the first term of each kind
+    indices: list[Array]  # Each index counts from the first term of its kind.
     direction: Array
     priority: Array
 

@@ -39,7 +39,7 @@ from jaxgrad.methods.jumps.guard_evaluator import as_draws
 _OF_A_LIFE = (
     1 / 16
 )  # the window for a tie, as a share of the lifetimes and of their ancestors' spread
-_OF_THETA = 1 / 32  # that for a guard, as a share of its motion when a parameter doubles
+_OF_THETA = 1 / 32  # This is that for a guard, as a share of its motion when a parameter doubles.
 
 
 def kernel(gap: Array, width: Array) -> Array:
@@ -53,8 +53,8 @@ class Ancestry(NamedTuple):
     the run has zeros.
     """
 
-    root: Array  # that time
-    spread: Array  # and a measure of its randomness
+    root: Array  # This is the time of that event.
+    spread: Array  # This measures how random that time is.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Ties(OrderChanges):
     both runs, so that the terms of a series of ties add up to that of the whole.
     """
 
-    bandwidth: Any  # None while only its title is wanted
+    bandwidth: Any  # The bandwidth is None while only the title is wanted.
     title, uses_kernel = "ties of fixed lives (by a window)", True
 
     def remember(self, theta: PyTree, run: Run) -> Ancestry:
@@ -133,7 +133,7 @@ class Thresholds(Terms):
     nearby, by which such a look is known for a repeat.
     """
 
-    scale: Any  # of each parameter
+    scale: Any  # Each parameter has this scale.
     bandwidth: Any
     title, uses_kernel = "thresholds (by a window)", True
 
@@ -208,7 +208,7 @@ class Thresholds(Terms):
 
     def _side(self, now: ForkContext, moved: Occasion, u: Inputs) -> Side:
         process = self.process
-        if process.transitions.varying:  # a candidate is thinned by the rate at its new time
+        if process.transitions.varying:  # A candidate is thinned by the rate at its new time.
             run = now.before._replace(state=moved.state)
             peaks, rates = (process.rates(now.theta, run, time) for time in (None, moved.time))
             is_candidate = (moved.which == np.append(process.memoryless, NOTHING)).any()

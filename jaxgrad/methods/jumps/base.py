@@ -54,7 +54,7 @@ from jaxgrad.methods.shared.modes import differentiate
 from jaxgrad.methods.shared.pathwise import Pathwise
 from jaxgrad.methods.shared.setting import Setting
 
-_MOST_PERTURBATIONS = 128  # of one input that a model of one step tries
+_MOST_PERTURBATIONS = 128  # A model of one step tries up to so many perturbations of one input.
 _FAILURE_HINT = (
     f"{UNTAKEN_BRANCH} Or a parameter of exactly 0 cuts an input out of a condition: move it off "
     "0. Or something is rounded to steps too fine to sample: use FDC()."

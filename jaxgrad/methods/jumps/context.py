@@ -19,10 +19,11 @@ class StepContext(NamedTuple):
     state: PyTree
     laws: Laws
     u: Inputs
-    outcomes: Inputs  # of the held inputs
+    outcomes: Inputs  # These are the outcomes of the held inputs.
     x: Inputs
-    later: Sequence[Inputs] = ()  # the uniforms of the next steps, for a decision that lags
-    bandwidth: Array | None = None  # multiplies the distance between a level's two sides
+    # These are the uniforms of the next steps, for a decision that lags.
+    later: Sequence[Inputs] = ()
+    bandwidth: Array | None = None  # This multiplies the distance between a level's two sides.
 
     @classmethod
     def drawn(

@@ -37,9 +37,9 @@ class DerivedLevels(NamedTuple):
     """Levels of one input, along a leading axis."""
 
     steps: Steps
-    x: Array  # the pivot, as it was drawn
+    x: Array  # This is the pivot, as it was drawn.
     element: Array
-    of_uniform: bool = False  # whether the levels are those of the input's uniforms
+    of_uniform: bool = False  # This tells whether the levels are those of the input's uniforms.
 
 
 def derived_levels(
@@ -86,11 +86,11 @@ def _thin(
 
 class _Root(NamedTuple):
     root: Array
-    real: Array  # whether there is one, and no earlier decision owns it
+    real: Array  # This tells whether there is one, and no earlier decision owns it.
     margin: Array
-    at: Array  # where the slope is read
+    at: Array  # The slope is read at this point.
     slope: Array
-    cell: list[Array]  # of a staircase, where the guard is half a step less and more
+    cell: list[Array]  # On a staircase, the guard is half a step less and more at these points.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +151,7 @@ class _Line:
         if form == EXPONENTIAL:
             return _by_curvature(excess, x, jnp.log1p)
         extremes = _inside(jnp.array([0, 1], x.dtype))
-        if form == LOGARITHMIC:  # which may be NaN at the draw, but then not at both extremes
+        if form == LOGARITHMIC:  # The guard may be NaN at the draw, but then not at both extremes.
             solved = functools.partial(_by_curvature, excess, undo=lambda z: -jnp.expm1(-z))
             roots = jax.vmap(solved)(jnp.append(x, self.law.icdf(extremes)))
             return functools.reduce(lambda a, b: jnp.where(jnp.isnan(a), b, a), roots)
@@ -159,7 +159,8 @@ class _Line:
             ends = self.law.icdf(extremes)
             return solve_monotone(excess, x, ends, lambda x: self.margin(x) / 4)
 
-        def place(z: Array) -> Array:  # on the logit scale, most quantile functions are near a line
+        # On the logit scale, most quantile functions are near a line.
+        def place(z: Array) -> Array:
             return self.law.icdf(jax.nn.sigmoid(z))
 
         def tolerance(z: Array) -> Array:
@@ -205,9 +206,9 @@ class _Line:
         margin, real = bracket_root(first_to_flip, position, margin, real, evaluator.is_cheap)
         margin = computed_once(jnp.where(real, margin, 0))
         at = root
-        if evaluator.group.form == MONOTONE:  # the other side may be flat
+        if evaluator.group.form == MONOTONE:  # The other side may be flat.
             at += jnp.where(self.guard(root + margin) > target, margin, -margin)
-            if isinstance(self.law, Uniform):  # a quantile function has no slope at its very end
+            if isinstance(self.law, Uniform):  # A quantile function has no slope at its very end.
                 at = jnp.clip(at, *self.law.icdf(_inside(jnp.array([0, 1], x.dtype))))
         at = jnp.where(margin > 0, at, x)
         slope = (
@@ -242,7 +243,8 @@ class _Line:
         steps = levels.steps_at(self.law, root + tangent_only(moved), self.x, real, margin)
         if cell:
             steps = rest.within_cell(steps, crossing)
-        if self.evaluator.group.route == PRESUMED:  # if the presumption fails, so must the estimate
+        if self.evaluator.group.route == PRESUMED:
+            # If the presumption fails, so must the estimate.
             failed = rest.is_cut_off()
             steps = steps._replace(
                 cdf=steps.cdf * jnp.where(failed, jnp.nan, 1), exists=steps.exists | failed

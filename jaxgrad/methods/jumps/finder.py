@@ -29,7 +29,7 @@ from jaxgrad.methods.shared.modes import prefers_forward
 Weighing = Callable[[Steps, Array], Perturbations]
 """A method's weights: from some levels of an input, and its draw, to the perturbations there."""
 
-Proposals = list[tuple[str, Perturbations]]  # each with the name of its input
+Proposals = list[tuple[str, Perturbations]]  # Each proposal comes with the name of its input.
 
 
 @dataclasses.dataclass(frozen=True)

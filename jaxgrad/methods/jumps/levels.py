@@ -34,19 +34,20 @@ def nudge(law: Distribution, level: Array, context: PyTree) -> Array:
 
 def exists(law: Distribution, level: Array) -> Array:
     low, high = law.support
-    if law._includes_ends:  # `u < p` still has a one-sided derivative at p = 0 and p = 1
+    if law._includes_ends:  # `u < p` still has a one-sided derivative at p = 0 and p = 1.
         return (level >= low) & (level <= high)
-    high = jnp.minimum(high, jnp.finfo(level.dtype).max)  # infinity is slow to compare with
+    high = jnp.minimum(high, jnp.finfo(level.dtype).max)  # Infinity is slow to compare with.
     return (level > low) & (level < high)
 
 
 def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) -> Steps:
     x, context = stop_gradient((x, context))
     real = exists(law, levels)
-    levels = jnp.where(real, levels, x)  # a harmless stand-in, so that no NaN meets a derivative
+    # A harmless stand-in keeps any NaN from meeting a derivative.
+    levels = jnp.where(real, levels, x)
     fixed = stop_gradient(levels)
     margin = stop_gradient(nudge(law, fixed, context))
-    if len(levels) > 1:  # equal levels count once
+    if len(levels) > 1:  # Equal levels count once.
         earlier = np.tri(len(levels), k=-1, dtype=bool).reshape(len(levels), -1, *(1,) * x.ndim)
         real &= ~(earlier & real & (jnp.abs(fixed[:, None] - fixed) <= margin)).any(1)
     return steps_at(law, levels, x, real, computed_once(margin))

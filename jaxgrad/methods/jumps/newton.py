@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxgrad._common.trees import Array, ArrayLike, Packed, Tree
 
-_TRUSTED_STEPS = 8  # after which every other step bisects
+_TRUSTED_STEPS = 8  # After so many steps, every other step bisects.
 _MOST_STEPS = 160
 _LEAP = 3.0
 _MOST_PROBES, _GOLDEN = 1024, (5**0.5 - 1) / 2
@@ -23,7 +23,8 @@ class NewtonState(NamedTuple):
     """The point to try next or, once it is `found`, the root. It is NaN if there is no way on."""
 
     x: Array
-    positive: ArrayLike = jnp.nan  # the latest point on each side of the root
+    # This and `other` are the latest points on each side of the root.
+    positive: ArrayLike = jnp.nan
     other: ArrayLike = jnp.nan
     steps: ArrayLike = 0
     found: Array | bool = False

@@ -18,7 +18,7 @@ from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 from jaxgrad.methods.jumps.sampled_roots import Crossings
 from jaxgrad.methods.shared.batch import Batch, map_variants
 
-NEGLIGIBLE = 1e-6  # a side of a level with less probability is never relied on to be sampled
+NEGLIGIBLE = 1e-6  # A side of a level with less probability is never relied on to be sampled.
 
 
 class Perturbations(NamedTuple):
@@ -26,11 +26,14 @@ class Perturbations(NamedTuple):
 
     plus: Array
     minus: Array
-    weight: Array  # only its derivative is used
-    priority: Array  # zero for no term
-    score: Array | None = None  # whose derivative multiplies the main path's costs from here on
-    element: Array | None = None  # which each replaces, if they are not shaped like the input
-    in_uniform: Array | None = None  # in place of `element`, if they replace one of its uniforms
+    weight: Array  # Only the derivative of the weight is used.
+    priority: Array  # A priority of zero means no term.
+    # The derivative of the score multiplies the main path's costs from here on.
+    score: Array | None = None
+    # Each replaces this element, if they are not shaped like the input.
+    element: Array | None = None
+    # This takes the place of `element`, if they replace one of the input's uniforms.
+    in_uniform: Array | None = None
 
 
 def weighted(steps: Steps, factor: ArrayLike) -> Perturbations:
@@ -128,7 +131,8 @@ def pairs_after_a_step(
     pairs: CoupledPaths, transition: Callable[[OwnTree], tuple[PyTree, Array]]
 ) -> tuple[CoupledPaths, Array]:
     """Move the pairs on by one step, free those that have merged, and give that step's term."""
-    advance = jax.jit(jax.vmap(transition))  # traced once, and skipped by differentiation
+    # With `jit` it is traced once, and skipped by differentiation.
+    advance = jax.jit(jax.vmap(transition))
     (plus, plus_cost), (minus, minus_cost) = map(advance, pairs.paths)
     following = pairs._replace(paths=(plus, minus)).kept(are_apart(plus, minus))
     return following, pairs.term(_gaps(plus_cost, minus_cost))

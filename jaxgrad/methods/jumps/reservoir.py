@@ -98,7 +98,8 @@ def are_apart(plus: PyTree, minus: PyTree) -> Array:
 def _contest(priorities: Array, challenger: Array, uniform: Array) -> Array:
     """Find the slot of least priority, counted from 1, and negated if the challenger loses it."""
     least, slot = priorities[0], jnp.ones_like(uniform)
-    for number in range(1, len(priorities)):  # unrolled, for argmin does not vectorise
+    # The loop is unrolled, since `argmin` does not vectorise.
+    for number in range(1, len(priorities)):
         slot = jnp.where(priorities[number] < least, number + 1, slot)
         least = jnp.minimum(priorities[number], least)
     return computed_once(jnp.where(uniform * (least + challenger) < challenger, slot, -slot))

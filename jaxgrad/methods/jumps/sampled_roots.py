@@ -30,10 +30,11 @@ from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, View, bracket_
 from jaxgrad.methods.jumps.newton import NewtonState
 from jaxgrad.methods.jumps.systematic_sampling import pick, put
 
-AT_ONCE = 4  # guards that a replication tries
+AT_ONCE = 4  # A replication tries so many guards.
 _MOST_TRIES = 10_000
-_PATIENCE = 10  # steps in one try
-_WEAK = 0.1137  # a share of the largest influence, too odd for a model to tie with
+_PATIENCE = 10  # One try takes up to so many steps.
+# A weak influence is under this share of the largest. No model will tie with so odd a number.
+_WEAK = 0.1137
 
 
 class Crossings(NamedTuple):
@@ -41,8 +42,8 @@ class Crossings(NamedTuple):
 
     below: Array
     above: Array
-    weight: Array  # only its derivative is used
-    priority: Array  # zero for no term
+    weight: Array  # Only the derivative of the weight is used.
+    priority: Array  # A priority of zero means no term.
 
 
 def sampled_roots(evaluator: GuardEvaluator, u: Array, auxiliary: Counters) -> Crossings:
@@ -78,13 +79,14 @@ def _margin(v: Array) -> Array:
 class _Tries(NamedTuple):
     """Tries at a root, one after another. A lane never waits for another to finish a try."""
 
-    search: NewtonState  # on the logit scale, where most quantile functions are near a line
+    # The search is on the logit scale, where most quantile functions are near a line.
+    search: NewtonState
     pivot: Array
     target: ArrayLike
-    root: Any  # of the last try
+    root: Any  # The last try found this root.
     tries: Any
     over: Array
-    blind: Any  # whether a slope was NaN
+    blind: Any  # This tells whether a slope was NaN.
 
 
 def _try_until(
@@ -161,7 +163,8 @@ def _cross(
         first_to_flip, pick(evaluator.positions, index), _margin(root), real
     )
     below, above = sides(margin)
-    at = jnp.where(real, jnp.where(guard(above) > target, above, below), u)  # the other may be flat
+    # The other side may be flat.
+    at = jnp.where(real, jnp.where(guard(above) > target, above, below), u)
     slopes = jax.grad(guard)(at)
     real &= _pivot(slopes, at) == pivot
     too_fine = real & stepped & (jnp.abs(pick(slopes, pivot)) * margin > 1 / 64)

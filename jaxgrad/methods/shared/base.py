@@ -33,11 +33,12 @@ class Coverage(NamedTuple):
 
     problem: Problem
     method: "Method"
-    held: tuple[str, ...] = ()  # inputs whose outcomes stay fixed as theta moves
-    adds_jump_terms: bool = False  # for the jumps that are declared, or else found
-    flaw: str = "jumps"  # what a discontinuity of `problem` is in the user's model
-    missing_terms: tuple[str, ...] = ()  # those that it is known to leave out, in words
-    is_searchable: bool = True  # not if paths jump too often for a search to tell anything
+    held: tuple[str, ...] = ()  # These inputs keep their outcomes as theta moves.
+    # This tells whether the jumps that are declared, or else found, have terms.
+    adds_jump_terms: bool = False
+    flaw: str = "jumps"  # This says what a discontinuity of `problem` is in the user's model.
+    missing_terms: tuple[str, ...] = ()  # The method is known to leave out these terms.
+    is_searchable: bool = True  # A search tells nothing if the paths jump too often.
 
     @property
     def sites(self) -> Classification:

@@ -16,7 +16,7 @@ from jaxgrad.engine.lanes import as_one_lane, only_lane
 from jaxgrad.engine.streams import Streams
 from jaxgrad.engine.summation import StepFunction
 
-AT_ONCE = 32  # variants of a chunk that are run side by side
+AT_ONCE = 32  # So many variants of a chunk are run side by side.
 
 
 class Batch:

@@ -20,7 +20,7 @@ from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.scores import over_pilot_runs
 
-_BINS = 256  # of steps, each with one baseline
+_BINS = 256  # The steps are grouped in so many bins, each with one baseline.
 
 
 def bin_of(problem: Problem, t: Array) -> Array:

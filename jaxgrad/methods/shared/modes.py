@@ -15,7 +15,7 @@ from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
 
 Mode = Literal["auto", "forward", "reverse"]
-_MANY = 32  # parameters, from which a step must not touch them all to read a few
+_MANY = 32  # With more parameters, a step must not touch them all to read a few.
 
 
 def prefers_forward(problem: Problem) -> bool:
@@ -41,7 +41,7 @@ def differentiate(
     if mode == "reverse" or (mode == "auto" and not prefers_forward(problem)):
         try:
             return _reverse(problem, function, theta, width)
-        except ValueError:  # JAX refuses a while_loop, if a derivative passes through it
+        except ValueError:  # JAX refuses a while_loop, if a derivative passes through it.
             if mode == "reverse" or not walker.uses(problem.trace, "while"):
                 raise
     return forward(past_cusps(problem, function), theta)
@@ -61,7 +61,7 @@ def forward(function: Callable[[Array], Tree], theta: Array) -> tuple[Tree, Tree
     def along(direction: Array) -> tuple[Tree, Tree]:
         return jax.jvp(function, (theta,), (jnp.broadcast_to(direction, theta.T.shape).T,))
 
-    if len(theta) == 1:  # a vmap would only add to the time to compile
+    if len(theta) == 1:  # A vmap would only add to the time to compile.
         value, slope = along(jnp.ones(1))
         return value, jax.tree.map(lambda leaf: leaf[None], slope)
     return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(theta)))

@@ -15,8 +15,8 @@ from jax.scipy.linalg import cho_solve
 
 from jaxgrad._common.trees import Array
 
-MOST_PARAMETERS = 8  # for which a pilot's few runs can fit the coefficients
-_RIDGE = 1e-3  # for scores that are 0, or that repeat each other
+MOST_PARAMETERS = 8  # A pilot's few runs can fit the coefficients of so many parameters.
+_RIDGE = 1e-3  # The ridge deals with scores that are 0, or that repeat each other.
 
 
 def regressed(outputs: Array, scores: Array) -> tuple[Array, Array]:

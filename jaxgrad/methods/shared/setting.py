@@ -13,18 +13,19 @@ from jaxgrad._common.trees import Array, ArrayLike, Record, is_traced
 class Setting(Record):
     """A setting holds what a method needs besides the model, the same in every replication."""
 
-    n: ArrayLike  # the sample size that a default step should suit
+    n: ArrayLike  # A default step should suit this sample size.
     low: Array
     high: Array
-    scale: Array | None = None  # of each parameter, if not its magnitude
-    shrink: ArrayLike = 1.0  # multiplies any step; an optimiser lowers it as it goes
-    baseline: Any = None  # of a likelihood ratio
-    to_go: Any = None  # what each step's baseline adds to that
-    coefficients: Any = None  # of the outputs on the scores, for a control variate
+    scale: Array | None = None  # Each parameter has this scale, if not its magnitude.
+    # This multiplies any difference step. An optimiser lowers it as it goes.
+    shrink: ArrayLike = 1.0
+    baseline: Any = None  # A likelihood ratio subtracts this from the output.
+    to_go: Any = None  # Each step's baseline adds this to the constant one.
+    coefficients: Any = None  # These regress the outputs on the scores, for a control variate.
     bandwidth: Array | None = (
         None  # multiplies the distance between a level's sides, to test its effect
     )
-    inset: Array | None = None  # from theta to where it is differentiated, if it is on a bound
+    inset: Array | None = None  # This leads from a theta on a bound to where it is differentiated.
     objections: dict[str, Array] = dataclasses.field(default_factory=dict)
     """Refusals that depend on values: each message, and whether it applies."""
 
@@ -45,5 +46,5 @@ class Setting(Record):
     def scale_of(self, theta: Array) -> Array:
         if self.scale is not None:
             return self.scale
-        xp: Any = jnp if is_traced((theta, self.low, self.high)) else np  # which need not compile
+        xp: Any = jnp if is_traced((theta, self.low, self.high)) else np  # NumPy need not compile.
         return xp.minimum(xp.where(theta == 0, 1, xp.abs(theta)), self.high - self.low)
