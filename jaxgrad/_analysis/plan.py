@@ -74,6 +74,11 @@ class JumpPlan:
         return self.by(pivots.LOCAL, pivots.DISTANT)
 
     @property
+    def may_tie(self) -> bool:
+        """Tell whether some pivot has several derived levels, which could then coincide."""
+        return any(np.bincount(group.elements).max() > 1 for group in self.derived)
+
+    @property
     def is_crowded(self) -> bool:
         """Tell whether a pivot may have so many levels that the margins around them add up."""
         return any(

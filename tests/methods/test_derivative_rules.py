@@ -112,6 +112,11 @@ def three(p):
     return jnp.array([1 - p, p / 2, p / 2])
 
 
+def by_inversion(key, probs):
+    """Draw an index as NumPyro's `Categorical` does."""
+    return 1.0 * jnp.sum(jnp.cumsum(probs)[:-1] < jax.random.uniform(key))
+
+
 ON_A_BOUND = {
     "multinomial": (lambda p, k: jax.random.multinomial(k, 10.0, jnp.array([p, 1 - p]))[0], 0, 10),
     "its other entry": (
@@ -128,6 +133,7 @@ ON_A_BOUND = {
         0,
         1.5,
     ),
+    "a table's last entries": (lambda p, k: by_inversion(k, three(p)), 0, 1.5),
 }
 
 
@@ -140,6 +146,25 @@ def test_on_a_bound_the_derivative_is_that_of_the_side_that_exists(name):
     assert est.value == function(1.0 * p, KEY)
     found = jax.jit(jax.grad(jg.expectation(model, 20_000)))(1.0 * p, KEY)
     assert_near(found, est.grad_stderr, slope, within=0.005)
+
+
+def test_levels_that_tie_on_a_bound_are_parted():
+    model = jg.Keyed(lambda p, k: by_inversion(k, jnp.array([1 - p, p, 1.0]) / 2), bounds=(0, 1))
+    assert_grad(jg.estimate(model, 0.0, key=KEY, n=20_000), 0.5, within=0.005)
+
+
+@pytest.mark.slow
+def test_levels_are_parted_in_their_own_step_alone():
+    def absorbed(p, key):
+        def step(state, key):
+            return jnp.where(state > 0, state, by_inversion(key, three(p))), None
+
+        return jax.lax.scan(step, 0.0, jax.random.split(key, 2000))[0]
+
+    # The run itself is differentiated at p = 5e-7, which takes 0.1% off the slope. At the
+    # separation of 8e-4 it would lose 80%.
+    est = jg.estimate(jg.Keyed(absorbed, bounds=(0, 1)), 0.0, key=KEY, n=20_000)
+    assert est.grad == pytest.approx(1.5 * 2000, rel=0.002)
 
 
 @pytest.mark.parametrize(("temperature", "slope"), [(1.0, 1.5), (0.5, 0.0)])

@@ -117,6 +117,7 @@ class JumpMethod(Method):
         self,
         problem: Problem,
         bandwidth: Array | None,
+        separation: Array | None,
         theta: PyTree,
         state: PyTree,
         randomness: tuple[Inputs, Inputs, list[Inputs], Counters],
@@ -128,7 +129,11 @@ class JumpMethod(Method):
         now = StepContext.drawn(problem, finder.held, theta, state, u)
         now = now._replace(later=later, bandwidth=bandwidth)
         proposed = self._propose(problem, now, v)
-        proposed += finder.at_derived_levels(now, self._perturbations_at, auxiliary)
+        parted = now
+        if separation is not None:
+            move = problem.parameters.unflatten(separation)
+            parted = now._replace(theta=jax.tree.map(jnp.add, theta, move))
+        proposed += finder.at_derived_levels(parted, self._perturbations_at, auxiliary)
         most = 2 * self.slots if problem.steps > 1 else _MOST_PERTURBATIONS
         count = self.slots if problem.steps > 1 else _MOST_PERTURBATIONS
         offers = []
@@ -143,29 +148,50 @@ class JumpMethod(Method):
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
+        may_tie = setting.inset is not None and self._finder(problem).plan.may_tie
+        separation = setting.separation(theta) if may_tie else None
         return differentiate(
             problem,
-            lambda theta: self._with_terms(problem, theta, streams, setting),
+            lambda theta: self._with_terms(problem, theta, streams, setting.bandwidth, separation),
             theta,
             streams.width,
         )
 
     def _with_terms(
-        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
+        self,
+        problem: Problem,
+        theta: Array,
+        streams: Streams,
+        bandwidth: Array | None,
+        separation: Array | None,
     ) -> Array:
-        """Compute the outputs, with the jump terms added to their derivative."""
+        """Compute the outputs, with the jump terms added to their derivative.
+
+        If there is a `separation`, derived levels are found and crossed at theta plus that move.
+        All other steps stay at theta, so the error does not grow with the horizon.
+        """
         batch, fixed = (Batch(problem, t, streams) for t in (theta, stop_gradient(theta)))
+        parted = fixed
+        if separation is not None:
+            parted = Batch(problem, (stop_gradient(theta).T + separation).T, streams)
         spare, contests = streams.fork(Purpose.SECOND_UNIFORM), streams.fork(Purpose.RESERVOIR)
         finder, chances = self._finder(problem), streams.fork(Purpose.FINDING)
 
-        main = functools.partial(self._main_step, problem, setting.bandwidth)
+        main = functools.partial(self._main_step, problem, bandwidth, separation)
 
         def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
             state, reservoir, score = carry
             u, *later = (batch.uniforms(t + lag) for lag in range(finder.plan.lag + 1))
             randomness = u, batch.uniforms(t, spare), later, chances.fork(t)
             following, cost, x, proposed, roots = batch.each(main, state, randomness)
-            named = [item for one in proposed for item in one.items() if len(item[1].plus)]
+            derived = len(finder.plan.derived)
+            takers = [fixed] * (len(proposed) - derived) + [parted] * derived
+            named = [
+                (taker, name, offer)
+                for taker, one in zip(takers, proposed, strict=True)
+                for name, offer in one.items()
+                if len(offer.plus)
+            ]
             state, x = stop_gradient((state, x))
             terms: Array = jnp.zeros_like(cost)
             if reservoir:
@@ -173,7 +199,7 @@ class JumpMethod(Method):
                 reservoir, terms = pairs_after_a_step(
                     reservoir, lambda at: fixed.each(problem.transition, at, u, shared)
                 )
-            branches = [branch(fixed, state, u, x, name, offer) for name, offer in named]
+            branches = [branch(taker, state, u, x, name, offer) for taker, name, offer in named]
             branches += [branch_at_roots(fixed, state, crossings) for crossings in roots]
             for number, (pairs, term) in enumerate(branches):
                 terms += term
@@ -181,7 +207,7 @@ class JumpMethod(Method):
                     count = len(pairs.priority)
                     uniforms = contests.fork(number).block(t * count, count)
                     reservoir = reservoir.admit(pairs, uniforms)
-            if scores := [offer.score.sum(0) for _, offer in named if offer.score is not None]:
+            if scores := [offer.score.sum(0) for *_, offer in named if offer.score is not None]:
                 score += tangent_only(sum(scores))
                 terms += score * stop_gradient(cost)
             return (following, reservoir, score), cost + tangent_only(terms)
@@ -223,7 +249,7 @@ class JumpMethod(Method):
 
         def offers(flat: Array) -> list[Array]:
             batch = Batch(problem, flat, Counters.from_key(np.zeros(2, np.uint32)))
-            u, main = batch.uniforms(0), functools.partial(self._main_step, problem, None)
+            u, main = batch.uniforms(0), functools.partial(self._main_step, problem, None, None)
             *_, proposed, roots = batch.each(
                 main, batch.start(), (u, u, [u] * plan.lag, batch.streams)
             )
