@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgrad._analysis.abstract import interpreter, transfer
+from jaxgrad._analysis.abstract.combining import combine
 from jaxgrad._analysis.abstract.constants import Fact
 from jaxgrad._analysis.abstract.domain import (
     AFFINE,
@@ -24,7 +25,6 @@ from jaxgrad._analysis.abstract.domain import (
     NEVER,
     UNLIKELY,
     AbstractValue,
-    combine,
     join_forms,
     where,
 )

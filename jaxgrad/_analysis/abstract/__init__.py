@@ -1,6 +1,6 @@
 """Abstract interpretation: how each entry of each array depends on the continuous inputs.
 
-`domain` has the abstract values, `transfer` what each operation does to them, `constants` the
-constant propagation that goes along, and `interpreter` the walk through a program and its loops.
-It imports from `_ir`.
+`domain` has the abstract values, `combining` the rules for several operands, and `transfer` what
+each primitive does. `constants` propagates constants along the way, and `interpreter` walks through
+a program and its loops. The folder imports from `_ir`.
 """

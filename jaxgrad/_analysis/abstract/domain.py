@@ -30,7 +30,7 @@ both.
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,8 +44,6 @@ A monotone one may have flat stretches. The bitwise "or" of two forms takes in b
 
 NEVER, UNLIKELY, MAYBE, ALWAYS = range(4)
 """Whether something happens. It is unlikely if it needs a function of theta to be exactly 0."""
-
-Combination = Literal["sum", "product", "choice", "extreme", "smooth", "unknown"]
 
 _SERIAL = itertools.count(0, 2**32)
 
@@ -79,7 +77,7 @@ class AbstractValue(NamedTuple):
     def drawn(
         cls, ranks: np.ndarray, form: int, older: bool, spread: ArrayLike = 1.0
     ) -> "AbstractValue":
-        channels = _channels(ranks.shape)
+        channels = new_channels(ranks.shape)
         fields = (ranks, form, True, older, NEVER, NEVER, NEVER, spread, 1.0, channels)
         return cls(*(np.broadcast_to(field, ranks.shape) for field in fields))
 
@@ -117,7 +115,8 @@ class AbstractValue(NamedTuple):
         return all(map(np.array_equal, self[:-3], other[:-3]))
 
 
-def _channels(shape: tuple[int, ...]) -> np.ndarray:
+def new_channels(shape: tuple[int, ...]) -> np.ndarray:
+    """Give each entry of an array a channel that no other value has."""
     return next(_SERIAL) + np.arange(int(np.prod(shape))).reshape(shape)
 
 
@@ -131,96 +130,3 @@ def assembled(parts: Sequence[AbstractValue], join: Callable[..., np.ndarray]) -
 
 def where(mask: np.ndarray, chosen: AbstractValue, other: AbstractValue) -> AbstractValue:
     return assembled([chosen, other], lambda fields: np.where(mask, fields[0], fields[1]))
-
-
-def combine(parts: Sequence[AbstractValue], how: Combination) -> AbstractValue:
-    """Give the abstract result of an operation on these operands, entry by entry."""
-    return reduce(assembled(parts, lambda fields: np.stack(np.broadcast_arrays(*fields))), how)
-
-
-def reduce(m: AbstractValue, how: Combination) -> AbstractValue:
-    """Give the abstract result of an operation on all the entries along the first axis.
-
-    The result's pivot is the highest of the operands'. Those that have it *read* it, and those of
-    them with a slope *carry* it. The result starts as the join of theirs. Any other operand with a
-    slope stands *beside* them: it is constant in the pivot, but moves with an older input. What is
-    left depends on `how` the operands are combined:
-
-    - One that is chosen, or the extreme, is flat where an operand that does not carry is taken. If
-      that stands beside, an older input then leaks through.
-    - In a sum, two carriers may cancel, so it may be flat. Only affine ones add up to a known form.
-    - A product is flat where another factor is zero, but then nothing leaks, for all is zero.
-
-    So for `a + maximum(b, 0)`, the maximum carries `b` and may be flat, and `a` stands beside it.
-    The sum leaks just where the maximum is flat.
-    """
-    pivot = m.pivot.max(0, initial=-1)
-    reads = (m.pivot == pivot) & (pivot >= 0)
-    carries = reads & m.sloped
-    beside, several = (m.sloped & ~reads).any(0), carries.sum(0) > 1
-
-    def worst(field: np.ndarray, among: np.ndarray = carries) -> np.ndarray:
-        return np.where(among, field, 0).max(0, initial=0)
-
-    form, leak, older = (
-        join_forms(np.where(reads, m.form, AFFINE)),
-        worst(m.leak),
-        worst(m.older) > 0,
-    )
-    flat = np.where(carries.any(0), worst(m.flat), MAYBE)
-    channel, zero = worst(m.channel), m.zero.max(0, initial=NEVER)
-    gain = np.where(pivot >= 0, worst(m.gain), 1.0)
-    rivals = worst(m.gain / m.share, m.sloped if how == "sum" else carries)
-    share = np.where(carries.any(0), gain / np.maximum(rivals, 1e-30), 1.0)
-    apart = (carries & (m.channel != channel)).any(0)
-
-    if how in ("choice", "extreme"):  # The result is one of the operands.
-        flat = np.where(carries.all(0), flat, MAYBE)
-        leak = np.maximum(leak, MAYBE * beside)
-        if how == "extreme":
-            form = np.where(several, ANY, form | MONOTONE)
-    else:
-        # Two slopes in the pivot may cancel and leave the rest, unless they share their channel.
-        flat = np.where(several | (how == "unknown"), MAYBE, flat)
-        leak = np.maximum(leak, MAYBE * (apart & older))
-        if how == "product":  # Where another factor is 0, nothing has a slope.
-            leak = np.maximum(leak, flat * beside)
-            flat = np.maximum(flat, worst(np.minimum(m.zero, MAYBE), ~carries))
-            gain = gain * np.where(m.pivot < 0, m.gain, 1).prod(0)
-        else:
-            if how == "smooth":  # As in x ** y, another operand of 0 may cut the pivot out.
-                flat = np.maximum(flat, worst(np.minimum(m.zero, MAYBE), ~carries))
-            leak = np.maximum(leak, flat * beside)
-            generic = (m.zero == UNLIKELY).any(0) & (m.zero != MAYBE).all(0) & (pivot < 0)
-            zero = np.where(generic & (how != "unknown"), UNLIKELY, MAYBE)
-        stays_affine = (how == "sum") & (form == AFFINE)
-        form = np.where((several & ~stays_affine) | (how in ("smooth", "unknown")), ANY, form)
-
-    mixed = AbstractValue(
-        pivot,
-        np.where(pivot >= 0, form, AFFINE),
-        np.asarray(m.sloped.any(0)),
-        older | beside,
-        flat,
-        leak,
-        np.minimum(zero, flat),
-        np.clip(gain, 1e-30, 1e30),
-        np.clip(share, 1e-30, 1),
-        np.where(beside | apart, _channels(pivot.shape), channel),
-    )
-    if how == "product":
-        return where(
-            (m.zero == ALWAYS).any(0), AbstractValue.fixed(np.full(pivot.shape, ALWAYS)), mixed
-        )
-    if how in ("sum", "choice"):
-        return mixed.having(zero=np.where((m.zero == ALWAYS).all(0), ALWAYS, mixed.zero))
-    return mixed
-
-
-def cumulate(m: AbstractValue, how: Combination) -> AbstractValue:
-    """Reduce every leading stretch of the first axis, by doubling."""
-    reach = 1
-    while reach < len(m.pivot):
-        head, early, late = map(m.at, (slice(reach), slice(-reach), slice(reach, None)))
-        m, reach = assembled([head, combine([early, late], how)], np.concatenate), 2 * reach
-    return m

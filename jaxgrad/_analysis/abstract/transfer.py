@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgrad._analysis.abstract import domain
+from jaxgrad._analysis.abstract import combining, domain
 from jaxgrad._analysis.abstract.constants import Fact
 from jaxgrad._analysis.abstract.domain import (
     ALWAYS,
@@ -83,10 +83,10 @@ def _of_entries(row: Row, operands: int) -> Transfer:
     return _unary(ANY) if operands == 1 and how == "smooth" else _entrywise(how)
 
 
-def everything(parts: Sequence[AbstractValue], how: domain.Combination) -> AbstractValue:
+def everything(parts: Sequence[AbstractValue], how: combining.Combination) -> AbstractValue:
     """Give the abstract value of one number that is made from all these entries."""
     none = AbstractValue.fixed(np.zeros(0, int))
-    return domain.reduce(
+    return combining.reduce(
         domain.assembled([none, *(m.map(np.ravel) for m in parts)], np.concatenate), how
     )
 
@@ -96,9 +96,9 @@ def unknown(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
     return [whole.filling(value.shape) for value in node.outputs]
 
 
-def _entrywise(how: domain.Combination) -> Transfer:
+def _entrywise(how: combining.Combination) -> Transfer:
     return lambda node, facts: [
-        domain.combine([fact.abstract for fact in facts], how).filling(value.shape)
+        combining.combine([fact.abstract for fact in facts], how).filling(value.shape)
         for value in node.outputs
     ]
 
@@ -124,14 +124,14 @@ def _unary(form: int, of_affine: int | None = None, zero: int | None = None) -> 
 def _monotone(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
     """Apply a function of several operands that is strictly monotone in each."""
     parts = [fact.abstract for fact in facts]
-    return [domain.combine([m.bent(MONOTONE) for m in parts], "sum").having(zero=MAYBE)]
+    return [combining.combine([m.bent(MONOTONE) for m in parts], "sum").having(zero=MAYBE)]
 
 
 def _power(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
     """Apply a power, which is monotone in a base that a fractional exponent keeps positive."""
     base, exponent = facts
     even = exponent.is_known and (exponent.number % 1 == 0).any()
-    smooth = domain.combine([base.abstract, exponent.abstract], "smooth")
+    smooth = combining.combine([base.abstract, exponent.abstract], "smooth")
     alone = (smooth.pivot > exponent.abstract.pivot) & (not even)
     return [smooth.having(form=np.where(alone, base.abstract.bent(MONOTONE).form, smooth.form))]
 
@@ -147,13 +147,15 @@ def _as_factor(fact: Fact) -> AbstractValue:
 
 
 def _product(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
-    return [domain.combine(list(map(_as_factor, facts)), "product")]
+    return [combining.combine(list(map(_as_factor, facts)), "product")]
 
 
 def _quotient(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
     top, bottom = (fact.abstract for fact in facts)
     return [
-        domain.combine([top, bottom.bent(ANY).having(zero=NEVER, gain=1 / bottom.gain)], "product")
+        combining.combine(
+            [top, bottom.bent(ANY).having(zero=NEVER, gain=1 / bottom.gain)], "product"
+        )
     ]
 
 
@@ -172,22 +174,24 @@ def _select(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
     parts = [case.abstract.filling(node.outputs[0].shape) for case in cases]
     if which.is_known:
         return [domain.assembled(parts, functools.partial(np.choose, which.number.astype(int)))]
-    return [_decided(domain.combine(parts, "choice"), which.abstract)]
+    return [_decided(combining.combine(parts, "choice"), which.abstract)]
 
 
-def _along(how: domain.Combination) -> Transfer:
+def _along(how: combining.Combination) -> Transfer:
     def rule(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
         axes, shape = node.params["axes"], node.outputs[0].shape
         gather = functools.partial(np.moveaxis, source=axes, destination=range(len(axes)))
-        return [domain.reduce(facts[0].abstract.map(lambda f: gather(f).reshape(-1, *shape)), how)]
+        return [
+            combining.reduce(facts[0].abstract.map(lambda f: gather(f).reshape(-1, *shape)), how)
+        ]
 
     return rule
 
 
-def _running(how: domain.Combination) -> Transfer:
+def _running(how: combining.Combination) -> Transfer:
     def rule(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
         axis, way = node.params["axis"], -1 if node.params["reverse"] else 1
-        m = domain.cumulate(facts[0].abstract.map(lambda f: np.moveaxis(f, axis, 0)[::way]), how)
+        m = combining.cumulate(facts[0].abstract.map(lambda f: np.moveaxis(f, axis, 0)[::way]), how)
         return [m.map(lambda f: np.moveaxis(f[::way], 0, axis))]
 
     return rule
@@ -205,8 +209,8 @@ def _dot(node: Node, facts: Sequence[Fact]) -> Sequence[AbstractValue]:
         m = _as_factor(facts[side]).map(lambda f: np.moveaxis(f, first, range(len(first))))
         return m.map(lambda f: f.reshape(inner, batch, *free))
 
-    products = domain.combine([factor(0, -1, 1), factor(1, 1, -1)], "product")
-    return [domain.reduce(products, "sum").map(lambda f: f.reshape(node.outputs[0].shape))]
+    products = combining.combine([factor(0, -1, 1), factor(1, 1, -1)], "product")
+    return [combining.reduce(products, "sum").map(lambda f: f.reshape(node.outputs[0].shape))]
 
 
 def _moves(indexing: range) -> Transfer:
@@ -220,7 +224,7 @@ def _moves(indexing: range) -> Transfer:
             index = everything([facts[i].abstract for i in indexing], "unknown")
             if len(data) == 1:
                 return [_decided(everything(data, "choice"), index).filling(node.outputs[0].shape)]
-            kept_or_set = domain.combine([data[0], everything(data[1:], "choice")], "choice")
+            kept_or_set = combining.combine([data[0], everything(data[1:], "choice")], "choice")
             return [_decided(kept_or_set, index)]
         listed = [AbstractValue.fixed(np.array(MAYBE)), *data]  # The first stands for any filling.
         ends = np.cumsum([m.pivot.size for m in listed])
