@@ -11,6 +11,7 @@ The pivot is chosen from the slopes at the root itself. So each point of a guard
 one pivot, and is not counted again along another input.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from jax import lax
 from jax.scipy.special import expit, logit
 
 from jaxgrad._common.tangents import tangent_only
-from jaxgrad._common.trees import Array, ArrayLike, select
+from jaxgrad._common.trees import Array, ArrayLike, Packed, select
 from jaxgrad._ir.fusion import computed_once
 from jaxgrad.engine.streams import Counters
 from jaxgrad.methods.jumps import systematic_sampling
@@ -76,62 +77,87 @@ def _margin(v: Array) -> Array:
     return 4 * v * (eps ** (2 / 3) * (1 - v) + eps)
 
 
-class _Tries(NamedTuple):
-    """Tries at a root, one after another. A lane never waits for another to finish a try."""
+class _Try(NamedTuple):
+    """The state of one try at a root, on the logit scale, where most quantiles are near a line."""
 
-    # The search is on the logit scale, where most quantile functions are near a line.
     search: NewtonState
-    pivot: Array
-    target: ArrayLike
-    root: Any  # The last try found this root.
-    tries: Any
-    over: Array
-    blind: Any  # This tells whether a slope was NaN.
+    pivot: Array  # This is the uniform that moves. Before the first step it may be -1, for any.
+    target: ArrayLike = 0.0  # The guard should reach this value.
 
 
-def _try_until(
-    guard: Callable[[Array], Array],
-    u: Array,
-    stepped: Array,
-    pivot: Any,
-    starts: Callable[[Any], Array],
-    is_last: Callable[[Array, Array], Array | bool],
-    wanted: Array | bool = True,
-) -> _Tries:
-    """Solve from `starts(tries)` until `is_last(root, tries)`. A try that fails has a root of NaN.
+class _Outcome(NamedTuple):
+    """What the tries have given so far."""
 
-    A try fails unless its start has the given pivot. With -1 it takes the one that it has.
-    """
+    root: Any = 0.0  # The last try found this root, or NaN if it failed.
+    tries: Any = 0
+    is_blind: Any = False  # This tells whether a slope was NaN.
 
-    def advance(attempt: _Tries) -> _Tries:
-        search, fresh = attempt.search, attempt.search.steps == 0
-        at = jnp.where(attempt.pivot < 0, u, put(u, attempt.pivot, expit(search.x)))
-        value, slopes = map(computed_once, jax.value_and_grad(guard)(at))
-        here = _pivot(slopes, at)
-        pivot = jnp.where(attempt.pivot < 0, here, attempt.pivot)
-        target = jnp.where(fresh & stepped, jnp.ceil(value - 0.5), attempt.target)
+
+@dataclasses.dataclass(frozen=True)
+class _Solver:
+    """Newton's method for one guard along one of the uniforms `u`, while the others stay."""
+
+    guard: Callable[[Array], Array]
+    u: Array
+    is_stepped: Array  # This tells whether the guard has a root at every whole number.
+
+    def try_until(
+        self,
+        pivot: Any,
+        starts: Callable[[Any], Array],
+        is_last: Callable[[_Outcome], Array | bool],
+        wanted: Array | bool = True,
+    ) -> tuple[_Try, _Outcome]:
+        """Solve from `starts(0)`, `starts(1)` and so on, until a try's outcome `is_last`.
+
+        One loop takes the steps of all the tries, so no lane waits for another to finish a try.
+        """
+
+        def advance(carry: Packed) -> Packed:
+            now, before, _ = carry
+            now, root, has_ended, is_blind = self._step(now)
+            outcome = _Outcome(root, before.tries + has_ended, is_blind)
+            afresh = NewtonState(logit(starts(before.tries + 1)))
+            now = now._replace(search=select(has_ended, afresh, now.search))
+            return now, outcome, has_ended & is_last(outcome)
+
+        first = _Try(NewtonState(logit(starts(0))), pivot), _Outcome(), ~jnp.asarray(wanted)
+        return lax.while_loop(lambda carry: ~carry[2], advance, first)[:2]
+
+    def _step(self, now: _Try) -> tuple[_Try, Array, Array, Array]:
+        """Take one step of a try.
+
+        Returns:
+            The try, its root or else NaN, whether it has ended, and whether a slope was NaN.
+        """
+        is_new = now.search.steps == 0
+        at = jnp.where(now.pivot < 0, self.u, put(self.u, now.pivot, expit(now.search.x)))
+        value, slopes = map(computed_once, jax.value_and_grad(self.guard)(at))
+        pivot_here = _pivot(slopes, at)
+        pivot = jnp.where(now.pivot < 0, pivot_here, now.pivot)
+        target = jnp.where(is_new & self.is_stepped, jnp.ceil(value - 0.5), now.target)
         v = pick(at, pivot)
-        slope, tolerance = pick(slopes, pivot) * v * (1 - v), _margin(v) / (4 * v * (1 - v))
-        # Once a step has overshot, perhaps to where the guard is flat, let the next fall short.
-        slope += jnp.sign(slope) * ~jnp.isnan(search.other) * 0.6 * jnp.maximum(value - target, 0)
-        search = search._replace(x=logit(v)).advance(value - target, slope, tolerance)
-        search = search._replace(x=computed_once(search.x))
-        # Only rounding is worth bisecting for. A wide bracket mostly holds a jump of the guard.
-        patience = jnp.where(search.width < 1024 * tolerance, 3 * _PATIENCE, _PATIENCE)
-        astray = fresh & ((here != pivot) | (here < 0))
-        ended = search.found | astray | jnp.isnan(search.x) | (search.steps >= patience)
-        root, tries = (
-            jnp.where(search.found & ~astray, expit(search.x), jnp.nan),
-            attempt.tries + ended,
-        )
-        over = ended & is_last(root, tries)
-        search = select(ended, NewtonState(logit(starts(attempt.tries + 1))), search)
+        search, has_given_up = _newton_step(now.search, v, value - target, pick(slopes, pivot))
+        # A try fails at once unless its start has the pivot along which it moves.
+        is_astray = is_new & ((pivot_here != pivot) | (pivot_here < 0))
+        root = jnp.where(search.found & ~is_astray, expit(search.x), jnp.nan)
         # A try may run off to 0 or 1, where a draw is infinite and has no slope.
-        blind = (v > 0) & (v < 1) & jnp.isfinite(value) & jnp.isnan(slopes).any()
-        return _Tries(search, pivot, target, root, tries, over, blind)
+        is_blind = (v > 0) & (v < 1) & jnp.isfinite(value) & jnp.isnan(slopes).any()
+        return _Try(search, pivot, target), root, search.found | is_astray | has_given_up, is_blind
 
-    first = _Tries(NewtonState(logit(starts(0))), pivot, 0.0, 0.0, 0, ~jnp.asarray(wanted), False)
-    return lax.while_loop(lambda attempt: ~attempt.over, advance, first)
+
+def _newton_step(
+    search: NewtonState, v: Array, excess: Array, slope: Array
+) -> tuple[NewtonState, Array]:
+    """Step on from the uniform `v` on the logit scale, and tell whether to give the try up."""
+    slope, tolerance = slope * v * (1 - v), _margin(v) / (4 * v * (1 - v))
+    # Once a step has overshot, perhaps to where the guard is flat, let the next fall short.
+    slope += jnp.sign(slope) * ~jnp.isnan(search.other) * 0.6 * jnp.maximum(excess, 0)
+    search = search._replace(x=logit(v)).advance(excess, slope, tolerance)
+    search = search._replace(x=computed_once(search.x))
+    # Only rounding is worth bisecting for. A wide bracket mostly holds a jump of the guard.
+    patience = jnp.where(search.width < 1024 * tolerance, 3 * _PATIENCE, _PATIENCE)
+    return search, jnp.isnan(search.x) | (search.steps >= patience)
 
 
 def _cross(
@@ -141,12 +167,14 @@ def _cross(
     auxiliary: Counters,
     index: Array,
 ) -> Crossings:
+    """Look for a root of one guard from where the uniforms fell, and weigh it."""
+
     def guard(u: Array) -> Array:
         return pick(view(u).guards, index)
 
     stepped = pick(evaluator.stepped, index)
-    attempt = functools.partial(_try_until, guard, u, stepped)
-    _, pivot, target, root, _, _, blind = attempt(-1, lambda _: u[0], lambda *_: True)
+    solver = _Solver(guard, u, stepped)
+    (_, pivot, target), (root, _, blind) = solver.try_until(-1, lambda _: u[0], lambda _: True)
     real = (root > 0) & (root < 1)
     root = jnp.where(real, root, pick(u, pivot))
 
@@ -175,10 +203,10 @@ def _cross(
     def afresh(tries: ArrayLike) -> Array:
         return computed_once(own.block(tries, 1)[0, 0])
 
-    def is_back(again: Array, tries: Array) -> Array:
-        return (jnp.abs(again - root) <= 2 * margin) | (tries >= _MOST_TRIES)
+    def is_back(again: _Outcome) -> Array:
+        return (jnp.abs(again.root - root) <= 2 * margin) | (again.tries >= _MOST_TRIES)
 
-    tries = attempt(pivot, afresh, is_back, real).tries.astype(u.dtype)
+    tries = solver.try_until(pivot, afresh, is_back, real)[1].tries.astype(u.dtype)
     moved = jnp.where(real, pick(evaluator.view_of(at).guards, index), 0)
     speed = jnp.where(real, -tries / pick(slopes, pivot), 0)
     # A slope of NaN, or steps too fine to tell apart, must not pass for having no root.
