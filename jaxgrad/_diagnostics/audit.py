@@ -1,8 +1,9 @@
 """Measures a method's bias, and decides whether the jumps that a search found cause one.
 
-For any unbiased method, the mean gradient over a window of theta equals the difference quotient
-across that window, whatever kinks or curvature lie inside. So the gradient at a random point of the
-window, minus the quotient under the same uniforms, has the window's average bias as its mean.
+For any unbiased method, the mean gradient over an interval of theta equals the difference quotient
+across that interval, whatever kinks or curvature lie inside. So the gradient at a random point of
+the interval, minus the quotient under the same uniforms, has the interval's average bias as its
+mean.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.base import Coverage, profile
 from jaxgrad.methods.shared.batch import simulate
 
-WINDOW = 0.05  # The audit looks this share of a parameter's scale to either side.
+RADIUS = 0.05  # The audit looks this share of a parameter's scale to either side.
 MOST_MEASURED = 16  # parameters
 _MOST_WORK = 2**26  # uniforms, for one parameter's bias
 
@@ -55,7 +56,7 @@ def _discrepancy(problem: Problem, arguments: Packed, streams: Streams) -> tuple
     def at(value: Array) -> Array:
         return jnp.where(chosen, value + jnp.zeros(streams.width), theta[:, None])
 
-    somewhere = below + (above - below) * streams.fork(Purpose.WINDOW).block(0, 1)
+    somewhere = below + (above - below) * streams.fork(Purpose.NEARBY).block(0, 1)
     value, gradient = method._gradient(problem, at(somewhere), streams, setting)
     change = simulate(problem, at(above), streams) - simulate(problem, at(below), streams)
     error = gradient[parameter] - change / (above - below)
@@ -68,24 +69,24 @@ class Audit:
 
     task: Task
     coverage: Coverage
-    window: np.ndarray
+    radius: np.ndarray
 
     @property
     def _scheme(self) -> Independent:
         return Independent(self.task.scheme.key_data)
 
     def search(self, lanes: int, seconds: float) -> SearchResult:
-        search = JumpSearch(self.coverage, np.asarray(self.task.theta), self.window, self._scheme)
+        search = JumpSearch(self.coverage, np.asarray(self.task.theta), self.radius, self._scheme)
         return search.run(lanes, seconds)
 
     def bias(self, parameter: int, least: int, enough: int, most: int = 2**20) -> Bias:
         """Sample `least` replications, then more until a bias shows or `enough` show none."""
         problem, method = self.coverage.problem, self.coverage.method
         job = Job(problem, _discrepancy, copies=2 * profile(method, problem).copies)
-        scheme = Reseeded(self._scheme.key_data, np.array(Purpose.WINDOW, np.uint32))
+        scheme = Reseeded(self._scheme.key_data, np.array(Purpose.NEARBY, np.uint32))
         most = max(least, 1024, min(most, _MOST_WORK // problem.work))
         theta, (low, high) = np.asarray(self.task.theta), problem.box
-        for reach in self.window[parameter] / 8 ** np.arange(4, dtype=theta.dtype):
+        for reach in self.radius[parameter] / 8 ** np.arange(4, dtype=theta.dtype):
             ends = np.clip(theta[parameter] + [-reach, reach], low[parameter], high[parameter])
             arguments = method, theta, self.task.setting, parameter, *ends.astype(theta.dtype)
             tally, done = None, 0
@@ -113,7 +114,7 @@ def is_harmful(bias: Bias) -> bool:
     return bias.exceeds(3.5) or not bias.resolved
 
 
-def window_for(task: Task, tally: Tally | None) -> np.ndarray:
+def radius_for(task: Task, tally: Tally | None) -> np.ndarray:
     """Choose how far from theta to look: a share of its size, or of its distance of effect.
 
     A parameter near zero may be a small rate, or a location that happens to be there. The distance
@@ -126,4 +127,4 @@ def window_for(task: Task, tally: Tally | None) -> np.ndarray:
         slope = np.abs(grad) / np.sqrt(count) + noise
         effect = np.divide(10 * spread, slope, np.full_like(slope, np.inf), where=slope > 0).min(-1)
     scale = np.where(theta == 0, 1, np.clip(effect, theta, np.maximum(theta, 1)))
-    return (WINDOW * np.minimum(scale, high - low)).astype(theta.dtype)
+    return (RADIUS * np.minimum(scale, high - low)).astype(theta.dtype)

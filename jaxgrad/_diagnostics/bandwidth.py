@@ -70,6 +70,6 @@ def _kernel_matters(task: Task, tally: Tally) -> str | None:
         return None
     return (
         f"The gradient in {_first_name(task, biased)} may be biased: it depends on the width of "
-        "the window through which a tie or a threshold is seen. Use FDC() with a step that is "
+        "the band through which a tie or a threshold is seen. Use FDC() with a step that is "
         "small beside the spread of the event times."
     )

@@ -21,7 +21,7 @@ from jaxgrad._common.trees import (
     nest,
 )
 from jaxgrad._diagnostics import static_check
-from jaxgrad._diagnostics.audit import WINDOW, window_for
+from jaxgrad._diagnostics.audit import RADIUS, radius_for
 from jaxgrad._diagnostics.pipeline import Biases, Examination, Finding
 from jaxgrad._forms.base import Form
 from jaxgrad._model.problem import Problem
@@ -111,7 +111,7 @@ def check(
         task.require_untraced("check")
         sites, tally = static_check.listing(problem, task.method), task.tally(0, min(n, 1024))
         findings += Examination(task, tally, thorough=n, measured=measured).findings()
-        scale, count = window_for(task, tally) / WINDOW, min(n, max(4096 // len(flat), 256))
+        scale, count = radius_for(task, tally) / RADIUS, min(n, max(4096 // len(flat), 256))
         for p, gap in _corners(task, scale, count).items():
             message = (
                 f"There is no derivative in {names[p]} here: the two sides differ, the right slope "

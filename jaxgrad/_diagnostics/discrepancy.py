@@ -17,7 +17,7 @@ class Evaluation(NamedTuple):
 
 
 class Discrepancy(NamedTuple):
-    """The integral of the slope over a window less the change in value, by output and lane."""
+    """The integral of the slope over an interval less the change in value, by output and lane."""
 
     samples: np.ndarray
     # Each output is allowed this much for the quadrature's own error and for rounding.

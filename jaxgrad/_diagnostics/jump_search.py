@@ -26,7 +26,7 @@ from jaxgrad.methods.jumps import levels
 from jaxgrad.methods.shared.base import Coverage
 from jaxgrad.methods.shared.batch import Batch
 
-# A wide window meets more jumps, and a narrow one tells apart those that lie close together.
+# A long interval meets more jumps, and a short one tells apart those that lie close together.
 _NARROWING = (1, 1, 1 / 8, 1 / 64)
 _EVALUATIONS = 16  # A lane typically takes so many evaluations.
 _MOST_LANES = 2048  # in one round
@@ -80,7 +80,7 @@ def _observe(
     declared: bool,
     width: int,
     theta: Array,
-    window: Array,
+    radius: Array,
     scheme: Independent,
     points: tuple[Array, ...],
     count: Array,
@@ -99,7 +99,7 @@ def _observe(
         # The direction goes either way, and is never near zero.
         direction = jnp.where(u < 0.5, u - 1, u)
         place = along * direction + aside * (jnp.arange(len(theta))[:, None] == parameter)
-        moved = theta[:, None] + place * window[:, None] * jnp.array(_NARROWING)[lane % 4]
+        moved = theta[:, None] + place * radius[:, None] * jnp.array(_NARROWING)[lane % 4]
         anchor, batch = (Batch(problem, t, streams) for t in (theta, jnp.clip(moved, low, high)))
 
         def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
@@ -129,11 +129,11 @@ def _observe(
 
 @dataclasses.dataclass(frozen=True)
 class JumpSearch:
-    """A search within `window` of each entry of `theta`."""
+    """A search within `radius` of each entry of `theta`."""
 
     coverage: Coverage
     theta: np.ndarray
-    window: np.ndarray
+    radius: np.ndarray
     scheme: Independent
 
     def run(self, lanes: int, seconds: float) -> SearchResult:
@@ -193,14 +193,14 @@ class JumpSearch:
             points = tuple(np.zeros(capacity, dtype) for dtype in dtypes)
             for point, column in zip(points, columns, strict=True):
                 point[:count] = column.ravel()[first : first + count]
-            seen = kernel(self.theta, self.window, self.scheme, points, count)
+            seen = kernel(self.theta, self.radius, self.scheme, points, count)
             parts.append(np.asarray(seen)[:, :count])
         return np.concatenate(parts, axis=1, dtype=np.float64).reshape(len(seen), *columns[0].shape)
 
     def _bisect(self, lane: np.ndarray) -> tuple[list[_Jump], bool]:
         """Give the undeclared jumps in these lanes, and whether any had a steep slope."""
         eps = np.finfo(self.theta.dtype).eps
-        resolution = max(8 * eps * max((np.abs(self.theta) / self.window).max(), 20), 1e-10)
+        resolution = max(8 * eps * max((np.abs(self.theta) / self.radius).max(), 20), 1e-10)
         centre, radius = np.zeros(len(lane)), 1.0
         seen = self._evaluate(lane[:, None], np.linspace(-1, 1, 5))  # (rows, lanes, points)
         size = np.abs(seen[:-1]).max(-1, keepdims=True)

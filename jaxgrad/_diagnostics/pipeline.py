@@ -31,7 +31,7 @@ from jaxgrad._diagnostics import (
     second_opinion,
     static_check,
 )
-from jaxgrad._diagnostics.audit import MOST_MEASURED, Audit, Bias, is_harmful, window_for
+from jaxgrad._diagnostics.audit import MOST_MEASURED, Audit, Bias, is_harmful, radius_for
 from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.methods.shared.base import Coverage
@@ -126,7 +126,7 @@ class Examination:
             return
         if not self.thorough or coverage.problem.is_seeded:
             coverage = _shortened(coverage)
-        audit = Audit(self.task, coverage, window_for(self.task, self.tally))
+        audit = Audit(self.task, coverage, radius_for(self.task, self.tally))
         suspects = self._suspects(audit)
         least = self.thorough or _LEAST_MEASURED
         traced = {p: audit.bias(p, least, suspects.enough) for p in suspects.parameters}
@@ -155,7 +155,7 @@ class Examination:
 
     def _suspects(self, audit: Audit) -> _Suspects:
         if not audit.coverage.is_searchable:
-            count = len(audit.window) if static_check.doubt(audit.coverage) else 0
+            count = len(audit.radius) if static_check.doubt(audit.coverage) else 0
             enough = int(np.clip(self.tally.count if self.tally else 0, 4096, 2**16))
             return _Suspects(range(min(count, MOST_MEASURED)), self.thorough or enough)
         seen = audit.search(*self._allowance())
@@ -177,7 +177,7 @@ class Examination:
 
     def _unexplained(self, audit: Audit, suspects: _Suspects) -> Biases:
         """Measure the clear biases in parameters that are not suspects, if it is thorough."""
-        others = [p for p in range(len(audit.window)) if p not in suspects.parameters]
+        others = [p for p in range(len(audit.radius)) if p not in suspects.parameters]
         count = MOST_MEASURED - len(suspects.parameters) if self.thorough else 0
         biases = {p: audit.bias(p, self.thorough, self.thorough) for p in others[:count]}
         self.measured |= biases

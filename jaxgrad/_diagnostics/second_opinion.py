@@ -60,7 +60,7 @@ def biases(task: Task, coverage: Coverage) -> dict[int, Bias]:
     problem, method = coverage.problem, coverage.method
     copies = profile(method, problem).copies + profile(DPA(), _finding(problem)).copies
     job = Job(problem, _disagreement, copies=copies)
-    scheme = Reseeded(task.scheme.key_data, np.array(Purpose.WINDOW, np.uint32))
+    scheme = Reseeded(task.scheme.key_data, np.array(Purpose.NEARBY, np.uint32))
     lanes = int(np.clip(2**20 // problem.size, 64, _LANES))
     tally = Machine(progress=False).run(job, (method, task.theta, task.setting), scheme, 0, lanes)
     error, size, value = tally.moments
@@ -81,7 +81,7 @@ def _flaws(problem: Problem, name: str, theta: Array, scheme: Independent) -> Ar
     batch = Batch(problem, theta, scheme.root.fork(Purpose.CHECK).replications(jnp.arange(_LANES)))
     steps, auxiliary = (
         min(problem.steps, _PILOT_STEPS),
-        batch.streams.fork(Purpose.WINDOW).block(0, 4),
+        batch.streams.fork(Purpose.NEARBY).block(0, 4),
     )
 
     def look(

@@ -28,7 +28,7 @@ def applies(method: Method, problem: Problem) -> bool:
 
 def _along(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, Array]:
     method, start, setting, move = arguments
-    somewhere = start[:, None] + move[:, None] * streams.fork(Purpose.WINDOW).block(0, 1)
+    somewhere = start[:, None] + move[:, None] * streams.fork(Purpose.NEARBY).block(0, 1)
     value, gradient = method._gradient(problem, somewhere, streams, setting)
     return value, dot(move, gradient)
 

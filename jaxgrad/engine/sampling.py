@@ -119,7 +119,7 @@ class _Pushed(Streams):
     def block(self, start: ArrayLike, count: int) -> Array:
         u, (side, share, depth) = (
             self.source.block(start, count),
-            self.fork(Purpose.WINDOW).block(0, 3),
+            self.fork(Purpose.NEARBY).block(0, 3),
         )
         pushed, own = (
             self.fork(tag).block(start, count) for tag in (Purpose.CHECK, Purpose.DIRECTIONS)

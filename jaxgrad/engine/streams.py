@@ -30,7 +30,7 @@ class Purpose(enum.IntEnum):
     SECOND_UNIFORM = 2
     DIRECTIONS = 3
     CHECK = 4
-    WINDOW = 5
+    NEARBY = 5
     FROZEN = 6
     SETTLING = 7
     # From here upwards are an optimiser's steps, or the runs of an independent difference.
