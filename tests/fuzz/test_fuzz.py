@@ -12,21 +12,30 @@ from tests.helpers import slow_but
 NOT_SAMPLERS = "PRNGKey clone fold_in key key_data key_dtype key_impl split wrap_key_data"
 
 
-# Every other case must be right with no warning, so that refusing or warning is no way to pass.
-NOT_PLAINLY_RIGHT = {}
+def due_verdict(case):
+    """Pin a verdict by what plain JAX can do, since the cases change with JAX's functions.
+
+    Whatever has a finite derivative must be right, so refusing or warning is no way to pass.
+    """
+    function, x = jax.vmap(cases.function_of_x(case)), np.linspace(-4, 4, 2**14, dtype=np.float32)
+    try:
+        _, slopes = jax.jit(lambda x: jax.jvp(function, (x,), (x * 0 + 1,)))(x)
+    except (NotImplementedError, TypeError, ValueError):
+        return verdicts.BY_JAX
+    return verdicts.RIGHT if np.isfinite(slopes).all() else verdicts.REFUSED
 
 
 @pytest.mark.parametrize("seed", slow_but(range(1000, 1024), 1002))
 def test_a_composition_has_its_pinned_verdict(seed):
-    verdict, detail = verdicts.of_function(cases.composition(seed))
-    assert verdict == NOT_PLAINLY_RIGHT.get(seed, verdicts.RIGHT), detail
+    verdict, detail = verdicts.of_function(case := cases.composition(seed))
+    assert verdict == due_verdict(case), detail
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", np.random.default_rng(0).choice(list(cases.SAMPLERS), 8, False))
 def test_a_sampler_has_its_pinned_verdict(name):
     verdict, detail = verdicts.of_sampler(name, decides=True)
-    assert verdict == NOT_PLAINLY_RIGHT.get(name, verdicts.RIGHT), detail
+    assert verdict == verdicts.RIGHT, detail
 
 
 @pytest.mark.parametrize("seed", slow_but(range(250, 270), 252))

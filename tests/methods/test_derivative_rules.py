@@ -151,6 +151,8 @@ def test_on_a_bound_the_derivative_is_that_of_the_side_that_exists(name):
 def test_levels_that_tie_on_a_bound_are_parted():
     model = jg.Keyed(lambda p, k: by_inversion(k, jnp.array([1 - p, p, 1.0]) / 2), bounds=(0, 1))
     assert_grad(jg.estimate(model, 0.0, key=KEY, n=20_000), 0.5, within=0.005)
+    found = jax.jit(jax.grad(jg.expectation(model, 20_000)))(0.0, KEY)
+    assert found == pytest.approx(0.5, rel=1e-3)
 
 
 @pytest.mark.slow

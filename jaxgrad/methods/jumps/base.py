@@ -149,7 +149,7 @@ class JumpMethod(Method):
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> tuple[Array, Array]:
         may_tie = setting.inset is not None and self._finder(problem).plan.may_tie
-        separation = setting.separation(theta) if may_tie else None
+        separation = setting.separation().astype(theta.dtype) if may_tie else None
         return differentiate(
             problem,
             lambda theta: self._with_terms(problem, theta, streams, setting.bandwidth, separation),

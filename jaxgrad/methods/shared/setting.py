@@ -43,16 +43,16 @@ class Setting(Record):
         inset = xp.where(theta == self.low, distance, xp.where(theta == self.high, -distance, 0))
         return self._replace(inset=inset) if is_traced(inset) or inset.any() else self
 
-    def separation(self, theta: Array) -> Array:
+    def separation(self) -> Array:
         """Give a move inward from the bounds that is long enough to part levels that tie there.
 
         The two ends of an outcome with probability 0 are such levels. The move must take them
         further apart than the two sides of one level, and so it is longer than the inset.
         """
         assert self.inset is not None
-        eps, width = np.finfo(theta.dtype).eps, self.high - self.low
-        distance = 32 * eps ** (2 / 3) * jnp.minimum(width, 1) + 64 * eps * jnp.abs(theta)
-        return (jnp.sign(self.inset) * jnp.minimum(distance, width / 4)).astype(theta.dtype)
+        eps, width = np.finfo(self.inset.dtype).eps, self.high - self.low
+        distance = 32 * eps ** (2 / 3) * jnp.minimum(width, 1) + 16 * jnp.abs(self.inset)
+        return jnp.sign(self.inset) * jnp.minimum(distance, width / 4)
 
     def scale_of(self, theta: Array) -> Array:
         if self.scale is not None:
