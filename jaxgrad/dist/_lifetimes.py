@@ -22,7 +22,6 @@ from jaxgrad._common.trees import (
 from jaxgrad.dist._base import (
     Continuous,
     Decomposition,
-    Distribution,
     Rule,
     WeakDerivative,
     finite,
@@ -334,27 +333,23 @@ class LogNormal(Continuous):
 
 
 class LogOfUniform(Continuous):
-    """The law of `log(u)`, which is minus an exponential, and rises with its uniform."""
+    """The law of `high + log(u)`, a reflected exponential that rises with its uniform."""
 
-    def __init__(self) -> None:
-        self._shape: tuple[int, ...] = ()
+    parameters = ("high",)
+    high: Array
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._shape
+    def __init__(self, high: Numbers = 0.0) -> None:
+        self._set(high=high)
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        return -np.inf, 0.0
+        return -np.inf, self.high
 
     def icdf(self, u: Array) -> Array:
-        return jnp.log(real(u))
+        return self.high + jnp.log(real(u))
 
     def cdf(self, x: ArrayLike) -> Array:
-        return jnp.exp(jnp.minimum(real(x), 0))
+        return jnp.exp(jnp.minimum(real(x) - self.high, 0))
 
     def log_prob(self, x: Array) -> Array:
-        return jnp.where(x <= 0, x, -np.inf)
-
-    def _expand(self, shape: tuple[int, ...]) -> Distribution:
-        return self._replace(_shape=shape)
+        return jnp.where(x <= self.high, x - self.high, -np.inf)

@@ -305,3 +305,11 @@ def test_a_function_of_a_key_runs_under_the_callers_mesh():
     with jax.set_mesh(jax.make_mesh((2,), ("x",))):
         est = jg.estimate(jg.Keyed(lambda m, key: jax.random.normal(key) > m), 0.5, key=KEY, n=1000)
     assert_grad(est, -stats.norm.pdf(0.5), within=1e-6)
+
+
+def test_a_row_of_logarithms_has_one_term_for_each_level():
+    def exceedances(theta, u):
+        return lax.scan(lambda total, row: (total + (row[0] > theta), None), 0.0, -jnp.log(u))[0]
+
+    est = jg.estimate(jg.Simulator(exceedances, (14, 3)), 0.5, key=KEY, n=2048)
+    assert_grad(est, -14 * np.exp(-0.5), within=0.1)

@@ -239,6 +239,7 @@ class _Line:
             self.evaluator.at_rest(), *stop_gradient((self.whole_law, self.draws)), self.index
         )
         root, real, margin, at, slope, cell = crossing = rest.crossing()
+        assert not margin.shape, "The law of one element must have no shape, or terms would repeat."
         moved = jnp.where(real, self.guard(at), 0) * jnp.where(real, -1 / slope, 0)
         steps = levels.steps_at(self.law, root + tangent_only(moved), self.x, real, margin)
         if cell:
