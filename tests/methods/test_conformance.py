@@ -27,7 +27,9 @@ METHODS = {
     "FD": jg.FD(),
     "SPSA": jg.SPSA(),
 }
-NOISE = {"FD": 0.5, "SPSA": 0.25, "APA": 0.25, "LR": 0.25}  # the most, as a share of the gradient
+# A standard error is at most 0.2 of the gradient's largest entry, but for these methods.
+NOISE = {"APA": 0.25, "LR": 0.25, "FD": 0.5, "SPSA": 0.25}
+MORE = {"FD": 16, "SPSA": 16}  # These need so many times the replications to get there.
 
 
 class Case(NamedTuple):
@@ -128,6 +130,7 @@ def test_every_method_is_right_or_says_that_it_is_not(name, subtests, x64):
         elif label in warns.split():
             expected = pytest.warns(jg.BiasWarning, match=r"theta.*Auto\(\)")
         with subtests.test(label), expected:
-            est = jg.estimate(model, model.theta, key=KEY, n=n, method=method, progress=False)
+            more = n * MORE.get(label, 1)
+            est = jg.estimate(model, model.theta, key=KEY, n=more, method=method, progress=False)
             if label not in warns.split():
                 assert_grad(est, truth, within=size * NOISE.get(label, 0.2))
