@@ -24,6 +24,8 @@ class Location(NamedTuple):
     # These are the library functions around it, each with its module.
     within: tuple[tuple[str, str], ...] = ()
     ours: bool = False  # This tells whether an estimator put it there, as in a surrogate.
+    # This tells whether it is inside a jitted function of `jax.random`, where no user's code is.
+    in_sampler: bool = False
 
     def __str__(self) -> str:
         return f"{os.path.basename(self.file)}:{self.line}" if self.file else "a library function"
@@ -56,6 +58,8 @@ def location_of(equation: Equation, outer: Location) -> Location:
     inner: tuple[tuple[str, str], ...] = ()
     for frame in traceback.frames if traceback else ():
         library, module = _module(frame.file_name)
+        if outer.in_sampler and library != "jax":
+            return outer  # These frames belong to another call: see `entered`.
         if not library:
             return Location(frame.file_name, frame.line_num, inner)
         # Under `vmap`, a `cond` stops the derivatives of the branches that are not taken.
@@ -66,6 +70,19 @@ def location_of(equation: Equation, outer: Location) -> Location:
         elif frame.function_name.startswith("trace_to_jaxpr"):
             break
     return outer._replace(within=inner + within)
+
+
+def entered(body: Body, caller: Location) -> Location:
+    """Give the location around the equations of a body that is called from `caller`.
+
+    A sampler is named from its body, because its frames may be missing. JAX may first trace
+    `normal` while it compiles `gamma`, and then keeps that trace, with the frames of `gamma`.
+    """
+    library, module = _module(body.jaxpr.debug_info.func_filename or "")
+    if library != "jax" or not module.startswith("random"):
+        return caller
+    within = (module, body.jaxpr.debug_info.func_name), *caller.within
+    return caller._replace(within=within, in_sampler=True)
 
 
 def is_library_function(body: Body) -> bool:

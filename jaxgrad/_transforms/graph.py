@@ -18,7 +18,7 @@ from jax.extend import source_info_util
 from jaxgrad._common.trees import Array, Tree, is_traced
 from jaxgrad._ir import primitives, walker
 from jaxgrad._ir.builder import placeholder
-from jaxgrad._ir.location import Location, is_library_function, location_of
+from jaxgrad._ir.location import Location, entered, is_library_function, location_of
 from jaxgrad._ir.program import Node, Scope, Value
 from jaxgrad._ir.walker import Body, Equation
 from jaxgrad._transforms import while_loops
@@ -75,8 +75,10 @@ def read(
     substitutes = {id(equation): substitute(equation) for equation in walker.equations(body.jaxpr)}
 
     def call(body: Body, operands: Sequence[Value], outer: Location, line: Any) -> list[Value]:
+        outer = entered(body, outer)
+
         def rule(equation: Equation, operands: list[Value]) -> Sequence[Value]:
-            own = location_of(equation, Location())
+            own = location_of(equation, Location(in_sampler=outer.in_sampler))
             here = equation.source_info.traceback if own.file else line
             location = location_of(equation, outer)
             simpler = walker.skipped_scan(equation) or while_loops.simplified(equation, own)

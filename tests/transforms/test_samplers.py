@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax, random
+from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad import dist
@@ -153,3 +154,17 @@ def test_a_law_samples_outside_a_model_too():
     )
     assert counts.shape == (2,)
     assert dist.Dirichlet(PRIZES).sample(KEY, 5).sum(-1) == pytest.approx(np.ones(5))
+
+
+@pytest.mark.parametrize("sampler", [jax.random.gamma, jax.random.poisson])
+def test_samplers_are_recognised_after_jax_traced_them_to_compile_another(sampler):
+    def passes(theta, key):
+        a, b, c = jax.random.split(key, 3)
+        draws = jax.random.normal(a), jax.random.uniform(b), jax.random.exponential(c)
+        return sum(1.0 * (draw > theta) for draw in draws)
+
+    jax.clear_caches()
+    jax.jit(sampler).lower(KEY, 2.0)
+    est = jg.estimate(jg.Keyed(passes), 0.5, key=KEY, n=4096)
+    assert_grad(est, -stats.norm.pdf(0.5) - 1 - np.exp(-0.5), within=0.02)
+    assert "'normal at test_samplers.py" in est.method
