@@ -260,3 +260,18 @@ def test_numpyros_gamma_has_its_slope_in_the_shape():
     laws = pytest.importorskip("numpyro.distributions")
     model = one_input(lambda shape: laws.Gamma(shape, 2.0), lambda shape, x: x > 1)
     assert_grad(jg.estimate(model, 3.0, key=KEY, n=1000), 0.23185, within=1e-5)
+
+
+@pytest.mark.slow
+def test_scores_are_not_trusted_with_an_event_whose_coin_is_sure():
+    kept = jg.Events(
+        lambda p, count: {"arrival": jg.Clock(rate=2.0)},
+        lambda p: 0,
+        lambda p, count, event: (count, 1.0 * event["coin"]),
+        inputs=lambda p, count: {"coin": dist.Bernoulli(p)},
+        until=1.0,
+        bounds=(0, 1),
+    )
+    assert_grad(jg.estimate(kept, 1.0, key=KEY, n=40_000), 2.0, within=0.02)
+    with pytest.raises(jg.NonFiniteError, match="exactly 0"):
+        jg.estimate(kept, 1.0, key=KEY, n=4000, method=jg.LR())

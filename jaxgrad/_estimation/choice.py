@@ -191,6 +191,9 @@ def squared_error(own: Moments, rival: Moments) -> Array:
 def _may_be_at_an_edge(scores: Task) -> Array | bool:
     """Tell whether a probability may be exactly 0 or 1, where it has no score."""
     problem, theta = scores.problem, scores.theta
+    if scores.profile.stays_on_bounds:  # There it would also average the two sides of a tie.
+        low, high = problem.box
+        return ((theta == low) | (theta == high)).any()
     if not scores.setting.objections:
         return False
     has_probabilities = any(problem.inspect(name, _has_probabilities) for name in problem.shapes)

@@ -114,7 +114,7 @@ def _step(
     inside = jnp.clip(theta, low + schedule.inset * scale, high - schedule.inset * scale)
     setting = method._prepare(problem, inside, setting, scheme)
 
-    if not rates.takes_steps and (inset := setting.inside_bounds(inside).inset) is not None:
+    if rates.is_inset and (inset := setting.inside_bounds(inside).inset) is not None:
         inside += inset
 
     def batch(theta: Array) -> list[Array]:

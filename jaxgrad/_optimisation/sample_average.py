@@ -71,7 +71,8 @@ def minimize_sample_average(
 
     def evaluate(theta: Array) -> tuple[float, np.ndarray]:
         task.theta = np.clip(theta.astype(dtype), low, high)
-        task.setting = task.setting._replace(inset=None).inside_bounds(task.theta)
+        if task.profile.is_inset:
+            task.setting = task.setting._replace(inset=None).inside_bounds(task.theta)
         tally = task.tally(0, n)
         if tally.count < n:
             raise KeyboardInterrupt

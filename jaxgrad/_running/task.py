@@ -109,7 +109,7 @@ class Task:
         self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
         if self.order:
             self.setting = self.method._prepare(problem, self.theta, self.setting, self.scheme)
-            if not self.profile.takes_steps:
+            if self.profile.is_inset:
                 self.setting = self.setting.inside_bounds(self.theta)
 
     def on_this_host(self) -> "Task":

@@ -105,6 +105,7 @@ class EventLR(Method):
                 + ", not causal" * (not self._is_causal(problem))
                 + ", no baseline" * (self.baseline is None),
                 failure_hint=_FAILURE_HINT,
+                stays_on_bounds=True,
                 run_length_power=1 / 2,
             )
         )

@@ -63,6 +63,8 @@ class Profile(NamedTuple):
         copies: Roughly how many paths a replication follows side by side, which sizes the chunks.
         runs: How many runs of the model one sample of the gradient takes.
         takes_steps: Whether it evaluates the model beside theta.
+        stays_on_bounds: Whether it must run on a bound itself, and not just inside, to notice that
+            a rate or a probability is exactly 0 there.
         is_truncated: Whether it drops terms on purpose, and so is known to be biased.
         uses_n: Whether a sample depends on the sample size, through a default difference step.
         is_pathwise: Whether it is the derivative of the path and nothing more.
@@ -81,6 +83,7 @@ class Profile(NamedTuple):
     copies: int = 1
     runs: int = 1
     takes_steps: bool = False
+    stays_on_bounds: bool = False
     is_truncated: bool = False
     uses_n: bool = False
     is_pathwise: bool = False
@@ -91,6 +94,11 @@ class Profile(NamedTuple):
     run_length_power: float = 2.0
     step_decay: float = 0.0
     gain_decay: float = 1.0
+
+    @property
+    def is_inset(self) -> bool:
+        """Tell whether a theta on a bound is differentiated just inside it."""
+        return not (self.takes_steps or self.stays_on_bounds)
 
 
 class Method(Record, abc.ABC):
