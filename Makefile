@@ -18,8 +18,8 @@ test-long: $(VENV)/.has-test $(VENV)/.has-tfp
 
 fuzz: $(VENV)/.has-test
 	$(BIN)/python -m tests.native.programs
-	$(BIN)/python -m tests.fuzz.programs
 	$(BIN)/python -m tests.fuzz.sweep
+	$(BIN)/python -m tests.fuzz.programs
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot
 	$(BIN)/ruff check .
