@@ -127,6 +127,13 @@ LOOPS = "stacked", "carried", "fori_loop", "unrolled", "while_loop", "Chain"
 TYPES = np.int32, np.int32, np.int16, np.uint8, np.uint32, np.float32
 
 
+def random_theta(rng, is_ergodic):
+    """Draw a probability, a shift and a price. Unless ergodic, the first may be exactly 0 or 1."""
+    is_sure = rng.random() < 0.15 and not is_ergodic
+    p = rng.choice([0.0, 1.0]) if is_sure else rng.uniform(0.2, 0.8)
+    return np.array([p, rng.uniform(-0.5, 0.5), rng.uniform(0.5, 2)], np.float32)
+
+
 class RandomChain:
     """One chain. `model()` is the program, and the other methods are its exact answers."""
 
@@ -144,12 +151,7 @@ class RandomChain:
             self.table = None
         self.costs = rng.integers(0, 5, self.size)
         self.counts, self.has_a_loss = rng.random() < 0.3, rng.random() < 0.15 and not is_ergodic
-        p = (
-            rng.choice([0.0, 1.0])
-            if rng.random() < 0.15 and not is_ergodic
-            else rng.uniform(0.2, 0.8)
-        )
-        self.theta = np.array([p, rng.uniform(-0.5, 0.5), rng.uniform(0.5, 2)], np.float32)
+        self.theta = random_theta(rng, is_ergodic)
 
     def __str__(self):
         extras = ["a table"] * (self.table is not None) + ["a loss"] * self.has_a_loss
@@ -295,12 +297,7 @@ class RandomProcess:
         self.costs = rng.integers(0, 5, self.size)
         self.has_lives, self.is_an_array, self.has_a_coin = rng.random(3) < [0.4, 0.3, 0.5]
         self.pays = rng.choice(["fire", "cost_rate", "final"])
-        p = (
-            rng.choice([0.0, 1.0])
-            if rng.random() < 0.15 and not is_ergodic
-            else rng.uniform(0.2, 0.8)
-        )
-        self.theta = np.array([p, rng.uniform(-0.5, 0.5), rng.uniform(0.5, 2)], np.float32)
+        self.theta = random_theta(rng, is_ergodic)
 
     def __str__(self):
         flags = {"lives": self.has_lives, "an array": self.is_an_array, "a coin": self.has_a_coin}
