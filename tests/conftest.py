@@ -1,7 +1,6 @@
 import gc
 import math
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -9,21 +8,14 @@ import pytest
 
 import jaxgrad as jg
 
-# Most tests spend their time compiling, so they skip the code generator's optimisations. On JAX
-# 0.10 that pays only with the older generator.
 os.environ.setdefault("MPLBACKEND", "Agg")
-USER_ENVIRONMENT = dict(os.environ)
-if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
-
 jax.config.update("jax_num_cpu_devices", 4)
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
 
 
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
+    """Most tests spend their time compiling, so they skip the code generator's optimisations."""
     jax.config.update("jax_disable_most_optimizations", "heavy" not in request.keywords)
 
 
@@ -72,9 +64,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture
-def user_environment():
-    """For a subprocess, without the flags above."""
-    return USER_ENVIRONMENT

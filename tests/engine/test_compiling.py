@@ -135,7 +135,7 @@ def test_long_compiling_is_announced_unless_progress_is_off(monkeypatch, capsys,
 
 
 @pytest.mark.slow
-def test_a_second_process_finds_everything_in_the_persistent_cache(tmp_path, user_environment):
+def test_a_second_process_finds_everything_in_the_persistent_cache(tmp_path):
     code = f"""
         import collections, jax
         jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
@@ -152,10 +152,7 @@ def test_a_second_process_finds_everything_in_the_persistent_cache(tmp_path, use
         print(*(seen[f"/jax/compilation_cache/cache_{{kind}}"] > 0 for kind in ("hits", "misses")))
     """
     command = [sys.executable, "-c", textwrap.dedent(code)]
-    first, second = (
-        subprocess.check_output(command, env=user_environment, text=True).splitlines()
-        for _ in range(2)
-    )
+    first, second = (subprocess.check_output(command, text=True).splitlines() for _ in range(2))
     assert (first[-1], second[-1]) == ("False True", "True False")
     assert first[:-1] == second[:-1]
 

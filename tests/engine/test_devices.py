@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import socket
 import subprocess
@@ -90,12 +91,12 @@ WORKER = """
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_answer_of_one(user_environment):
+def test_two_processes_give_the_answer_of_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     command = [sys.executable, "-c", textwrap.dedent(WORKER), str(port)]
-    environment = {k: v for k, v in user_environment.items() if not k.lower().endswith("_proxy")}
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     workers = [
         subprocess.Popen([*command, str(rank)], stdout=subprocess.PIPE, text=True, env=environment)
         for rank in range(2)
@@ -159,7 +160,7 @@ def test_a_compiler_option_that_xla_has_dropped_is_done_without(monkeypatch):
     assert compile_outermost(lambda x: 2 * x)(1.5) == 3
 
 
-def test_the_options_spoil_no_elementary_function_and_no_scatter(user_environment):
+def test_the_options_spoil_no_elementary_function_and_no_scatter():
     code = """
         import jax, jax.numpy as jnp, numpy as np
         from jaxgrad._running.machine import compile_outermost
@@ -179,7 +180,7 @@ def test_the_options_spoil_no_elementary_function_and_no_scatter(user_environmen
         for scatter in (compile_outermost(count), unforeseen):
             np.testing.assert_array_equal(scatter(np.array([2, 0, 2])), [1, 0, 2])
     """
-    subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True, env=user_environment)
+    subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True)
 
 
 def test_products_lower_for_cuda_in_full_precision(either_backend):

@@ -129,11 +129,11 @@ def test_a_mistake_in_a_model_is_explained(changes, error, message):
         jg.estimate(queue(**changes), {"longest": 4}, key=KEY, n=2)
 
 
-def test_importing_changes_no_setting_and_makes_no_array(user_environment):
+def test_importing_changes_no_setting_and_makes_no_array():
     code = (
         "import jax; before = dict(jax.config.values); import jaxgrad;"
         "assert all(jax.config.values[k] == v for k, v in before.items());"
         "jax.config.update('jax_num_cpu_devices', 3);"  # which fails once a device has been used
         "assert not jax.live_arrays()"
     )
-    subprocess.run([sys.executable, "-c", code], check=True, env=user_environment)
+    subprocess.run([sys.executable, "-c", code], check=True)

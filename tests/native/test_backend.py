@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import os
 import subprocess
 import sys
 import textwrap
@@ -183,8 +184,8 @@ BREAKAGES = {
 
 
 @pytest.mark.parametrize("reason", slow_but(BREAKAGES, "cannot be imported"))
-def test_a_broken_kernel_gives_one_warning_and_the_right_answer(reason, user_environment):
-    environment = user_environment | {"JAXGRAD_BACKEND": "auto"}
+def test_a_broken_kernel_gives_one_warning_and_the_right_answer(reason):
+    environment = os.environ | {"JAXGRAD_BACKEND": "auto"}
     *gradients, warned = in_a_new_process(BREAKAGES[reason], environment).stdout.splitlines()
     assert gradients == ["1.0", "1.3"]
     assert warned.count("native kernel is off") == 1
@@ -192,9 +193,9 @@ def test_a_broken_kernel_gives_one_warning_and_the_right_answer(reason, user_env
 
 
 @pytest.mark.slow
-def test_the_environment_sets_the_default(user_environment):
+def test_the_environment_sets_the_default():
     missing = BREAKAGES["cannot be imported"]
-    done = in_a_new_process(missing, user_environment | {"JAXGRAD_BACKEND": "xla"})
+    done = in_a_new_process(missing, os.environ | {"JAXGRAD_BACKEND": "xla"})
     assert done.stdout.splitlines() == ["1.0", "1.3", "[]"]
-    done = in_a_new_process("", user_environment | {"JAXGRAD_BACKEND": "gpu"})
+    done = in_a_new_process("", os.environ | {"JAXGRAD_BACKEND": "gpu"})
     assert "JAXGRAD_BACKEND must be one of" in done.stderr

@@ -1,6 +1,7 @@
 """A kernel's code comes and goes without harm to an executable, or to the process."""
 
 import concurrent.futures
+import os
 import subprocess
 import sys
 import textwrap
@@ -54,7 +55,7 @@ def run(code, environment):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_memory_stays_flat_over_many_different_models(user_environment):
+def test_memory_stays_flat_over_many_different_models():
     """JAX's own caches are emptied before each reading, for they grow to a limit of their own."""
     code = """
         import gc, jax, jaxgrad as jg
@@ -68,14 +69,14 @@ def test_memory_stays_flat_over_many_different_models(user_environment):
             if number in (139, 339):  # the first is after the table of kernels has filled
                 print(reading(), len(open("/proc/self/maps").readlines()))
     """
-    readings = np.loadtxt(run(code, user_environment).splitlines())
+    readings = np.loadtxt(run(code, os.environ).splitlines())
     megabytes, maps = readings[1] - readings[0]
     assert megabytes < 20
     assert maps < 100
 
 
 @pytest.mark.slow
-def test_a_real_ctrl_c_returns_what_has_run(user_environment):
+def test_a_real_ctrl_c_returns_what_has_run():
     code = """
         import os, signal, threading, jax, jaxgrad as jg
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -85,4 +86,4 @@ def test_a_real_ctrl_c_returns_what_has_run(user_environment):
         est = jg.estimate(model, 0.5, key=key, n=10**9, check=False, progress=False)
         print(est.status.name, 0 < est.n < 10**9, f"{est.grad:.1f}")
     """
-    assert run(code, user_environment).split() == ["INTERRUPTED", "True", "4.0"]
+    assert run(code, os.environ).split() == ["INTERRUPTED", "True", "4.0"]
