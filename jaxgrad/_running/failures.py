@@ -1,5 +1,6 @@
 """Replays a replication that was not finite, to say why."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,59 +15,69 @@ from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution
 from jaxgrad.engine.sampling import Independent
+from jaxgrad.methods.events.dpa import EventDPA
 from jaxgrad.methods.shared.base import Method, profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.scores import has_density, log_likelihood, scored_inputs
 from jaxgrad.methods.shared.setting import Setting
 
 
-def _first_trouble(
-    problem: Problem, theta: Array, scheme: Independent, unit: Array, copy: Array
-) -> Packed:
-    """Find the first step of a replication that has a bad parameter or cost.
-
-    The results are that step, whether there is one, and the rules of its laws.
-    """
-    batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
-
-    def look(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
-        laws = problem.draw(theta, state, u).laws
-        rules = {name: [(r.value, r.holds) for r in law._rules()] for name, law in laws.items()}
-        return *problem.transition(theta, state, u), rules
-
-    def step(carry: Packed) -> Packed:
-        t, state = carry[0] + 1, carry[1]
-        state, cost, rules = batch.each(look, state, batch.uniforms(jnp.uint32(t)))
-        bad = ~jnp.isfinite(cost[:, copy]).all() & (t >= problem.recursion.warmup)
-        for _, holds in (rule for listed in rules.values() for rule in listed):
-            bad |= ~holds[..., copy].all()
-        return t, state, bad, rules
-
-    first = step((jnp.int32(-1), batch.start()))
-    t, _, bad, rules = lax.while_loop(lambda c: ~c[2] & (c[0] + 1 < problem.steps), step, first)
-    return t, bad, jax.tree.map(lambda leaf: leaf[..., copy], rules)
-
-
-def _broken_laws(
+def _first_bad_step(
     problem: Problem,
-    held: tuple[str, ...],
+    look: Callable[[PyTree, PyTree, Inputs, Array], tuple[Array, PyTree]],
     theta: Array,
     scheme: Independent,
     unit: Array,
     copy: Array,
-) -> tuple[Array, dict[str, Array]]:
-    """Find the first step at which a law with sound parameters gives a non-finite draw or score.
+) -> Packed:
+    """Replay one replication until `look(theta, state, u, t)` finds a step bad, or to its end.
 
-    For each input: whether its draw is not finite, and whether a derivative of it or its score is.
+    `look` gives a flag and some details. The results are that step's number, flag and details.
     """
     batch = Batch(problem, theta, scheme.streams(jnp.uint32(unit)[None]))
 
-    def is_finite(tree: PyTree) -> Array:
-        return jnp.array(
-            [jnp.isfinite(x).all() for x in jax.tree.leaves(tree) if x.dtype != jax.dtypes.float0]
-        ).all()
+    def step(carry: Packed) -> Packed:
+        t = carry[0] + 1
+        state, seen = batch.each(
+            lambda theta, state, u: (
+                problem.transition(theta, state, u)[0],
+                look(theta, state, u, t),
+            ),
+            carry[1],
+            batch.uniforms(jnp.uint32(t)),
+        )
+        return t, state, *jax.tree.map(lambda leaf: leaf[..., copy], seen)
 
-    def look(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
+    first = step((jnp.int32(-1), batch.start()))
+    t, _, *seen = lax.while_loop(lambda c: ~c[2] & (c[0] + 1 < problem.steps), step, first)
+    return t, *seen
+
+
+def _first_trouble(problem: Problem, *replication: Any) -> Packed:
+    """Find the first step that has a bad parameter or cost. Its details are its laws' rules."""
+
+    def look(theta: PyTree, state: PyTree, u: Inputs, t: Array) -> tuple[Array, PyTree]:
+        laws, cost = problem.draw(theta, state, u).laws, problem.transition(theta, state, u)[1]
+        rules = {name: [(r.value, r.holds) for r in law._rules()] for name, law in laws.items()}
+        bad = ~jnp.isfinite(cost).all() & (t >= problem.recursion.warmup)
+        for _, holds in (rule for listed in rules.values() for rule in listed):
+            bad |= ~holds.all()
+        return bad, rules
+
+    return _first_bad_step(problem, look, *replication)
+
+
+def _broken_laws(problem: Problem, held: tuple[str, ...], *replication: Any) -> Packed:
+    """Find the first step at which a law with sound parameters gives a non-finite draw or score.
+
+    Its details have two flags for each input: one for its draw, and one for its derivatives.
+    """
+
+    def is_finite(tree: PyTree) -> Array:
+        reals = (x for x in jax.tree.leaves(tree) if x.dtype != jax.dtypes.float0)
+        return jnp.array([jnp.isfinite(x).all() for x in reals]).all()
+
+    def look(theta: PyTree, state: PyTree, u: Inputs, t: Array) -> tuple[Array, PyTree]:
         def drawn(theta: PyTree) -> PyTree:
             laws, x, outcomes = problem.draw(theta, state, u, held)
             return {
@@ -84,17 +95,9 @@ def _broken_laws(
             & ~jnp.stack([is_finite(values[n][1]), is_finite(slopes[n])])
             for n in values
         }
-        return problem.transition(theta, state, u)[0], flags
+        return jnp.array(list(flags.values())).any(), flags
 
-    def step(carry: Packed) -> Packed:
-        state, flags = batch.each(look, carry[1], batch.uniforms(jnp.uint32(carry[0] + 1)))
-        return carry[0] + 1, state, {name: flag[:, copy] for name, flag in flags.items()}
-
-    def goes_on(carry: Packed) -> Array:
-        return ~jnp.array(list(carry[2].values())).any() & (carry[0] + 1 < problem.steps)
-
-    t, _, flags = lax.while_loop(goes_on, step, step((jnp.int32(-1), batch.start())))
-    return t, flags
+    return _first_bad_step(problem, look, *replication)
 
 
 def _blame_on_a_law(problem: Problem, method: Method, *replication: Any) -> str | None:
@@ -102,7 +105,7 @@ def _blame_on_a_law(problem: Problem, method: Method, *replication: Any) -> str 
     # An event's own inputs are left out.
     held = tuple(name for name in held if name in problem.shapes)
     scored = tuple(n for n in scored_inputs(problem, held) if problem.inspect(n, has_density))
-    t, flags = jax.device_get(jitted(_broken_laws, problem, scored)(*replication))
+    t, _, flags = jax.device_get(jitted(_broken_laws, problem, scored)(*replication))
     when = f" at step {t}" * (problem.steps > 1)
     for name, (in_draw, in_derivative) in flags.items():
         if in_draw or in_derivative:
@@ -119,7 +122,9 @@ def _blame_on_the_method(
     problem: Problem, method: Method, theta: Array, setting: Setting, scheme: Independent, unit: int
 ) -> str:
     streams = scheme.streams(np.array([unit], np.uint32))
-    if fault := method._side_fault(problem, theta, streams, setting):
+    if isinstance(method, EventDPA) and (
+        fault := method.side_fault(problem, theta, streams, setting)
+    ):
         return (
             "Its own run is sound, but its gradient needs one with an event more, or two in the "
             f"other order, and that meets a fault. {fault}."
