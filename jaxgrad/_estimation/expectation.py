@@ -32,7 +32,7 @@ from jaxgrad._running.task import (
 )
 from jaxgrad.engine.streams import Table
 from jaxgrad.methods.auto import Auto
-from jaxgrad.methods.shared.base import Method, as_method, profile, resolve, sample
+from jaxgrad.methods.shared.base import Method, as_method, prepared, resolve, sample
 from jaxgrad.methods.shared.setting import Setting
 
 _NOMINAL_N = 10_000  # A surrogate cannot know how many samples of it will be averaged.
@@ -127,12 +127,9 @@ def surrogate(model: Form, method: Method = Auto()) -> Simulator:
         def derivatives(order: int, flat: Array, extra: Packed) -> Sequence[Array]:
             resolved = resolve(extra[1], problem, order)
             setting = Setting(np.asarray(_NOMINAL_N, real_dtype()), *problem.box)
-            if order:
-                setting = resolved._prepare(problem, flat, setting, None)
-                if not profile(resolved, problem, order).stays_on_bounds:
-                    setting = setting.inside_bounds(flat)
-                if message := without_a_run(problem, resolved):
-                    warn(message)
+            setting = prepared(resolved, problem, order, flat, setting, None)
+            if order and (message := without_a_run(problem, resolved)):
+                warn(message)
             objected = raise_objections(setting)
             value, *higher = jitted(_sample_by_xla, problem, order)(
                 (resolved, flat, setting), Table(extra[0])

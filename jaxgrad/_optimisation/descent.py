@@ -20,7 +20,7 @@ from jaxgrad._optimisation.goal import Goal
 from jaxgrad.engine import chunks
 from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose
-from jaxgrad.methods.shared.base import Method, profile, sample
+from jaxgrad.methods.shared.base import Method, prepared, profile, sample
 from jaxgrad.methods.shared.setting import Setting
 
 # Constraints enter through an augmented Lagrangian, in units of relative distance to the boundary.
@@ -112,10 +112,9 @@ def _step(
     scheme = step_scheme(schedule.key_data, now.step)
     setting = Setting(float(descent.n), low, high, scale, shrink=(k + 1) ** -rates.step_decay)
     inside = jnp.clip(theta, low + schedule.inset * scale, high - schedule.inset * scale)
-    setting = method._prepare(problem, inside, setting, scheme)
-
-    if rates.is_inset and (inset := setting.inside_bounds(inside).inset) is not None:
-        inside += inset
+    setting = prepared(method, problem, 1, inside, setting, scheme)
+    if setting.inset is not None:  # A step needs no exact value, which would take a second run.
+        inside, setting = inside + setting.inset, setting._replace(inset=None)
 
     def batch(theta: Array) -> list[Array]:
         sampler, arguments = functools.partial(sample, problem, 1), (method, theta, setting)

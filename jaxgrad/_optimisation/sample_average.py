@@ -70,9 +70,7 @@ def minimize_sample_average(
     dtype, (low, high) = path[0].dtype, problem.box
 
     def evaluate(theta: Array) -> tuple[float, np.ndarray]:
-        task.theta = np.clip(theta.astype(dtype), low, high)
-        if task.profile.is_inset:
-            task.setting = task.setting._replace(inset=None).inside_bounds(task.theta)
+        task.move_to(np.clip(theta.astype(dtype), low, high))
         tally = task.tally(0, n)
         if tally.count < n:
             raise KeyboardInterrupt

@@ -29,7 +29,7 @@ from jaxgrad.engine.compiling import announced
 from jaxgrad.engine.sampling import Antithetic, Independent
 from jaxgrad.engine.sobol import Sobol
 from jaxgrad.methods.dpa import DPA
-from jaxgrad.methods.shared.base import Method, as_method, profile, resolve, sample
+from jaxgrad.methods.shared.base import Method, as_method, prepared, profile, resolve, sample
 from jaxgrad.methods.shared.setting import Setting
 
 SAMPLINGS = ("random", "antithetic", "sobol")
@@ -106,11 +106,13 @@ class Task:
         problem, self.asked = self.problem, asked
         self.method = resolve(asked, problem, self.order)
         self.profile = self.method._profile(problem, self.order)
-        self.setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
-        if self.order:
-            self.setting = self.method._prepare(problem, self.theta, self.setting, self.scheme)
-            if self.profile.is_inset:
-                self.setting = self.setting.inside_bounds(self.theta)
+        setting = Setting(np.asarray(effort, real_dtype()), *problem.box)
+        self.setting = prepared(self.method, problem, self.order, self.theta, setting, self.scheme)
+
+    def move_to(self, theta: Array) -> None:
+        """Prepare the same method for another theta."""
+        self.theta = theta
+        self._prepare(self.asked, float(self.setting.n))
 
     def on_this_host(self) -> "Task":
         """Give a task whose runs no other process need join, with chunks of the same width."""

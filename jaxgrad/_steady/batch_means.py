@@ -1,5 +1,6 @@
 """An estimate from one long run, with an interval from the means of its stretches."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -9,6 +10,10 @@ from jaxgrad._model.problem import Problem
 from jaxgrad._running.result import Estimate
 from jaxgrad._running.task import Task
 from jaxgrad.engine.moments import jackknife
+from jaxgrad.methods.auto import Auto
+from jaxgrad.methods.lr import LR
+from jaxgrad.methods.over_ipa import OverIPA
+from jaxgrad.methods.shared.base import Method
 
 BATCHES = 32
 
@@ -17,6 +22,19 @@ def batched(
     problem: Problem, horizon: int, warmup: int, reduce: str, batches: int = BATCHES
 ) -> Problem:
     return problem.resized(horizon, warmup, reduce, batch=math.ceil(horizon / batches))
+
+
+def with_short_memory(method: Method, problem: Problem, length: int) -> Method:
+    """Limit a method's scores to a window of `length` steps, so that the batches are independent.
+
+    A method that uses no scores is returned as it is.
+    """
+    if isinstance(method, OverIPA):
+        return OverIPA(with_short_memory(method.outer, problem, length))
+    scoring = method._choice(problem) if isinstance(method, Auto) else method
+    if not isinstance(scoring, LR):
+        return method
+    return dataclasses.replace(scoring, causal=True, window=scoring.window or length)
 
 
 def from_one_run(task: Task) -> Estimate:

@@ -21,7 +21,7 @@ from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import Estimate
 from jaxgrad._running.task import Task, flat_theta
-from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
+from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run, with_short_memory
 from jaxgrad.engine.sampling import Independent, Logged
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.shared.base import Method, as_method
@@ -83,7 +83,7 @@ def estimate_from_data(
     if one_log:
         problem, method = (
             batched(problem, steps - warmup, warmup, reduce),
-            method._on_one_long_run(problem, math.isqrt(steps)),
+            with_short_memory(method, problem, math.isqrt(steps)),
         )
     elif isinstance(model, Chain):
         problem = problem.resized(steps - warmup, warmup)

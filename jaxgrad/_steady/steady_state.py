@@ -24,7 +24,7 @@ from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import Estimate, to_device
 from jaxgrad._running.task import Task, flat_theta
 from jaxgrad._steady import events, regenerative
-from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run
+from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run, with_short_memory
 from jaxgrad._steady.periods import Period, period_of, varies_with_time
 from jaxgrad._steady.rival import far_better_scores
 from jaxgrad._steady.run_lengths import RunLengths, plan_runs
@@ -121,7 +121,7 @@ def steady_state(
         skip = memory if warmup is None else warmup
         batches = int(np.clip((budget - skip) // (8 * memory), 8, BATCHES))
         run = batched(problem, budget - skip, skip, "mean", batches)
-        task = task_for(run, method._on_one_long_run(problem, 2 * memory))
+        task = task_for(run, with_short_memory(method, problem, 2 * memory))
         result = from_one_run(task)
     elif design == "regenerative" and settling.settled:
         length = int(np.clip(budget // 256, 2 * memory, 2**15))

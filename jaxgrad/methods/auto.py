@@ -52,10 +52,6 @@ class Auto(JumpMethod):
         chosen = self._choice(problem)._profile(problem, order)
         return chosen._replace(label=_route(problem), is_default=True)
 
-    def _on_one_long_run(self, problem: Problem, length: int) -> Method:
-        scoring = _scores_instead(problem)
-        return scoring._on_one_long_run(problem, length) if scoring else self
-
     def _choice(self, problem: Problem) -> Method:
         return _scores_instead(problem) or DPA(slots=self.slots)
 

@@ -176,6 +176,3 @@ class LR(Method):
         )
         is_twice = order == 2 and self._is_pure(problem)
         return found._replace(note=", twice", uses_n=False) if is_twice else found
-
-    def _on_one_long_run(self, problem: Problem, length: int) -> Method:
-        return dataclasses.replace(self, causal=True, window=self.window or length)

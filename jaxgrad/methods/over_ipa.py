@@ -80,9 +80,6 @@ class OverIPA(Method):
         note = f"; Hessian by {outer.label} over it"
         return Profile("IPA", note, copies=outer.copies, takes_steps=True, uses_n=outer.uses_n)
 
-    def _on_one_long_run(self, problem: Problem, length: int) -> Method:
-        return OverIPA(self.outer._on_one_long_run(problem, length))
-
 
 @remembered
 def _derivative_process(problem: Problem) -> Problem:

@@ -67,9 +67,10 @@ class EventDPA(Method):
     ) -> tuple[Array, Array]:
         return self._walk(problem, theta, streams, setting)[:2]
 
-    def _side_fault(
+    def side_fault(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting
     ) -> str | None:
+        """Give the model's own complaint about a side run of these replications, if it has one."""
         walk = compiled_without_optimising(lambda *arguments: self._walk(problem, *arguments)[2])
         if (status := int(walk(theta, streams, setting).max())) < FIRST_FAULT:
             return None

@@ -95,11 +95,6 @@ class Profile(NamedTuple):
     step_decay: float = 0.0
     gain_decay: float = 1.0
 
-    @property
-    def is_inset(self) -> bool:
-        """Tell whether a theta on a bound is differentiated just inside it."""
-        return not (self.takes_steps or self.stays_on_bounds)
-
 
 class Method(Record, abc.ABC):
     """A method is an estimator: a small immutable pytree that turns uniforms into derivatives.
@@ -194,19 +189,9 @@ class Method(Record, abc.ABC):
         """Give this method's counterpart for event models, or raise `NotApplicableError`."""
         return self
 
-    def _on_one_long_run(self, problem: Problem, length: int) -> "Method":
-        """Adapt the method to batch means of one run, whose memory is about `length` steps."""
-        return self
-
     def _side_paths(self, problem: Problem) -> float:
         """Estimate the work of a replication's jump terms, as a multiple of a plain run's steps."""
         return 0
-
-    def _side_fault(
-        self, problem: Problem, theta: Array, streams: Streams, setting: Setting
-    ) -> str | None:
-        """Give the model's own complaint about a side path of these replications, if it has one."""
-        return None
 
 
 def resolve(method: Method, problem: Problem, order: int) -> Method:
@@ -221,6 +206,25 @@ def profile(method: Method, problem: Problem, order: int = 1) -> Profile:
 
 def _form(method: Method, problem: Problem, order: int) -> Method:
     return method._for_events(order) if isinstance(problem, EventProblem) else method
+
+
+def prepared(
+    method: Method,
+    problem: Problem,
+    order: int,
+    theta: Array,
+    setting: Setting,
+    scheme: Independent | None,
+) -> Setting:
+    """Complete a setting for a resolved method, so that it can sample derivatives at theta.
+
+    A theta on a bound is differentiated just inside it, unless the method looks after that itself.
+    """
+    if not order:
+        return setting
+    setting = method._prepare(problem, theta, setting._replace(inset=None), scheme)
+    own = method._profile(problem, order)
+    return setting if own.takes_steps or own.stays_on_bounds else setting.inside_bounds(theta)
 
 
 def symmetric(hessian: Array) -> Array:
