@@ -25,6 +25,7 @@ MEASUREMENTS = {
     "speed.jump_terms": 1,
     "finding.against_declared": 1,
     "finding.horizons": 1,
+    "decisions.efficiency": 1,
     "loops.simulators": 1,
     "loops.policies": 1,
     "loops.horizons": 1,

@@ -59,7 +59,7 @@ def _never_forgets(before: Value, after: Value, program: Program) -> bool:
             keeps = keeping.issuperset(node.inputs[1:])
         else:
             is_linear = row_of(node).effect in ("copy", "sum", "product", "quotient")
-            is_own = row_of(node).pattern in ("entrywise", "mixes") and node.name != "neg"
+            is_own = row_of(node).pattern in ("entrywise", "adds", "mixes") and node.name != "neg"
             keeps = is_linear and is_own and not keeping.isdisjoint(node.inputs)
         if keeps and not (node.name == "mul" and any(map(_is_mask, node.inputs))):
             keeping.update(node.outputs)

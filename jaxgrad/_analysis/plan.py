@@ -40,6 +40,11 @@ class Group:
         return len(self.elements)
 
     @property
+    def has_pieces(self) -> bool:
+        """Tell whether some of the guards are pieces of others."""
+        return any(site.whole for site in self.members)
+
+    @property
     def stepped(self) -> np.ndarray:
         """Tell whether each guard has a root at every whole number."""
         return np.concatenate([np.full(len(k), s.is_stepped) for s, k in self.members.items()])

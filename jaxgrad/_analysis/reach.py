@@ -104,7 +104,7 @@ class Reach:
     def _after_kinks(self) -> set[Value]:
         def is_kink(node: Node) -> bool:
             row = row_of(node)
-            is_flat_in_parts = row.continuity != "smooth" or row.indices != slice(0)
+            is_flat_in_parts = row.continuity != "smooth" or row.picks_entries
             return (is_flat_in_parts and node.name != "abs") or node.name == "library"
 
         masks = (v for n in self.dataflow.nodes if n.name == "mul" for v in n.outputs if _masks(n))

@@ -13,6 +13,7 @@ import collections
 import dataclasses
 import enum
 import functools
+import math
 from collections.abc import Hashable, Iterator
 
 import numpy as np
@@ -20,6 +21,7 @@ import numpy as np
 from jaxgrad._analysis import pivots
 from jaxgrad._analysis.abstract.constants import entries_read
 from jaxgrad._analysis.kinks import Kinks
+from jaxgrad._analysis.piecewise_levels import by_pieces
 from jaxgrad._analysis.reach import Reach
 from jaxgrad._analysis.singularities import add_singular_sites
 from jaxgrad._analysis.step import StepProgram, is_built_in, read_step
@@ -47,7 +49,7 @@ class Classification:
     Attributes:
         verdicts: For each site that moves and that can affect the output.
         unmoved: The other sites that the inputs can flip.
-        pivots: For each open site.
+        pivots: For each open site, or else for the sites of its pieces.
         custom_derivatives: Where the model's author has set a derivative that reaches the output.
             That may be the jumps' own term.
     """
@@ -79,10 +81,17 @@ def _classify(problem: Problem, held: tuple[str, ...]) -> Classification:
     verdicts = dict(classifier.verdicts())
     opened = [site for site, verdict in verdicts.items() if verdict is Verdict.OPEN]
     unsure = frozenset(name for name in held if not problem.inspect(name, is_built_in))
-    chosen = pivots.choose_pivots(step, opened, unsure) if opened else {}
+    choose = functools.partial(pivots.choose_pivots, step, unsure=unsure)
+    chosen, written = choose(opened) if opened else {}, step.program.sites
     for site, found in chosen.items():
         found.route[classifier.unread(site)] = pivots.IDLE
-        is_sampled = (found.route >= pivots.LOCAL).any()
+    unsolved = {s: p for s, p in chosen.items() if (p.route >= pivots.LOCAL).any()}
+    pieces = by_pieces(reach, {s: p for s, p in unsolved.items() if not s.is_remote}, choose)
+    pieces = {site: found for site, found in pieces.items() if _can_be_used(problem, step, found)}
+    for site, found in chosen.items():
+        if site in pieces:
+            continue
+        is_sampled = site in unsolved
         if site.is_remote and is_sampled:
             del verdicts[site]
         elif (found.route == pivots.IDLE).all():
@@ -91,9 +100,20 @@ def _classify(problem: Problem, held: tuple[str, ...]) -> Classification:
             problem.is_seeded and (found.route == pivots.DISTANT).any()  # It has no table of draws.
         ):
             verdicts[site] = Verdict.HIDDEN
-    unmoved = [site for site in step.program.sites if site not in verdicts and reach.can_flip(site)]
-    chosen = {site: found for site, found in chosen.items() if verdicts.get(site) is Verdict.OPEN}
+    unmoved = [site for site in written if site not in verdicts and reach.can_flip(site)]
+    opened = [site for site in opened if verdicts.get(site) is Verdict.OPEN]
+    chosen = {s: p for site in opened for s, p in pieces.get(site, {site: chosen[site]}).items()}
     return Classification(step, reach, verdicts, unmoved, chosen, classifier.custom_derivatives)
+
+
+def _can_be_used(problem: Problem, step: StepProgram, pieces: dict[Site, pivots.Pivots]) -> bool:
+    """Tell whether there are pieces, none of which has its level in a stand-in for event times."""
+    shapes = pivots.continuous_inputs(step)
+    is_stand_in = [name in problem.recursion.stand_ins for name in shapes]
+    barred = np.repeat(is_stand_in, list(map(math.prod, shapes.values())))
+    return bool(pieces) and not any(
+        barred[p.place[p.route != pivots.IDLE]].any() for p in pieces.values()
+    )
 
 
 class _Classifier:

@@ -91,7 +91,7 @@ class Zeros:
         )
         is_clipping = node.name == "max" and len(dense) == 1
         goes_on = _passes_zeros(node) or (len(dense) == 1 and is_scaling) or is_clipping
-        if row_of(node).indices != slice(0) or len(node.outputs) > 1:
+        if row_of(node).picks_entries or len(node.outputs) > 1:
             return []
         if node.name == "sub" and self._is_joint(node, is_touched):
             self.is_complete = False

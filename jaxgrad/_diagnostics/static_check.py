@@ -164,7 +164,7 @@ def _handling(site: Site, verdict: Verdict, coverage: Coverage | None = None) ->
         if group.name
         else "its roots are sampled" + " over the whole run" * (group.route == DISTANT)
         for group in plan_for(problem, coverage.held).groups
-        if has_terms and not set(twins).isdisjoint(group.members)
+        if has_terms and site.location in {member.location for member in group.members}
     ]
     if routes:
         return " and ".join(dict.fromkeys(routes))

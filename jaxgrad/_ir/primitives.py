@@ -21,11 +21,11 @@ from scipy import special
 from jaxgrad._ir import guards
 from jaxgrad._ir.guards import Guard, Guards, always
 from jaxgrad._ir.location import Location
-from jaxgrad._ir.program import Node
+from jaxgrad._ir.program import Node, Value
 
 Interval = tuple[float, float]
 Continuity = Literal["smooth", "kinked", "deciding", "unproved"]
-Pattern = Literal["entrywise", "moves", "reduces", "accumulates", "contracts", "mixes"]
+Pattern = Literal["entrywise", "moves", "adds", "reduces", "accumulates", "contracts", "mixes"]
 Effect = Literal[
     "copy", "sum", "product", "quotient", "power", "extreme", "choice",
     "exponential", "logarithmic", "monotone", "smooth", "unknown",
@@ -48,7 +48,8 @@ class Row(NamedTuple):
         domain: For each operand, the interval outside which it gives NaN.
         edges: Guards that are negative where it gives NaN, if no interval tells that.
         image: An interval that holds every result.
-        indices: For an operation that moves entries, the operands that say where.
+        indices: For an operation that moves entries or adds to them, the operands that say where.
+        permutes: Whether each result has the entries of its operand, in another order.
         saturates: Whether it can turn an infinite operand into a finite result.
         keeps_zero: Whether its result is zero only where its operand is.
         is_steep: Whether its slope is infinite at a point where its value is finite.
@@ -67,6 +68,7 @@ class Row(NamedTuple):
     edges: Guards = always()
     image: Interval = LINE
     indices: slice = slice(0)
+    permutes: bool = False
     saturates: bool = False
     keeps_zero: bool = False
     is_steep: bool = False
@@ -77,6 +79,11 @@ class Row(NamedTuple):
     @property
     def is_monotone(self) -> bool:
         return self.effect in ("exponential", "logarithmic", "monotone")
+
+    @property
+    def picks_entries(self) -> bool:
+        """Tell whether the operation reads or replaces the entries that some indices name."""
+        return self.pattern == "moves" and self.indices != slice(0)
 
 
 def _each(names: str, row: Row) -> dict[str, Row]:
@@ -208,15 +215,16 @@ PRIMITIVES: dict[str, Row] = {
     "reduce_precision": _COPY._replace(guards=guards.rounding),
     "bitcast_convert_type": _deciding(guards.bitcast, pattern="mixes"),
     **_each("argmax argmin", _deciding(guards.contest, pattern="reduces", image=HALF_LINE)),
-    "sort": _deciding(guards.sort, pattern="mixes"),
-    "top_k": _deciding(guards.top_k, pattern="mixes"),
+    "sort": _deciding(guards.sort, pattern="mixes", permutes=True),
+    "top_k": _deciding(guards.top_k, pattern="mixes", permutes=True),
     # Sums and products
     "reduce_sum": Row("smooth", "reduces", "sum"),
     "reduce_prod": Row("smooth", "reduces", "product"),
     "cumsum": Row("smooth", "accumulates", "sum"),
     "cumprod": Row("smooth", "accumulates", "product"),
     "dot_general": Row("smooth", "contracts", "sum"),
-    **_each("scatter-add reduce_window_sum psum", Row("smooth", effect="sum")),
+    "scatter-add": Row("smooth", "adds", "sum", indices=slice(1, 2)),
+    **_each("reduce_window_sum psum", Row("smooth", effect="sum")),
     **_each(
         """
         cumlogsumexp conv_general_dilated ragged_dot_general fft polynomial scatter-sub scatter-mul
@@ -335,6 +343,13 @@ def row_named(name: str) -> Row:
 
 def row_of(node: Node) -> Row:
     return row_named(node.name)
+
+
+def is_mask(value: Value) -> bool:
+    """Tell whether a value is made of booleans, which may have been cast and broadcast since."""
+    while value.node and value.node.name in ("convert_element_type", "broadcast_in_dim"):
+        value = value.node.inputs[0]
+    return value.dtype == bool
 
 
 def formula_at(location: Location) -> Row | None:

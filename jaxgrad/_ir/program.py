@@ -18,6 +18,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -114,6 +115,8 @@ class Site:
     in_custom_rule: bool = False
     # This tells whether only an unusual theta or a coincidence could make it jump.
     is_remote: bool = False
+    # If the guard is a piece of another site's, this is that site. It takes its place in the order.
+    whole: "Site | None" = None
 
     @property
     def is_stepped(self) -> bool:
@@ -137,11 +140,20 @@ class GuardValues(NamedTuple):
 
     guard: Array
     active: Array
+    whole: Array | None = None  # For pieces, these are the guards that they are pieces of.
 
 
 def outcome(site: Site, reading: GuardValues) -> Array:
+    """Give a site's decisions. A piece's has two bits: its own sign, and that of the whole."""
     decided = jnp.nan_to_num(jnp.ceil(reading.guard)) if site.is_stepped else reading.guard > 0
+    if reading.whole is not None:
+        decided = decided + 2 * (reading.whole > 0).astype(jnp.int32)
     return jnp.where(reading.active, decided, jnp.zeros_like(decided))
+
+
+def has_flipped(site: Site, first: Array, second: Array) -> Array:
+    """Compare two outcomes of a site. A piece has flipped only if the whole has too."""
+    return first ^ second == 0b11 if site.whole else first != second
 
 
 @dataclasses.dataclass(eq=False)
@@ -172,9 +184,11 @@ class Program:
         places: dict[Site, np.ndarray] = {}
         count = 0
         for line in self.lines:
-            if isinstance(line, Site) and line in sites:
-                places[line], count = count + np.arange(line.guard.size), count + line.guard.size
-            elif isinstance(line, Node) and line.loop and line.loop.length:
+            if isinstance(line, Site):
+                for site in (site for site in sites if (site.whole or site) is line):
+                    size = site.guard.size
+                    places[site], count = count + np.arange(size), count + size
+            elif line.loop and line.loop.length:
                 inner, each = line.loop.body.positions(sites)
                 rounds = np.arange(line.loop.length)[:: -1 if line.loop.reverse else 1, None]
                 places |= {site: (count + each * rounds + p).ravel() for site, p in inner.items()}
@@ -202,7 +216,11 @@ class Program:
             if isinstance(line, Site):
                 guard = jnp.ravel(read(line.guard))
                 active = True if line.active is None else read(line.active)
-                readings[line] = GuardValues(guard, jnp.broadcast_to(active, guard.shape))
+                reading = GuardValues(guard, jnp.broadcast_to(active, guard.shape))
+                if line.whole:
+                    whole = jnp.broadcast_to(read(line.whole.guard), line.guard.shape)
+                    reading = reading._replace(whole=whole.ravel())
+                readings[line] = reading
                 continue
             operands = list(map(read, line.inputs))
             results: Sequence[Array]
@@ -210,8 +228,8 @@ class Program:
                 inner = [site for site in sites if site in line.loop.body.sites]
                 results, found = _scan(line.loop, operands, inner, nan_safe)
                 active = True if line.loop.active is None else read(line.loop.active)
-                for site, (guards, taken) in zip(inner, found, strict=True):
-                    readings[site] = GuardValues(guards.ravel(), taken.ravel() & active)
+                for site, flat in zip(inner, jax.tree.map(jnp.ravel, found), strict=True):
+                    readings[site] = flat._replace(active=flat.active & active)
             elif line.in_forward_mode and not nan_safe:
                 results = line.in_forward_mode(*operands)
             else:
@@ -230,7 +248,7 @@ class Program:
         for line in reversed(self.lines):
             if isinstance(line, Site):
                 if line in wanted:
-                    values |= {line.guard, line.active}
+                    values |= {line.guard, line.active, (line.whole or line).guard}
                     kept.append(line)
             elif any(v in values and v not in given for v in line.outputs) or (
                 line.loop and wanted.intersection(line.loop.body.sites)

@@ -86,6 +86,7 @@ class Recursion:
     places: Places | None = None
     size: int | None = None  # This is the uniforms of a replication, if not those of all its steps.
     note: str = ""  # This says why a function's own loop is not its recursion.
+    stand_ins: tuple[str, ...] = ()  # These inputs exist only for the analysis.
     # The recursion was made by rewriting this function, if it is given.
     original: Original | None = None
     variants: Mapping[Variant, Callable[[], "Recursion"]] = dataclasses.field(default_factory=dict)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgrad._analysis.abstract import combining, domain
@@ -60,6 +61,8 @@ def _transfer_of(node: Node, row: Row, facts: Sequence[Fact]) -> Transfer:
             return _of_entries(row, len(facts))
         case "moves":
             return _moves(range(len(facts))[row.indices])
+        case "adds" if facts[1].is_known:
+            return _added_at_constant_indices
         case "reduces":
             return _along(how)
         case "accumulates":
@@ -211,6 +214,31 @@ def _dot(node: Node, facts: Sequence[Fact]) -> Sequence[AbstractValue]:
 
     products = combining.combine([factor(0, -1, 1), factor(1, 1, -1)], "product")
     return [combining.reduce(products, "sum").map(lambda f: f.reshape(node.outputs[0].shape))]
+
+
+def _added_at_constant_indices(node: Node, facts: Sequence[Fact]) -> Sequence[AbstractValue]:
+    """Apply `x.at[i].add(updates)`, whose transpose tells which entry each update goes to."""
+    array, indices, updates = facts
+    (result,), shape = node.outputs, updates.abstract.shape
+    if not (result.is_real and 0 < result.size * math.prod(shape) <= _MOST_PRODUCTS):
+        return unknown(node, facts)
+    labels = np.arange(1, result.size + 1, dtype=np.float32).reshape(result.shape)
+    with jax.core.eval_context():
+        pull_back = jax.vjp(
+            lambda x: node.apply(0 * labels, indices.number, x)[0], np.zeros(shape, np.float32)
+        )[1]
+        targets = np.asarray(pull_back(labels)[0])
+
+    def as_rows(field: np.ndarray) -> np.ndarray:
+        return field.reshape(-1, *(1,) * labels.ndim)
+
+    zero = AbstractValue.fixed(np.array(ALWAYS))
+    terms = domain.where(as_rows(targets) == labels, updates.abstract.map(as_rows), zero)
+    return [
+        combining.reduce(
+            domain.assembled([array.abstract.map(lambda f: f[None]), terms], np.concatenate), "sum"
+        )
+    ]
 
 
 def _moves(indexing: range) -> Transfer:

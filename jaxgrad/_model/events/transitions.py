@@ -111,7 +111,9 @@ class Transitions:
             self._declared_numbers, lambda all_: np.concatenate(all_, None)
         )
         self.shapes = {name: numbers.shape for name, numbers in self._numbers.items()}
-        recursion = Recursion(self._laws, self._init, self._step, horizon=2, finding="always")
+        recursion = Recursion(
+            self._laws, self._init, self._step, horizon=2, finding="always", stand_ins=_STAND_INS
+        )
         self.chain = Problem(recursion, parameters)
         self.inputs = tuple(name for name in self.chain.shapes if name not in _STAND_INS)
         costs = self.chain.outputs.unflatten(np.zeros(self.chain.outputs.size))[0]

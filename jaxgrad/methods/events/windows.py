@@ -25,7 +25,7 @@ from jaxgrad._common.trees import (
     select,
     with_leaves,
 )
-from jaxgrad._ir.program import Site, outcome
+from jaxgrad._ir.program import Site, has_flipped, outcome
 from jaxgrad._model.events.run import NOTHING, Run, picked
 from jaxgrad._model.events.transitions import Occasion
 from jaxgrad._model.inputs import Inputs
@@ -200,7 +200,8 @@ class Thresholds(Terms):
         watched = list(self._plan.positions)
         first, second = (self._view(now.theta, *side, watched)[2] for side in (above, below))
         places = np.concatenate(list(self._plan.positions.values()))
-        owner = jnp.where(first != second, places, NOWHERE).min()
+        flipped = jnp.concatenate(list(map(has_flipped, watched, first, second)))
+        owner = jnp.where(flipped, places, NOWHERE).min()
         plus, minus = self._side(now, *above), self._side(now, *below)
         return Fork(
             now.event.time, plus, minus, True, counts=owner == entry(self._positions, index)
@@ -220,12 +221,13 @@ class Thresholds(Terms):
 
     def _view(
         self, theta: PyTree, carried: PyTree, u: Inputs, sites: list[Site]
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array, list[Array]]:
         """Give the guards of some sites, whether each site is reached, and its outcome."""
         chain, step = self.process.transitions.chain, self._plan.step
         assert step
         draws = as_draws(step, u, *chain.draw(theta, carried, u, chain.discrete)[1:])
         readings = step.run(theta, carried, draws, sites, nan_safe=True)[1]
-        rows = [(*reading, outcome(site, reading)) for site, reading in readings.items()]
-        guards, active, decided = map(jnp.concatenate, zip(*rows, strict=True))
-        return guards, active, decided
+        guards, active = map(
+            jnp.concatenate, zip(*(own[:2] for own in readings.values()), strict=True)
+        )
+        return guards, active, [outcome(site, reading) for site, reading in readings.items()]

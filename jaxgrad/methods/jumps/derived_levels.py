@@ -32,6 +32,8 @@ from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, View, bracket_
 from jaxgrad.methods.jumps.newton import solve_monotone, value_and_slope
 from jaxgrad.methods.jumps.systematic_sampling import pick, put
 
+_MOST_UNROLLED = 15  # pieces
+
 
 class DerivedLevels(NamedTuple):
     """Levels of one input, along a leading axis."""
@@ -57,7 +59,10 @@ def derived_levels(
         chosen, factors = _thin(
             evaluator.at_rest(), *stop_gradient((own, draws)), auxiliary, most // 2
         )
-    found = systematic_sampling.for_each(lambda k: _Line(evaluator, own, draws, k).level(), chosen)
+    # With a constant index, the compiler drops the work on all the other pieces.
+    is_unrolled = factors is None and group.has_pieces and 1 < group.size <= _MOST_UNROLLED
+    mapped = systematic_sampling.one_by_one if is_unrolled else systematic_sampling.for_each
+    found = mapped(lambda k: _Line(evaluator, own, draws, k).level(), chosen)
     steps = found.steps
     if factors is not None:
         real = steps.exists & (factors > 0)
@@ -200,7 +205,13 @@ class _Line:
             margin = jnp.fmin(margin, jnp.maximum(jnp.abs(cell[1] - cell[0]) / 4096, least))
 
         def first_to_flip(margin: Array) -> Array:
-            return evaluator.first_to_flip(*(self.view(root + s * margin, True) for s in (-1, 1)))
+            sides = [self.view(root + s * margin, True) for s in (-1, 1)]
+            first = evaluator.first_to_flip(*sides)
+            if not evaluator.group.has_pieces:
+                return first
+            # A piece that flips without its whole has no jump, so its margin must not grow.
+            below, above = (pick(side.guards, self.index) > 0 for side in sides)
+            return jnp.where((below != above) & (first > position), -1, first)
 
         position = pick(evaluator.positions, self.index)
         margin, real = bracket_root(first_to_flip, position, margin, real, evaluator.is_cheap)

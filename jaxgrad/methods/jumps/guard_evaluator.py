@@ -19,7 +19,7 @@ from jax import lax
 from jaxgrad._analysis.plan import NOWHERE, Group, JumpPlan
 from jaxgrad._analysis.step import Draws, StepProgram
 from jaxgrad._common.trees import Array, Packed, PyTree, select
-from jaxgrad._ir.program import GuardValues, Node, Site, outcome
+from jaxgrad._ir.program import GuardValues, Node, Site, has_flipped, outcome
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem
 
@@ -112,8 +112,11 @@ class GuardEvaluator:
 
     def first_to_flip(self, below: View, above: View) -> Array:
         """Give the position of the first decision that differs between two views."""
-        pairs = zip(below.outcomes, above.outcomes, self._watched_positions(), strict=True)
-        firsts = (jnp.where(a != b, places, NOWHERE).min() for a, b, places in pairs)
+        pairs = zip(self._watched_positions(), below.outcomes, above.outcomes, strict=True)
+        firsts = (
+            jnp.where(has_flipped(site, *both), places, NOWHERE).min()
+            for (site, places), *both in pairs
+        )
         return functools.reduce(jnp.minimum, firsts)
 
     def _take(self, state: PyTree, draws: Draws, watched: list[Site]) -> tuple[PyTree, View]:
@@ -131,9 +134,10 @@ class GuardEvaluator:
             if self._moved_on(places, lag).min() <= self.positions.max()
         ]
 
-    def _watched_positions(self) -> Iterator[np.ndarray]:
+    def _watched_positions(self) -> Iterator[tuple[Site, np.ndarray]]:
         for lag in range(self.group.lag + 1):
-            yield from (self._moved_on(self.plan.positions[s], lag) for s in self._watched(lag))
+            for site in self._watched(lag):
+                yield site, self._moved_on(self.plan.positions[site], lag)
 
     def _moved_on(self, places: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
         later = np.minimum(places + np.reshape(steps, (-1, 1)) * self.plan.span, NOWHERE)
@@ -158,16 +162,15 @@ class WholeRunEvaluator(GuardEvaluator):
     def _deciding_steps(self) -> np.ndarray:
         return np.arange(self.steps)
 
-    def _watched_positions(self) -> Iterator[np.ndarray]:
-        return (self._moved_on(p, self._deciding_steps) for p in self.plan.positions.values())
+    def _watched_positions(self) -> Iterator[tuple[Site, np.ndarray]]:
+        for site, places in self.plan.positions.items():
+            yield site, self._moved_on(places, self._deciding_steps)
 
 
-def _some(reading: GuardValues, indices: np.ndarray) -> GuardValues:
-    return (
-        reading
-        if len(indices) == len(reading.guard)
-        else GuardValues(*(a[indices] for a in reading))
-    )
+def _some(reading: GuardValues, indices: np.ndarray) -> tuple[Array, Array]:
+    if len(indices) == len(reading.guard):
+        return reading.guard, reading.active
+    return reading.guard[indices], reading.active[indices]
 
 
 def bracket_root(

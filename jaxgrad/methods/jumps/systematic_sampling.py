@@ -50,6 +50,12 @@ def for_each(function: Callable[[Array], Tree], indices: Array) -> Tree:
     return jax.vmap(function)(indices)
 
 
+def one_by_one(function: Callable[[Array], Tree], indices: Array) -> Tree:
+    """Map over a few constant indices in straight code, which is traced only once."""
+    results = map(jax.jit(function), indices)
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *results)
+
+
 def pick(array: Array, index: Array) -> Array:
     array = jnp.ravel(array)
     return array[0] if len(array) == 1 else array[index]
