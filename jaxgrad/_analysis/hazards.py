@@ -27,15 +27,25 @@ def frozen_draws(problem: Problem) -> list[Location]:
 @remembered
 def has_cusp(problem: Problem) -> bool:
     """Tell whether a draw passes through a root of something that may reach zero."""
+    return _has_power_below(problem, 1)
+
+
+def has_steep_slope(problem: Problem) -> bool:
+    """Tell whether a draw passes through a power whose second derivative may be unbounded."""
+    return _has_power_below(problem, 2)
+
+
+def _has_power_below(problem: Problem, limit: float) -> bool:
     reach = classify_sites(problem).reach
 
-    def is_root(node: Node) -> bool:
+    def is_low(node: Node) -> bool:
         power = node.inputs[1].constant if node.name == "pow" else None
-        steep = not isinstance(power, np.ndarray) or ((power > 0) & (power < 1)).any()
-        return node.name in ("sqrt", "cbrt") or (node.name == "pow" and bool(steep))
+        if not isinstance(power, np.ndarray):
+            return node.name in ("sqrt", "cbrt", "pow")
+        return bool(((power > 0) & (power < limit) & (power != 1)).any())
 
-    roots = filter(is_root, reach.dataflow.nodes)
-    return any(n.inputs[0] in reach.dense and n.outputs[0] in reach.live for n in roots)
+    powers = filter(is_low, reach.dataflow.nodes)
+    return any(n.inputs[0] in reach.dense and n.outputs[0] in reach.live for n in powers)
 
 
 @remembered

@@ -235,7 +235,7 @@ def _description(task: Task, coverage: Coverage, biases: Biases) -> str:
     if not coverage.is_searchable:
         return f"{static_check.doubt(coverage)} The bias is about {sizes}."
     if coverage.problem.outputs != problem.outputs:
-        remedy = "Declare them in jumps= and use OverIPA(DPA()), or use OverIPA(FDC())."
+        remedy = "Use Auto() with order=2, or OverIPA(FDC())."
     elif sites:
         remedy = f"Look at {static_check.places(sites)}. {static_check.remedy(coverage, sites)}"
     elif coverage.adds_jump_terms and problem.declared:

@@ -16,6 +16,7 @@ from jaxgrad._common.trees import Array, PyTree, real_dtype
 from jaxgrad._diagnostics import intervals
 from jaxgrad._diagnostics.difference_check import WORTH_TUNING, gain_of_differences
 from jaxgrad._diagnostics.pipeline import warn_if_biased
+from jaxgrad._diagnostics.step_bias import measure_step_bias
 from jaxgrad._estimation.choice import efficient_task
 from jaxgrad._estimation.closed_over import run_verb
 from jaxgrad._forms.base import Form
@@ -109,7 +110,7 @@ def estimate(
             )
         if check:
             warn_if_biased(task, tally)
-            result = result._replace(method=result.method + _advice(task))
+            result = result._replace(method=result.method + _step_bias(task, tally) + _advice(task))
         if (check or atol or rtol) and not task.traced and result.status == Status.OK:
             result = _unless_distrusted(result, task, tally)
         step_for = n if task.profile.uses_n else None
@@ -134,6 +135,16 @@ def _advice(task: Task) -> str:
     if task.traced or not task.is_default or gain_of_differences(task) < WORTH_TUNING:
         return ""
     return "; differences look over 10 times as efficient, if a small bias will do: try jg.tune"
+
+
+def _step_bias(task: Task, tally: Tally) -> str:
+    """Give the measured bias of a Hessian's step in words, and warn unless it is small."""
+    with contextlib.suppress(KeyboardInterrupt):  # The estimate itself is complete.
+        if bias := measure_step_bias(task, tally):
+            if bias.warning:
+                warn(bias.warning)
+            return f", with a measured bias of {bias.size:.1g}"
+    return ""
 
 
 def _unless_distrusted(result: Estimate, task: Task, tally: Tally) -> Estimate:

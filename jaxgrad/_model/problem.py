@@ -333,6 +333,10 @@ class Problem:
         extended._wrappers += 1
         return extended
 
+    def with_own_sites(self) -> "Problem":
+        """Make a derived problem its own core, for it makes decisions that the old one does not."""
+        return self.recursion.at(self.parameters)
+
     def paying(self, payout: Callable[[Array], Array]) -> "Problem":
         """Make the problem whose output is `payout` of this one's single output."""
 

@@ -81,6 +81,8 @@ class Distribution(Record):
     _includes_ends: ClassVar[bool] = False
     _has_smooth_density: ClassVar[bool] = True
     _has_exact_isf: ClassVar[bool] = False
+    # This tells whether its draws have no second derivative in a shape, as they are solved for.
+    _is_implicit: ClassVar[bool] = False
     # This tells whether its jumps must be found in its uniforms.
     _is_opaque: ClassVar[bool] = False
 

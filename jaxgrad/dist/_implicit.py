@@ -187,6 +187,7 @@ def _beta_quantile_jvp(primals: tuple[Array, ...], dots: tuple[Array, ...]) -> t
 class Gamma(Continuous):
     """The gamma law with shape `concentration`, and either a `scale` or a `rate`."""
 
+    _is_implicit = True
     parameters = ("concentration", "scale")
     concentration: Array
     scale: Array
@@ -264,6 +265,7 @@ class Gamma(Continuous):
 class Beta(Continuous):
     """On (0, 1), with density `x ** (concentration1 - 1) * (1 - x) ** (concentration0 - 1)`."""
 
+    _is_implicit = True
     parameters = ("concentration1", "concentration0")
     concentration1: Array
     concentration0: Array

@@ -60,6 +60,7 @@ _student_quantile.defjvps(
 class StudentT(LocationScale):
     """Student's law with `df` degrees of freedom, shifted by `loc` and stretched by `scale`."""
 
+    _is_implicit = True
     parameters = ("df", "loc", "scale")
     df: Array
 

@@ -60,6 +60,10 @@ class Truncated(Continuous):
     def _is_plain(self) -> bool:
         return self.law._is_plain
 
+    @property
+    def _is_implicit(self) -> bool:  # type: ignore[override]
+        return self.law._is_implicit
+
     def _expand(self, shape: tuple[int, ...]) -> Distribution:
         return self._replace(law=self.law._expand(shape))
 

@@ -16,6 +16,7 @@ from jaxgrad.methods.events.lr import knows_every_law
 from jaxgrad.methods.events.needed import needed_terms
 from jaxgrad.methods.jumps.base import JumpMethod, jumping_inputs
 from jaxgrad.methods.lr import LR
+from jaxgrad.methods.over_ipa import OverIPA, has_exact_hessian
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import Method, Profile
 
@@ -32,6 +33,9 @@ class Auto(JumpMethod):
     `LR` apply to a chain or an event model, and n is 2,048 or more, a pilot chooses between them.
     `Estimate.method` says which. It is unbiased unless it warns.
 
+    The Hessian of a continuous path is `OverIPA(DPA())`, which has no step. Where the path jumps,
+    it is a central difference of the gradient, whose bias is measured.
+
     Args:
         slots: As for `DPA`.
     """
@@ -46,14 +50,17 @@ class Auto(JumpMethod):
         return problem.variant("scored") if is_better else problem
 
     def _resolve(self, problem: Problem, order: int) -> Method:
-        return self._choice(problem)._resolve(problem, order)
+        return self._choice(problem, order)._resolve(problem, order)
 
     def _profile(self, problem: Problem, order: int) -> Profile:
-        chosen = self._choice(problem)._profile(problem, order)
+        chosen = self._choice(problem, order)._profile(problem, order)
         return chosen._replace(label=_route(problem), is_default=True)
 
-    def _choice(self, problem: Problem) -> Method:
-        return _scores_instead(problem) or DPA(slots=self.slots)
+    def _choice(self, problem: Problem, order: int = 1) -> Method:
+        terms = DPA(slots=self.slots)
+        if order == 2 and not jumping_inputs(problem) and has_exact_hessian(problem):
+            return OverIPA(terms)
+        return _scores_instead(problem) or terms
 
 
 def _without_levels(problem: Problem) -> list[Site]:

@@ -6,9 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxgrad._analysis.dependence import dependence
+from jaxgrad._analysis.hazards import has_steep_slope
+from jaxgrad._analysis.pivots import DISTANT
+from jaxgrad._analysis.plan import plan_for
+from jaxgrad._analysis.sites import Verdict, classify_sites
+from jaxgrad._analysis.step import is_built_in
+from jaxgrad._analysis.traits import needs_reverse_mode
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.tangents import dot, tangent_only
-from jaxgrad._common.trees import Array, Packed, PyTree
+from jaxgrad._common.tangents import tangent_only
+from jaxgrad._common.trees import Array, Packed, PyTree, real_dtype
+from jaxgrad._ir.explicit_kinks import has_other_kinks, with_explicit_kinks
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.inputs import Inputs
 from jaxgrad._model.problem import Problem
@@ -20,6 +27,8 @@ from jaxgrad.methods.shared.base import Coverage, Method, Profile, symmetric
 from jaxgrad.methods.shared.modes import forward
 from jaxgrad.methods.shared.setting import Setting
 
+_WITHOUT_TERMS = Verdict.HIDDEN, Verdict.STAIRCASE, Verdict.AUTHORED
+
 
 @dataclasses.dataclass(frozen=True)
 class OverIPA(Method):
@@ -27,7 +36,7 @@ class OverIPA(Method):
 
     The path must be continuous. Each of its kinks is a jump of the IPA derivative, for `outer` to
     account for: `FDC` always does, `LR` does if theta acts only through the laws, and `SPA` or
-    `DPA` does if the kinks are declared in `jumps`. Only `FDC` has a bias from a step.
+    `DPA` finds the kinks unless `jumps` declares them. Only `FDC` has a bias from a step.
 
     Args:
         outer: The method for the second derivative.
@@ -76,9 +85,41 @@ class OverIPA(Method):
     def _profile(self, problem: Problem, order: int) -> Profile:
         if order < 2:
             return IPA()._profile(problem, order)
-        outer = self.outer._profile(problem, 1)
+        process = _derivative_process(problem)
+        outer = self.outer._resolve(process, 1)._profile(process, 1)
         note = f"; Hessian by {outer.label} over it"
-        return Profile("IPA", note, copies=outer.copies, takes_steps=True, uses_n=outer.uses_n)
+        return Profile(
+            "IPA", note, copies=outer.copies, takes_steps=outer.takes_steps, uses_n=outer.uses_n
+        )
+
+
+@remembered
+def has_exact_hessian(problem: Problem) -> bool:
+    """Tell whether `OverIPA(DPA())` is proved unbiased, given that the path is continuous.
+
+    The derivative of the path must be bounded near each kink, and all its jumps must have terms.
+    """
+    found, moving = classify_sites(problem), dependence(problem).parts
+    is_plain = all(
+        problem.inspect(n, _has_two_slopes, frozenset(parts))
+        for n, parts in moving.items()
+        if parts
+    )
+    if problem.is_seeded or not is_plain or any(moving[name] for name in problem.discrete):
+        return False
+    is_unproved = found.custom_derivatives or found.having(*_WITHOUT_TERMS, Verdict.OPEN)
+    if is_unproved or has_other_kinks(problem.trace) or has_steep_slope(problem):
+        return False
+    if problem.recursion.is_surrogate or needs_reverse_mode(problem):
+        return False
+    process = _derivative_process(problem)
+    is_followed = not (problem.recursion.batch and plan_for(process).by(DISTANT))
+    return is_followed and not classify_sites(process).having(*_WITHOUT_TERMS)
+
+
+def _has_two_slopes(law: Distribution, moving: frozenset[str]) -> bool:
+    """Tell whether a law's draws are twice differentiable in its parts that move."""
+    return is_built_in(law) and (not law._is_implicit or moving <= {"loc", "scale", "support"})
 
 
 @remembered
@@ -95,9 +136,9 @@ def _derivative_process(problem: Problem) -> Problem:
     def floats(state: PyTree) -> list[Array]:
         return [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.floating)]
 
-    def moved(state: PyTree, slopes: list[Array], shift: Array) -> PyTree:
-        remaining = iter(slopes)
-        return jax.tree.map(lambda x: x + dot(shift, next(remaining)) if floats(x) else x, state)
+    def with_floats(state: PyTree, new: list[Array]) -> PyTree:
+        remaining = iter(new)
+        return jax.tree.map(lambda x: next(remaining) if floats(x) else x, state)
 
     def init(theta: PyTree) -> Packed:
         flat = jnp.asarray(layout.flatten(theta))
@@ -105,26 +146,35 @@ def _derivative_process(problem: Problem) -> Problem:
         return problem.start(theta), slopes
 
     def step(theta: PyTree, both: Packed, x: Inputs) -> tuple[PyTree, Array]:
+        (state, slopes), edge = both, jnp.finfo(real_dtype()).epsneg
         # The outer method may replace or hold `x`, so recover the uniforms that would draw it.
-        edge = jnp.finfo(jnp.zeros(()).dtype).epsneg
-        here = problem.draw(theta, both[0], {}, given=x).laws
+        here = problem.draw(theta, state, {}, given=x).laws
         u = {name: jnp.clip(here[name].cdf(x[name]), edge**2, 1 - edge) for name in continuous}
 
-        def shifted(shift: Array) -> Packed:
-            there, state = (
-                layout.unflatten(layout.flatten(theta) + shift),
-                moved(both[0], both[1], shift),
-            )
+        def pick(name: str, law: Distribution) -> Array:
+            return x[name] + tangent_only(law.icdf(u[name])) if name in u else x[name]
 
-            def pick(name: str, law: Distribution) -> Array:
-                return x[name] + tangent_only(law.icdf(u[name])) if name in u else x[name]
+        @with_explicit_kinks
+        def drawn(theta: PyTree, reals: list[Array]) -> Inputs:
+            own = problem.draw_by(theta, with_floats(state, reals), pick)[1]
+            return {name: own[name] for name in continuous}
 
-            following, cost = problem.advance(there, state, problem.draw_by(there, state, pick)[1])
+        @with_explicit_kinks
+        def advanced(theta: PyTree, reals: list[Array], moved: Inputs) -> Packed:
+            following, cost = problem.advance(theta, with_floats(state, reals), x | moved)
             return floats(following), cost
 
-        slopes, cost_slopes = forward(shifted, jnp.zeros(layout.size))[1]
-        following, cost = problem.advance(theta, both[0], x)
+        def along(direction: Array, slopes: list[Array]) -> Packed:
+            primals, tangents = (theta, floats(state)), (layout.unflatten(direction), slopes)
+            moved, motion = (
+                {name: x[name] for name in continuous},
+                jax.jvp(drawn, primals, tangents)[1],
+            )
+            return jax.jvp(advanced, (*primals, moved), (*tangents, motion))[1]
+
+        slopes, cost_slopes = jax.vmap(along)(jnp.eye(layout.size), slopes)
+        following, cost = problem.advance(theta, state, x)
         return (following, slopes), jnp.concatenate([cost[None], cost_slopes])
 
-    # It makes decisions that the problem does not, at its kinks, so it must not share its sites.
-    return Problem(problem.extended(init=init, step=step, finding="never").recursion, layout)
+    finding = "never" if problem.declared else "always"
+    return problem.extended(init=init, step=step, finding=finding).with_own_sites()

@@ -32,10 +32,16 @@ def test_the_spa_form_has_fus_variance():
     assert est.hessian_stderr**2 * n == pytest.approx(23.927, rel=0.03)
 
 
-def test_differentiating_twice_through_an_undeclared_kink_warns():
+def test_the_kinks_of_a_queue_are_found():
+    assert_hessian(
+        jg.estimate(models.mm1(), 0.5, key=KEY, n=100_000, order=2), CURVATURE, within=0.02
+    )
+
+
+def test_differentiating_twice_through_a_kink_with_no_term_warns():
     with pytest.warns(jg.BiasWarning, match=r"has kinks in theta.*OverIPA\(FDC\(\)\)"):
         jg.estimate(
-            models.mm1(horizon=3), 0.5, key=KEY, n=100, order=2, method=jg.OverIPA(jg.DPA())
+            models.mm1(horizon=3), 0.5, key=KEY, n=100, order=2, method=jg.OverIPA(jg.IPA())
         )
 
 
