@@ -70,13 +70,13 @@ class MainPaths:
         self.process, self.batch = process_of(problem), Batch(problem, theta, streams)
         self._held, self._held_lives = (held, held_inputs), held_lives
         path_moves, cost_moves = moves_along(self._start, self._step, theta)
-        self._moving_costs = self.process.cost_size if cost_moves else 0
+        self.moving_costs = self.process.cost_size if cost_moves else 0
         self._moving = [place for place, does in enumerate(jax.tree.leaves(path_moves)) if does]
 
     @property
     def prefers_reverse(self) -> bool:
         has_loop = walker.uses(self.process.transitions.chain.trace, "while")
-        return not (self._moving or has_loop) and len(self.theta) > _PASS * (1 + self._moving_costs)
+        return not (self._moving or has_loop) and len(self.theta) > _PASS * (1 + self.moving_costs)
 
     def start(self) -> Position:
         slopes = forward(lambda theta: self._moving_leaves(self._start(theta)), self.theta)[1]
@@ -124,7 +124,7 @@ class MainPaths:
         def lane(theta: PyTree, path: Path, *arguments: PyTree) -> list[Array]:
             def listed(theta: PyTree) -> list[Array]:
                 _, cost, context = self._next_event(theta, path)
-                return [*cost[: self._moving_costs], *numbers(context, *arguments)]
+                return [*cost[: self.moving_costs], *numbers(context, *arguments)]
 
             values, pull_back = jax.vjp(listed, theta)
             rows = np.eye(len(values), dtype=values[0].dtype)
@@ -133,7 +133,7 @@ class MainPaths:
                 for r in rows
             ]
 
-        rows, costs = self.batch.each(lane, now.path, *arguments), self._moving_costs
+        rows, costs = self.batch.each(lane, now.path, *arguments), self.moving_costs
         return jnp.stack(rows[:costs], 1) if costs else jnp.zeros(()), rows[costs:]
 
     def _start(self, theta: Array) -> Path:

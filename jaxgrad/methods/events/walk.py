@@ -19,7 +19,7 @@ of every term, given the past. The contest for a slot of the reservoir is one mo
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,12 +41,19 @@ from jaxgrad.methods.events.terms import ForkContext, Terms, entry
 from jaxgrad.methods.jumps.reservoir import CoupledPaths
 from jaxgrad.methods.jumps.systematic_sampling import choose_one
 
+_MANY, _LONG_ROUND = 32, 8
 _FOR_THE_CHOICE = 2**29  # The choice's uniform has this place in an event's auxiliary stream.
 
 
-def events_per_round(kinds: list[Terms]) -> int:
-    """Choose the events in a round. Most exchanges change nothing, so more of them are tried."""
-    return 1 if any(kind.exchanges for kind in kinds) else 2
+def events_per_round(kinds: list[Terms], derivatives: int = 1) -> int:
+    """Choose the events in a round.
+
+    Most exchanges change nothing, so more of them are tried. A round also works on the gradient's
+    every entry, so with many `derivatives` in reverse mode that work is spread over more events.
+    """
+    if any(kind.exchanges for kind in kinds):
+        return 1
+    return _LONG_ROUND if derivatives > _MANY else 2
 
 
 class _Main(NamedTuple):
@@ -57,7 +64,7 @@ class _Main(NamedTuple):
     events: Array
     usual: Array  # This is for each parameter, the sum of the sizes of its weights so far.
     value: Array
-    gradient: Array
+    gradient: Any  # The gradient is None during a round whose events do not add to it.
     side_status: Array  # This is the highest so far, which names a side run's fault.
 
 
@@ -67,7 +74,8 @@ class _Candidate(NamedTuple):
     taken: Packed  # These are the run before its event, the event, and the event's inputs.
     details: list[PyTree]
     indices: list[Array]  # Each index counts from the first term of its kind.
-    direction: Array
+    # In reverse mode this is put off, and holds what `Walk._direction` needs to work it out.
+    direction: Any
     priority: Array
 
 
@@ -129,8 +137,10 @@ class Walk:
     def _round(
         self, main: _Main, reservoir: CoupledPaths, for_events: Counters, for_forks: Counters
     ) -> tuple[_Main, CoupledPaths]:
-        count = events_per_round(self.kinds)
-        event = jax.jit(self._event)
+        gradient, event = main.gradient, jax.jit(self._event)
+        count = events_per_round(self.kinds, gradient[..., 0].size if self.is_reversed else 1)
+        if self.is_reversed and not self.paths.moving_costs:
+            main = main._replace(gradient=None)
         if count == 1:
             main, candidate = event(for_events, main, None)
         else:
@@ -138,15 +148,22 @@ class Walk:
             first = main, jax.tree.map(jnp.zeros_like, shapes)
             main, candidate = lax.fori_loop(0, count, lambda _, x: event(for_events, *x), first)
 
-        auxiliary = for_forks.replications(main.events)
+        gradient = gradient if main.gradient is None else main.gradient
+        direction = (
+            self._direction(*candidate.direction) if self.is_reversed else candidate.direction
+        )
+        candidate, auxiliary = (
+            candidate._replace(direction=None),
+            for_forks.replications(main.events),
+        )
         uniforms = computed_once(auxiliary.block(0, 2))
         runs, gap, counts = self.batch.each(self._fork, candidate, uniforms[0], auxiliary.state)
-        new = CoupledPaths(each_computed_once(runs), candidate.direction, candidate.priority)
+        new = CoupledPaths(each_computed_once(runs), direction, candidate.priority)
         new, gap = jax.tree.map(lambda leaf: leaf[None], (new.kept(counts), gap))
         reservoir = reservoir.admit(coupling.unmerged(new), uniforms[1:])
 
         after, gaps = self.batch.over_slots(functools.partial(self._follow, count), reservoir)
-        gradient = main.gradient + new.term(gap) + reservoir.term(gaps)
+        gradient += new.term(gap) + reservoir.term(gaps)
         statuses = main.side_status, _status(new), _status(reservoir._replace(paths=after.paths))
         return main._replace(gradient=gradient, side_status=jnp.stack(statuses).max(0)), after
 
@@ -201,19 +218,26 @@ class Walk:
 
         chosen = np.arange(len(sizes))[:, None] == index
         size = sum_rows(jnp.where(chosen, sizes, 0))
+        share = jnp.where(size > 0, 1 / size, 0)
         if self.is_reversed:
-            arguments = index, main.memories, spare
-            cost_slopes, (weight,) = paths.gradients(
-                main.position, self._chosen_measure, *arguments
-            )
+            direction: Any = share, main.position, index, main.memories, spare
         else:
-            weight = sum_rows(jnp.where(chosen, weights, 0).swapaxes(0, 1))
-        direction = computed_once(weight * jnp.where(size > 0, 1 / size, 0))
+            direction = computed_once(
+                share * sum_rows(jnp.where(chosen, weights, 0).swapaxes(0, 1))
+            )
+        if self.is_reversed and paths.moving_costs:
+            cost_slopes = paths.gradients(main.position, lambda context: [])[0]
+        gradient = None if main.gradient is None else main.gradient + cost_slopes
         starts = np.cumsum([0, *(w.shape[1] for w, _ in weighed[:-1])], dtype=np.int32)
         new = _Candidate(taken, details, [index - start for start in starts], direction, priority)
-        totals = usual, main.value + cost, main.gradient + cost_slopes, main.side_status
+        totals = usual, main.value + cost, gradient, main.side_status
         main = _Main(position, [memory for _, memory in weighed], main.events + 1, *totals)
         return main, select(index >= 0, new, held._replace(priority=priority)) if held else new
+
+    def _direction(self, share: Array, position: Position, *arguments: PyTree) -> Array:
+        """Take a candidate's event again, and find its direction by one reverse pass."""
+        (weight,) = self.paths.gradients(position, self._chosen_measure, *arguments)[1]
+        return computed_once(share * weight)
 
     def _in_units(self, held: _Candidate, units: Array) -> _Candidate:
         """Rescale a held term's priority to the present units, leaving its weight as it is."""
