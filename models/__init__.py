@@ -6,6 +6,7 @@ from jaxgrad.models._inventory import base_stock, inventory_cost, inventory_cost
 from jaxgrad.models._inventory_level import inventory_level
 from jaxgrad.models._k_out_of_n import k_out_of_n
 from jaxgrad.models._mixtures import fu_hu, fu_mixture
+from jaxgrad.models._multiclass import multiclass_network
 from jaxgrad.models._network import activity_network, criticality, deadline_risk
 from jaxgrad.models._options import asian, barrier, bermudan, digital, european
 from jaxgrad.models._queue import gg1, mm1, mm1_steady_state
@@ -52,6 +53,7 @@ __all__ = [
     "mm1_tail_steady_state",
     "multi_server",
     "multi_server_steady_state",
+    "multiclass_network",
     "queueing_network",
     "race",
     "reaction_network",

@@ -111,6 +111,7 @@ CASES = {
 def test_every_ready_made_model_has_a_case():
     generic = {"gg1", "ctmc"}  # behind mm1 and jackson
     generic |= {"queueing_network", "reaction_network", "Source", "Station", "mean_waits"}
+    generic |= {"multiclass_network"}  # It has exact values in tests of its own.
     assert {name for name in models.__all__ if not name.endswith("steady_state")} <= {
         *CASES,
         *generic,

@@ -46,10 +46,14 @@ class Clock:
             sharing.
         reset_by: The names of clocks whose firing gives it a new lifetime. One of its own shape
             does so element by element.
+        competing: Whether the rates along the last axis share one resource, as the classes at a
+            server do. This changes no law. Coupled runs then fire different clocks of a row at the
+            same moments, which can make a policy's gradient far less noisy.
     """
 
     rate: Any  # The rate is an array, or None. For a `Rate`, it is the peak.
     speed: Any
+    competing: bool = False
 
     @lenient
     def __init__(
@@ -60,11 +64,15 @@ class Clock:
         rate: Numbers | Rate | None = None,
         speed: Numbers | None = None,
         reset_by: str | Sequence[str] = (),
+        competing: bool = False,
     ) -> None:
         if (life is None) == (rate is None):
             raise TypeError("Clock takes exactly one of a life and rate=.")
         if isinstance(life, Rate):
             raise TypeError("A Rate is not a life. Write Clock(rate=Rate(...)).")
+        if competing and (isinstance(rate, Rate) or rate is None or not real(rate).ndim):
+            raise TypeError("Competing clocks take an array as rate=, and no life or Rate.")
+        self.competing = competing
         self._varying = rate if isinstance(rate, Rate) else None
         if isinstance(rate, Rate):
             rate = jnp.broadcast_to(lax.stop_gradient(rate.peak), rate._shape)

@@ -293,10 +293,33 @@ class SemiMarkovProcess:
         wait = jnp.where(total > 0, (life - (0 if used is None else used)) / total, np.inf)
         return splitmix.advance(seed, 2), jnp.where(wait < 0, 0, wait), mark
 
-    def winner(self, mark: Word, peaks: Array, rates: Array) -> Array:
-        """Choose the clock that fires, for each row of `rates`. Below the peaks, it may be none."""
+    def by_rows(self, function: Callable[[Array], Array], values: Array, others: Array) -> Array:
+        """Apply a function to the values of each array of competing clocks, a row at a time.
+
+        Args:
+            function: It takes and gives an array with an entry of each row along its first axis.
+            values: A vector over the memoryless clocks.
+            others: A like vector, which supplies the result for the clocks that do not compete.
+        """
+        parts, start = [], 0
+        for name in self.transitions.named("rate"):
+            shape = self.transitions.shapes[name]
+            own, start = slice(start, start + math.prod(shape)), start + math.prod(shape)
+            is_competing = name in self.transitions.competing
+            parts.append(
+                function(values[own].reshape(-1, shape[-1]).T).T.ravel()
+                if is_competing
+                else others[own]
+            )
+        return jnp.concatenate(parts) if self.transitions.competing else others
+
+    def winner(self, mark: Word, peaks: Array, rates: Array, offsets: ArrayLike = 0.0) -> Array:
+        """Choose the clock that fires, for each row of `rates`. Below the peaks, it may be none.
+
+        The peaks lie end to end, and each clock claims its rate from its `offset` into its own.
+        """
         sums = running_sums(peaks)
-        starts = jnp.append(0, sums[:-1])
+        starts = jnp.append(0, sums[:-1]) + offsets
         place = computed_once(stop_gradient(splitmix.to_uniform(mark) * sums[-1]))
         claimed = (starts < place) & (place <= starts + rates)
         return computed_once(jnp.where(claimed, self.memoryless, NOTHING).max(-1))

@@ -89,6 +89,7 @@ class Transitions:
             all that an event's outcome affects.
         varying: The names of the clocks that have a `Rate`.
         deadlines: The names of those that are a `Deadline`.
+        competing: The names of those whose rows of rates each share one resource.
         inputs: The names of the model's own inputs.
         costs: The layout of the three kinds of cost, added up.
     """
@@ -97,8 +98,8 @@ class Transitions:
         self.functions = functions
         flat = jax.ShapeDtypeStruct((parameters.size,), real_dtype())
         with plain_errors(parameters):
-            kinds, shapes, self.varying, self.deadlines, self._stacks = static_result(
-                lambda flat: self._declared(parameters.unflatten(flat)), flat
+            kinds, shapes, self.varying, self.deadlines, self.competing, self._stacks = (
+                static_result(lambda flat: self._declared(parameters.unflatten(flat)), flat)
             )
         *starts, self.count = np.cumsum([0, *map(math.prod, shapes.values())]).tolist()
         require_few_clocks(self.count)
@@ -262,7 +263,7 @@ class Transitions:
         return following, (costs, settings, self.has_stopped(theta, state), thinned)
 
     def _declared(self, theta: PyTree) -> Packed:
-        """Read the clocks' kinds and shapes, those that vary, the deadlines and the stacks."""
+        """Read the clocks' kinds and shapes, the names of each special sort, and the stacks."""
         clocks = self._own_clocks(theta, checked_arrays("init", self.functions.init(theta)))
         for name, clock in clocks.items():
             if unknown := set(clock.reset_by) - set(clocks):
@@ -275,5 +276,6 @@ class Transitions:
             {name: clock.shape for name, clock in clocks.items()},
             [name for name, clock in clocks.items() if clock._varying],
             [name for name, clock in clocks.items() if isinstance(clock, Deadline)],
+            [name for name, clock in clocks.items() if clock.competing],
             like_lives(clocks),
         )

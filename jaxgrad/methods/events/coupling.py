@@ -17,6 +17,7 @@ from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import NOTHING, RUNNING, Event, Run, child, later, nan_if_faulty
 from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine.splitmix import Word
+from jaxgrad.engine.summation import running_sums, sum_rows
 from jaxgrad.methods.jumps.reservoir import CoupledPaths, are_apart
 
 _SHARED_TIME = Event._make([None, 0, 0, 0])  # These are the axes of two events at one time.
@@ -165,10 +166,10 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
             each = jax.vmap(lambda run: process.rates(theta, run, time))(runs)
             return jnp.where(running[:, None], each, 0)
 
-        peaks = jnp.maximum(*rates())
+        peaks, offsets = _common_peaks(process, rates())
         seed, wait, mark = process.race(_side(runs.seed, 0), peaks)
         then, lost = later(jnp.maximum(*runs.time), wait + runs.lost[0])
-        candidate = Event(then, process.winner(mark, peaks, rates(then)), mark, lost)
+        candidate = Event(then, process.winner(mark, peaks, rates(then), offsets), mark, lost)
         events = select(then < time, candidate, events)
         runs = runs._replace(seed=jax.tree.map(lambda word: jnp.broadcast_to(word, 2), seed))
     runs, costs = jax.vmap(functools.partial(process.follow, theta), (0, _SHARED_TIME))(
@@ -176,6 +177,24 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
     )
     costs *= nan_if_faulty(runs)[:, None]
     return runs, costs[0] - costs[1]
+
+
+def _common_peaks(process: SemiMarkovProcess, rates: Array) -> tuple[Array, ArrayLike]:
+    """Give the peaks that cover the rates of both runs, and each rate's offset into its peak.
+
+    A row of competing clocks has one peak, within which each run lays its rates end to end.
+    """
+    if not process.transitions.competing:
+        return jnp.maximum(*rates), 0.0
+
+    def total_at_the_end(rows: Array) -> Array:
+        return jnp.where(np.arange(len(rows))[:, None] == len(rows) - 1, sum_rows(rows), 0)
+
+    def before(rows: Array) -> Array:
+        return jnp.concatenate([0 * rows[:1], running_sums(rows)[:-1]])
+
+    peaks = jnp.maximum(*(process.by_rows(total_at_the_end, own, own) for own in rates))
+    return peaks, jnp.stack([process.by_rows(before, own, 0 * own) for own in rates])
 
 
 def unmerged(pairs: CoupledPaths) -> CoupledPaths:

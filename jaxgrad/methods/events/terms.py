@@ -22,6 +22,7 @@ from jaxgrad._model.inputs import Inputs
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
 from jaxgrad.engine.streams import Counters
+from jaxgrad.engine.summation import sum_rows
 from jaxgrad.methods.events.context import EventContext
 from jaxgrad.methods.events.coupling import Fork, Side
 from jaxgrad.methods.jumps.finder import JumpFinder
@@ -89,6 +90,9 @@ class Rates(Terms):
 
     Gupta, Rathinam and Khammash (2018), "Estimation of parameter sensitivities for stochastic
     reaction networks using tau-leap simulations", call this the integral path method.
+
+    Among competing clocks, one gains what another loses, and their effects largely cancel. So each
+    is set against the fastest of its row, which alone is set against no firing, for their total.
     """
 
     title = "rates"
@@ -98,12 +102,29 @@ class Rates(Terms):
     ) -> tuple[Array, PyTree]:
         held_for = stop_gradient(context.event.since(context.before))
         time = context.event.meanwhile(context.before)
-        return self.process.rates(context.theta, context.before, time) * held_for, None
+        rates = self.process.rates(context.theta, context.before, time)
+        rivals = self.process.by_rows(_to_the_fastest, rates, np.zeros(len(rates), np.int32))
+        return self.process.by_rows(_total_at_the_fastest, rates, rates) * held_for, rivals
 
     def fork(self, now: ForkContext, details: OwnTree, index: Array) -> Fork:
-        time = now.event.meanwhile(now.before)
-        extra = now.fresh(time, entry(self.process.memoryless, index))
-        return Fork(time, now.side(extra), now.side())
+        time, numbers = now.event.meanwhile(now.before), self.process.memoryless
+        extra, rival = now.fresh(time, entry(numbers, index)), None
+        if self.process.transitions.competing:
+            rival = now.fresh(time, entry(numbers + details, index), entry(details, index) != 0)
+        return Fork(time, now.side(extra), now.side(rival))
+
+
+def _to_the_fastest(rows: Array) -> Array:
+    """Count the places from each rate of a row to its largest. The rows run down the first axis.
+
+    A row of zeros has no largest, for any of its clocks may be inactive.
+    """
+    places = rows.argmax(0) - np.arange(len(rows))[:, None]
+    return jnp.where(rows.any(0), places, 0).astype(jnp.int32)
+
+
+def _total_at_the_fastest(rows: Array) -> Array:
+    return jnp.where((_to_the_fastest(rows) == 0) & rows.any(0), sum_rows(rows), rows)
 
 
 class MemorylessOrderChanges(Terms):
