@@ -19,7 +19,7 @@ from jaxgrad.engine import chunks, devices, host
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.compiling import Outermost, announced
 from jaxgrad.engine.sampling import Independent
-from jaxgrad.methods.shared.modes import prefers_forward
+from jaxgrad.methods.shared.modes import prefers_forward, tangents_carried
 
 T = TypeVar("T")
 MAX_WORK = 10**14
@@ -59,7 +59,7 @@ class Job:
             # Reverse mode stores checkpoints, and one block's residuals.
             stored = active * (4 + 4 * math.isqrt(problem.steps))
         else:
-            stored = active * 4 * (1 + size if self.order else 1)
+            stored = active * 4 * (1 + tangents_carried(problem) if self.order else 1)
         work = needed * problem.work
         return devices.chunk_width(needed, active, stored + 4 * derivatives, work, platform)
 

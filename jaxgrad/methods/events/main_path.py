@@ -79,6 +79,8 @@ class MainPaths:
         return not (self._moving or has_loop) and len(self.theta) > _PASS * (1 + self.moving_costs)
 
     def start(self) -> Position:
+        if not self._moving:
+            return Position(self._start(self.theta), [])
         slopes = forward(lambda theta: self._moving_leaves(self._start(theta)), self.theta)[1]
         return Position(self._start(self.theta), slopes)
 

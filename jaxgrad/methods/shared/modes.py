@@ -1,5 +1,6 @@
 """Each lane's derivatives, in forward or reverse mode."""
 
+from jaxgrad._model.events.problem import EventProblem
 from collections.abc import Callable
 from typing import Literal
 
@@ -28,6 +29,19 @@ def prefers_forward(problem: Problem) -> bool:
     if needs_reverse_mode(problem):
         return False
     return problem.parameters.size <= (4 if problem.steps == 1 else 8) * problem.outputs.size
+
+
+@remembered
+def tangents_carried(problem: Problem) -> int:
+    """Count the tangents that forward mode takes along a path.
+
+    An event model whose state and lifetimes do not move is differentiated event by event instead.
+    """
+    size = problem.parameters.size
+    if size <= _MANY or not isinstance(problem, EventProblem) or problem.process.transitions.lives:
+        return size
+    found = classify_sites(problem.deciding)
+    return 0 if found.reach.moving.isdisjoint(found.step.following) else size
 
 
 def differentiate(
