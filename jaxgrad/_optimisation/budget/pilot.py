@@ -1,5 +1,6 @@
 """Picks an estimator for a budget, by its error for the replications that it takes."""
 
+from jaxgrad.methods.shared.modes import tangents_carried
 import dataclasses
 import math
 from typing import NamedTuple
@@ -70,7 +71,10 @@ def choose(selector: Selector, theta: Array, mean: Array, each: int, horizon: in
     methods: dict[str, Method] = {}
     trials: dict[str, _Trial] = {}
     runs, side_paths = 0, 0.0
-    for name, method in {"Auto": auto, "IPA": IPA(), "LR": LR(), "SPSA": SPSA()}.items():
+    rivals = {"Auto": auto, "IPA": IPA(), "LR": LR(), "SPSA": SPSA()}
+    if not tangents_carried(problem):  # IPA would carry one for each weight, and see no decision.
+        del rivals["IPA"]
+    for name, method in rivals.items():
         try:
             methods[name] = method = with_baseline(resolve(method, problem, 1), problem, mean)
             own = profile(method, problem)
