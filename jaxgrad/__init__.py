@@ -10,6 +10,8 @@ from jaxgrad._estimation.history import History, history
 from jaxgrad._estimation.risk import cvar, quantile
 from jaxgrad._estimation.sweep import sweep
 from jaxgrad._estimation.uniforms import uniforms
+from jaxgrad._fitting.fit import fit
+from jaxgrad._fitting.result import Fit
 from jaxgrad._forms.chain import Chain
 from jaxgrad._forms.events import Events
 from jaxgrad._forms.keyed import Keyed
@@ -67,6 +69,7 @@ __all__ = [
     "Deadline",
     "Estimate",
     "Events",
+    "Fit",
     "History",
     "Keyed",
     "Model",
@@ -86,6 +89,7 @@ __all__ = [
     "estimate",
     "estimate_from_data",
     "expectation",
+    "fit",
     "history",
     "minimize",
     "minimize_sample_average",

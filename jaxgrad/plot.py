@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgrad import Comparison, Estimate, History, Solution, Study
+from jaxgrad import Comparison, Estimate, Fit, History, Solution, Study
 from jaxgrad._common.static_leaves import without_static_leaves
 from jaxgrad._common.trees import Layout, PyTree, entries
 from jaxgrad.models import Source, Station
@@ -20,7 +20,7 @@ except ImportError as error:
         "jaxgrad.plot needs matplotlib. Install it, or jaxgrad's 'plot' extra."
     ) from error
 
-__all__ = ["convergence", "history", "methods", "network", "tornado", "trajectory"]
+__all__ = ["convergence", "fit", "history", "methods", "network", "tornado", "trajectory"]
 
 _SOUND, _OTHER = "tab:blue", "tab:red"
 
@@ -71,6 +71,24 @@ def convergence(study: Study, ax: Axes | None = None) -> Axes:
     for (name, rate), mse in zip(study.rates.items(), study.mse, strict=True):
         ax.loglog(study.budgets, np.sqrt(mse), "o-", markersize=4, label=f"{name}: rate {rate:.2f}")
     ax.set(xlabel="budget", ylabel="root mean square error")
+    ax.legend()
+    return ax
+
+
+def fit(result: Fit, ax: Axes | None = None) -> Axes:
+    """Plot each statistic as observed, against the fitted model's mean and its 95% range."""
+    _expect("fit", result, Fit, "fit")
+    rows, ax = result.statistics(), _axes(ax)
+    observed, fitted, stderr = (
+        np.array([row[c] for row in rows]) for c in ("observed", "fitted", "stderr")
+    )
+    places = np.arange(len(rows))
+    ax.errorbar(places, fitted, 1.96 * stderr, fmt="_", color=_SOUND, capsize=3, label="fitted")
+    ax.plot(places, observed, "o", color=_OTHER, markersize=4, label="observed")
+    shown = places[:: -(-len(places) // 16)]
+    labels = [result.names[at].removeprefix("output").removeprefix("statistic") for at in shown]
+    ax.set_xticks(shown, labels, rotation=45, ha="right", fontsize=8)
+    ax.set(ylabel="mean of the statistic")
     ax.legend()
     return ax
 

@@ -8,7 +8,7 @@ import itertools
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,14 +81,35 @@ def criss_cross(arrival: float, second: float, until: float, warmup: float = 0.0
     )
 
 
-def re_entrant(servers: int, until: float, policy: Callable[..., Any] = scheduler) -> jg.Events:
+def re_entrant(servers: int, until: float, policy: Any = None) -> jg.Events:
+    """By default, one small network scores each class from what it and the next class hold."""
     count = 3 * servers
+    means, routes = (
+        np.resize([8, 2, 4, 6, 7, 1], count),
+        {k: k + 3 for k in range(count - 3)} | {count - 3: 1},
+    )
+    following = np.array([routes.get(k, k) for k in range(count)])
+    goes_on = following != np.arange(count)
+
+    def by_class(layers: Any, queues: Any) -> Any:
+        work = jnp.log1p((queues * means).reshape(-1, 3).sum(1) / 4).repeat(3)
+        own = jnp.log1p(queues)
+        features = [
+            own,
+            own[following] * goes_on,
+            work[following] * goes_on,
+            np.log(means / 4),
+            ~goes_on,
+        ]
+        features += [np.arange(count) % 3 == kind for kind in range(3)]
+        return 3 * perceptron(layers, jnp.stack(features, 1))[:, 0]
+
     return models.multiclass_network(
-        policy,
+        policy or by_class,
         arrivals=9 / 140 * np.isin(np.arange(count), (0, 2)),
-        rates=1 / np.resize([8, 2, 4, 6, 7, 1], count),
+        rates=1 / means,
         servers=np.arange(count) // 3,
-        routes={k: k + 3 for k in range(count - 3)} | {count - 3: 1},
+        routes=routes,
         holding=1.0,
         until=until,
     )

@@ -27,7 +27,7 @@ FLOORS = [
     ["_running"],
     ["_diagnostics"],
     ["_estimation"],
-    ["_studies", "_steady", "_optimisation", "_optimisation.budget"],
+    ["_studies", "_steady", "_fitting", "_optimisation", "_optimisation.budget"],
 ]
 HEIGHT = {room: height for height, rooms in enumerate(FLOORS) for room in rooms}
 

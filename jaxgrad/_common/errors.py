@@ -47,6 +47,8 @@ class Status(enum.IntEnum):
     NOT_SETTLED = 5
     STALLED = 6
     MOVING = 7
+    ON_A_BOUND = 8
+    UNIDENTIFIED = 9
 
 
 def warn(message: str, category: type[Warning] = BiasWarning) -> None:

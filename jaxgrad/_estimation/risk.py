@@ -81,7 +81,7 @@ def _sample(
     """Sample the value and the gradient of `transform` of the output."""
     method, theta, setting, tail = arguments
 
-    def payout(output: Array) -> Array:
+    def payout(_: PyTree, output: Array) -> Array:
         return jnp.concatenate(transform(tail, output)) + 0 * output  # The last term keeps a NaN.
 
     whole = problem.paying(payout)

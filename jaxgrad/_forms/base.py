@@ -230,3 +230,14 @@ def as_model(model: Any) -> Form:
 
 def problem_of(model: Any, theta: PyTree) -> Problem:
     return as_model(model)._problem(theta)
+
+
+def within(problem: Problem, bounds: Any) -> Problem:
+    """Narrow a problem to the caller's bounds too, so that nothing looks outside them."""
+    if bounds is None:
+        return problem
+    (low, high), (least, most) = checks.box(bounds, problem.parameters), problem.box
+    box = np.maximum(low, least), np.minimum(high, most)
+    return problem.cache.get(
+        tuple(side.tobytes() for side in box), lambda: problem.derive(bounds=box)
+    )

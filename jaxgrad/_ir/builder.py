@@ -207,7 +207,7 @@ def _guards(node: Node, inner: list[Body]) -> list[Guard]:
         return []
     is_complex = any(jnp.issubdtype(value.dtype, jnp.complexfloating) for value in reals)
     has_cuts = row.domain or row.continuity == "deciding" or node.name in ("atan", "asinh", "cbrt")
-    is_opaque = node.name != "custom_linear_solve" and not all(map(_is_continuous, inner))
+    is_opaque = node.name != "custom_linear_solve" and not all(map(is_continuous, inner))
     if is_opaque or (is_complex and has_cuts and row.pattern == "entrywise"):
         return unknown(node)
     constants = (v.constant for v in reals if isinstance(v.constant, np.ndarray))
@@ -216,7 +216,9 @@ def _guards(node: Node, inner: list[Body]) -> list[Guard]:
     return row.guards(node)
 
 
-def _is_continuous(body: Body) -> bool:
+def is_continuous(body: Body) -> bool:
+    """Tell whether every operation of a jaxpr is proved continuous in its real operands."""
+
     def is_fine(equation: Equation) -> bool:
         row = primitives.row_named(equation.primitive.name)
         takes, gives = (

@@ -6,7 +6,6 @@ replication's uniforms are only the seed of its draws.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 from jaxgrad._common.trees import Array, Layout, OwnTree, Packed, PyTree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs
-from jaxgrad._model.problem import IsOver, Problem, Recursion, Replay
+from jaxgrad._model.problem import IsOver, Payout, Problem, Recursion, Replay
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.lanes import in_one_lane
 from jaxgrad.engine.sampling import Independent
@@ -60,17 +59,19 @@ class OpenEndedProblem(Problem):
             return super().walk(step, carry, zero, is_over, checkpoint)
         return sum_until(step, carry, zero, self.steps, is_over)
 
-    def paying(self, payout: Callable[[Array], Array]) -> Problem:
+    def paying(self, payout: Payout) -> Problem:
         stop = self.recursion.stop
         assert stop
 
         def step(theta: PyTree, carry: Packed, x: Inputs) -> tuple[PyTree, Array]:
             state, cost = self.advance(theta, carry[0], x)
-            total, ends = carry[1] + cost[0], stop(theta, state) & ~stop(theta, carry[0])
-            return (state, total), jnp.where(ends | jnp.isnan(total), payout(total), 0)
+            total, ends = carry[1] + cost, stop(theta, state) & ~stop(theta, carry[0])
+            return (state, total), jnp.where(ends | jnp.isnan(total).any(), payout(theta, total), 0)
 
-        stops = self.recursion.on_first()["stop"]
-        return self.extended(init=lambda theta: (self.start(theta), 0.0), step=step, stop=stops)
+        def init(theta: PyTree) -> Packed:
+            return self.start(theta), jnp.zeros(self.outputs.size)
+
+        return self.extended(init=init, step=step, stop=self.recursion.on_first()["stop"])
 
     def replay(self, theta: Array, scheme: Independent, index: int) -> Replay:
         run = jitted(_length, self, is_brief=True)

@@ -36,6 +36,7 @@ from jaxgrad.engine.summation import StepFunction, sum_batches, sum_steps
 
 T = TypeVar("T")
 
+Payout = Callable[[OwnTree, Array], Array]
 IsOver = Callable[[OwnTree], Any] | None
 Finding = Literal["never", "unless hand-made", "always"]
 
@@ -337,18 +338,23 @@ class Problem:
         """Make a derived problem its own core, for it makes decisions that the old one does not."""
         return self.recursion.at(self.parameters)
 
-    def paying(self, payout: Callable[[Array], Array]) -> "Problem":
-        """Make the problem whose output is `payout` of this one's single output."""
+    def paying(self, payout: Payout) -> "Problem":
+        """Make the problem whose output is `payout(theta, outputs)`, of this one's flat outputs.
+
+        It shares this one's sites, so the payout must not jump as the outputs move.
+        """
+
+        def init(theta: PyTree) -> Packed:
+            return self.start(theta), jnp.zeros(self.outputs.size), 0
 
         def step(theta: PyTree, carry: Packed, x: Inputs) -> tuple[PyTree, Array]:
             state, total, t = carry
             state, cost = self.advance(theta, state, x)
-            total += jnp.where(t >= self.recursion.warmup, cost[0], 0)
-            paid = jnp.where(t == self.steps - 1, payout(self.reduced(total)), 0)
+            total += jnp.where(t >= self.recursion.warmup, cost, 0)
+            paid = jnp.where(t == self.steps - 1, payout(theta, self.reduced(total)), 0)
             return (state, total, t + 1), paid
 
-        sizes = {"horizon": self.steps, "warmup": 0, "reduce": "sum"}
-        return self.extended(init=lambda theta: (self.start(theta), 0.0, 0), step=step, **sizes)
+        return self.extended(init=init, step=step, horizon=self.steps, warmup=0, reduce="sum")
 
     def flatten(self, theta: PyTree) -> Array:
         """Give the caller's theta as a vector."""

@@ -199,14 +199,3 @@ def _by_group(
     problem: Problem, goal: Goal, theta: Array, mean: Array, slope: Array
 ) -> tuple[Array, Array]:
     return jax.vmap(functools.partial(goal.linearised, problem, theta), -1, -1)(mean, slope)
-
-
-def within(problem: Problem, bounds: Any) -> Problem:
-    """Narrow a problem to the caller's bounds too, so that nothing looks outside them."""
-    if bounds is None:
-        return problem
-    (low, high), (least, most) = checks.box(bounds, problem.parameters), problem.box
-    box = np.maximum(low, least), np.minimum(high, most)
-    return problem.cache.get(
-        tuple(side.tobytes() for side in box), lambda: problem.derive(bounds=box)
-    )

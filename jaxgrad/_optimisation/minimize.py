@@ -12,13 +12,13 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, NotApplicableError, Status, log
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, OwnTree, PyTree, in_float64
-from jaxgrad._forms.base import Bounds, Form
+from jaxgrad._forms.base import Bounds, Form, within
 from jaxgrad._optimisation import convergence, relative_adam
 from jaxgrad._optimisation.budget.allocation import LEAST, BudgetedRun
 from jaxgrad._optimisation.checkpoint import Checkpoint, identity_of
 from jaxgrad._optimisation.descent import step_scheme
 from jaxgrad._optimisation.driver import DescentState, Driver
-from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
+from jaxgrad._optimisation.goal import Goal, OfMean, Solution
 from jaxgrad._optimisation.preconditioning import searches_lines, warn_if_preconditioned
 from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import MAX_WORK, Machine

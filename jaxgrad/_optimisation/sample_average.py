@@ -9,9 +9,9 @@ from jaxgrad._common import checks
 from jaxgrad._common.errors import Status, log, warn
 from jaxgrad._common.settings import lenient
 from jaxgrad._common.trees import Array, PyTree
-from jaxgrad._forms.base import Bounds, Form, problem_of
+from jaxgrad._forms.base import Bounds, Form, problem_of, within
 from jaxgrad._optimisation import convergence, relative_adam
-from jaxgrad._optimisation.goal import Goal, OfMean, Solution, within
+from jaxgrad._optimisation.goal import Goal, OfMean, Solution
 from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.result import to_device

@@ -21,7 +21,7 @@ _SMALL_PIECE, _LARGE_PIECE = 2**17, 2**22
 MOST_WORK = 2**24  # A piece has at most so many uniforms, which bounds the work that Ctrl-C loses.
 
 
-def progress_bar(total: int, unit: str, shown: bool, initial: int = 0) -> tqdm:
+def progress_bar(total: int | None, unit: str, shown: bool, initial: int = 0) -> tqdm:
     """Make a bar that appears only if the work outlasts two seconds, and then clears itself."""
     return tqdm(
         total=total,

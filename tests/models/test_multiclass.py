@@ -47,7 +47,9 @@ CASES = {
 @pytest.mark.parametrize("name", slow_but(list(CASES), "neural"))
 def test_the_gradient_in_a_policy_is_that_of_the_markov_chain(name, pairs_always):
     policy, theta, holding = CASES[name]
-    model = models.multiclass_network(policy, **NETWORK, routes=ROUTES, holding=holding, until=UNTIL)
+    model = models.multiclass_network(
+        policy, **NETWORK, routes=ROUTES, holding=holding, until=UNTIL
+    )
     est = jg.estimate(model, theta, key=KEY, n=100_000)
     value, slope = jax.value_and_grad(lambda theta: exact(policy, theta, holding))(theta)
     assert_near(est.value, est.value_stderr, value, within=0.01)

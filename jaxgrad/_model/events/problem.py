@@ -5,7 +5,6 @@ So the engine, the difference methods and the optimiser need to know nothing of 
 
 import dataclasses
 import reprlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from jaxgrad._model.cache import jitted, remembered
 from jaxgrad._model.events.process import SemiMarkovProcess
 from jaxgrad._model.events.run import FIRST_FAULT, Run
 from jaxgrad._model.inputs import Inputs, Laws
-from jaxgrad._model.problem import Problem, Recursion, Replay
+from jaxgrad._model.problem import Payout, Problem, Recursion, Replay
 from jaxgrad.dist import Uniform
 from jaxgrad.engine.lanes import in_one_lane
 from jaxgrad.engine.sampling import Independent
@@ -69,8 +68,15 @@ class EventProblem(Problem):
     def deciding(self) -> Problem:
         return self.process.transitions.chain
 
-    def paying(self, payout: Callable[[Array], Array]) -> Problem:
-        return self.with_process(payout=payout)
+    def paying(self, payout: Payout) -> Problem:
+        """Pay at the end of the run. With several readings, only differences can follow that."""
+        if not self.process.readings:
+            return self.with_process(payout=payout)
+
+        def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:
+            return (), payout(theta, self.process.finish(theta, x["u"])[1])
+
+        return self.derive(step=step)
 
     @remembered
     def alerting(self) -> Problem | None:

@@ -50,6 +50,7 @@ from jaxgrad._model.events.run import (
 )
 from jaxgrad._model.events.transitions import Clocks, Transitions
 from jaxgrad._model.inputs import Inputs
+from jaxgrad._model.problem import Payout
 from jaxgrad.dist._special import unit_exponential
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.lockstep import most_of_any_lane
@@ -69,7 +70,7 @@ class SemiMarkovProcess:
     """The simulator. Its functions act on one replication, and take theta as a tree.
 
     Attributes:
-        payout: If given, the run pays this function of its whole cost, and nothing else.
+        payout: If given, the run pays this function of theta and its whole cost, and nothing else.
         readings: If given, the ends of stretches with outputs of their own. The last is `until`.
     """
 
@@ -78,7 +79,7 @@ class SemiMarkovProcess:
     warmup: float
     reduce: str
     max_events: int
-    payout: Callable[[Array], Array] | None = None
+    payout: Payout | None = None
     readings: tuple[float, ...] = ()
 
     @property
@@ -103,7 +104,9 @@ class SemiMarkovProcess:
     def cost_size(self) -> int:
         """Give the length of the vector that an event pays."""
         whole = jax.ShapeDtypeStruct((self.transitions.costs.size,), real_dtype())
-        return (jax.eval_shape(self.payout, whole) if self.payout else whole).size
+        chain = self.transitions.chain
+        theta = jax.eval_shape(chain.parameters.unflatten, chain.abstract_theta)
+        return (jax.eval_shape(self.payout, theta, whole) if self.payout else whole).size
 
     def start(self, theta: PyTree, u: Array) -> Run:
         transitions, zero = self.transitions, jnp.zeros(())
@@ -464,7 +467,7 @@ class SemiMarkovProcess:
         total = whole = run.total + cost
         if self.reduce == "mean":
             whole /= jnp.where(run.time > self.warmup, run.time - self.warmup, np.nan)
-        paid = self.payout(whole) if self.payout else whole
+        paid = self.payout(theta, whole) if self.payout else whole
         return run._replace(total=total), jnp.where(ends, paid, 0)
 
 

@@ -1,6 +1,5 @@
 """Picks an estimator for a budget, by its error for the replications that it takes."""
 
-from jaxgrad.methods.shared.modes import tangents_carried
 import dataclasses
 import math
 from typing import NamedTuple
@@ -21,6 +20,7 @@ from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared.base import Method, profile, resolve
+from jaxgrad.methods.shared.modes import tangents_carried
 from jaxgrad.methods.spsa import SPSA
 
 _MARGIN = 6.0  # Another method must beat `Auto` by this factor, since a short pilot is noisy.

@@ -1,6 +1,5 @@
 """Each lane's derivatives, in forward or reverse mode."""
 
-from jaxgrad._model.events.problem import EventProblem
 from collections.abc import Callable
 from typing import Literal
 
@@ -13,6 +12,7 @@ from jaxgrad._common.trees import Array, Tree
 from jaxgrad._ir import strong_zeros, walker
 from jaxgrad._ir.sparse_sums import adding_in_place
 from jaxgrad._model.cache import remembered
+from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 
 Mode = Literal["auto", "forward", "reverse"]
