@@ -46,6 +46,7 @@ papers: $(VENV)/.has-plot
 
 testbed: $(VENV)/.has-testbed
 	$(BIN)/python -m testbed
+	$(BIN)/python -m testbed.control
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxgrad needs Python 3.11 or later. Run make with PYTHON=path/to/one.")'

@@ -26,8 +26,9 @@ CRISS_CROSS = {
     (0.3, 1.5): 0.671, (0.3, 1.0): 0.843, (0.6, 1.5): 2.084, (0.6, 1.0): 2.829,
     (0.9, 1.5): 9.970, (0.9, 1.0): 15.228,
 }  # fmt: skip
-# The best costs that Che, Dong and Namkoong report, by the number of servers.
-RE_ENTRANT = {2: 13.6, 3: 22.0, 10: 77.8}
+# The best costs that Che, Dong and Namkoong report, by the number of servers. Their longest line may
+# differ from this one, so there the figure is their share of the cost of the c-mu rule.
+RE_ENTRANT, SHARE_OF_C_MU, MEAN_SERVICES = {2: 13.6, 3: 22.0, 10: None}, 0.887, [8, 2, 4, 6, 7, 1]
 # The optima of Zipkin's instances by value iteration, by penalty and for lead times of 1 to 4.
 LOST_SALES = {
     4: (4.0407, 4.3953, 4.5987, 4.7285),
@@ -46,7 +47,7 @@ class Instance(NamedTuple):
     budget: int
     judging: Any
     runs: int
-    best_known: float
+    best_known: Any  # This is a cost, or the same network under the c-mu rule.
     allowed: float  # The final cost may exceed the best known by this share.
 
 
@@ -81,38 +82,22 @@ def criss_cross(arrival: float, second: float, until: float, warmup: float = 0.0
     )
 
 
-def re_entrant(servers: int, until: float, policy: Any = None) -> jg.Events:
-    """By default, one small network scores each class from what it and the next class hold."""
+def re_entrant(servers: int, until: float, policy: Any = scheduler) -> jg.Events:
     count = 3 * servers
-    means, routes = (
-        np.resize([8, 2, 4, 6, 7, 1], count),
-        {k: k + 3 for k in range(count - 3)} | {count - 3: 1},
-    )
-    following = np.array([routes.get(k, k) for k in range(count)])
-    goes_on = following != np.arange(count)
-
-    def by_class(layers: Any, queues: Any) -> Any:
-        work = jnp.log1p((queues * means).reshape(-1, 3).sum(1) / 4).repeat(3)
-        own = jnp.log1p(queues)
-        features = [
-            own,
-            own[following] * goes_on,
-            work[following] * goes_on,
-            np.log(means / 4),
-            ~goes_on,
-        ]
-        features += [np.arange(count) % 3 == kind for kind in range(3)]
-        return 3 * perceptron(layers, jnp.stack(features, 1))[:, 0]
-
     return models.multiclass_network(
-        policy or by_class,
+        policy,
         arrivals=9 / 140 * np.isin(np.arange(count), (0, 2)),
-        rates=1 / means,
+        rates=1 / np.resize(MEAN_SERVICES, count),
         servers=np.arange(count) // 3,
-        routes=routes,
+        routes={k: k + 3 for k in range(count - 3)} | {count - 3: 1},
         holding=1.0,
         until=until,
     )
+
+
+def c_mu(theta: Any, queues: Any) -> Any:
+    """Serve the class whose service is shortest."""
+    return -100.0 * np.resize(MEAN_SERVICES, len(queues))
 
 
 def lost_sales(penalty: float, lead: int, horizon: int, is_whole: bool) -> jg.Chain:
@@ -144,8 +129,9 @@ def instances() -> Iterator[Instance]:
     for servers, best in RE_ENTRANT.items():
         count, whole = 3 * servers, 2e5 / (9 / 140 * (2 + 3 * servers))  # It has 200,000 events.
         start, name = first_weights(count, 16, count), f"Re-entrant line of {count} classes"
+        training, judging = re_entrant(servers, 2000.0), re_entrant(servers, whole)
         yield Instance(
-            name, re_entrant(servers, 2e4), start, 10_000, re_entrant(servers, whole), 512, best, 0
+            name, training, start, 50_000, judging, 512, best or re_entrant(servers, whole, c_mu), 0
         )
     for penalty, optima in LOST_SALES.items():
         for lead, optimum in enumerate(optima, 1):
@@ -157,23 +143,23 @@ def instances() -> Iterator[Instance]:
             yield Instance(name, models_[0], start, 2_000_000, models_[1], 2**14, optimum, 0.0025)
 
 
+def judged(model: Any, theta: Any, runs: int, groups: int = 16) -> tuple[float, float]:
+    """Give the mean cost of a policy on fresh runs, and its standard error."""
+    mean = jg.expectation(model, runs // groups)
+    costs = np.array([mean(theta, key) for key in jax.random.split(jax.random.key(1), groups)])
+    return costs.mean(), costs.std(ddof=1) / groups**0.5
+
+
 def row(instance: Instance) -> str:
-    began, (training, judging) = time.perf_counter(), jax.random.split(jax.random.key(0))
-    best = jg.minimize(
-        instance.training, instance.start, key=training, budget=instance.budget, progress=False
+    began, options = time.perf_counter(), {"key": jax.random.key(0), "progress": False}
+    found = jg.minimize(instance.training, instance.start, budget=instance.budget, **options)
+    seconds, best = time.perf_counter() - began, instance.best_known
+    cost, stderr = judged(instance.judging, found.theta, instance.runs)
+    best = best if isinstance(best, float) else SHARE_OF_C_MU * judged(best, 0.0, instance.runs)[0]
+    excess = f"{cost / best - 1:+.2%}" + " **missed**" * bool(cost > best * (1 + instance.allowed))
+    return (
+        f"| {instance.name} | {cost:.5g} +- {stderr:.1g} | {best:.5g} | {excess} | {seconds:.0f} |"
     )
-    seconds, count = time.perf_counter() - began, 16
-    mean = jg.expectation(instance.judging, instance.runs // count)
-    costs = np.array([mean(best.theta, key) for key in jax.random.split(judging, count)])
-    excess = costs.mean() / instance.best_known - 1
-    cells = [
-        instance.name,
-        f"{costs.mean():.5g} +- {costs.std(ddof=1) / count**0.5:.1g}",
-        f"{instance.best_known}",
-        f"{excess:+.2%}" + " **missed**" * bool(excess > instance.allowed),
-        f"{seconds:.0f}",
-    ]
-    return f"| {' | '.join(cells)} |"
 
 
 def main(words: list[str]) -> None:
