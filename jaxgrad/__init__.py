@@ -9,6 +9,7 @@ from jaxgrad._estimation.expectation import expectation, surrogate
 from jaxgrad._estimation.history import History, history
 from jaxgrad._estimation.risk import cvar, quantile
 from jaxgrad._estimation.sweep import sweep
+from jaxgrad._estimation.tail_probability import tail_probability
 from jaxgrad._estimation.uniforms import uniforms
 from jaxgrad._fitting.fit import fit
 from jaxgrad._fitting.result import Fit
@@ -99,6 +100,7 @@ __all__ = [
     "study",
     "surrogate",
     "sweep",
+    "tail_probability",
     "tune",
     "uniforms",
 ]

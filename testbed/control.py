@@ -26,8 +26,8 @@ CRISS_CROSS = {
     (0.3, 1.5): 0.671, (0.3, 1.0): 0.843, (0.6, 1.5): 2.084, (0.6, 1.0): 2.829,
     (0.9, 1.5): 9.970, (0.9, 1.0): 15.228,
 }  # fmt: skip
-# The best costs that Che, Dong and Namkoong report, by the number of servers. Their longest line may
-# differ from this one, so there the figure is their share of the cost of the c-mu rule.
+# The best costs that Che, Dong and Namkoong report, by the number of servers. Their longest line
+# may differ from this one, so there the figure is their share of the cost of the c-mu rule.
 RE_ENTRANT, SHARE_OF_C_MU, MEAN_SERVICES = {2: 13.6, 3: 22.0, 10: None}, 0.887, [8, 2, 4, 6, 7, 1]
 # The optima of Zipkin's instances by value iteration, by penalty and for lead times of 1 to 4.
 LOST_SALES = {

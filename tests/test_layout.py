@@ -26,6 +26,7 @@ FLOORS = [
     ["methods"],
     ["_running"],
     ["_diagnostics"],
+    ["_rare"],
     ["_estimation"],
     ["_studies", "_steady", "_fitting", "_optimisation", "_optimisation.budget"],
 ]

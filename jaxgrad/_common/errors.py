@@ -49,6 +49,7 @@ class Status(enum.IntEnum):
     MOVING = 7
     ON_A_BOUND = 8
     UNIDENTIFIED = 9
+    NOT_REACHED = 10
 
 
 def warn(message: str, category: type[Warning] = BiasWarning) -> None:

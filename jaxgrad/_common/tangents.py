@@ -33,6 +33,13 @@ def tangent_only(x: Array) -> Array:
 tangent_only.defjvps(lambda tangent, _, x: tangent)
 
 
+def unanalysed(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Keep the analyses from looking inside a function, whose decisions are no jumps of a model."""
+    whole = jax.custom_jvp(function)
+    whole.defjvp(functools.partial(jax.jvp, function))
+    return whole
+
+
 @jax.custom_jvp
 def with_slope(x: Array, slope: Array, theta: Array) -> Array:
     """Give `x`, with `slope` as its derivative in the vector `theta`, along the last axis."""

@@ -20,6 +20,7 @@ from jaxgrad.methods.shared.base import sample
 ENOUGH = 30  # A standard error means something once so many replications make it up.
 _LEAST_JUDGED = 500  # With fewer replications, even a light tail may rest on one.
 _LOOKS = 512  # So many replications look into the tails.
+_RARE = "For the chance of a rare event, use jg.tail_probability."
 _MOST_PROVED = 2**16  # uniforms of a replication
 
 
@@ -102,6 +103,8 @@ def _value_may_vary(task: Task, tally: Tally) -> bool:
     if not (has_terms and (flat := flat & _spread(task, tally)[1].any(0)).any()):
         return False
     is_on_an_edge = task.setting.inset is not None or np.isin(task.theta, (0, 1)).any()
+    # At an edge an event cannot occur at all, yet its chance has a slope that is far from tiny.
+    is_on_an_edge &= np.abs(_spread(task, tally)[1]).max() * tally.count > 1
     if np.isin(mean[flat], (0, 1)).any() and not is_on_an_edge:
         return True
     if problem.is_seeded:
@@ -129,17 +132,17 @@ def distrust(task: Task, tally: Tally) -> str | None:
                 f"The interval for {titles[place[0]]} cannot be trusted: about "
                 f"{carriers[place]:.0f} of {n:,} replications carry its variance, as with a rare "
                 "event or a heavy tail. Raise n. If that number does not grow, the variance may be "
-                "infinite."
+                f"infinite. {_RARE}"
             )
     if unseen.any() and (unseen := unseen & _varies_in_the_tails(task, tally)).any():
         give = "may give" if task.problem.is_seeded else "give"
         return (
             f"The interval for {names[np.argwhere(unseen)[0, 0]]} cannot be trusted: all {n:,} "
-            f"replications gave the same, but rarer draws {give} something else. Raise n."
+            f"replications gave the same, but rarer draws {give} something else. Raise n. {_RARE}"
         )
     if _value_may_vary(task, tally):
         return (
             f"The interval for the value cannot be trusted: all {n:,} replications gave the same, "
-            "but its gradient shows an event that was too rare to occur. Raise n."
+            f"but its gradient shows an event that was too rare to occur. Raise n. {_RARE}"
         )
     return None

@@ -27,7 +27,7 @@ Interval = tuple[float, float]
 Continuity = Literal["smooth", "kinked", "deciding", "unproved"]
 Pattern = Literal["entrywise", "moves", "adds", "reduces", "accumulates", "contracts", "mixes"]
 Effect = Literal[
-    "copy", "sum", "product", "quotient", "power", "extreme", "choice",
+    "copy", "sum", "product", "quotient", "power", "extreme", "choice", "quantile",
     "exponential", "logarithmic", "monotone", "smooth", "unknown",
 ]  # fmt: skip
 
@@ -321,6 +321,7 @@ FUNCTIONS: dict[str, Row] = {
     **_each("gamma_quantile count_position", _smooth("monotone", image=HALF_LINE)),
     "beta_quantile": _smooth("monotone", image=_UNIT),
     "student_quantile": _smooth("monotone"),
+    "quantile_at_score": _smooth("quantile"),
     "clamped": _smooth(continuity="kinked", saturates=True),
 }
 

@@ -24,22 +24,26 @@ from jaxgrad.methods.shared.batch import simulate
 _WORTH_THREADS = 2**15  # With less work in a call, starting threads would take longer than it.
 
 
-def each_lane(job: Job, shared: PyTree, own: PyTree, width: int = devices.USUAL_WIDTH) -> OwnTree:
+def each_lane(job: Job, shared: PyTree, own: PyTree, width: int | None = None) -> OwnTree:
     """Compute `job.function(problem, *static, shared, own)` in chunks, and give NumPy arrays.
 
     Args:
         shared: What every lane reads.
         own: Arrays with the lanes on their last axis, as the results have too.
-        width: The most lanes in a chunk. One program serves any number of chunks.
+        width: The lanes in a chunk, if not the usual number. The last is filled up with zeros.
     """
-    count, width = jax.tree.leaves(own)[0].shape[-1], job.width(width, devices.platform())
+    count, width = (
+        jax.tree.leaves(own)[0].shape[-1],
+        width or job.width(devices.USUAL_WIDTH, devices.platform()),
+    )
     key = each_lane, job.function, job.static
     kernel = job.problem.cache.get(key, lambda: compile_outermost(_in_lanes(job)))
     callers = settings.current()
 
     def padded(first: int, array: Array) -> Array:
         part = array[..., first : first + width]
-        return np.take(part, np.arange(width), -1, mode="clip") if first + width > count else part
+        spare = np.zeros((*part.shape[:-1], width - part.shape[-1]), part.dtype)
+        return np.concatenate([part, spare], -1) if spare.size else part
 
     def run(first: int) -> PyTree:
         with settings.applied(callers):

@@ -91,6 +91,8 @@ class Estimate(Record, Tabular):
         carriers: From `estimate`, shaped like `grad`: in effect, how many replications carry each
             entry's variance. With only a few, its interval cannot be trusted. 0 if none varied.
         ess: From `sweep`, the effective sample size at each theta, and otherwise None.
+        reached: From a `tail_probability` whose status is `NOT_REACHED`, the highest level that any
+            run came to. Otherwise None.
     """
 
     value: OwnTree
@@ -104,6 +106,7 @@ class Estimate(Record, Tabular):
     status: Array | Status = Status.OK
     ess: Array | None = None
     carriers: OwnTree = None
+    reached: Array | None = None
     _dof: int
     _origin: Provenance | None = None
     _static = ("n", "method", "_dof")

@@ -77,7 +77,7 @@ def _needs_scores(problem: Problem) -> bool:
 
 
 def _scores_instead(problem: Problem) -> LR | None:
-    return None if problem.recursion.bare or not _needs_scores(problem) else _sound_scores(problem)
+    return None if problem.recursion.bare or not _needs_scores(problem) else sound_scores(problem)
 
 
 def rival_of_pairs(problem: Problem) -> tuple[Problem, LR] | None:
@@ -88,12 +88,12 @@ def rival_of_pairs(problem: Problem) -> tuple[Problem, LR] | None:
     if not has_terms or _scores_instead(problem):
         return None
     scored = problem.variant("scored")
-    method = None if scored.recursion.bare else _sound_scores(scored)
+    method = None if scored.recursion.bare else sound_scores(scored)
     return (scored, method) if method else None
 
 
 @remembered
-def _sound_scores(problem: Problem) -> LR | None:
+def sound_scores(problem: Problem) -> LR | None:
     """Give `LR`, if theta moves no decision once the inputs are held at their values."""
     parts = dependence(problem, tuple(problem.shapes)).parts
     held = tuple(

@@ -74,7 +74,7 @@ def _transfer_of(node: Node, row: Row, facts: Sequence[Fact]) -> Transfer:
 
 def _of_entries(row: Row, operands: int) -> Transfer:
     special = {"copy": _copy, "product": _product, "quotient": _quotient, "power": _power}
-    if transfer := (special | {"choice": _select}).get(row.effect):
+    if transfer := (special | {"choice": _select, "quantile": _quantile}).get(row.effect):
         return transfer
     if row.is_monotone and operands > 1:
         return _monotone
@@ -137,6 +137,14 @@ def _power(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
     smooth = combining.combine([base.abstract, exponent.abstract], "smooth")
     alone = (smooth.pivot > exponent.abstract.pivot) & (not even)
     return [smooth.having(form=np.where(alone, base.abstract.bent(MONOTONE).form, smooth.form))]
+
+
+def _quantile(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
+    """Apply a function of some parameters and a last operand, in which it is strictly monotone."""
+    *parameters, own = (fact.abstract.filling(node.outputs[0].shape) for fact in facts)
+    whole = combining.combine([*(m.having(zero=NEVER) for m in parameters), own], "smooth")
+    alone = np.all([m.pivot < own.pivot for m in parameters], axis=0)
+    return [whole.having(form=np.where(alone, own.bent(MONOTONE).form, whole.form))]
 
 
 def _as_factor(fact: Fact) -> AbstractValue:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgrad._common.trees import Array, ArrayLike, PyTree, Tree
+from jaxgrad._common.trees import Array, ArrayLike, OwnTree, Tree
 from jaxgrad._ir.fusion import each_computed_once
 from jaxgrad.engine import splitmix
 from jaxgrad.engine.splitmix import Word
@@ -23,7 +23,7 @@ class Run(NamedTuple):
 
     time: Array
     lost: Array  # This is what rounding has taken off the time, as in Kahan's compensated sum.
-    state: PyTree
+    state: OwnTree
     lives: dict[str, Any]  # Each is a `Life` or a `Countdown`.
     seed: Word  # This seeds the stream of the memoryless clocks.
     # They have used up this much of their unit exponential, if other events can come first.

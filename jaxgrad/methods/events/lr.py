@@ -126,11 +126,11 @@ def _scored_runs(
     baselines = process.by_stretch(baseline)[..., None]
 
     def likelihoods(context: EventContext) -> list[Array]:
-        own = jnp.where(context.before.status == RUNNING, _log_likelihood(process, context), 0)
-        return [own, _log_survival(context)] if lives else [own]
+        own = jnp.where(context.before.status == RUNNING, event_log_likelihood(process, context), 0)
+        return [own, log_survival(context)] if lives else [own]
 
     def measure(context: EventContext) -> Packed:
-        return [_unseen(process, context), *likelihoods(context)], None
+        return [unseen_mass(process, context), *likelihoods(context)], None
 
     # In reverse mode, one direction is enough to show whether anything unseen moves.
     along = np.linspace(1, np.e, size)[None] if paths.prefers_reverse else None
@@ -213,7 +213,7 @@ def _share_to_go(process: SemiMarkovProcess, position: Position) -> Array:
     return jnp.where(position.is_running, jnp.minimum(left, 1), 0)
 
 
-def _log_survival(context: EventContext) -> Array:
+def log_survival(context: EventContext) -> Array:
     """Compute the log-probability that the lifetimes which outlast the event have lasted so far."""
     total = jnp.zeros(())
     for name, law in context.clock_laws.items():
@@ -222,7 +222,7 @@ def _log_survival(context: EventContext) -> Array:
     return total
 
 
-def _log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
+def event_log_likelihood(process: SemiMarkovProcess, context: EventContext) -> Array:
     """Compute the log-likelihood of an event's wait, its inputs, and the lifetimes that it ends."""
     transitions, event = process.transitions, context.event
     rates = process.rates(context.theta, context.before, event.time)
@@ -243,7 +243,7 @@ def _rates_meanwhile(process: SemiMarkovProcess, context: EventContext) -> Array
     return process.rates(context.theta, context.before, context.event.meanwhile(context.before))
 
 
-def _unseen(process: SemiMarkovProcess, context: EventContext) -> Array:
+def unseen_mass(process: SemiMarkovProcess, context: EventContext) -> Array:
     """Give zero, with a derivative of NaN if theta moves a rate or a probability off exactly 0."""
     rates = _rates_meanwhile(process, context)
     masses = [context.step.laws[name]._hidden_mass() for name in _scored_inputs(process)]

@@ -11,7 +11,7 @@ from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.step import is_built_in
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.trees import Array, Packed, PyTree, Tree
+from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, Tree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs, Laws
 from jaxgrad._model.problem import Problem
@@ -40,7 +40,7 @@ def log_likelihood(laws: Laws, outcomes: Inputs, names: tuple[str, ...]) -> Arra
 
 def scored_step(
     problem: Problem, held: tuple[str, ...], theta: PyTree, state: PyTree, u: Inputs
-) -> tuple[PyTree, Array, Array]:
+) -> tuple[OwnTree, Array, Array]:
     """Compute the next state, the cost, and the log-likelihood of the held outcomes."""
     laws, x, outcomes = problem.draw(theta, state, u, held)
     state, cost = problem.advance(theta, state, x, laws)
