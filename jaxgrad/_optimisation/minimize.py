@@ -1,8 +1,9 @@
 """`minimize`: stochastic approximation with any optimiser and any method."""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
@@ -11,11 +12,13 @@ from jax.sharding import Mesh
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NonFiniteError, NotApplicableError, Status, log
 from jaxgrad._common.settings import lenient
-from jaxgrad._common.trees import Array, OwnTree, PyTree, in_float64
+from jaxgrad._common.trees import Array, OwnTree, PyTree, in_float64, is_traced
 from jaxgrad._forms.base import Bounds, Form, within
+from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation import convergence, relative_adam
 from jaxgrad._optimisation.budget.allocation import LEAST, BudgetedRun
 from jaxgrad._optimisation.checkpoint import Checkpoint, identity_of
+from jaxgrad._optimisation.cvar import Threshold, widened_options, without_threshold
 from jaxgrad._optimisation.descent import step_scheme
 from jaxgrad._optimisation.driver import DescentState, Driver
 from jaxgrad._optimisation.goal import Goal, OfMean, Solution
@@ -56,6 +59,7 @@ def minimize(
     check: bool = True,
     mesh: Mesh | None = None,
     progress: bool = True,
+    cvar: float | None = None,
 ) -> Solution:
     """Minimise the expected output of `model`, or a function of it, in a compiled loop.
 
@@ -86,6 +90,8 @@ def minimize(
             run goes on to the answer that it would have reached.
         final_n: The fresh replications that judge the solution. The default is a sixteenth of the
             run's, and at least 1,024, or with a budget 256.
+        cvar: A level such as 0.95. The CVaR of the model's one output then takes the place of its
+            mean, in `objective` and `constraint` too, which must not fall as it rises.
         model, theta0, key, method, check, mesh, progress: As for `estimate`.
 
     Raises:
@@ -106,15 +112,80 @@ def minimize(
     usual_n = min(max(runs // 16, 256 if budget else 1024), 10**8)
     final_n = checks.whole_number("final_n", usual_n if final_n is None else final_n)
     _check_options(optimizer, gain, projection, average)
-    problem, machine = (
-        within(problem_for(model, theta0, method), bounds),
-        Machine(mesh, progress=progress),
-    )
+    problem, key_data = within(problem_for(model, theta0, method), bounds), checks.key_data(key)
     checks.whole_number("steps times n times the horizon", runs * problem.steps, most=MAX_WORK)
-    key_data, theta = checks.key_data(key), flat_theta(problem, theta0)[1]
+    theta = flat_theta(problem, theta0)[1]
+    aims: dict[str, Any] = {
+        "objective": objective,
+        "constraint": constraint,
+        "projection": projection,
+        "gain": gain,
+    }
+    run = functools.partial(
+        _solve,
+        key_data=key_data,
+        method=method,
+        machine=Machine(mesh, progress=progress),
+        effort=_Effort(budget, steps, n, average, final_n),
+        optimizer=optimizer,
+        sign=-1 if maximize else 1,
+        state=state,
+        check=check,
+    )
+    if cvar is None:
+        return run(problem, theta, **aims)
+    if maximize:
+        raise ValueError("cvar= is of the upper tail, and is minimised. Negate the model's output.")
+    if is_traced((theta, key_data)):
+        raise TypeError(
+            "minimize decides in Python what to run next. Call it outside jit and grad."
+        )
+    threshold = Threshold.at_the_start(problem, theta, key_data, checks.fraction("cvar", cvar))
+    wider, start = (
+        threshold.widened(model, theta0, method, problem),
+        np.append(theta, theta.dtype.type(1)),
+    )
+    try:
+        return without_threshold(
+            problem, run(wider, start, **widened_options(problem, threshold, aims))
+        )
+    except NonFiniteError as error:
+        if isinstance(error.result, Solution):
+            error.result = without_threshold(problem, error.result)
+        raise
+
+
+class _Effort(NamedTuple):
+    """The arguments of `minimize` that say how much to run."""
+
+    budget: int | None
+    steps: int
+    n: int
+    average: float
+    final_n: int
+
+
+def _solve(
+    problem: Problem,
+    theta: Array,
+    *,
+    objective: OfMean,
+    constraint: OfMean,
+    projection: Callable[[OwnTree], OwnTree] | None,
+    gain: PyTree,
+    key_data: Array,
+    method: Method,
+    machine: Machine,
+    effort: _Effort,
+    optimizer: optax.GradientTransformation | None,
+    sign: int,
+    state: object,
+    check: bool,
+) -> Solution:
+    budget, steps, n, average, final_n = effort
     task = Task(problem, theta, Independent(key_data), method, 0 if budget else 1, n, machine)
     task.require_untraced("minimize")
-    goal, sign = Goal(objective, constraint), -1 if maximize else 1
+    goal = Goal(objective, constraint)
     goal.layouts(problem)
     gain = None if gain is None else checks.per_entry("gain", gain, problem.parameters)
     driver = Driver(problem, goal, optimizer, gain, projection, sign, key_data, machine)
