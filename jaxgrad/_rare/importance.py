@@ -78,6 +78,13 @@ def reading_of(problem: Problem) -> Reading:
     return Reading(problem, reweighted_discrete(problem), False)
 
 
+def require_no_hidden_mass(problem: Problem, scored: tuple[str, ...], theta: Array) -> None:
+    """Refuse a probability of exactly 0 or 1 that moves, for no score can see that."""
+    for message, applies in scores.hidden_mass_objections(problem, scored, theta, None).items():
+        if applies:
+            raise NotApplicableError(f"{message.partition(' Use ')[0]} Move theta off that edge.")
+
+
 def _laws(theta: PyTree, tilt: Tilt) -> dict[str, Any]:
     shares, means, scales = tilt.proposal
     return {
@@ -162,9 +169,7 @@ class TiltedTask(Task):
     ) -> None:
         self._reading, self._regions, self.unit = reading, len(proposal.shares) - 1, unit
         self._tilt = Tilt(proposal.padded(), np.asarray(np.log(unit), real_dtype()), numbers)
-        objections = scores.hidden_mass_objections(reading.problem, reading.scored, theta, scheme)
-        for message in (message for message, applies in objections.items() if applies):
-            raise NotApplicableError(f"{message.partition(' Use ')[0]} Move theta off that edge.")
+        require_no_hidden_mass(reading.problem, reading.scored, theta)
         problem = _tilted(reading, payout, self._tilt)
         super().__init__(
             problem, theta, scheme, IPA() if reading.is_still else DPA(), 1, 1, machine

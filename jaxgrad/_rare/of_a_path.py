@@ -1,28 +1,27 @@
 """The tail of a path's height by splitting, from the pilot to the checks."""
 
-import math
-from collections.abc import Callable
+import contextlib
+from collections.abc import Iterator
 
-import jax
 import numpy as np
 
+from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common.errors import NonFiniteError
-from jaxgrad._common.trees import Array, in_float64
+from jaxgrad._common.trees import Array
+from jaxgrad._diagnostics.static_check import places
 from jaxgrad._rare import splitting
 from jaxgrad._rare.answer import Answer
+from jaxgrad._rare.importance import require_no_hidden_mass
 from jaxgrad._rare.levels import NotReachedError
-from jaxgrad._rare.paths import Paths
-from jaxgrad._rare.swarm import Mover, moving_leaves
+from jaxgrad._rare.path_gradients import TRIAL, WAVE, ByScores, gradient_for, is_scored
+from jaxgrad._rare.paths import Aim, ChainPaths, Paths
+from jaxgrad._rare.swarm import Mover
 from jaxgrad.engine import host
-from jaxgrad.engine.compiling import announced
-from jaxgrad.engine.moments import jackknife
 from jaxgrad.methods.shared.setting import Setting
 
-_POPULATIONS = 32  # There are at least so many, and they are run in waves of 8.
-_WAVE, _TRIAL = 8, 64  # A wave that only measures has populations of this size.
+_POPULATIONS = 32  # A budget is shared among so many, or among more if they would be too large.
 _MOST_PARTICLES, _MOST_NUMBERS = 2**14, 2**21  # These limit one population.
 _MOST_SPREAD = 1.0  # With a larger relative spread, the populations' mean is too skewed to trust.
-_CHANGE = 0.6  # A difference's step should change the logarithm of the probability by so much.
 
 
 def by_splitting(
@@ -35,139 +34,60 @@ def by_splitting(
     progress: bool,
 ) -> Answer:
     """Estimate the chance that a path's height exceeds a level, or raise `NotReachedError`."""
-    moves = moving_leaves(paths.problem, paths)
-    is_scored = paths.has_scores and not moves.height
-    moving = (
-        tuple(np.flatnonzero(jax.tree.leaves(moves)).tolist())
-        if is_scored and moves.log_likelihood
-        else ()
-    )
-    mover = Mover(paths, theta, level, key_data, moving)
-    scale = Setting(1, *paths.problem.box).scale_of(theta)
-    with announced(progress), host.progress_bar(budget, " runs", progress) as bar:
-        stages, plain = splitting.pilot(mover, budget)
-        points = [] if is_scored else _difference_points(mover, stages, scale)
+    if isinstance(paths, ChainPaths):
+        require_no_hidden_mass(paths.problem, paths.held, theta)
+    mover = Mover(paths, theta, Aim(level, 1.0), key_data, is_scored(paths))
+    stages, plain = splitting.pilot(mover, budget)
+    gradient, scale = gradient_for(mover, stages), Setting(1, *paths.problem.box).scale_of(theta)
+    method = f"Splitting at {len(stages)} level{'s' * (len(stages) > 1)}, with {gradient.label}"
 
-        def wave(size: int) -> np.ndarray:
-            rows = splitting.split(mover, stages, _WAVE, size)
-            return (
-                rows
-                if is_scored
-                else np.column_stack(
-                    [rows[:, 0], *(_chances(mover, stages, at, size) for at in points)]
-                )
+    def answer(rows: np.ndarray) -> Answer:
+        if not np.isfinite(rows).all():
+            raise NonFiniteError(
+                "A derivative along a path is not finite. Perhaps a rate or a probability of "
+                "exactly 0 moves with theta. Move theta off that edge."
             )
-
-        def answer(rows: np.ndarray) -> Answer:
-            terms = (
-                "likelihood ratios"
-                if is_scored
-                else "differences of its logarithm, as theta moves the path itself"
-            )
-            method = f"Splitting at {len(stages)} level{'s' * (len(stages) > 1)}, with {terms}"
-            means, stderrs = _summary(rows, points)
-            return Answer(
-                means, stderrs, mover.steps / plain, len(rows) - 1, method, doubt=_doubt(rows[:, 0])
-            )
-
-        def is_precise(rows: np.ndarray) -> bool:
-            return bool(
-                rtol and (found := answer(rows)).excess(rtol, scale) <= 1 and not found.doubt
-            )
-
-        def spent() -> float:
-            bar.update(mover.steps / plain - bar.n)
-            return mover.steps / plain / budget
-
-        most = min(_MOST_PARTICLES, max(_MOST_NUMBERS // mover.particle_size, 64))
-        rows, is_interrupted = _in_waves(wave, spent, is_precise, most)
-    if not rows[:, 0].any():
-        raise NotReachedError(level, stages[-1].chance)
-    if not np.isfinite(rows).all():
-        raise NonFiniteError(
-            "A score is not finite. Perhaps a rate or a probability of exactly 0 moves with theta. "
-            "Move theta off that edge."
+        if not rows[:, 0].any():
+            raise NotReachedError(level, stages[-1].chance)
+        troubles = _doubt(rows[:, 0]), _staircase(paths)
+        return Answer(
+            *gradient.summary(rows), gradient.steps / plain, len(rows) - 1, method, False, *troubles
         )
-    return answer(rows)._replace(is_interrupted=is_interrupted)
+
+    waves: list[np.ndarray] = []
+    with (
+        host.progress_bar(budget, " runs", progress) as bar,
+        contextlib.suppress(KeyboardInterrupt),
+    ):
+        for wave in _waves(gradient, budget * plain):
+            waves.append(wave)
+            bar.update(gradient.steps / plain - bar.n)
+            if (
+                rtol
+                and len(waves) * WAVE >= _POPULATIONS
+                and (found := answer(np.vstack(waves))).excess(rtol, scale) <= 1
+                and not found.doubt
+            ):
+                break
+        return answer(np.vstack(waves))
+    if not waves:
+        raise KeyboardInterrupt
+    return answer(np.vstack(waves))._replace(is_interrupted=True)
 
 
-def _in_waves(
-    wave: Callable[[int], np.ndarray],
-    spent: Callable[[], float],
-    is_precise: Callable[[np.ndarray], bool],
-    most: int,
-) -> tuple[np.ndarray, bool]:
-    """Run waves of populations, all of one size, and tell whether Ctrl-C ended them.
+def _waves(gradient: ByScores, steps: float) -> Iterator[np.ndarray]:
+    """Run waves of populations, all of one size, until a budget of steps is spent.
 
     A small wave, which is not counted, measures the cost that sets that size.
-
-    Args:
-        wave: From the size of each population, to a row of results for each.
-        spent: Gives the share of the budget that has been used.
     """
-    before, _, after = spent(), wave(_TRIAL), spent()
-    cost = (after - before) / _TRIAL
-    size = int(np.clip((0.97 - after) / (cost * _POPULATIONS / _WAVE), 16, most))
-    rows = wave(size)
-    try:
-        while len(rows) < _POPULATIONS // 2 or (
-            spent() + size * cost <= 1 and not (len(rows) >= _POPULATIONS and is_precise(rows))
-        ):
-            rows = np.vstack([rows, wave(size)])
-    except KeyboardInterrupt:
-        return rows, True
-    return rows, False
-
-
-def _chances(mover: Mover, stages: list[splitting.Stage], theta: Array, size: int) -> np.ndarray:
-    """Run a wave at another theta, through the same levels."""
-    own, mover.theta = mover.theta, theta
-    try:
-        return splitting.split(mover, stages, _WAVE, size)[:, 0]
-    finally:
-        mover.theta = own
-
-
-def _difference_points(
-    mover: Mover, stages: list[splitting.Stage], scale: Array
-) -> list[np.ndarray]:
-    """Choose a point above theta and one below, for each parameter in turn.
-
-    The logarithm of a tail's probability is nearly linear over a step that changes it by about 1.
-    """
-    (low, high), points = mover.paths.problem.box, []
-    for unit in np.diag(scale):
-        share, most = 0.01, 0.05 if mover.theta @ unit else 4.0
-        for _ in range(6):
-            pair = [
-                np.clip(mover.theta + sign * share * unit, low, high).astype(mover.theta.dtype)
-                for sign in (1, -1)
-            ]
-            above, below = (_chances(mover, stages, at, 4 * _TRIAL).mean() + 1e-300 for at in pair)
-            change = abs(math.log(above / below)) / 2
-            better = min(share * np.clip(_CHANGE / max(change, 1e-9), 1 / 8, 4), most)
-            if 0.6 < better / share < 1.6:
-                break
-            share = better
-        points += pair
-    return points
-
-
-def _summary(rows: np.ndarray, points: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Give the probability and its gradient, with their errors, from a row for each population."""
-    if not points:
-        return rows.mean(0), rows.std(0, ddof=1) / len(rows) ** 0.5
-    spans = in_float64(
-        [(up - down).sum() for up, down in zip(points[::2], points[1::2], strict=True)]
-    )
-
-    def both(means: Array) -> list[Array]:
-        return [
-            np.vstack([means[0], means[0] * np.log(means[1::2] / means[2::2]) / spans[:, None]])
-        ]
-
-    (means,), (stderrs,) = jackknife(both, rows.T)
-    return np.asarray(means), np.nan_to_num(stderrs, nan=np.inf)
+    before, _, after = gradient.steps, gradient.wave(TRIAL), gradient.steps
+    cost = max(after - before, 1) / TRIAL
+    most = min(_MOST_PARTICLES, max(_MOST_NUMBERS // gradient.mover.particle_size, TRIAL))
+    size, count = int(np.clip(0.9 * (steps - after) / cost * WAVE / _POPULATIONS, 16, most)), 0
+    while count < _POPULATIONS // 2 or gradient.steps + size * cost <= steps:
+        before, count = gradient.steps, count + WAVE
+        yield gradient.wave(size)
+        cost = max(gradient.steps - before, 1) / size
 
 
 def _doubt(chances: np.ndarray) -> str | None:
@@ -176,4 +96,13 @@ def _doubt(chances: np.ndarray) -> str | None:
     return (
         "The intervals cannot be trusted: a few of the populations carry the whole estimate. Raise "
         "the budget, or choose a peak_of that tells better how near a state is to the event."
+    )
+
+
+def _staircase(paths: Paths) -> str | None:
+    if not (sites := classify_sites(paths.problem.deciding).having(Verdict.STAIRCASE)):
+        return None
+    return (
+        f"The gradient may mislead: theta moves a decision on a count, at {places(sites)}, so the "
+        "probability is a staircase in theta. Compare the probabilities at several thetas."
     )

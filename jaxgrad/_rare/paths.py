@@ -18,7 +18,7 @@ import numpy as np
 from jaxgrad._analysis.sites import Verdict, classify_sites
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, real_dtype
+from jaxgrad._common.trees import Array, ArrayLike, OwnTree, Packed, PyTree, is_traced, real_dtype
 from jaxgrad._forms.base import Form, problem_of
 from jaxgrad._forms.chain import Chain
 from jaxgrad._forms.events import Events
@@ -35,6 +35,8 @@ from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared import scores
 from jaxgrad.methods.shared.base import resolve
 
+_ANY_LEVEL = 1.5  # This stands in for the level, where only the form of the model is read.
+
 PeakOf = Callable[[OwnTree, OwnTree], Array]
 
 
@@ -46,6 +48,22 @@ class Particle(NamedTuple):
     height: Array
     is_over: Array
     log_likelihood: Array  # Only its derivative is used, which is the score of the path so far.
+    fork: Any = None  # A path with jump terms keeps one of them here.
+
+
+class Aim(NamedTuple):
+    """The level of the event, and how fast the log of its chance falls with the distance below."""
+
+    level: Any
+    steepness: Any
+
+    def nearness(self, particle: Particle) -> Array:
+        """Guess a particle's chance of the event. The guess steers the effort, and adds no bias."""
+        xp: Any = jnp if is_traced(particle) else np
+        guess = xp.exp(
+            self.steepness * xp.clip(particle.height - self.level, -60 / self.steepness, 0)
+        )
+        return xp.where(particle.is_over & (particle.height <= self.level), 0, guess)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,7 +71,8 @@ class Paths(abc.ABC):
     """How the particles of a problem move. Its functions act on one, and take theta as a tree.
 
     Attributes:
-        has_peak: Whether the problem's state is the model's, followed by its height.
+        has_peak: Whether the problem's state is the model's, followed by its height. A chain's
+            then has whether it has stopped, and the level.
     """
 
     problem: Problem
@@ -68,7 +87,7 @@ class Paths(abc.ABC):
     def start(self, theta: PyTree, seed: Word) -> Particle: ...
 
     @abc.abstractmethod
-    def step(self, theta: PyTree, particle: Particle, seed: Word, level: Array) -> Particle:
+    def step(self, theta: PyTree, particle: Particle, seed: Word, aim: Aim) -> Particle:
         """Take one step or event. A particle that meets a fault gets a height of NaN."""
 
     def reseeded(self, particle: Particle, seed: Word) -> Particle:
@@ -80,33 +99,41 @@ class ChainPaths(Paths):
     """The paths of a recursion. A particle's state is the recursion's, and its count of steps."""
 
     @functools.cached_property
-    def _held(self) -> tuple[str, ...]:
+    def held(self) -> tuple[str, ...]:
+        """Give the inputs that keep their values as theta moves."""
         method = None if self.problem.recursion.bare else sound_scores(self.problem)
         return method._held(self.problem) if method else self.problem.discrete
 
     @property
     def has_scores(self) -> bool:
-        found = classify_sites(self.problem, self._held)
+        found = classify_sites(self.problem, self.held)
         return not found.having(Verdict.OPEN, Verdict.HIDDEN, Verdict.AUTHORED)
 
     def start(self, theta: PyTree, seed: Word) -> Particle:
         state, zero = self.problem.start(theta), jnp.zeros(())
-        height, is_over = state[1:] if self.has_peak else (zero - np.inf, jnp.bool_(False))
+        height, is_over = state[1:3] if self.has_peak else (zero - np.inf, jnp.bool_(False))
         return Particle((state, jnp.int32(0)), zero, height, is_over, zero)
 
-    def step(self, theta: PyTree, particle: Particle, seed: Word, level: Array) -> Particle:
-        problem, (state, count) = self.problem, particle.state
-        u = problem.split(Counters(seed).uniforms(0, problem.per_step))
-        state, cost, log_likelihood = scores.scored_step(problem, self._held, theta, state, u)
+    def step(self, theta: PyTree, particle: Particle, seed: Word, aim: Aim) -> Particle:
+        u = self.problem.split(Counters(seed).uniforms(0, self.problem.per_step))
+        state, cost, new = scores.scored_step(self.problem, self.held, theta, particle.state[0], u)
+        particle = particle._replace(log_likelihood=particle.log_likelihood + new)
+        return self.after(theta, particle, state, cost, aim)
+
+    def after(
+        self, theta: PyTree, particle: Particle, state: OwnTree, cost: Array, aim: Aim
+    ) -> Particle:
+        """Give a particle after a step that has led to this state, at this cost."""
+        problem, count = self.problem, particle.state[1]
         is_over, total = count + 1 >= problem.steps, particle.total
         if self.has_peak:
             height, is_over = jnp.where(jnp.isnan(cost[0]), jnp.nan, state[1]), is_over | state[2]
         else:
             total += problem.reduced(jnp.where(count >= problem.recursion.warmup, cost[0], 0))
             is_over |= problem.recursion.stop(theta, state) if problem.recursion.stop else False
-            height = jnp.where(is_over, total, jnp.minimum(total, level))
-        return Particle(
-            (state, count + 1), total, height, is_over, particle.log_likelihood + log_likelihood
+            height = jnp.where(is_over, total, jnp.minimum(total, aim.level))
+        return particle._replace(
+            state=(state, count + 1), total=total, height=height, is_over=is_over
         )
 
 
@@ -136,7 +163,7 @@ class EventPaths(Paths):
         height = path.run.state[1] if self.has_peak else zero - np.inf
         return Particle((path, zero), zero, height, path.run.status != RUNNING, zero)
 
-    def step(self, theta: PyTree, particle: Particle, seed: Word, level: Array) -> Particle:
+    def step(self, theta: PyTree, particle: Particle, seed: Word, aim: Aim) -> Particle:
         process, (path, settled) = self.problem.process, particle.state
         path, cost, context = next_event(
             process, theta, path, "random", tuple(self.problem.deciding.shapes)
@@ -147,7 +174,7 @@ class EventPaths(Paths):
         else:
             total += cost[0]
             so_far = total + process.transitions.final(theta, run.state)[0]
-            height = jnp.where(is_over, total, jnp.minimum(so_far, level))
+            height = jnp.where(is_over, total, jnp.minimum(so_far, aim.level))
         if self.has_scores:
             settled += lr.event_log_likelihood(process, context) + lr.unseen_mass(process, context)
         whole = settled + lr.log_survival(context) if self.has_scores else settled
@@ -199,21 +226,20 @@ def _with_height(model: Form, peak_of: PeakOf) -> Form:
 
     if isinstance(model, Chain):
 
-        def seen(theta: PyTree, state: PyTree) -> Packed:
-            return (
-                state,
-                height(theta, state),
-                checks.flag("stop", model.stop(theta, state) if model.stop else False),
-            )
+        def seen(theta: PyTree, state: PyTree, level: ArrayLike) -> Packed:
+            has_stopped = checks.flag("stop", model.stop(theta, state) if model.stop else False)
+            return state, height(theta, state), has_stopped, level
 
         def step(theta: PyTree, state: Packed, x: Any) -> Packed:
-            following = seen(theta, model.step(theta, state[0], x)[0])
-            return following, following[1] + following[2]
+            _, own, has_stopped, level = following = seen(
+                theta, model.step(theta, state[0], x)[0], state[3]
+            )
+            return following, jnp.where(own > level, 1.0, has_stopped)
 
         steps = model.warmup + model.horizon
         return Chain(
             on_first(model.inputs),
-            lambda theta: seen(theta, model.init(theta)),
+            lambda theta: seen(theta, model.init(theta), _ANY_LEVEL),
             step,
             steps,
             jumps=True,
@@ -233,7 +259,7 @@ def _with_height(model: Form, peak_of: PeakOf) -> Form:
         lambda theta: marked(theta, model.init(theta)),
         lambda theta, state, event: (marked(theta, model.fire(theta, state[0], event)[0]), None),
         until=model.until[-1] if isinstance(model.until, tuple) else model.until,
-        final=lambda theta, state: state[1],
+        final=lambda theta, state: state[1] > _ANY_LEVEL,
         inputs=on_first(model.inputs),
         stop=on_first(model.stop),
         max_events=model.max_events,

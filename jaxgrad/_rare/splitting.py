@@ -8,11 +8,11 @@ unbiased. So is its sum with any function of the particles' whole paths, such as
 Particles of one population share ancestors. So the error bars come from independent populations.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgrad._common.trees import real_dtype
 from jaxgrad._rare.levels import LEAST_CHANCE, NotReachedError, next_level
 from jaxgrad._rare.swarm import Mover, Swarm
 
@@ -44,10 +44,10 @@ def pilot(mover: Mover, budget: int) -> tuple[list[Stage], float]:
     swarm, chance, stalls, reached, plain = mover.start(1, size), 1.0, 0, -np.inf, 0.0
     while chance > LEAST_CHANCE and stalls < _MOST_STALLS and mover.steps <= budget * plain / 2:
         before = mover.steps
-        highest = mover.climb(swarm, mover.level, stages[-1].floors[1:] if stages else ())[1]
+        highest = mover.climb(swarm, mover.aim.level, stages[-1].floors[1:] if stages else ())[1]
         each = max((mover.steps - before) / swarm.size, 1)
         plain, reached = plain or each, max(reached, float(highest.max()))
-        level = next_level(highest.astype(np.float64), mover.level, _KEPT)
+        level = next_level(highest.astype(np.float64), mover.aim.level, _KEPT)
         passed = (
             None
             if level is None
@@ -58,7 +58,7 @@ def pilot(mover: Mover, budget: int) -> tuple[list[Stage], float]:
             continue
         chance, stalls = float(passed.weight.sum()), 0
         stages.append(Stage(level, _floors(passed, swarm, level), each, chance))
-        if level == mover.level:
+        if level == mover.aim.level:
             return stages, plain
         affordable = (budget * plain / 2 - mover.steps) / (40 * each)
         swarm = resampled(passed, int(np.clip(affordable, _FEWEST, _MOST)), mover.generator)
@@ -75,27 +75,41 @@ def _floors(passed: Swarm, started: Swarm, level: float) -> tuple[float, ...]:
     return tuple(first - depth * np.array([0.01, 0.8, 1.6]))
 
 
-def resampled(swarm: Swarm, size: int, generator: np.random.Generator) -> Swarm:
-    """Copy each population's particles in proportion to their weights, by systematic sampling."""
-    order = np.argsort(swarm.population, kind="stable")
-    totals = np.bincount(swarm.population, swarm.weight)
+def resampled(
+    swarm: Swarm, size: int, generator: np.random.Generator, importance: Any = 1.0
+) -> Swarm:
+    """Copy each population's particles, by systematic sampling, until it has so many.
+
+    A particle's copies are in proportion to its weight times its importance, which must not be 0.
+    """
+    order, masses = np.argsort(swarm.population, kind="stable"), swarm.weight * importance
+    totals = np.bincount(swarm.population, masses)
     alive = np.flatnonzero(totals)
-    ends = np.cumsum((swarm.weight / totals[swarm.population])[order])
+    ends = np.cumsum((masses / totals[swarm.population])[order])
     offsets = (np.arange(size) + generator.uniform(1e-6, 1 - 1e-6, (len(alive), 1))) / size
     points = (np.arange(len(alive))[:, None] + offsets).ravel()
-    copies = swarm.at(order[np.minimum(np.searchsorted(ends, points), swarm.size - 1)])
-    return copies._replace(weight=totals[copies.population] / size)
+    swarm = swarm._replace(weight=totals[swarm.population] / size / importance)
+    return swarm.at(order[np.minimum(np.searchsorted(ends, points), swarm.size - 1)])
 
 
-def split(mover: Mover, stages: list[Stage], populations: int, size: int) -> np.ndarray:
-    """Run some populations, and give a row for each: its probability, and any gradient."""
+def through(mover: Mover, swarm: Swarm, stage: Stage) -> Swarm:
+    """Run a swarm through a stage, and give the particles that pass its level."""
+    return mover.climb(swarm, stage.level, stage.floors, max(int(stage.steps), 8))[0]
+
+
+def split(mover: Mover, stages: list[Stage], populations: int, size: int) -> Iterator[Swarm]:
+    """Start some populations, and yield the particles that have passed each level in turn."""
     swarm = mover.start(populations, size)
     for number, stage in enumerate(stages):
-        swarm = resampled(swarm, size, mover.generator) if number else swarm
-        level = float(np.asarray(stage.level, real_dtype()))
-        swarm = mover.climb(swarm, level, stage.floors, max(int(stage.steps), 8))[0]
-        if not swarm.size:
-            break
-    scores = swarm.slopes[-1] if mover.moving else np.zeros((len(mover.theta), swarm.size))
-    rows = np.vstack([np.ones(swarm.size), scores]) * swarm.weight
-    return np.stack([np.bincount(swarm.population, row, populations) for row in rows], 1)
+        if swarm.size:
+            swarm = through(
+                mover, resampled(swarm, size, mover.generator) if number else swarm, stage
+            )
+        yield swarm
+
+
+def by_population(swarm: Swarm, values: np.ndarray, populations: int) -> np.ndarray:
+    """Add up rows of values with the particles' weights, and give a row for each population."""
+    return np.stack(
+        [np.bincount(swarm.population, row * swarm.weight, populations) for row in values], 1
+    )

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxgrad._common.errors import NonFiniteError
 from jaxgrad._common.trees import Array, Layout, Packed, PyTree, real_dtype, with_leaves
 from jaxgrad._model.cache import remembered
 from jaxgrad._model.problem import Problem
-from jaxgrad._rare.paths import Particle, Paths
+from jaxgrad._rare.paths import Aim, Particle, Paths
 from jaxgrad._running.lanes import each_lane
 from jaxgrad._running.machine import Job
 from jaxgrad.engine import splitmix
@@ -64,7 +65,7 @@ def moving_leaves(problem: Problem, paths: Paths) -> Particle:
 
     def step(flat: Array, particle: Particle) -> Packed:
         following = paths.step(
-            problem.parameters.unflatten(flat), particle, splitmix.word(0), jnp.zeros(())
+            problem.parameters.unflatten(flat), particle, splitmix.word(0), Aim(1.0, 1.0)
         )
         return following, (particle, following)
 
@@ -96,7 +97,7 @@ def _advanced(
     problem: Problem, paths: Paths, moving: tuple[int, ...], shared: Packed, own: Packed
 ) -> Packed:
     """Run each particle until it passes the target, falls through its floor, ends or must pause."""
-    (theta, target, level, *seeding), (particle, slopes, numbers, floor, allowed) = shared, own
+    (theta, target, aim, *seeding), (particle, slopes, numbers, floor, allowed) = shared, own
     streams = _own_streams(seeding, numbers)
 
     def run(
@@ -108,7 +109,7 @@ def _advanced(
 
         def step(carry: Packed) -> Packed:
             now, steps, lowest, highest = carry
-            now = paths.step(theta, now, splitmix.mix(splitmix.advance(seed, steps + 1)), level)
+            now = paths.step(theta, now, splitmix.mix(splitmix.advance(seed, steps + 1)), aim)
             height = lax.stop_gradient(now.height)
             return now, steps + 1, jnp.minimum(lowest, height), jnp.maximum(highest, height)
 
@@ -138,19 +139,32 @@ class Mover:
     """Moves swarms at one theta, with fresh random numbers in every call.
 
     Attributes:
-        moving: The leaves whose derivatives the particles carry. The last is the log-likelihood.
+        has_slopes: Whether the particles carry their derivatives. If not, a swarm's `slopes` may
+            hold anything, which stays as it is.
         steps: The steps that have been taken, by all the particles together.
+        on_pause: Sees the swarm each time that it comes back from the compiled run.
     """
 
     paths: Paths
     theta: Array
-    level: float
+    aim: Aim
     key_data: Array
-    moving: tuple[int, ...]
+    has_slopes: bool
     steps: int = 0
+    on_pause: Callable[[Swarm], None] = lambda swarm: None
 
     def __post_init__(self) -> None:
         self.generator, self._calls = np.random.default_rng(np.asarray(self.key_data)), 0
+        moves = moving_leaves(self.paths.problem, self.paths) if self.has_slopes else ()
+        self.moving = tuple(np.flatnonzero(jax.tree.leaves(moves)).tolist())
+
+    def slope(self, swarm: Swarm, leaf_of: Callable[[Particle], Any]) -> np.ndarray:
+        """Give the derivative of one number of each particle, with a row for each parameter."""
+        leaves, structure = jax.tree.flatten(swarm.particle)
+        place = leaf_of(jax.tree.unflatten(structure, range(len(leaves))))
+        if place not in self.moving:
+            return np.zeros((len(self.theta), swarm.size))
+        return swarm.slopes[self.moving.index(place)]
 
     def start(self, populations: int, size: int) -> Swarm:
         """Start some populations, each of so many particles."""
@@ -207,23 +221,25 @@ class Mover:
     def _run(
         self, swarm: Swarm, target: float, floors: np.ndarray, pause: int
     ) -> tuple[Swarm, np.ndarray]:
-        heights = (np.asarray(x, real_dtype()) for x in (target, self.level))
+        heights = jax.tree.map(lambda x: np.asarray(x, real_dtype()), (target, self.aim))
         numbers, allowed = (
             np.arange(swarm.size, dtype=np.uint32),
             np.full(swarm.size, pause, np.uint32),
         )
-        own = swarm.particle, swarm.slopes, numbers, floors, allowed
+        own = swarm.particle, swarm.slopes * self.has_slopes, numbers, floors, allowed
         shared = self.theta, *heights, *self._seeding()
         slopes, (particle, steps, lowest, highest) = each_lane(
             self._job(_advanced), shared, own, self._width
         )
         self.steps += int(steps.sum())
-        return swarm._replace(
-            particle=particle, slopes=slopes, lowest=np.minimum(swarm.lowest, lowest)
-        ), highest
+        slopes, lowest = (
+            slopes if self.has_slopes else swarm.slopes,
+            np.minimum(swarm.lowest, lowest),
+        )
+        self.on_pause(swarm := swarm._replace(particle=particle, slopes=slopes, lowest=lowest))
+        return swarm, highest
 
-    def _job(self, function: object) -> Job:
-        assert callable(function)
+    def _job(self, function: Callable[..., Packed]) -> Job:
         return Job(self.paths.problem, function, (self.paths, self.moving))
 
     def _seeding(self) -> tuple[Array, Array]:

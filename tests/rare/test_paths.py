@@ -61,7 +61,7 @@ def test_lifetimes_are_scored_and_each_copy_has_a_future_of_its_own():
     def chance(mean):
         return (1 - 1 / mean) / (1 - mean**-16)
 
-    est = tail(model, 0.5, 15, 2 * 10**6, peak_of=lambda mean, n: n)
+    est = tail(model, 0.5, 15, 3 * 10**6, peak_of=lambda mean, n: n)
     assert_tail(est, chance(0.5), [jax.grad(chance)(0.5)], value=0.03)
 
 
@@ -110,3 +110,28 @@ def test_a_peak_that_cannot_be_reached_says_how_far_it_came():
         est = tail(gambler(stop=lambda p, n: (n == 0) | (n == 5)), 0.3, 14, peak_of=lambda p, n: n)
     assert (est.status, est.reached) == (jg.Status.NOT_REACHED, 5)
     assert 0.01 < est.value_stderr < 0.04
+
+
+def test_a_moving_height_has_jump_terms_beside_the_scores():
+    """A walk of two steps, whose first is too low to pass the level, though it moves the second."""
+    model = jg.Chain(
+        lambda t, s: {"z": dist.Normal(), "up": dist.Bernoulli(t[1])},
+        lambda t: (0.0, 2.0),
+        lambda t, s, x: ((s[0] + t[0] * x["z"] + x["up"], s[1] - 1), 0.0),
+        horizon=2,
+    )
+
+    def chance(t):
+        ups = jnp.array([(1 - t[1]) ** 2, 2 * t[1] * (1 - t[1]), t[1] ** 2])
+        return ups @ jax.scipy.stats.norm.sf((4 - np.arange(3)) / t[0] / 2**0.5)
+
+    theta = np.array([0.9, 0.3])
+    est = tail(model, theta, 4.0, 2 * 10**6, peak_of=lambda t, s: s[0] - 9 * s[1])
+    assert "jump terms" in est.method
+    assert_tail(est, chance(theta), jax.grad(chance)(theta), value=0.03, slope=0.03)
+
+
+@pytest.mark.slow
+def test_a_level_for_a_count_makes_a_staircase():
+    with pytest.warns(jg.BiasWarning, match="staircase"):
+        tail(gambler(stop=lambda p, n: n == 0), 0.3, 0.5, peak_of=lambda p, n: n - 10 * p)
