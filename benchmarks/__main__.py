@@ -26,6 +26,14 @@ MEASUREMENTS = {
     "finding.against_declared": 1,
     "finding.horizons": 1,
     "decisions.efficiency": 1,
+    "decisions.policies": 1,
+    "fitting.accuracy": 2,
+    "fitting.coverage": 2,
+    "fitting.rivals": 1,
+    "rare.static": 2,
+    "rare.paths": 2,
+    "rare.path_coverage": 2,
+    "rare.against_subsets": 1,
     "loops.simulators": 1,
     "loops.policies": 1,
     "loops.horizons": 1,
@@ -66,6 +74,9 @@ MEASUREMENTS = {
 }
 # As users run them, and where rounding makes the checks' mistakes likelier.
 IN_FLOAT32 = (
+    "decisions.",
+    "fitting.",
+    "rare.",
     "loops.",
     "call_centre.",
     "first_calls.",
@@ -169,7 +180,9 @@ def main() -> None:
     columns += [(sys.executable, True)] * arguments.avx2
     for name in arguments.names or MEASUREMENTS:
         # The statistical figures are slow to count, and do not depend on the compiler.
-        for python, is_avx2 in columns[:1] if name.startswith("accuracy.") else columns:
+        for python, is_avx2 in (
+            columns[:1] if name.startswith(("accuracy.", "fitting.", "rare.")) else columns
+        ):
             version, figures = measure(python, name, is_avx2)
             for figure in figures:
                 table.setdefault(figure["work"], {})[version] = figure

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgrad as jg
-from benchmarks.harness import Figure, ours, race, variance
+from benchmarks.harness import Figure, ours, race, run_alone, variance
 from jaxgrad import dist
+from testbed import control
 
 
 class Decision(NamedTuple):
@@ -178,3 +179,12 @@ def efficiency() -> Iterator[Figure]:
         detail = f"on {worst.lower()}; the best is {max(gains.values()):,.3g}"
         work = f"{len(gains)} decisions by min or max: least efficiency of `Auto` over {rival}"
         yield Figure(work, gains[worst], least, detail=detail)
+
+
+def policies() -> Iterator[Figure]:
+    for hidden in (8, 128):
+        model, weights = control.criss_cross(0.9, 1.0, 500.0), control.first_weights(3, hidden, 3)
+        sides = ours(model, weights, 1024, check=False), run_alone(model, weights, 1024)
+        whole, alone = race(*sides, rounds=3)[0]
+        work = f"A scheduler of {7 * hidden + 3} weights: time with the gradient over the run alone"
+        yield Figure(work, whole / alone, high=15)

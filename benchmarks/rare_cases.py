@@ -97,11 +97,14 @@ def credit() -> Rare:
 
 
 def heavy_tail() -> Rare:
-    """Five terms with P(X > x) = (1 + x) ** -2 add up to over 100. Theta is added to their sum."""
+    """Five terms with P(X > x) = (1 + x) ** -2 add up to over 100. Theta is added to their sum.
+
+    The exact values are by numerical convolution.
+    """
     model = jg.Model(
         lambda t: {"x": dist.Pareto(alpha=2.0).expand(5)}, lambda t, x: t + (x["x"] - 1).sum()
     )
-    return Rare(model, 0.0, 100, 5.341e-4, [np.nan])
+    return Rare(model, 0.0, 100, 5.34145e-4, [1.10537e-5])
 
 
 def tandem(rates: list[float], full: int, chance: float, elasticities: list[float]) -> Rare:

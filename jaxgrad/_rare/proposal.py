@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 from jaxgrad._common.trees import real_dtype
 
-_SIZES = 4, 18  # A proposal is padded to one of these sizes, so that few programs are compiled.
+_SIZES = 4, 16, 50  # A proposal is padded to one of these sizes, so that few programs are compiled.
 _WIDE_SHARE, _LEAST_SHARE = 0.05, 0.015
 # With a scale below 0.71, the weights of a region with no end have no variance.
 _LEAST_SCALE, _MOST_SCALE = 0.75, 2.5
@@ -107,11 +107,9 @@ def fitted(
     best = trial = _improved(start or Proposal.nominal(points.shape[1]), points, weights, repeats)
     least, failures = cost(best), 0
     while failures < _PATIENCE and len(trial.shares) < _SIZES[-1] - 2:
-        # A new component starts at the point that adds most to the variance.
-        worst = points[np.argmax(np.log(weights + 1e-300) + trial.defended().log_weights(points))]
-        mean = worst * ((np.abs(worst) > 2.5) | (len(worst) < _MANY))
+        mean = _seed_of_a_component(trial, points, weights)
         added = (
-            np.append(0.8 * trial.shares, 0.2),
+            np.append(trial.shares, trial.shares.mean() / 2),
             np.vstack([trial.means, mean]),
             np.vstack([trial.scales, np.ones_like(mean)]),
         )
@@ -121,6 +119,19 @@ def fitted(
         else:
             failures += 1
     return best
+
+
+def _seed_of_a_component(proposal: Proposal, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Start a new component at the point that adds most to the variance.
+
+    In many dimensions, it takes only those coordinates that noise about the nearest mean does not
+    explain.
+    """
+    worst = points[np.argmax(np.log(weights + 1e-300) + proposal.defended().log_weights(points))]
+    if len(worst) < _MANY:
+        return worst
+    nearest = proposal.means[np.argmax(proposal.log_densities(worst[None]))]
+    return np.where(np.abs(worst - nearest) > np.sqrt(2 * np.log(len(worst))) + 0.3, worst, nearest)
 
 
 def _improved(
