@@ -31,6 +31,8 @@ nav:
       - models.md
   - Tasks:
       - optimisation.md
+      - fitting.md
+      - rare-events.md
       - steady-state.md
       - risk.md
       - sampling.md

@@ -130,9 +130,9 @@ def instances() -> Iterator[Instance]:
         count, whole = 3 * servers, 2e5 / (9 / 140 * (2 + 3 * servers))  # It has 200,000 events.
         start, name = first_weights(count, 16, count), f"Re-entrant line of {count} classes"
         training, judging = re_entrant(servers, 2000.0), re_entrant(servers, whole)
-        yield Instance(
-            name, training, start, 50_000, judging, 512, best or re_entrant(servers, whole, c_mu), 0
-        )
+        budget = 1_600_000 // (2 + 3 * servers)  # Every line trains on as many events.
+        best_known = best or re_entrant(servers, whole, c_mu)
+        yield Instance(name, training, start, budget, judging, 512, best_known, 0)
     for penalty, optima in LOST_SALES.items():
         for lead, optimum in enumerate(optima, 1):
             models_ = lost_sales(penalty, lead, 40, False), lost_sales(penalty, lead, 2000, True)
