@@ -40,6 +40,7 @@ _STEPS = 3.5  # A descent takes this many steps, times the root of its samples.
 _WAYPOINTS = np.linspace(0, 1, 13)[1:] ** 2
 _INSET = np.array(1e-4, np.float32)  # On a bound itself a model may be degenerate.
 _MOST_FAILURES = 8
+_FEW_PARAMETERS, _MOST_CAUTION = 64, 0.25
 
 
 class BudgetedRun:
@@ -234,7 +235,8 @@ class BudgetedRun:
 
         def work() -> Any:
             driver, steps = self.driver, runs // (n * cost)
-            schedule = driver.schedule(theta, steps, *(_GENTLE if after else _BOLD))
+            average, step_scale = _GENTLE if after else _BOLD
+            schedule = driver.schedule(theta, steps, average, step_scale * _caution(len(theta)))
             schedule = schedule._replace(steps=schedule.steps / self._tactics.cooling)
             state = driver.begin(theta, schedule._replace(key_data=self._own_key, inset=_INSET))
             if after:
@@ -262,6 +264,14 @@ class BudgetedRun:
             )
 
         return self._part(work)
+
+
+def _caution(parameters: int) -> float:
+    """Give the factor by which steps are shortened where many parameters move at once.
+
+    Their effects add up, so full steps can throw a neural network far enough to saturate it.
+    """
+    return float(np.clip(math.sqrt(_FEW_PARAMETERS / parameters), _MOST_CAUTION, 1))
 
 
 def _waypoints(descent: DescentState) -> np.ndarray:
