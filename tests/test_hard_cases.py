@@ -46,12 +46,12 @@ def test_a_second_derivative_through_a_kink_is_never_zero():
         )
 
     model = jg.Simulator(call, shape=())
-    est = jg.estimate(model, 100, key=KEY, n=200_000, order=2)
-    assert_grad(est, 0.636831, within=0.002)
-    assert_near(est.hessian, est.hessian_stderr, 0.018762, within=3e-4)
-    assert jax.hessian(jg.expectation(model, n=200_000, method=jg.IPA()))(
-        100.0, KEY
-    ) == pytest.approx(est.hessian)
+    for method in (jg.Auto(), jg.IPA()):
+        est = jg.estimate(model, 100, key=KEY, n=200_000, order=2, method=method)
+        assert_grad(est, 0.636831, within=0.002)
+        assert_near(est.hessian, est.hessian_stderr, 0.018762, within=3e-4)
+        mean = jg.expectation(model, n=200_000, method=method)
+        assert jax.hessian(mean)(100.0, KEY) == pytest.approx(est.hessian)
 
 
 def deterministic_queue(horizon, cost):

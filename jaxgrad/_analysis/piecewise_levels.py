@@ -40,7 +40,7 @@ def by_pieces(
     homes = {line: program for program, line in reach.lines if line in unsolved}
     builders = {program: PieceBuilder(program, reach.dense) for program in set(homes.values())}
     searches = [
-        _Search(reach, site, found, homes[site], builders[homes[site]])
+        _PieceSearch(reach, site, found, homes[site], builders[homes[site]])
         for site, found in unsolved.items()
         if site.kind == "threshold"
     ]
@@ -60,7 +60,7 @@ def by_pieces(
     return results
 
 
-class _Search:
+class _PieceSearch:
     """The search for the pieces of one site.
 
     Attributes:

@@ -34,11 +34,11 @@ from jaxgrad._estimation.tails import (
 from jaxgrad._forms.base import Form
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.problem import Problem
-from jaxgrad._rare.importance import TailPayout, TiltedTask, reading_of
+from jaxgrad._rare.importance import TailPayout, TiltedTask, scoring_of
 from jaxgrad._rare.levels import NotReachedError
 from jaxgrad._rare.normal_space import has_normal_space
 from jaxgrad._rare.of_an_output import unresolved_tail
-from jaxgrad._rare.pilot import Pilot
+from jaxgrad._rare.pilot import TailPilot
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.result import Estimate
 from jaxgrad._running.task import Task, flat_theta
@@ -152,8 +152,8 @@ def _by_importance(
             "Importance sampling needs runs of a fixed length, with at most 4,096 random numbers. "
             "For this model, call jg.tail_probability at several levels, or leave out sampling=."
         )
-    reading = reading_of(problem)
-    pilot = Pilot(reading.problem, theta, key_data, max(2 * n, _LEAST_PILOT))
+    scoring = scoring_of(problem)
+    pilot = TailPilot(scoring.problem, theta, key_data, max(2 * n, _LEAST_PILOT))
     try:  # The kernel looks a little below the quantile, so the proposal must reach there too.
         found = pilot.run(chance=min(2 * (1 - level), 1.0))
     except NotReachedError as end:
@@ -164,12 +164,12 @@ def _by_importance(
     outputs, weights = pilot.weighted_outputs(found.proposal, n)
     tail, scheme = located_with_weights(outputs, weights, level), Grouped(key_data)
     task = TiltedTask(
-        reading, theta, scheme, Machine(), found.proposal, found.chance, _as_payout(transform), tail
+        scoring, theta, scheme, Machine(), found.proposal, found.chance, _as_payout(transform), tail
     )
     tally = task.tally(0, scheme.units(n))
     for doubt in filter(
         None,
-        [unresolved_tail(reading.problem, found), _too_few(weights[outputs >= tail.points[0]])],
+        [unresolved_tail(scoring.problem, found), _too_few(weights[outputs >= tail.points[0]])],
     ):
         warn(doubt, UserWarning)
     return _Located(task, outputs, weights, tail, tally)

@@ -137,6 +137,6 @@ def _not_reached(problem: Problem, end: NotReachedError, level: float, budget: i
         "or return a number that rises as the event comes nearer, and not an indicator.",
         UserWarning,
     )
-    stderrs, method = np.append(bound, np.full(size, np.inf)), f"Pilot, up to {end.reached:.6g}"
+    stderrs, method = np.append(bound, np.full(size, np.inf)), f"TailPilot, up to {end.reached:.6g}"
     answer = Answer(np.zeros(1 + size), stderrs, budget, budget, method)
     return _result(problem, answer, Status.NOT_REACHED)._replace(reached=to_device(end.reached))

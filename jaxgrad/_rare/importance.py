@@ -55,7 +55,7 @@ class Tilt(NamedTuple):
     numbers: Any  # These are for the payout.
 
 
-class Reading(NamedTuple):
+class Scoring(NamedTuple):
     """The problem to tilt, and the inputs that keep their values and have scores.
 
     Attributes:
@@ -68,14 +68,14 @@ class Reading(NamedTuple):
 
 
 @remembered
-def reading_of(problem: Problem) -> Reading:
+def scoring_of(problem: Problem) -> Scoring:
     """Score every input if theta acts through the laws alone, and else only the discrete ones."""
     laws = problem.variant("scored")
     if not laws.recursion.bare and (method := sound_scores(laws)):
         held = method._held(laws)
         if not dependence(laws, held).cost:
-            return Reading(laws, scores.scored_inputs(laws, held), True)
-    return Reading(problem, reweighted_discrete(problem), False)
+            return Scoring(laws, scores.scored_inputs(laws, held), True)
+    return Scoring(problem, reweighted_discrete(problem), False)
 
 
 def require_no_hidden_mass(problem: Problem, scored: tuple[str, ...], theta: Array) -> None:
@@ -93,9 +93,9 @@ def _laws(theta: PyTree, tilt: Tilt) -> dict[str, Any]:
     }
 
 
-def _step(reading: Reading, payout: TailPayout, theta: PyTree, tilt: Tilt, x: Inputs) -> Packed:
-    output, score, chances = run_at(reading.problem, reading.scored, theta, x["normals"])
-    weigh = unanalysed(functools.partial(_weight, coin_places(reading.problem)))
+def _step(scoring: Scoring, payout: TailPayout, theta: PyTree, tilt: Tilt, x: Inputs) -> Packed:
+    output, score, chances = run_at(scoring.problem, scoring.scored, theta, x["normals"])
+    weigh = unanalysed(functools.partial(_weight, coin_places(scoring.problem)))
     weight = weigh(tilt, x["normals"], chances)
     paid = payout(tilt.numbers, output) * weight
     return tilt, paid + _scored(paid, score, output, weight)
@@ -125,14 +125,14 @@ def _scored(paid: Array, score: Array, output: Array, weight: Array) -> Array:
 _scored.defjvp(lambda own, dots: (_scored(*own), jnp.where(own[0] == 0, 0, own[0] * dots[1])))
 
 
-def _tilted(reading: Reading, payout: TailPayout, tilt: Tilt) -> Problem:
+def _tilted(scoring: Scoring, payout: TailPayout, tilt: Tilt) -> Problem:
     """Make the tilted problem for tilts of these shapes, with a stand-in for its state."""
-    problem = reading.problem
+    problem = scoring.problem
 
     def build() -> Problem:
         stand_in = jax.tree.map(lambda x: np.full_like(x, 1 / len(tilt.proposal.shares)), tilt)
-        step = functools.partial(_step, reading, payout)
-        finding: Finding = "never" if reading.is_still else "always"
+        step = functools.partial(_step, scoring, payout)
+        finding: Finding = "never" if scoring.is_still else "always"
         kept = {
             "bounds": problem.recursion.bounds,
             "static_leaves": problem.recursion.static_leaves,
@@ -158,7 +158,7 @@ class TiltedTask(Task):
 
     def __init__(
         self,
-        reading: Reading,
+        scoring: Scoring,
         theta: Array,
         scheme: Independent,
         machine: Machine,
@@ -167,14 +167,14 @@ class TiltedTask(Task):
         payout: TailPayout,
         numbers: PyTree,
     ) -> None:
-        self._reading, self._regions, self.unit = reading, len(proposal.shares) - 1, unit
+        self._scoring, self._regions, self.unit = scoring, len(proposal.shares) - 1, unit
         self._tilt = Tilt(proposal.padded(), np.asarray(np.log(unit), real_dtype()), numbers)
-        require_no_hidden_mass(reading.problem, reading.scored, theta)
-        problem = _tilted(reading, payout, self._tilt)
+        require_no_hidden_mass(scoring.problem, scoring.scored, theta)
+        problem = _tilted(scoring, payout, self._tilt)
         super().__init__(
-            problem, theta, scheme, IPA() if reading.is_still else DPA(), 1, 1, machine
+            problem, theta, scheme, IPA() if scoring.is_still else DPA(), 1, 1, machine
         )
-        if not reading.is_still and classify_sites(problem).having(Verdict.HIDDEN):
+        if not scoring.is_still and classify_sites(problem).having(Verdict.HIDDEN):
             self._prepare(FDC(_STEP * self.setting.scale_of(theta)), 1)
 
     @property
@@ -184,8 +184,8 @@ class TiltedTask(Task):
         if self.profile.takes_steps:
             return f"{source}, with differences, as a decision of the model cannot be followed"
         terms = "jump terms" if self.method._side_paths(self.problem) else "the pathwise derivative"
-        parts = ["likelihood ratios"] * bool(self._reading.scored) + [terms] * (
-            not self._reading.is_still
+        parts = ["likelihood ratios"] * bool(self._scoring.scored) + [terms] * (
+            not self._scoring.is_still
         )
         return f"{source}, with {' and '.join(parts)}"
 

@@ -9,9 +9,9 @@ from jaxgrad._common.trees import Array, in_float64, real_dtype
 from jaxgrad._diagnostics.static_check import without_a_run
 from jaxgrad._model.problem import Problem
 from jaxgrad._rare.answer import Answer
-from jaxgrad._rare.importance import TiltedTask, reading_of
+from jaxgrad._rare.importance import TiltedTask, scoring_of
 from jaxgrad._rare.normal_space import coarse_places
-from jaxgrad._rare.pilot import Pilot, Piloted
+from jaxgrad._rare.pilot import Piloted, TailPilot
 from jaxgrad._running.machine import Machine
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.engine.sampling import Independent
@@ -37,11 +37,11 @@ def by_importance(
     machine: Machine,
 ) -> Answer:
     """Estimate the chance that a problem's output exceeds a level, or raise `NotReachedError`."""
-    reading = reading_of(problem)
-    pilot = Pilot(reading.problem, theta, key_data, budget)
+    scoring = scoring_of(problem)
+    pilot = TailPilot(scoring.problem, theta, key_data, budget)
     found, numbers = pilot.run(level), np.asarray(level, real_dtype())
     task = TiltedTask(
-        reading,
+        scoring,
         theta,
         Independent(key_data),
         machine,
@@ -55,7 +55,7 @@ def by_importance(
     def answer(tally: Tally) -> Answer:
         means, stderrs = (task.unit * in_float64(both) for both in task.summary(tally))
         count = int(tally.count)
-        doubt = _doubt(reading.problem, found, tally, means[0])
+        doubt = _doubt(scoring.problem, found, tally, means[0])
         bias = without_a_run(task.problem, task.method)
         spent = pilot.spent + count * task.work
         return Answer(means, stderrs, spent, count - 1, task.label, task.interrupted, doubt, bias)

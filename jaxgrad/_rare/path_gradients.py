@@ -7,7 +7,7 @@ import numpy as np
 from jaxgrad._common.trees import Array, in_float64
 from jaxgrad._rare.forks import ForkingPaths, can_fork
 from jaxgrad._rare.paths import Aim, ChainPaths, Paths
-from jaxgrad._rare.splitting import Stage, by_population, resampled, split, through
+from jaxgrad._rare.splitting import SplittingStage, by_population, resampled, split, through
 from jaxgrad._rare.swarm import Mover, Swarm, moving_leaves
 from jaxgrad.engine.moments import jackknife
 from jaxgrad.methods.shared.setting import Setting
@@ -21,7 +21,7 @@ def is_scored(paths: Paths) -> bool:
     return paths.has_scores and not moving_leaves(paths.problem, paths).height
 
 
-def gradient_for(mover: Mover, stages: list[Stage]) -> "ByScores":
+def gradient_for(mover: Mover, stages: list[SplittingStage]) -> "ByScores":
     """Choose the way to the gradient, given the mover that has run the pilot."""
     if is_scored(mover.paths):
         return ByScores(mover, stages)
@@ -33,7 +33,7 @@ class ByScores:
 
     label = "likelihood ratios"
 
-    def __init__(self, mover: Mover, stages: list[Stage]) -> None:
+    def __init__(self, mover: Mover, stages: list[SplittingStage]) -> None:
         self.mover, self.stages = mover, stages
 
     @property
@@ -64,7 +64,7 @@ class ByForks(ByScores):
 
     label = "jump terms"
 
-    def __init__(self, mover: Mover, stages: list[Stage]) -> None:
+    def __init__(self, mover: Mover, stages: list[SplittingStage]) -> None:
         super().__init__(mover, stages)
         rise = mover.aim.level - stages[0].level
         steepness = math.log(stages[0].chance / stages[-1].chance) / rise if rise else 0.0
@@ -106,7 +106,7 @@ class ByForks(ByScores):
             sides, sides.slopes[0] * (sides.particle.height > self._aim.level), WAVE
         )
 
-    def _on_their_way(self, sides: Swarm, stage: Stage, size: int) -> list[Swarm]:
+    def _on_their_way(self, sides: Swarm, stage: SplittingStage, size: int) -> list[Swarm]:
         """Take the sides that are still short of the event through a stage."""
         sides = sides.at(
             np.flatnonzero((sides.particle.height <= self._aim.level) & ~sides.particle.is_over)
@@ -130,7 +130,7 @@ class ByDifferences(ByScores):
 
     label = "central differences of its logarithm"
 
-    def __init__(self, mover: Mover, stages: list[Stage]) -> None:
+    def __init__(self, mover: Mover, stages: list[SplittingStage]) -> None:
         super().__init__(mover, stages)
         scale = Setting(1, *mover.paths.problem.box).scale_of(mover.theta)
         self._pairs = [self._pair(unit) for unit in np.diag(scale)]

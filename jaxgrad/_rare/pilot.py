@@ -42,7 +42,7 @@ class Piloted(NamedTuple):
     weights: np.ndarray
 
 
-class Pilot:
+class TailPilot:
     """The search at one theta, for a given budget of runs in all.
 
     Attributes:

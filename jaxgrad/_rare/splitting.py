@@ -22,7 +22,7 @@ _MOST_STALLS = 3
 _LOST = 0.02  # This share of the particles that passed a level in the pilot fell below its floor.
 
 
-class Stage(NamedTuple):
+class SplittingStage(NamedTuple):
     """The way to one level, as the pilot has seen it.
 
     Attributes:
@@ -37,9 +37,9 @@ class Stage(NamedTuple):
     chance: float
 
 
-def pilot(mover: Mover, budget: int) -> tuple[list[Stage], float]:
+def pilot(mover: Mover, budget: int) -> tuple[list[SplittingStage], float]:
     """Choose the stages with at most half of a budget, and give the steps of a plain run too."""
-    stages: list[Stage] = []
+    stages: list[SplittingStage] = []
     size = int(np.clip(budget // 100, _FEWEST, _MOST))
     swarm, chance, stalls, reached, plain = mover.start(1, size), 1.0, 0, -np.inf, 0.0
     while chance > LEAST_CHANCE and stalls < _MOST_STALLS and mover.steps <= budget * plain / 2:
@@ -57,7 +57,7 @@ def pilot(mover: Mover, budget: int) -> tuple[list[Stage], float]:
             swarm, stalls = resampled(swarm, 4 * swarm.size, mover.generator), stalls + 1
             continue
         chance, stalls = float(passed.weight.sum()), 0
-        stages.append(Stage(level, _floors(passed, swarm, level), each, chance))
+        stages.append(SplittingStage(level, _floors(passed, swarm, level), each, chance))
         if level == mover.aim.level:
             return stages, plain
         affordable = (budget * plain / 2 - mover.steps) / (40 * each)
@@ -92,12 +92,14 @@ def resampled(
     return swarm.at(order[np.minimum(np.searchsorted(ends, points), swarm.size - 1)])
 
 
-def through(mover: Mover, swarm: Swarm, stage: Stage) -> Swarm:
+def through(mover: Mover, swarm: Swarm, stage: SplittingStage) -> Swarm:
     """Run a swarm through a stage, and give the particles that pass its level."""
     return mover.climb(swarm, stage.level, stage.floors, max(int(stage.steps), 8))[0]
 
 
-def split(mover: Mover, stages: list[Stage], populations: int, size: int) -> Iterator[Swarm]:
+def split(
+    mover: Mover, stages: list[SplittingStage], populations: int, size: int
+) -> Iterator[Swarm]:
     """Start some populations, and yield the particles that have passed each level in turn."""
     swarm = mover.start(populations, size)
     for number, stage in enumerate(stages):

@@ -107,9 +107,10 @@ def held_inputs(task: Task, regenerates: Callable[..., Array] | None) -> tuple[s
             "Cycles need the chain's regenerates=. Give it one, or use design='replications'."
         )
     coverage = task.method._coverage(task.problem)
-    if len(coverage) != 1 or coverage[0].adds_jump_terms:
+    if coverage[0].adds_jump_terms or (len(coverage) != 1 and task.order < 2):
         raise NotApplicableError(f"Cycles work with IPA and LR, but not {task.label}. {remedy}")
-    if task.profile.uses_n:  # Its Hessian takes differences, which would move the cycles.
+    # A Hessian by differences would move the cycles, and one by jump terms would leave them.
+    if task.profile.uses_n or len(coverage) != 1:
         raise NotApplicableError(
             "A Hessian from cycles needs LR(), and a theta that acts only through the laws. "
             f"{remedy}"

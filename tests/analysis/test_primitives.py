@@ -13,6 +13,7 @@ import jaxgrad as jg
 from jaxgrad import dist
 from jaxgrad._analysis import ranges
 from jaxgrad._ir import primitives
+from jaxgrad.dist._far_tails import quantile_at_score
 from tests.helpers import KEY, assert_grad, one_input, slow_but
 
 # Those of JAX's that no simulation meets as a function of floats, and that are left unproved.
@@ -56,6 +57,7 @@ TRUSTED = {
     "sinc": jnp.sinc,
     "betaln": lambda x: special.betaln(0.5 + x * x, 9.0),
     "ldexp": lambda x: jnp.ldexp(x, 3),
+    "quantile_at_score": lambda x: quantile_at_score(dist.Gamma(2.5, scale=1.0), x / 3),
     "det": lambda x: jnp.linalg.det(np.ones((4, 4)) + x * np.diag([1.0, 2, 0, -1])),
     "expm": lambda x: jax.scipy.linalg.expm(x * np.array([[0.0, 1], [-1, 0]]))[0, 1],
 }

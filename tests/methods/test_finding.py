@@ -153,7 +153,12 @@ def test_a_state_that_is_absorbed():
     assert_grad(jg.estimate(walk(step, True), 0.5, key=KEY, n=4096), truth, within=0.02)
 
 
-RECORD = walk(lambda t, best, x: (best := jnp.maximum(best, x["x"]), best > t), -9.0)
+def disguised(x):
+    """This is x, but the analysis cannot prove that it rises, so no piece of it has a level."""
+    return x * (1 + x * x) / (1 + x * x)
+
+
+RECORD = walk(lambda t, best, x: (best := jnp.maximum(best, disguised(x["x"])), best > t), -9.0)
 RECORD_SLOPE = -(np.arange(1, 4) * stats.norm.cdf(0.5) ** np.arange(3)).sum() * stats.norm.pdf(0.5)
 
 
