@@ -7,7 +7,7 @@ import numpy as np
 from jaxgrad._analysis.pivots import continuous_inputs
 from jaxgrad._analysis.step import StepProgram
 from jaxgrad._ir.location import Location
-from jaxgrad._ir.primitives import row_of
+from jaxgrad._ir.primitives import is_idle, row_of
 from jaxgrad._ir.program import Node, Site, Value
 
 
@@ -66,7 +66,7 @@ class Reach:
         It takes a kink, a count or the state to put it there, as in `sqrt(maximum(v, 0))`.
         """
         nodes = self.dataflow.nodes
-        steep = [n.inputs[0] for n in nodes if n.in_forward_mode and n.outputs[0] in self.moving]
+        steep = [n.inputs[0] for n in nodes if _is_steep(n) and n.outputs[0] in self.moving]
         causes = self.dataflow.affecting(*steep)
         return bool(steep) and any(
             value in self.step.state
@@ -116,3 +116,7 @@ def _masks(product: Node) -> bool:
     """Tell whether a factor of a product is a decision, cast to a float."""
     casts = (v.node for v in product.inputs if v.node and v.node.name == "convert_element_type")
     return any(not cast.inputs[0].is_real for cast in casts)
+
+
+def _is_steep(node: Node) -> bool:
+    return row_of(node).is_steep and not is_idle(node)

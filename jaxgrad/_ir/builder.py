@@ -1,8 +1,9 @@
 """Turns jaxprs into a `Program`: calls and branches inlined, and equal operations made one.
 
 Each branch of a `cond` is run, and the result selected, as under `vmap`. Its operands pass through
-a "gate", which lets a derivative by only if the branch is taken. Making equal operations one is
-common subexpression elimination, by which a condition that is written twice is seen to be one.
+a "gate", which lets a derivative by in reverse mode only if the branch is taken. Making equal
+operations one is common subexpression elimination, by which a condition that is written twice is
+seen to be one.
 """
 
 import dataclasses
@@ -141,6 +142,8 @@ class Builder:
 
     def _gate(self, value: Value, taken: Value) -> Value:
         node = Node("gate", lambda *both: [gated(*both)], [value, taken], {})
+        # The search for a level starts at the draw, and needs a slope there in any branch.
+        node.in_forward_mode = lambda x, _: [x]
         return self.add(node, [value])[0]
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 import jaxgrad as jg
 from benchmarks import finding
 from jaxgrad import dist, models
-from tests.helpers import KEY, assert_grad, assert_near, exceedance, flat, one_input
+from tests.helpers import KEY, assert_grad, assert_near, exceedance, flat, one_input, slow_but
 
 slow = pytest.mark.slow
 
@@ -50,7 +50,7 @@ CASES = [
         marks=slow,
     ),
     case("disc", lambda t, u: ((u - 0.5) ** 2).sum() < t * t, 2, 0.3, 1.884956, SAMPLED),
-    case("max", lambda t, u: jnp.max(-jnp.log(u)) > t, 3, 1.0, -0.440988, SAMPLED, slow),
+    case("max", lambda t, u: jnp.max(-jnp.log(u)) > t, 3, 1.0, -0.440988, marks=slow),
     case("sine", lambda t, u: jnp.sin(20 * u) > t, (), 0.3, -0.366900, SAMPLED, slow),
     case("thrice", written_thrice, 3, 0.6, -1.8),
     case("flat", lambda t, u: jnp.maximum(t * u[0] - u[1], 0) == 0, 2, 0.6, -0.5, marks=slow),
@@ -97,8 +97,7 @@ CASES = [
         2,
         0.2,
         1.5,
-        SAMPLED,
-        slow,
+        marks=slow,
     ),
     case("weak input", lambda t, u: u[0] + 1e-6 * u[1] < t, 2, 0.3, 1.0, marks=slow),
     case(
@@ -135,6 +134,34 @@ def test_under_jit_vmap_and_grad_in_both_precisions(precision):
 
 def walk(step, init=0.0, horizon=3):
     return jg.Chain(lambda t, y: {"x": dist.Normal()}, lambda t: init, step, horizon, reduce="sum")
+
+
+PDF = stats.norm.pdf
+BRANCHES = {
+    "a decision in a branch": (
+        lambda t, z: lax.cond(z > 0, lambda: jnp.sqrt(z) > t, lambda: False),
+        -PDF(0.25),
+    ),
+    "a decision on either branch": (
+        lambda t, z: lax.cond(z > 0, lambda: z, lambda: -2 * z) > t,
+        -PDF(0.5) - PDF(0.25) / 2,
+    ),
+    "a staircase in a branch": (
+        lambda t, z: lax.cond(z > 0, lambda: jnp.floor(z + t), lambda: 0.0),
+        PDF(np.arange(9) + 0.5).sum(),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(BRANCHES, "a decision in a branch"))
+def test_a_level_is_found_from_a_draw_that_takes_the_other_branch(name):
+    decide, truth = BRANCHES[name]
+    model = walk(lambda t, y, x: (y, decide(t, x["x"])), horizon=2)
+    assert_grad(jg.estimate(model, 0.5, key=KEY, n=4096, check=False), 2 * truth, within=0.02)
+    # So many parameters are differentiated in reverse mode.
+    wide = walk(lambda t, y, x: (y, decide(t.sum(), x["x"])), horizon=2)
+    est = jg.estimate(wide, np.full(32, 1 / 64), key=KEY, n=4096, check=False)
+    assert_grad(est, np.full(32, 2 * truth), within=0.02)
 
 
 def test_a_condition_on_an_earlier_steps_draw():
