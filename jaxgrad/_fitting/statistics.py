@@ -15,7 +15,8 @@ from jaxgrad._common.settings import as_the_caller
 from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree, real_dtype
 from jaxgrad._fitting.histogram import BINS, FEWEST_OBSERVATIONS, GUIDES, Histogram
 from jaxgrad._model.cache import jitted, remembered
-from jaxgrad._model.problem import Problem, checked_arrays, plain_errors
+from jaxgrad._model.mistakes import checked_arrays, plain_errors
+from jaxgrad._model.problem import Problem
 
 OfOutput = Callable[[OwnTree], PyTree] | None
 

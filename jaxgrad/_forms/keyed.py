@@ -12,7 +12,8 @@ from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree
 from jaxgrad._forms import loops
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Fit, Form, finding_for
 from jaxgrad._ir import walker
-from jaxgrad._model.problem import Original, Problem, Recursion, plain_errors, require_one_precision
+from jaxgrad._model.mistakes import plain_errors, require_one_precision
+from jaxgrad._model.problem import Original, Problem, Recursion
 from jaxgrad._transforms.blocks import Block, Reading, sets_derivatives
 from jaxgrad._transforms.key_proof import affordable_rounds
 from jaxgrad._transforms.keyed_draws import NoiseFunction, endless_loops

@@ -10,7 +10,8 @@ from jaxgrad._common.trees import Array, Layout, OwnTree, PyTree, real_dtype
 from jaxgrad._forms import loops
 from jaxgrad._forms.base import Adapter, Bounds, Exact, Fit, Form, check_jumps, finding_for
 from jaxgrad._ir import walker
-from jaxgrad._model.problem import Original, Problem, Recursion, plain_errors, require_one_precision
+from jaxgrad._model.mistakes import plain_errors, require_one_precision
+from jaxgrad._model.problem import Original, Problem, Recursion
 from jaxgrad._transforms.blocks import sets_derivatives
 from jaxgrad._transforms.keyed_draws import NoiseSource
 from jaxgrad.dist import Uniform

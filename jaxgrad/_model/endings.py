@@ -15,7 +15,8 @@ from jaxgrad._ir.builder import Builder, placeholder
 from jaxgrad._ir.evaluation import constant_of
 from jaxgrad._ir.program import Scope
 from jaxgrad._model.inputs import Inputs
-from jaxgrad._model.problem import Recursion, checked_arrays, checked_step, draw_medians
+from jaxgrad._model.mistakes import checked_arrays, checked_step
+from jaxgrad._model.problem import Recursion, draw_medians
 
 Stop = Callable[[OwnTree, OwnTree], Array]
 # It is a function of theta, the last state and the last inputs.

@@ -1,10 +1,9 @@
 """A model of any form, at one shape of theta, as the estimators see it: a recursion."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
@@ -20,14 +19,17 @@ from jaxgrad._common.trees import (
     OwnTree,
     Packed,
     PyTree,
-    Tree,
     real_dtype,
     static_result,
 )
-from jaxgrad._ir import walker
-from jaxgrad._ir.location import Location, location_of
 from jaxgrad._model.cache import Cache, remembered
 from jaxgrad._model.inputs import Drawn, Inputs, Laws, draw_in_stages, is_staged
+from jaxgrad._model.mistakes import (
+    checked_arrays,
+    checked_step,
+    plain_errors,
+    require_one_precision,
+)
 from jaxgrad.dist import Distribution
 from jaxgrad.dist._finite import Atomic
 from jaxgrad.engine.sampling import Independent
@@ -453,57 +455,9 @@ def _median(name: str, law: Distribution) -> Array:
     return law._draw(jnp.full(law._uniforms, 0.5))
 
 
-@contextlib.contextmanager
-def plain_errors(parameters: Layout, inputs: Callable[[], list[str]] = list) -> Iterator[None]:
-    """Restate the usual mistakes of a model's first trace in the user's terms."""
-    try:
-        yield
-    except KeyError as error:
-        known = f", and the inputs are {inputs()}" if inputs() else ""
-        raise ValueError(
-            f"The model reads the name {error}, which is not there. theta has the shapes "
-            f"{parameters}{known}."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            "The model uses Python's `if`, `max` or `float`, or NumPy, on a value that changes "
-            "from run to run. Use jax.numpy in their place: jnp.where, jnp.maximum and so on. "
-            "The error above this one shows the line."
-        ) from error
-
-
-def require_one_precision(trace: walker.Jaxpr) -> None:
-    """Refuse a float64 trace in float32, where running it again would cut its numbers short."""
-    if real_dtype() == np.float32 and (equation := walker.first_making(trace, np.float64)):
-        raise TypeError(
-            f"The model computes in float64 at {location_of(equation, Location()).quoted()}, but "
-            "it is called in float32. Turn on jax_enable_x64 around the whole call instead."
-        )
-
-
-def checked_arrays(who: str, tree: Tree) -> Tree:
-    for leaf in jax.tree.leaves(tree):
-        if not checks.is_numeric(leaf):
-            raise TypeError(f"{who} must return real numbers or arrays of them, not {leaf!r}.")
-    return jax.tree.map(jnp.asarray, tree)
-
-
 def _common_type(before: Array, after: Array) -> np.dtype:
     dtype = jnp.promote_types(before.dtype, after.dtype)
     return real_dtype() if jnp.issubdtype(dtype, jnp.floating) else dtype
-
-
-def checked_step(result: Any, state: PyTree, who: str = "step") -> tuple[PyTree, PyTree]:
-    if not isinstance(result, tuple) or len(result) != 2:
-        raise TypeError(f"{who} must return a pair: the next state, and the cost.")
-    following, cost = checked_arrays("The model", result)
-    if Layout.of(following) != Layout.of(state):
-        before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, following))
-        raise ValueError(
-            f"{who} must return a state laid out like the one it gets, but it turns shapes "
-            f"{before} into {after}. Make init and {who} agree, and check the shape of theta."
-        )
-    return following, cost
 
 
 def _leading_levels(name: str, level: Array, shape: tuple[int, ...]) -> Array:

@@ -25,7 +25,8 @@ from jaxgrad._model.endings import added, may_be_paid, unless_paid
 from jaxgrad._model.events.clock import Clock, Deadline, require_few_clocks
 from jaxgrad._model.events.stacks import like_lives, stacked
 from jaxgrad._model.inputs import Inputs
-from jaxgrad._model.problem import Problem, Recursion, checked_arrays, checked_step, plain_errors
+from jaxgrad._model.mistakes import checked_arrays, checked_step, plain_errors
+from jaxgrad._model.problem import Problem, Recursion
 from jaxgrad.dist import Bernoulli, Exponential
 
 Clocks = dict[str, Clock]
