@@ -33,14 +33,12 @@ def _sample(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Arra
     """Sample the values and gradients at each point of the grid, and its likelihood ratio."""
     theta, grid, baseline = arguments
     held, anchor = tuple(problem.shapes), Batch(problem, theta, streams)
-    # Not the scored inputs alone: a threshold in theta may switch a law that has no score.
+    # Every input with a density counts, for a threshold in theta may switch a law with no score.
     weighed = tuple(name for name in held if problem.inspect(name, scores.has_density))
     baseline = baseline[:, None] / problem.reduced(problem.recursion.horizon)
 
     def follow(theta: PyTree, state: PyTree, u: Inputs, outcomes: Inputs | None = None) -> Packed:
-        laws, x, outcomes = problem.draw(theta, state, u, outcomes or held)
-        state, cost = problem.advance(theta, state, x, laws)
-        return state, cost, scores.log_likelihood(laws, outcomes, weighed), outcomes
+        return scores.scored_step(problem, outcomes or held, theta, state, u, weighed)
 
     def reweighted(there: Array) -> Array:
         batch = Batch(problem, there, streams)

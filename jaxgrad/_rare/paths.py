@@ -116,7 +116,9 @@ class ChainPaths(Paths):
 
     def step(self, theta: PyTree, particle: Particle, seed: Word, aim: Aim) -> Particle:
         u = self.problem.split(Counters(seed).uniforms(0, self.problem.per_step))
-        state, cost, new = scores.scored_step(self.problem, self.held, theta, particle.state[0], u)
+        state, cost, new, _ = scores.scored_step(
+            self.problem, self.held, theta, particle.state[0], u
+        )
         particle = particle._replace(log_likelihood=particle.log_likelihood + new)
         return self.after(theta, particle, state, cost, aim)
 

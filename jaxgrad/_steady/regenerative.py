@@ -47,11 +47,11 @@ def _cycle_sums(
     def scored(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
         x = problem.draw(theta, state, u).x
         fresh = jnp.asarray(regenerates(theta, state, x), bool).reshape(())
-        return *scores.scored_step(problem, held, theta, state, u), fresh
+        return scores.scored_step(problem, held, theta, state, u), fresh
 
     def step(carry: Packed) -> Packed:
         t, state, score, started, ended, sums = carry
-        state, cost, new, fresh = batch.each(scored, state, batch.uniforms(t))
+        (state, cost, new, _), fresh = batch.each(scored, state, batch.uniforms(t))
         started, ended = started | fresh, ended | (fresh & (t >= problem.steps))
         score = jnp.where(fresh, 0, score) + tangent_only(new)
         terms = jnp.concatenate([cost - centre[:, None], jnp.ones((1, batch.width))])

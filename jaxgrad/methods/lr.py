@@ -110,7 +110,7 @@ class LR(Method):
             return cost + (cost - baseline) * (score + score**2 / 2)
 
         def scored(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
-            state, cost, log_likelihood = scores.scored_step(problem, held, theta, state, u)
+            state, cost, log_likelihood, _ = scores.scored_step(problem, held, theta, state, u)
             return state, cost, tangent_only(log_likelihood)
 
         def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:

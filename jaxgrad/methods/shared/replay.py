@@ -6,6 +6,8 @@ the weights `w_t` and the states taken from a plain run. All the steps of a lane
 once, by products of matrices. This is REINFORCE (Williams, 1992), with a gradient for each lane.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -36,7 +38,7 @@ def applies(problem: Problem) -> bool:
 
     def step(flat: Array, state: PyTree) -> tuple[PyTree, PyTree]:
         theta = problem.parameters.unflatten(flat)
-        return scores.scored_step(problem, held, theta, state, problem.medians)[0], state
+        return scores.scored_step(problem, held, theta, state, problem.medians).state, state
 
     def start(flat: Array) -> PyTree:
         return problem.start(problem.parameters.unflatten(flat))
@@ -51,19 +53,13 @@ def gradient(
     problem: Problem, theta: Array, streams: Streams, setting: Setting
 ) -> tuple[Array, Array]:
     """Sample the value, and the gradient by the causal likelihood ratio."""
-    batch, held, rounds = (
-        Batch(problem, theta, streams),
-        tuple(problem.shapes),
-        jnp.arange(problem.steps),
-    )
-
-    def record(theta: PyTree, state: PyTree, u: Inputs) -> Packed:
-        laws, x, outcomes = problem.draw(theta, state, u, held)
-        following, cost = problem.advance(theta, state, x, laws)
-        return following, (state, outcomes, cost)
+    batch, held = Batch(problem, theta, streams), tuple(problem.shapes)
+    rounds, scored = jnp.arange(problem.steps), scores.scored_inputs(problem, held)
 
     def step(state: PyTree, t: Array) -> Packed:
-        return batch.each(record, state, batch.uniforms(t))
+        take = functools.partial(scores.scored_step, problem, held, scored=())
+        taken = batch.each(take, state, batch.uniforms(t))
+        return taken.state, (state, taken.outcomes, taken.cost)
 
     recorded: Packed = lax.scan(step, batch.start(), rounds.astype(jnp.uint32))[1]
     states, outcomes, costs = recorded
@@ -76,7 +72,7 @@ def gradient(
     def weighted(flat: Array, states: PyTree, outcomes: Inputs, weights: Array) -> Array:
         def log_likelihood(state: PyTree, outcomes: Inputs) -> Array:
             laws = problem.draw(problem.parameters.unflatten(flat), state, {}, outcomes).laws
-            return scores.log_likelihood(laws, outcomes, scores.scored_inputs(problem, held))
+            return scores.log_likelihood(laws, outcomes, scored)
 
         return (jax.vmap(log_likelihood)(states, outcomes)[:, None] * weights).sum(0)
 

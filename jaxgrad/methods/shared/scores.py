@@ -1,7 +1,8 @@
 """Scores of held inputs: computing them, and knowing when they miss something."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,13 +39,41 @@ def log_likelihood(laws: Laws, outcomes: Inputs, names: tuple[str, ...]) -> Arra
     return sum(((term * nan).sum() for term, nan in zip(terms, spoilt, strict=True)), jnp.zeros(()))
 
 
+class ScoredStep(NamedTuple):
+    """One replication's step, with some of its inputs held at their outcomes.
+
+    Attributes:
+        state: The next state.
+        cost: The step's costs, of shape (outputs,).
+        log_likelihood: The log-likelihood of the held outcomes, whose derivative is the score.
+        outcomes: The outcome of each held input.
+    """
+
+    state: OwnTree
+    cost: Array
+    log_likelihood: Array
+    outcomes: Inputs
+
+
 def scored_step(
-    problem: Problem, held: tuple[str, ...], theta: PyTree, state: PyTree, u: Inputs
-) -> tuple[OwnTree, Array, Array]:
-    """Compute the next state, the cost, and the log-likelihood of the held outcomes."""
+    problem: Problem,
+    held: Collection[str],
+    theta: PyTree,
+    state: PyTree,
+    u: Inputs,
+    scored: tuple[str, ...] | None = None,
+) -> ScoredStep:
+    """Take one replication's step, and compute its likelihood. Every ratio is built from this.
+
+    Args:
+        held: The inputs that pass no derivative. If it is a dict, it has their outcomes, and `u`
+            is not read for them.
+        scored: The inputs whose likelihood counts. The default is those that theta reweights.
+    """
     laws, x, outcomes = problem.draw(theta, state, u, held)
     state, cost = problem.advance(theta, state, x, laws)
-    return state, cost, log_likelihood(laws, outcomes, scored_inputs(problem, held))
+    scored = scored_inputs(problem, tuple(held)) if scored is None else scored
+    return ScoredStep(state, cost, log_likelihood(laws, outcomes, scored), outcomes)
 
 
 def require_scores(problem: Problem, held: tuple[str, ...]) -> None:
