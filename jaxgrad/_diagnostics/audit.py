@@ -22,6 +22,7 @@ from jaxgrad.engine.sampling import Independent, Reseeded
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.base import Coverage, profile
 from jaxgrad.methods.shared.batch import simulate
+from jaxgrad.methods.shared.line_integral import integral_along
 
 RADIUS = 0.05  # The audit looks this share of a parameter's scale to either side.
 MOST_MEASURED = 16  # parameters
@@ -50,17 +51,13 @@ class Bias(NamedTuple):
 
 
 def _discrepancy(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, ...]:
-    method, theta, setting, parameter, below, above = arguments
-    chosen = (jnp.arange(len(theta)) == parameter)[:, None]
-
-    def at(value: Array) -> Array:
-        return jnp.where(chosen, value + jnp.zeros(streams.width), theta[:, None])
-
-    somewhere = below + (above - below) * streams.fork(Purpose.NEARBY).block(0, 1)
-    value, gradient = method._gradient(problem, at(somewhere), streams, setting)
-    change = simulate(problem, at(above), streams) - simulate(problem, at(below), streams)
-    error = gradient[parameter] - change / (above - below)
-    return error, jnp.abs(error), jnp.abs(value) / (above - below)
+    """Sample the bias along a move in one parameter, its size, and the size of its rounding."""
+    method, below, setting, above = arguments
+    value, integral = integral_along(problem, (method, below, setting, above - below), streams)
+    change = simulate(problem, above, streams) - simulate(problem, below, streams)
+    length = (above - below).sum()
+    error = (integral - change) / length
+    return error, jnp.abs(error), jnp.abs(value) / length
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,8 +84,9 @@ class Audit:
         most = max(least, 1024, min(most, _MOST_WORK // problem.work))
         theta, (low, high) = np.asarray(self.task.theta), problem.box
         for reach in self.radius[parameter] / 8 ** np.arange(4, dtype=theta.dtype):
-            ends = np.clip(theta[parameter] + [-reach, reach], low[parameter], high[parameter])
-            arguments = method, theta, self.task.setting, parameter, *ends.astype(theta.dtype)
+            move = reach * (np.arange(len(theta)) == parameter)
+            below, above = np.clip([theta - move, theta + move], low, high).astype(theta.dtype)
+            arguments = method, below, self.task.setting, above
             tally, done = None, 0
             # A failure means that the interval has left the model's domain.
             while tally is None or not tally.failures:

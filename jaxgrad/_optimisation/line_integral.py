@@ -7,16 +7,15 @@ a random point for each replication, is the difference between the two ends.
 
 import numpy as np
 
-from jaxgrad._common.tangents import dot
-from jaxgrad._common.trees import Array, Packed
+from jaxgrad._common.trees import Array
 from jaxgrad._diagnostics.static_check import doubts
 from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.machine import Job, Machine
 from jaxgrad._running.task import Task
 from jaxgrad.engine.sampling import Independent
-from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.base import Method, profile
+from jaxgrad.methods.shared.line_integral import integral_along
 
 _SURE = 2.0  # standard errors
 
@@ -26,20 +25,13 @@ def applies(method: Method, problem: Problem) -> bool:
     return bool(method._side_paths(problem)) and not doubts(problem, method)
 
 
-def _along(problem: Problem, arguments: Packed, streams: Streams) -> tuple[Array, Array]:
-    method, start, setting, move = arguments
-    somewhere = start[:, None] + move[:, None] * streams.fork(Purpose.NEARBY).block(0, 1)
-    value, gradient = method._gradient(problem, somewhere, streams, setting)
-    return value, dot(move, gradient)
-
-
 def favours(
     selector: Selector, method: Method, ours: Array, rival: Array, key_data: Array, n: int
 ) -> bool:
     """Tell whether the gradient shows that `ours` is the better, and no less feasible."""
     problem, scheme = selector.problem, Independent(key_data)
     task = Task(problem, rival, scheme, method, 1, n, Machine(progress=False))
-    job = Job(problem, _along, copies=profile(method, problem).copies)
+    job = Job(problem, integral_along, copies=profile(method, problem).copies)
     value, change = task.machine.run(job, (*task.arguments, ours - rival), scheme, 0, n).moments
     means = value.mean + np.outer([0.5, -0.5], change.mean)
     values, slopes = selector.linearised(np.stack([ours, rival]), means)
