@@ -96,9 +96,10 @@ def _classify(problem: Problem, held: tuple[str, ...]) -> Classification:
             del verdicts[site]
         elif (found.route == pivots.IDLE).all():
             verdicts[site] = Verdict.HARMLESS if site.is_tie else classifier.without_density(site)
-        elif (is_sampled and site.guard in reach.irreversible) or (
-            problem.is_seeded and (found.route == pivots.DISTANT).any()  # It has no table of draws.
-        ):
+        elif is_sampled and site.guard in reach.irreversible:
+            verdicts[site] = Verdict.HIDDEN
+        elif (found.route == pivots.DISTANT).any() and not problem.has_fixed_length:
+            # The search for such a root needs a table of all the run's uniforms.
             verdicts[site] = Verdict.HIDDEN
     unmoved = [site for site in written if site not in verdicts and reach.can_flip(site)]
     opened = [site for site in opened if verdicts.get(site) is Verdict.OPEN]

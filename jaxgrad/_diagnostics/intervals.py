@@ -8,20 +8,19 @@ from jaxgrad._analysis.abstract.domain import MONOTONE
 from jaxgrad._analysis.dependence import depends_on
 from jaxgrad._analysis.plan import plan_for
 from jaxgrad._common.trees import Array, Packed
+from jaxgrad._diagnostics.extremes import look_into_the_tails
 from jaxgrad._model.problem import Problem
-from jaxgrad._running.machine import Job, Machine
+from jaxgrad._running.machine import Job
 from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
-from jaxgrad.engine.sampling import Extreme
 from jaxgrad.engine.streams import Streams, Table
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared.base import sample
 
 ENOUGH = 30  # A standard error means something once so many replications make it up.
 _LEAST_JUDGED = 500  # With fewer replications, even a light tail may rest on one.
-_LOOKS = 512  # So many replications look into the tails.
 _RARE = "For the chance of a rare event, use jg.tail_probability."
-_MOST_PROVED = 2**16  # uniforms of a replication
+_MOST_PROVED = 2**16  # A gradient is proved constant only up to so many uniforms a replication.
 
 
 def _spread(task: Task, tally: Tally, order: int = 1) -> tuple[Array, Array, Array]:
@@ -40,7 +39,7 @@ def unproved(task: Task, tally: Tally) -> Array:
     """Give the entries that have not varied, though the model does not prove them constant."""
     deviation, mean, _ = _spread(task, tally)
     flat = (deviation == 0) & ((mean == 0) | (task.setting.inset is None))
-    if task.problem.is_seeded:
+    if not task.problem.has_fixed_length:
         # Nothing can be proved here, so only a result that is all blank counts.
         return flat & ~_spread(task, tally, 0)[0].any() & flat.all()
     key = _constant, jax.tree.structure(task.arguments)
@@ -82,14 +81,11 @@ def _departures(problem: Problem, arguments: Packed, streams: Streams) -> tuple[
 
 
 def _varies_in_the_tails(task: Task, tally: Tally) -> Array:
+    """Tell for each entry whether extreme draws change it. If none can be tried, a 0 is doubted."""
     _, mean, _ = _spread(task, tally)
-    if task.problem.is_seeded:
-        return mean == 0
-    arguments = *task.arguments, mean.astype(task.theta.dtype)
     job = Job(task.problem, _departures, copies=task.job.copies)
-    looks = min(_LOOKS, task.machine.lanes(job, _LOOKS))
-    seen = Machine(progress=False).run(job, arguments, Extreme(task.scheme.key_data), 0, looks)
-    return seen.moments[0].mean > 0
+    seen = look_into_the_tails(task, job, (*task.arguments, mean.astype(task.theta.dtype)))
+    return seen.moments[0].mean > 0 if seen else mean == 0
 
 
 def _value_may_vary(task: Task, tally: Tally) -> bool:
@@ -107,12 +103,8 @@ def _value_may_vary(task: Task, tally: Tally) -> bool:
     is_on_an_edge &= np.abs(_spread(task, tally)[1]).max() * tally.count > 1
     if np.isin(mean[flat], (0, 1)).any() and not is_on_an_edge:
         return True
-    if problem.is_seeded:
-        return False
-    job = Job(problem, sample, (0,), order=0)
-    looks = min(_LOOKS, Machine().lanes(job, _LOOKS))
-    seen = Machine(progress=False).run(job, task.arguments, Extreme(task.scheme.key_data), 0, looks)
-    return bool((seen.moments[0].squares > 0)[flat].any())
+    seen = look_into_the_tails(task, Job(problem, sample, (0,), order=0), task.arguments)
+    return bool(seen and (seen.moments[0].squares > 0)[flat].any())
 
 
 def distrust(task: Task, tally: Tally) -> str | None:
@@ -135,7 +127,7 @@ def distrust(task: Task, tally: Tally) -> str | None:
                 f"infinite. {_RARE}"
             )
     if unseen.any() and (unseen := unseen & _varies_in_the_tails(task, tally)).any():
-        give = "may give" if task.problem.is_seeded else "give"
+        give = "give" if task.problem.has_fixed_length else "may give"
         return (
             f"The interval for {names[np.argwhere(unseen)[0, 0]]} cannot be trusted: all {n:,} "
             f"replications gave the same, but rarer draws {give} something else. Raise n. {_RARE}"

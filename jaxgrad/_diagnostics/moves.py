@@ -55,6 +55,6 @@ def _longest(task: Task, size: np.ndarray) -> np.ndarray:
     """
     (coverage, *_), (low, high) = task.method._coverage(task.problem), task.problem.box
     has_loop = coverage.sites.reach.has_while
-    if task.problem.has_reverse_mode and not has_loop:
+    if task.problem.has_fixed_length and not has_loop:
         size = np.maximum(size, 1)
     return (_LONGEST_WITH_A_LOOP if has_loop else _LONGEST) * np.minimum(size, high - low)

@@ -124,7 +124,7 @@ class Examination:
     def _measure(self, coverage: Coverage) -> Iterator[Finding]:
         if not self.thorough and static_check.is_settled(coverage):
             return
-        if not self.thorough or coverage.problem.is_seeded:
+        if not (self.thorough and coverage.problem.has_fixed_length):
             coverage = _shortened(coverage)
         audit = Audit(self.task, coverage, radius_for(self.task, self.tally))
         suspects = self._suspects(audit)

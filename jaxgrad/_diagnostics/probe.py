@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgrad._diagnostics.discrepancy import Evaluation
-from jaxgrad._running.machine import Job, Machine
+from jaxgrad._diagnostics.extremes import look_into_the_tails
+from jaxgrad._running.machine import Job
 from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Chunk, Tally
-from jaxgrad.engine.sampling import Extreme
 from jaxgrad.methods.shared.base import sample
 
 
@@ -28,7 +28,7 @@ class Probe:
         assert tally.last
         self.task, self.tally, self.theta = task, tally, np.asarray(task.theta)
         # Over a long run, a recursion may round a small change away at every step.
-        steps = 1 if task.problem.is_seeded else task.problem.steps
+        steps = task.problem.steps if task.problem.has_fixed_length else 1
         self.eps = float(np.finfo(self.theta.dtype).eps) * max(1, steps / 1024)
         self._machine = dataclasses.replace(task.machine, progress=False)
         self._chunk, self._planned, self._renewals = tally.last, planned, 0
@@ -44,13 +44,12 @@ class Probe:
     def extent(self) -> np.ndarray:
         """Give the range of each output far into the tails, which bounds the size of its jumps."""
         problem = self.task.problem
-        if problem.is_seeded or problem.recursion.batch:
-            return np.ptp(self._read(self._chunk, self.theta).values, axis=-1)
         job = Job(problem, sample, (0,), order=0, keeps_last=True)
-        scheme, count = Extreme(self.task.scheme.key_data), Machine().lanes(job, 512)
-        last = Machine(progress=False).run(job, self.task.arguments, scheme, 0, count).last
-        assert last
-        return np.ptp(np.where(np.isfinite(last.rows), last.rows, 0), axis=-1)
+        is_one_run = problem.recursion.batch
+        seen = None if is_one_run else look_into_the_tails(self.task, job, self.task.arguments)
+        if not (seen and seen.last):
+            return np.ptp(self._read(self._chunk, self.theta).values, axis=-1)
+        return np.ptp(np.where(np.isfinite(seen.last.rows), seen.last.rows, 0), axis=-1)
 
     def last_chunk(self, move: np.ndarray) -> list[Evaluation] | None:
         """Evaluate the estimate's last chunk at both ends of a move, or give None if one fails."""

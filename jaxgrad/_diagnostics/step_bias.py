@@ -32,7 +32,8 @@ def measure_step_bias(task: Task, tally: Tally) -> StepBias | None:
         or not (task.order == 2 and task.is_default and task.profile.uses_n)
     ):
         return None
-    ratio = 0.5 if task.problem.is_seeded else 2.0  # A longer step might start an endless run.
+    # Where runs have no fixed length, a longer step might start one that never ends.
+    ratio = 2.0 if task.problem.has_fixed_length else 0.5
     planned, setting = int(tally.count), task.setting._replace(shrink=ratio * task.setting.shrink)
     count = max(planned // _SHARE, min(planned, task.scheme.units(_LEAST_N)))
     arguments = task.method, task.theta, setting

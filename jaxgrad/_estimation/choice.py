@@ -20,7 +20,6 @@ from jaxgrad._common.trees import Array, is_traced, select
 from jaxgrad._diagnostics.intervals import ENOUGH
 from jaxgrad._diagnostics.static_check import doubts
 from jaxgrad._estimation.step_size import shorten_wide_steps
-from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import Machine
 from jaxgrad._running.task import Task
@@ -35,8 +34,6 @@ from jaxgrad.methods.shared.base import Method
 LEAST_N = 2048  # A pilot is worth its cost from so many replications.
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # The pilot takes one replication in 32.
 PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
-# The time of a replication by scores in the native kernel, in the units of `Task.work`.
-_SCORES_ON_EVENTS, _SCORES_ON_CHAINS = 1.6, 1.0
 _LEAST_CARRIERS = 5  # A pilot's variance counts if so many replications make it up.
 _CERTAIN, _DISAGREEMENT = 4.0, 4.5  # standard errors
 
@@ -166,8 +163,8 @@ def are_scores_better(
     """
     rival, own = of_scores.moments[1], of_pairs.moments[1]
     noise, rival_noise = squared_error(own, rival), rival.stderr**2
-    work = _SCORES_ON_EVENTS if isinstance(pairs.problem, EventProblem) else _SCORES_ON_CHAINS
-    is_better = handicap * work * rival_noise.sum() < pairs.work * noise.sum()
+    work = handicap * pairs.problem.score_work
+    is_better = work * rival_noise.sum() < pairs.work * noise.sum()
 
     is_blind = (rival.carriers < _LEAST_CARRIERS) & (rival_noise < noise)
     gap = (own.mean - rival.mean) ** 2

@@ -36,7 +36,7 @@ def shorten_wide_steps(task: Task, key_data: Array, n: int) -> None:
     if task.order == 1 and n < _LEAST_N_OF_A_GRADIENT:
         return
     ladder = _LADDER.astype(task.theta.dtype)
-    if task.problem.is_seeded:  # A longer step might start a run that never ends.
+    if not task.problem.has_fixed_length:  # A longer step might start a run that never ends.
         ladder = np.minimum(ladder, 1)
     scheme = task.scheme._replace(key_data=key_data)
     size = int(np.clip(1 << (n // _SHARE).bit_length(), _LEAST_PILOT, _MOST_PILOT))

@@ -81,8 +81,9 @@ def sweep(
 ) -> Estimate:
     """Estimate value and gradient at each of `thetas`, by reweighting runs made at `theta`.
 
-    It applies where `LR` does. The variance can explode far from `theta`, and the standard errors
-    then understate it, so read `ess`: the effective sample size at each point. It warns below 50.
+    It applies where `LR` does, if the model's runs have a fixed length. The variance can explode
+    far from `theta`, and the standard errors then understate it, so read `ess`: the effective
+    sample size at each point. It warns below 50.
 
     Args:
         thetas: A list of thetas, or one tree with a leading axis on each leaf.
@@ -92,7 +93,7 @@ def sweep(
         An `Estimate` whose arrays have a leading axis over `thetas`.
     """
     n, problem = checks.whole_number("n", n), problem_for(model, theta, LR())
-    if problem.is_seeded:
+    if not problem.has_fixed_length:
         raise NotApplicableError(
             "sweep cannot reweight an event model or a while_loop. Use estimate at each theta."
         )

@@ -42,7 +42,7 @@ class OpenEndedProblem(Problem):
     """A problem whose runs have no fixed length."""
 
     recursion: OpenEndedRecursion
-    has_reverse_mode, is_seeded = False, True
+    has_fixed_length, side_path_work = False, 1.0
 
     @property
     def work(self) -> int:

@@ -117,11 +117,15 @@ class Problem:
         cache: What has been worked out or compiled from it.
         core: The problem whose decisions it makes: itself, unless it was derived from another.
         staged: The inputs whose laws follow other draws of the same step, in the order of drawing.
-        has_reverse_mode: False if JAX is sure to refuse that, as for a loop of no fixed length.
-        is_seeded: Whether its uniforms are merely a seed for the draws, and not one for each.
+        has_fixed_length: Whether every run takes the same steps. If not, a run may never end, JAX
+            has no reverse mode for it, and its uniforms are only the seed of its draws.
+        side_path_work: The cost of one side path, as a multiple of a plain run. On a chain it
+            shares the main path's uniforms, which are about half of the work.
+        score_work: The cost of one replication by `LR`, in the same unit.
     """
 
-    has_reverse_mode, is_seeded = True, False
+    has_fixed_length = True
+    side_path_work, score_work = 0.5, 1.0
 
     def __init__(self, recursion: Recursion, parameters: Layout) -> None:
         self.recursion, self.parameters = recursion, parameters

@@ -29,7 +29,7 @@ def dimension(problem: Problem) -> int:
 
 def has_normal_space(problem: Problem) -> bool:
     """Tell whether a run takes a fixed number of uniforms, and few enough to shift them all."""
-    return not problem.is_seeded and 0 < dimension(problem) <= _MOST_DIMENSIONS
+    return problem.has_fixed_length and 0 < dimension(problem) <= _MOST_DIMENSIONS
 
 
 def _places(problem: Problem, question: Callable[[Distribution], bool]) -> np.ndarray:

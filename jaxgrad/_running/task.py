@@ -148,12 +148,9 @@ class Task:
 
     @property
     def work(self) -> float:
-        """Estimate the cost of one replication, as a multiple of a plain run.
-
-        A chain's side paths share its uniforms, so they count half.
-        """
-        share = 1 if self.problem.is_seeded else 0.5
-        return self.profile.runs + share * self.method._side_paths(self.problem)
+        """Estimate the cost of one replication, as a multiple of a plain run."""
+        side_paths = self.method._side_paths(self.problem)
+        return self.profile.runs + self.problem.side_path_work * side_paths
 
     @property
     def job(self) -> Job:

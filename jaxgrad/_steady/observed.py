@@ -57,7 +57,7 @@ def estimate_from_data(
     problem, method = problem_of(model, theta), as_method(method)
     if isinstance(model, Simulator):  # A simulator's data are its whole array of uniforms.
         problem = problem.variant("as written")
-    if problem.is_seeded:
+    if not problem.has_fixed_length:
         raise TypeError(
             "An event model or a while_loop has no table of inputs to log. Use a Chain."
         )

@@ -150,7 +150,7 @@ class _Tuner:
 
     def try_other_slots(self) -> None:
         """Try four times as many slots for the best method that follows pairs, while that helps."""
-        is_long = self.problem.is_seeded or self.problem.steps > 1
+        is_long = self.problem.steps > 1 or not self.problem.has_fixed_length
         paired = [p for p in self.unbiased if is_long and p.task.work > 1]
         if not paired:
             return

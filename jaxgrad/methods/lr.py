@@ -99,10 +99,8 @@ class LR(Method):
         """Compute the outputs, with the derivatives of `b + (h - b) * p / stop_gradient(p)`."""
         batch, held = Batch(problem, theta, streams), self._held(problem)
         window = self.window if self.window and self.window < problem.steps else 0
-        baseline = setting.baseline[:, None]
-        per_step, to_go = baseline / problem.reduced(problem.recursion.horizon), setting.to_go
-        if problem.is_seeded:  # There is no horizon to share the baseline over.
-            per_step, to_go = 0 * per_step, baseline.T if to_go is None else to_go
+        baselines = cost_to_go.baselines_of(problem)
+        per_step, to_go = baselines.split(setting)
 
         def reweight(cost: Array, baseline: Array, score: Array) -> Array:
             if order == 1:
@@ -115,7 +113,7 @@ class LR(Method):
 
         def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
             state, score, recent = carry
-            running = cost_to_go.running_lanes(batch, state)
+            running = baselines.running(batch, state)
             state, cost, new = batch.each(scored, state, batch.uniforms(t))
             score += new
             if window:
@@ -123,13 +121,13 @@ class LR(Method):
             if self.causal:
                 cost = reweight(cost, per_step, score)
             if self.causal and order == 1 and to_go is not None:
-                expected = jnp.take(to_go, cost_to_go.bin_of(problem, t), 0, mode="clip")
+                expected = jnp.take(to_go, baselines.bin_of(t), 0, mode="clip")
                 cost -= stop_gradient(expected[:, None] * running) * new
             return (state, score, recent), cost
 
         start = batch.start(), jnp.zeros(batch.width), jnp.zeros((window, batch.width))
-        (_, score, _), total = batch.walk(step, start, cost_to_go.ending(batch))
-        return total if self.causal else reweight(total, baseline, score)
+        (_, score, _), total = batch.walk(step, start, baselines.ending(batch))
+        return total if self.causal else reweight(total, setting.baseline[:, None], score)
 
     def _gradient(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting

@@ -50,7 +50,8 @@ class EventProblem(Problem):
     """A problem that runs a semi-Markov process."""
 
     recursion: EventRecursion
-    has_reverse_mode, is_seeded = False, True
+    has_fixed_length = False
+    side_path_work, score_work = 1.0, 1.6
 
     @property
     def process(self) -> SemiMarkovProcess:

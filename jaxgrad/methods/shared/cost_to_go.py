@@ -19,70 +19,104 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.scores import over_pilot_runs
+from jaxgrad.methods.shared.setting import Setting
 
 _BINS = 256  # The steps are grouped in so many bins, each with one baseline.
 
 
-def bin_of(problem: Problem, t: Array) -> Array:
-    """Give the bin of a step. The bins widen along a run that has no fixed length."""
-    if problem.is_seeded:
+class _Horizon:
+    """The baselines of a run with a fixed length: a constant, and a correction for each bin.
+
+    Attributes:
+        bins: The number of bins, which all hold the same number of steps.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._width = problem, math.ceil(problem.steps / _BINS)
+        self.bins = math.ceil(problem.steps / self._width)
+
+    def bin_of(self, t: Array) -> Array:
+        return jnp.asarray(t // self._width, jnp.int32)
+
+    def running(self, batch: Batch, state: PyTree) -> Array:
+        """Give 1 for each lane whose scores get a baseline, and 0 for the others."""
+        return jnp.ones(batch.width)
+
+    def ending(self, batch: Batch) -> IsOver:
+        """Give the test that ends a walk early, for a carry whose first entry is the state."""
+        return None
+
+    def counted(self, count: Array, running: Array, t: Array) -> Array:
+        """Add step `t` to each lane's count for its bin."""
+        return count + (t >= self.problem.recursion.warmup)
+
+    def table(self, outputs: Array, sums: Array, counts: Array) -> tuple[Array, Array]:
+        """Compute the constant and the corrections, from the pilot's outputs and binned totals."""
+        mean = outputs.mean(-1)
+        steady = mean / self.problem.reduced(self.problem.recursion.horizon)
+        return mean, lax.cumsum((sums - counts[:, None] * steady) / outputs.shape[-1], reverse=True)
+
+    def split(self, setting: Setting) -> tuple[Array, Array | None]:
+        """Give each step's share of the constant, of shape (outputs, 1), and the corrections."""
+        horizon = self.problem.reduced(self.problem.recursion.horizon)
+        return setting.baseline[:, None] / horizon, setting.to_go
+
+
+class _OpenEnd(_Horizon):
+    """The baselines of a run with no fixed length, which has no horizon to share a constant over.
+
+    The bins widen along the run. Each has the mean cost to go of the runs that reach it.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.bins = problem, _BINS
+
+    def bin_of(self, t: Array) -> Array:
         return jnp.minimum(16 * jnp.log2(1 + t / 11), _BINS - 1).astype(jnp.int32)
-    return jnp.asarray(t // _width(problem), jnp.int32)
+
+    def running(self, batch: Batch, state: PyTree) -> Array:
+        return 1.0 - batch.have_stopped(state)
+
+    def ending(self, batch: Batch) -> IsOver:
+        return lambda carry: batch.have_stopped(carry[0]).all()
+
+    def counted(self, count: Array, running: Array, t: Array) -> Array:
+        return jnp.maximum(count, running)
+
+    def table(self, outputs: Array, sums: Array, counts: Array) -> tuple[Array, Array]:
+        return 0 * sums[0], lax.cumsum(sums, reverse=True) / jnp.maximum(counts, 1)[:, None]
+
+    def split(self, setting: Setting) -> tuple[Array, Array | None]:
+        constant = setting.baseline[:, None]
+        return 0 * constant, constant.T if setting.to_go is None else setting.to_go
 
 
-def _width(problem: Problem) -> int:
-    return math.ceil(problem.steps / _BINS)
+def baselines_of(problem: Problem) -> _Horizon:
+    """Give the layout of baselines that suits a problem's runs."""
+    return _Horizon(problem) if problem.has_fixed_length else _OpenEnd(problem)
 
 
 def pilot_table(problem: Problem, theta: Array, scheme: Independent) -> tuple[Array, Array]:
-    """Estimate a constant baseline for the output, and what each bin's cost to go adds to it.
-
-    Runs of no fixed length get no constant. Their cost to go is that of the runs still going.
-    """
-    runs = over_pilot_runs(functools.partial(_binned_costs, problem, theta), scheme)
-    outputs, sums, counts = runs[0], runs[1].sum(-1), runs[2].sum(-1)
-    if problem.is_seeded:
-        return 0 * sums[0], lax.cumsum(sums, reverse=True) / jnp.maximum(counts, 1)[:, None]
-    mean = outputs.mean(-1)
-    steady = mean / problem.reduced(problem.recursion.horizon)
-    to_go = lax.cumsum((sums - counts[:, None] * steady) / outputs.shape[-1], reverse=True)
-    return mean, to_go
+    """Estimate the constant, of shape (outputs,), and the corrections, of shape (bins, outputs)."""
+    runs = functools.partial(_binned_costs, problem, theta)
+    outputs, sums, counts = over_pilot_runs(runs, scheme)
+    return baselines_of(problem).table(outputs, sums.sum(-1), counts.sum(-1))
 
 
 def _binned_costs(problem: Problem, theta: Array, streams: Streams) -> tuple[Array, Array, Array]:
-    """Give each lane's outputs, its costs in each bin, and its steps there that count.
-
-    A run of no fixed length counts once in each bin that it reaches.
-    """
-    batch, warmup = Batch(problem, theta, streams), problem.recursion.warmup
+    """Give each lane's outputs, its costs in each bin, and its count for each bin."""
+    batch, baselines = Batch(problem, theta, streams), baselines_of(problem)
 
     def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
         state, sums, counts = carry
-        place, running = bin_of(problem, t), running_lanes(batch, state)
+        place, running = baselines.bin_of(t), baselines.running(batch, state)
         state, cost = batch.each(problem.transition, state, batch.uniforms(t))
-        cost = jnp.where(jnp.isfinite(cost) & (t >= warmup), cost, 0)
-        count = (
-            jnp.maximum(counts[place], running)
-            if problem.is_seeded
-            else counts[place] + (t >= warmup)
-        )
+        cost = jnp.where(jnp.isfinite(cost) & (t >= problem.recursion.warmup), cost, 0)
+        count = baselines.counted(counts[place], running, t)
         sums = lax.dynamic_update_index_in_dim(sums, sums[place] + cost, place, 0)
         return (state, sums, lax.dynamic_update_index_in_dim(counts, count, place, 0)), cost
 
-    bins = _BINS if problem.is_seeded else math.ceil(problem.steps / _width(problem))
-    empty = jnp.zeros((bins, problem.outputs.size, batch.width)), jnp.zeros((bins, batch.width))
-    (_, sums, counts), outputs = batch.walk(step, (batch.start(), *empty), ending(batch))
+    sums = jnp.zeros((baselines.bins, problem.outputs.size, batch.width))
+    start = batch.start(), sums, jnp.zeros((baselines.bins, batch.width))
+    (_, sums, counts), outputs = batch.walk(step, start, baselines.ending(batch))
     return outputs, sums, counts
-
-
-def ending(batch: Batch) -> IsOver:
-    """Give the test for the end of a run, if it has no horizon, of a carry that starts with the
-    state.
-    """
-    return (lambda carry: batch.have_stopped(carry[0]).all()) if batch.problem.is_seeded else None
-
-
-def running_lanes(batch: Batch, state: PyTree) -> Array:
-    """Give 1 for each lane whose scores get a baseline, and 0 for the others."""
-    is_open_ended = batch.problem.is_seeded
-    return 1.0 - batch.have_stopped(state) if is_open_ended else jnp.ones(batch.width)

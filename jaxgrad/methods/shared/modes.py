@@ -24,7 +24,7 @@ def prefers_forward(problem: Problem) -> bool:
 
     A reverse pass costs about as much as four forward tangents, or eight through a scan.
     """
-    if not problem.has_reverse_mode:
+    if not problem.has_fixed_length:
         return True
     if needs_reverse_mode(problem):
         return False

@@ -64,10 +64,11 @@ def gradient(
     recorded: Packed = lax.scan(step, batch.start(), rounds.astype(jnp.uint32))[1]
     states, outcomes, costs = recorded
     counts = (rounds >= problem.recursion.warmup)[:, None, None]
-    steady = setting.baseline[:, None] / problem.reduced(problem.recursion.horizon)
+    baselines = cost_to_go.baselines_of(problem)
+    steady, to_go = baselines.split(setting)
     weights = lax.associative_scan(jnp.add, jnp.where(counts, costs - steady, 0), reverse=True)
-    if setting.to_go is not None:
-        weights -= counts * setting.to_go[cost_to_go.bin_of(problem, rounds)][..., None]
+    if to_go is not None:
+        weights -= counts * to_go[baselines.bin_of(rounds)][..., None]
 
     def weighted(flat: Array, states: PyTree, outcomes: Inputs, weights: Array) -> Array:
         def log_likelihood(state: PyTree, outcomes: Inputs) -> Array:
