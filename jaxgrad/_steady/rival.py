@@ -10,45 +10,36 @@ from collections.abc import Callable
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._diagnostics.static_check import doubts
 from jaxgrad._estimation.choice import PILOT_KEY, are_scores_better
-from jaxgrad._model.events.problem import EventProblem
-from jaxgrad._model.problem import Problem
 from jaxgrad._running.task import Task
 from jaxgrad._steady.run_lengths import RunLengths
 from jaxgrad.engine.sampling import Independent
-from jaxgrad.methods.auto import rival_of_pairs
-from jaxgrad.methods.events.needed import holding_for, needed_terms
-from jaxgrad.methods.shared.base import Method, profile
+from jaxgrad.methods.shared.base import Method
 
 _MARGIN = 10.0  # `LR` must be so many times as efficient.
 _SHARE, _LEAST_PILOT = 32, 64  # The pilot takes one run in 32.
 
 
-def far_better_scores(
-    problem: Problem,
-    method: Method,
+def is_far_better(
+    rival: Method,
+    default: Method,
     first_stage: Callable[[Method, Independent], tuple[Task, RunLengths]],
-) -> Method | None:
-    """Give `LR`, if the method is the default and a pilot finds `LR` far more efficient.
+) -> bool:
+    """Tell whether a pilot finds `LR`, the rival, far more efficient than the default's pairs.
 
     Args:
         first_stage: Gives the task and the run lengths that a method would begin with.
     """
-    if not (isinstance(problem, EventProblem) and profile(method, problem).is_default):
-        return None
-    lives_shift = any(kind.exchanges for kind in needed_terms(problem, holding_for(problem)))
-    if not (lives_shift and (rival := rival_of_pairs(problem))):
-        return None
     try:
-        stages = [first_stage(each, Independent(PILOT_KEY)) for each in (rival[1], method)]
+        stages = [first_stage(each, Independent(PILOT_KEY)) for each in (rival, default)]
     except NotApplicableError:
-        return None
+        return False
     (scores, short), (pairs, long) = stages
     if long.runs < _LEAST_PILOT or doubts(scores.problem, scores.method):
-        return None
+        return False
     counts = [max(run.runs // _SHARE, _LEAST_PILOT) for _, run in stages]
     of_scores, of_pairs = [
         task.machine.run(task.job, task.arguments, task.scheme, 0, count, run.runs)
         for (task, run), count in zip(stages, counts, strict=True)
     ]
     handicap = _MARGIN * (counts[0] / short.runs) / (counts[1] / long.runs)
-    return rival[1] if are_scores_better(pairs, scores, of_scores, of_pairs, handicap) else None
+    return bool(are_scores_better(pairs, scores, of_scores, of_pairs, handicap))

@@ -18,30 +18,24 @@ from jaxgrad._forms.chain import Chain
 from jaxgrad._forms.events import Events
 from jaxgrad._forms.keyed import Keyed
 from jaxgrad._forms.simulator import Simulator
-from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad._running.machine import MAX_WORK, Machine
 from jaxgrad._running.result import Estimate, to_device
 from jaxgrad._running.task import Task, flat_theta
-from jaxgrad._steady import events, regenerative
+from jaxgrad._steady import regenerative
 from jaxgrad._steady.batch_means import BATCHES, batched, from_one_run, with_short_memory
-from jaxgrad._steady.periods import Period, period_of, varies_with_time
-from jaxgrad._steady.rival import far_better_scores
-from jaxgrad._steady.run_lengths import RunLengths, plan_runs
-from jaxgrad._steady.schedules import hidden_schedule
-from jaxgrad._steady.settling import settle
+from jaxgrad._steady.long_run import LongRun, kind_of_long_run
+from jaxgrad._steady.rival import is_far_better
+from jaxgrad._steady.run_lengths import RunLengths
 from jaxgrad.engine.sampling import Grouped, Independent
 from jaxgrad.methods.auto import Auto
 from jaxgrad.methods.ipa import IPA
 from jaxgrad.methods.shared.base import Method, as_method, profile
 
 Design = Literal["replications", "growing", "batch_means", "regenerative"]
+TaskFor = Callable[..., Task]  # It takes a problem, a method, and perhaps a sampling scheme.
 
 _STAGES = 3
-_DRIFTS = (
-    "After {:,} steps its mean cost still drifts, or depends on the run. It may have no steady "
-    "state, like a queue with a load of 1 or more. If it has one, raise the budget."
-)
 _NO_LOOP = (
     "steady_state needs a Chain or Events, or a function with a scan that can be lifted, not {!r}. "
     "Use estimate for other models."
@@ -91,91 +85,90 @@ def steady_state(
     if getattr(chain, "stop", None):
         raise ValueError("A model with stop= has no steady state. Leave that out, or use estimate.")
     budget = checks.whole_number("budget", budget, least=1024, most=MAX_WORK)
-    checks.one_of("design", design, ("replications", "growing", "batch_means", "regenerative"))
+    checks.one_of("design", design, LongRun.designs)
     checks.one_of("order", order, (1, 2))
     if design == "regenerative" and warmup is not None:
         raise ValueError("Regenerative cycles need no warm-up. Leave out warmup=.")
-    endless = chain._endless if isinstance(chain, Events) else chain
-    problem, machine = problem_of(endless, theta), Machine(mesh, progress=progress)
-    problem = as_method(method)._variant(problem.variant("long run"))
-    if isinstance(chain, Keyed | Simulator) and problem.steps == 1:
-        raise TypeError(_NO_LOOP.format(chain))
-    timed = problem if isinstance(problem, EventProblem) else None
-    if timed and design not in ("replications", "growing"):
-        raise NotApplicableError(f"An event model has no design {design!r}. Use 'replications'.")
-    method = as_method(method)
-    scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
-
-    def task_for(runs: Problem, method: Method = method, scheme: Independent = scheme) -> Task:
-        return Task(runs, flat, scheme, method, order, budget, machine)
-
-    steps, asked = (events.event_by_event(timed), IPA()) if timed else (problem, method)
-    Task(steps, flat, scheme, asked, 0, budget, machine).require_untraced("steady_state")
-    settling = settle(steps, flat, scheme, budget, bool(timed and varies_with_time(timed)))
     if warmup is not None:
         warmup = checks.whole_number("warmup", warmup, least=0, most=budget // 2)
-    memory = settling.steps if settling.settled else settling.steps // 4
-    trouble = "" if settling.settled else _DRIFTS.format(settling.steps)
+    method, machine = as_method(method), Machine(mesh, progress=progress)
+    endless = chain._endless if isinstance(chain, Events) else chain
+    problem = method._variant(problem_of(endless, theta).variant("long run"))
+    if isinstance(chain, Keyed | Simulator) and problem.steps == 1:
+        raise TypeError(_NO_LOOP.format(chain))
+    if design not in (kind := kind_of_long_run(problem)).designs:
+        raise NotApplicableError(f"An event model has no design {design!r}. Use 'replications'.")
+    scheme, flat = Independent(checks.key_data(key)), flat_theta(problem, theta)[1]
 
-    if design == "batch_means" and settling.settled:
-        skip = memory if warmup is None else warmup
-        batches = int(np.clip((budget - skip) // (8 * memory), 8, BATCHES))
-        run = batched(problem, budget - skip, skip, "mean", batches)
-        task = task_for(run, with_short_memory(method, problem, 2 * memory))
-        result = from_one_run(task)
-    elif design == "regenerative" and settling.settled:
-        length = int(np.clip(budget // 256, 2 * memory, 2**15))
-        task = task_for(problem.resized(length, 0, "mean"), scheme=Grouped(scheme.key_data))
-        regenerates: Any = getattr(chain, "regenerates", None)
-        held = regenerative.held_inputs(task, regenerates)
-        result = regenerative.from_cycles(task, regenerates, held, settling.mean, budget // length)
+    def task_for(runs: Problem, method: Method, scheme: Independent = scheme) -> Task:
+        return Task(runs, flat, scheme, method, order, budget, machine)
+
+    steps = kind.as_a_chain(problem)
+    plain = Task(steps, flat, scheme, method if steps is problem else IPA(), 0, budget, machine)
+    plain.require_untraced("steady_state")
+    run = kind(problem, flat, scheme, budget, warmup, _STAGES if design == "growing" else 1)
+    if design == "batch_means" and not run.trouble:
+        task, result = _by_batch_means(run, method, task_for)
+    elif design == "regenerative" and not run.trouble:
+        task, result = _by_cycles(run, method, task_for, getattr(chain, "regenerates", None))
         if check and not task.interrupted:
             task.tally(0, 1)  # The difference check needs plain samples, as cycles move with theta.
     else:
-        stages = _STAGES if design == "growing" else 1
-        resized: Callable[..., Problem] = functools.partial(problem.resized, reduce="mean")
-        period = Period()
-
-        def plan_for(method: Method) -> list[RunLengths]:
-            power = profile(method, problem, order).run_length_power
-            if timed:  # A longer run does nothing for the noise of a term at its end.
-                return plan_runs(budget, min(power, 1), memory, warmup, stages, 8, period.length)
-            return plan_runs(budget, power, memory, warmup, stages, 2)
-
-        if timed:
-            gap = events.mean_gap(settling)
-            period = period_of(timed, flat, settling.states.state, gap, budget, plan_for(method)[0])
-            resized, trouble = (
-                functools.partial(events.resized, timed, gap),
-                period.trouble or trouble,
-            )
-            if not (period.length or trouble):
-                last = plan_for(method)[-1]
-                trouble = hidden_schedule(timed, flat, scheme, settling.states, gap, last)
-
-        def first_stage(method: Method, scheme: Independent) -> tuple[Task, RunLengths]:
-            run = plan_for(method)[0]
-            return task_for(resized(run.horizon, run.warmup), method, scheme), run
-
-        scores = None if trouble or order > 1 else far_better_scores(problem, method, first_stage)
-        chosen = scores or method
-        task, result = _replicate(
-            plan_for(chosen), lambda *sizes: task_for(resized(*sizes), chosen)
-        )
-        if scores:
-            result = result._replace(
-                method=f"Auto: {result.method}, as a pilot found it more efficient"
-            )
-    if trouble:
-        warn(f"The chain does not settle. {trouble}")
-        names = [f"{quantity}_stderr" for quantity in result._quantities]
-        unknown = {
-            n: jax.tree.map(lambda s: np.full(s.shape, np.inf), getattr(result, n)) for n in names
-        }
-        return result._replace(status=Status.NOT_SETTLED, **to_device(unknown))
+        task, result = _by_replications(run, method, task_for, order)
+    if run.trouble:
+        warn(f"The chain does not settle. {run.trouble}")
+        return _unsettled(result)
     if check:
         warn_if_biased(task)
     return result
+
+
+def _unsettled(result: Estimate) -> Estimate:
+    """Give the result with infinite standard errors, and the status that says why."""
+    names = [f"{quantity}_stderr" for quantity in result._quantities]
+    stderrs = {name: getattr(result, name) for name in names}
+    unknown = jax.tree.map(lambda stderr: np.full(stderr.shape, np.inf), stderrs)
+    return result._replace(status=Status.NOT_SETTLED, **to_device(unknown))
+
+
+def _by_batch_means(run: LongRun, method: Method, task_for: TaskFor) -> tuple[Task, Estimate]:
+    skip = run.memory if run.warmup is None else run.warmup
+    batches = int(np.clip((run.budget - skip) // (8 * run.memory), 8, BATCHES))
+    problem = batched(run.problem, run.budget - skip, skip, "mean", batches)
+    task = task_for(problem, with_short_memory(method, run.problem, 2 * run.memory))
+    return task, from_one_run(task)
+
+
+def _by_cycles(
+    run: LongRun, method: Method, task_for: TaskFor, regenerates: Any
+) -> tuple[Task, Estimate]:
+    length = int(np.clip(run.budget // 256, 2 * run.memory, 2**15))
+    task = task_for(run.resized(length, 0), method, Grouped(run.scheme.key_data))
+    held, runs = regenerative.held_inputs(task, regenerates), run.budget // length
+    return task, regenerative.from_cycles(task, regenerates, held, run.settling.mean, runs)
+
+
+def _by_replications(
+    run: LongRun, method: Method, task_for: TaskFor, order: int
+) -> tuple[Task, Estimate]:
+    def power_of(method: Method) -> float:
+        return profile(method, run.problem, order).run_length_power
+
+    def first_stage(method: Method, scheme: Independent) -> tuple[Task, RunLengths]:
+        lengths = run.plan(power_of(method))[0]
+        return task_for(run.resized(lengths.horizon, lengths.warmup), method, scheme), lengths
+
+    def by(method: Method) -> tuple[Task, Estimate]:
+        plan = run.plan(power_of(method))
+        return _replicate(plan, lambda *lengths: task_for(run.resized(*lengths), method))
+
+    run.find_period(power_of(method))
+    is_open = order == 1 and not run.trouble and profile(method, run.problem).is_default
+    if not (is_open and (rival := run.rival()) and is_far_better(rival, method, first_stage)):
+        return by(method)
+    task, result = by(rival)
+    label = f"Auto: {result.method}, as a pilot found it more efficient"
+    return task, result._replace(method=label)
 
 
 def _replicate(
