@@ -82,19 +82,17 @@ def choose(selector: Selector, theta: Array, mean: Array, each: int, horizon: in
                 continue
             if name == "LR" and (own.is_pathwise or doubts(problem, method)):
                 continue
-            cost = own.runs
-            task, count = (
-                Task(problem, theta, scheme, method, 1, 1, Machine(progress=False)),
-                each // cost,
-            )
-            runs, side_paths = runs + count * cost, side_paths + count * method._side_paths(problem)
+            task = Task(problem, theta, scheme, method, 1, 1, Machine(progress=False))
+            count = each // own.runs
+            runs += count * own.runs
+            side_paths += count * method._side_paths(problem)
             (_, gradient), (_, stderr) = task.summary(task.tally(0, count, planned=each))
         except (NonFiniteError, ValueError):  # It does not apply, or looks outside the model.
             continue
         units = np.asarray(task.setting.scale_of(theta))[:, None] * weights
         variance = (stderr * units) ** 2
         # Side paths are outside the budget, but they are work too.
-        work = math.sqrt(cost * (cost + method._side_paths(problem)))
+        work = math.sqrt(own.runs * task.work)
         if gradient.any() or name == "Auto":
             trials[name] = _Trial(
                 gradient * units, variance, variance.sum() * count * work / horizon
