@@ -15,7 +15,6 @@ from jaxgrad._fitting.statistics import OfOutput, Statistics, flat_statistics
 from jaxgrad._ir import walker
 from jaxgrad._ir.builder import is_continuous
 from jaxgrad._model.cache import remembered
-from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad.methods.auto import rival_of_pairs
 from jaxgrad.methods.fdc import FDC
@@ -69,14 +68,12 @@ def _route(statistics: Statistics, problem: Problem, method: Method) -> Route | 
         is_smooth, matrix = _form(problem, function)
         if matrix is not None:
             return Route(problem, method, matrix=matrix)
-    are_jumps_shared = is_smooth or not dependence(problem).cost
-    if isinstance(problem, EventProblem) and (problem.process.readings or not are_jumps_shared):
+    if problem.has_readings:
         return None
-    return (
-        Route(problem, method, pays=True)
-        if are_jumps_shared
-        else Route(_deciding(problem, function), method)
-    )
+    if is_smooth or not dependence(problem).cost:  # The statistics add no jumps of their own.
+        return Route(problem, method, pays=True)
+    deciding = _deciding(problem, function)
+    return Route(deciding, method) if deciding else None
 
 
 def _is_fast_and_proved(route: Route) -> bool:
@@ -100,7 +97,6 @@ def _form(problem: Problem, function: OfOutput) -> tuple[bool, np.ndarray | None
 
 
 @remembered
-def _deciding(problem: Problem, function: OfOutput) -> Problem:
+def _deciding(problem: Problem, function: OfOutput) -> Problem | None:
     """Make the problem that pays some statistics, and whose sites include their decisions."""
-    paid = problem.paying(lambda _, output: flat_statistics(problem, function, None, output))
-    return paid.derive(finding="always", jumps=None).with_own_sites()
+    return problem.paying_with_jumps(lambda _, y: flat_statistics(problem, function, None, y))

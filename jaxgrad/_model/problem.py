@@ -158,6 +158,11 @@ class Problem:
         """Give the problem in whose step the model's own decisions lie."""
         return self
 
+    @property
+    def has_readings(self) -> bool:
+        """Tell whether the outputs are read at several times, so that no one step can pay them."""
+        return False
+
     def replay(self, theta: Array, scheme: Independent, index: int) -> Replay:
         """Run one replication by itself.
 
@@ -361,6 +366,13 @@ class Problem:
             return (state, total, t + 1), paid
 
         return self.extended(init=init, step=step, horizon=self.steps, warmup=0, reduce="sum")
+
+    def paying_with_jumps(self, payout: Payout) -> "Problem | None":
+        """Make the problem of `paying`, with a site for each of the payout's own decisions.
+
+        The result is None if such sites could get no terms.
+        """
+        return self.paying(payout).derive(finding="always", jumps=None).with_own_sites()
 
     def flatten(self, theta: PyTree) -> Array:
         """Give the caller's theta as a vector."""

@@ -17,7 +17,6 @@ from jaxgrad._common import checks
 from jaxgrad._common.static_leaves import without_static_leaves
 from jaxgrad._common.trees import Array, Layout, OwnTree, Packed, PyTree
 from jaxgrad._forms.base import Form, fit
-from jaxgrad._model.events.problem import EventProblem
 from jaxgrad._model.problem import Problem
 from jaxgrad._optimisation.goal import Solution
 from jaxgrad._running.lanes import simulated_outputs
@@ -41,8 +40,7 @@ class Threshold:
     def at_the_start(
         cls, problem: Problem, theta: Array, key_data: Array, level: float
     ) -> "Threshold":
-        has_readings = isinstance(problem, EventProblem) and problem.process.readings
-        if problem.outputs.size != 1 or has_readings:
+        if problem.outputs.size != 1 or problem.has_readings:
             raise ValueError(
                 f"cvar= needs one output at one time, but the model's are {problem.outputs}."
             )

@@ -105,9 +105,8 @@ def has_exact_hessian(problem: Problem) -> bool:
         for n, parts in moving.items()
         if parts
     )
-    if not (problem.has_fixed_length and is_plain) or any(
-        moving[name] for name in problem.discrete
-    ):
+    is_reweighted = any(moving[name] for name in problem.discrete)
+    if is_reweighted or not (problem.has_fixed_length and is_plain):
         return False
     is_unproved = found.custom_derivatives or found.having(*_WITHOUT_TERMS, Verdict.OPEN)
     if is_unproved or has_other_kinks(problem.trace) or has_steep_slope(problem):

@@ -69,9 +69,16 @@ class EventProblem(Problem):
     def deciding(self) -> Problem:
         return self.process.transitions.chain
 
+    @property
+    def has_readings(self) -> bool:
+        return bool(self.process.readings)
+
+    def paying_with_jumps(self, payout: Payout) -> None:
+        return None
+
     def paying(self, payout: Payout) -> Problem:
         """Pay at the end of the run. With several readings, only differences can follow that."""
-        if not self.process.readings:
+        if not self.has_readings:
             return self.with_process(payout=payout)
 
         def step(theta: PyTree, _: PyTree, x: Inputs) -> tuple[PyTree, PyTree]:

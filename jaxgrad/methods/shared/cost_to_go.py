@@ -84,7 +84,8 @@ class _OpenEnd(_Horizon):
         return jnp.maximum(count, running)
 
     def table(self, outputs: Array, sums: Array, counts: Array) -> tuple[Array, Array]:
-        return 0 * sums[0], lax.cumsum(sums, reverse=True) / jnp.maximum(counts, 1)[:, None]
+        to_go = lax.cumsum(jnp.asarray(sums), reverse=True)
+        return 0 * sums[0], to_go / jnp.maximum(counts, 1)[:, None]
 
     def split(self, setting: Setting) -> tuple[Array, Array | None]:
         constant = setting.baseline[:, None]
