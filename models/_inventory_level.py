@@ -30,9 +30,7 @@ def inventory_level(
         return jnp.where(level < theta["s"], theta["s"] + theta["q"], level), level
 
     def smoothed(theta: Theta, state: Array, x: dict[str, Array]) -> tuple[Array, Array]:
-        """Smooth the gradient: each order could just have been put off, at the demand's hazard
-        rate.
-        """
+        """Add the smoothed term: at the demand's hazard rate, an order is only just put off."""
         stock, period, total, put_off = state
         following, level = step(theta, stock, x)
         room, last = stock - theta["s"], period == horizon - 1

@@ -67,7 +67,8 @@ def k_out_of_n(
     def exact(theta: Array) -> Array:
         if law == "uniform":
             return theta * (n - k + 1) / (n + 1)
-        log_life = jnp.linspace(-20.0, 5.0, 2001)  # of a unit exponential, for the trapezoid rule
+        # The trapezoid rule runs over the logarithm of a unit exponential.
+        log_life = jnp.linspace(-20.0, 5.0, 2001)
         unit = _OrderStatistic(dist.Exponential(mean=1.0), n - k, k - 1)
         weights = jnp.nan_to_num(jnp.exp(unit.log_prob(jnp.exp(log_life)) + log_life))
         lives = jnp.exp(log_life / theta) if law == "weibull" else theta * jnp.exp(log_life)

@@ -60,8 +60,7 @@ def _monitored(
     rate: float,
     maturity: float,
 ) -> Chain:
-    """Make a chain over equally spaced dates, whose state is a price, a memory, a date and a
-    discount.
+    """Make a chain over even dates, whose state is a price, a memory, a date and a discount.
 
     `observe(theta, price, memory, date)` gives the next memory, which starts at 0, and the payment.
     """

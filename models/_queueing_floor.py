@@ -173,9 +173,7 @@ class Floor(NamedTuple):
         )
 
     def deadlocked(self, plan: Plan) -> Array:
-        """Give the stations that can never move again, for all their blocked jobs wait on each
-        other.
-        """
+        """Give the stations that are deadlocked, as all their blocked jobs wait on each other."""
         assert self.blocked
         (rank, target), stations = self.blocked, np.arange(len(self.waiting))
         waits_on = ((rank > 0)[..., None] & (target[..., None] == stations)).any((1, 2))

@@ -35,9 +35,7 @@ class Recent(NamedTuple):
         return Recent(self.size - is_own, self.behind - is_ahead)
 
     def joined(self, count: Array, taken: Array) -> "Recent":
-        """Give new jobs a place that was not `taken` before the event, so that its clock starts
-        anew.
-        """
+        """Give each new job a place that was free before the event, so its clock starts anew."""
         numbers = np.arange(len(taken), dtype=np.int32)
         place = numbers == jnp.where(taken, len(taken), numbers).min()
         return Recent(jnp.where(place, count, self.size), jnp.where(place, 0, self.behind + count))

@@ -200,10 +200,8 @@ class Plan:
         ends: list[Any] = []
         targets: list[Any]
         if isinstance(route, Mapping):
-            ends, targets = (
-                list(itertools.accumulate(route.values())),
-                list(map(self._number, route)),
-            )
+            ends = list(itertools.accumulate(route.values()))
+            targets = list(map(self._number, route))
             known = [float(p) for p in route.values() if isinstance(p, numbers.Real)]
             if min(known, default=0) < 0 or sum(known) > 1 + 1e-6:
                 raise ValueError(
@@ -266,11 +264,8 @@ class Plan:
                 )
         for within in self.by_class(station.within):
             is_law = isinstance(within, Mapping | dist.Distribution | Rate)
-            if (
-                is_law
-                or np.ndim(within)
-                or (isinstance(within, numbers.Real) and not float(within) >= 0)
-            ):
+            is_negative = isinstance(within, numbers.Real) and not float(within) >= 0
+            if is_law or np.ndim(within) or is_negative:
                 raise ValueError(
                     f"The within of {name!r} must be a time of 0 or more, or a dict of them by "
                     f"class, not {within!r}."

@@ -12,7 +12,7 @@ from jaxgrad import Clock, Events, Rate
 from jaxgrad.models._equations import Counts, Reaction, Reactions, read_reactions
 from jaxgrad.models._shared import Theta, require_count
 
-_MOST_LISTED = 10_000  # species, reactions or reading times
+_MOST_LISTED = 10_000  # A network may have so many species, reactions or reading times.
 
 
 def reaction_network(
@@ -44,11 +44,8 @@ def reaction_network(
     require_count("The largest count", int(max(species.values(), default=0)), 0, 2 * 10**9)
     require_count("The number of reading times", np.size(times), 0, _MOST_LISTED)
     readings = np.atleast_1d(np.asarray(times, float))
-    if (
-        readings.ndim != 1
-        or not readings.size
-        or not (np.diff(readings, prepend=-1e-300) > 0).all()
-    ):
+    is_a_list = readings.ndim == 1 and readings.size
+    if not (is_a_list and (np.diff(readings, prepend=-1e-300) > 0).all()):
         raise ValueError(f"times must be a time, or a list of rising ones, not {times!r}.")
     named = read_reactions(reactions, species)
     require_count("The number of reactions", len(named), 0, _MOST_LISTED)

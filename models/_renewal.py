@@ -28,9 +28,8 @@ def average(
     nodes, weights = np.polynomial.legendre.leggauss(96)
     gap = jnp.maximum(gap, 1e-9)
     used = gap * (nodes + 1) / 2
-    mass = (
-        jnp.exp(total.log_prob(used)) * weights * gap / 2
-    )  # by age and node, while no order is due
+    # The mass is that of no order being due yet, by age and by node.
+    mass = jnp.exp(total.log_prob(used)) * weights * gap / 2
     survives = jnp.append(1, mass.sum(1))
     earns = jnp.append(per_period(0.0), mass @ per_period(used))[:-1]
 

@@ -72,17 +72,20 @@ def replacement(
 
     def jumps(theta: Array, state: Array, x: dict[str, Array]) -> dict[str, Array]:
         ages, time, _ = state
-        shared = jnp.concatenate(
+        fails_before_a_visit = theta[0] - ages.max(keepdims=True)
+        another_is_old_enough = theta[1] - ages
+        old_enough_at_a_visit = theta[0] - theta[1] - ages
+        a_visit_is_just_in_time = duration - time - theta[0] * np.arange(most // 2)
+        shared = jnp.hstack(
             [
-                theta[0] - ages.max(keepdims=True),  # a failure, or else a planned visit
-                theta[1] - ages,  # another is old enough to be replaced now
-                theta[0] - theta[1] - ages,  # this one will be, at another's planned visit
-                duration
-                - time
-                - theta[0] * np.arange(most // 2),  # a visit falls just inside the time
+                fails_before_a_visit,
+                another_is_old_enough,
+                old_enough_at_a_visit,
+                a_visit_is_just_in_time,
             ]
         )
-        rivals = jnp.where(later, x["life"], jnp.nan)  # which of two fails first, declared once
+        # For each pair, the question of which fails first is declared once.
+        rivals = jnp.where(later, x["life"], jnp.nan)
         return {"life": jnp.hstack([jnp.tile(shared, (components, 1)), rivals])}
 
     return Chain(

@@ -50,9 +50,7 @@ def _has_power_below(problem: Problem, limit: float) -> bool:
 
 @remembered
 def lasting_entries(problem: Problem) -> list[str]:
-    """List the entries of the state that the draws add to and nothing resets, as a clock or a
-    total.
-    """
+    """List the state's entries that draws add to and nothing resets, such as a running total."""
     found = classify_sites(problem)
     paths = [path for path, _ in jax.tree.leaves_with_path(problem.core.abstract_step[0])]
     return [

@@ -63,9 +63,8 @@ def _copies(node: Node) -> bool:
     source = node.inputs[0]
     if node.name == "convert_element_type":
         return node.outputs[0].is_real or source.dtype == bool
-    return node.name in ("gate", "custom_derivative") or (
-        node.name == "broadcast_in_dim" and not source.shape
-    )
+    spreads_a_scalar = node.name == "broadcast_in_dim" and not source.shape
+    return spreads_a_scalar or node.name in ("gate", "custom_derivative")
 
 
 def _is_understood(node: Node) -> bool:
@@ -94,11 +93,8 @@ class _Algebra:
 
     def __call__(self, value: Value, depth: int = 0) -> Polynomial:
         if value not in self._found:
-            if (
-                isinstance(value.constant, np.ndarray)
-                and not value.shape
-                and value.dtype.kind != "c"
-            ):
+            constant = value.constant
+            if isinstance(constant, np.ndarray) and not value.shape and value.dtype.kind != "c":
                 found = _number(float(value.constant))
             elif value.node and _is_understood(value.node) and depth < _MOST_DEPTH:
                 found = self._apply(value.node, *(self(v, depth + 1) for v in value.node.inputs))

@@ -143,10 +143,8 @@ def _analyse_steps(
         results, guards = interpreter.analyse(step.program, [*theta, *map(Fact, state)], draw)
         history.append(guards)
         before, state = state, [fact.abstract for fact in results[: len(state)]]
-        if all(
-            interpreter.shifted(a, len(ranks)).matches(b)
-            for a, b in zip(before, state, strict=True)
-        ):
+        pairs = zip(before, state, strict=True)
+        if all(interpreter.shifted(a, len(ranks)).matches(b) for a, b in pairs):
             return history
     return None
 

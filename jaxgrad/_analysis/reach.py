@@ -78,9 +78,7 @@ class Reach:
         )
 
     def may_rest(self, value: Value) -> bool:
-        """Tell whether a kink comes before a value, which may then stay put, as `maximum(x, 0)`
-        does.
-        """
+        """Tell whether a value follows a kink, and so may stay put as `maximum(x, 0)` does."""
         return value in self._after_kinks
 
     def can_flip(self, site: Site) -> bool:

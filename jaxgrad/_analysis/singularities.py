@@ -35,11 +35,9 @@ def add_singular_sites(reach: Reach, problem: Problem) -> bool:
     """Put each site into the step's program, just after its operation. True if there are any."""
     search, added = _Singularities(reach, problem), False
     for program, node in reach.lines:
-        if (
-            isinstance(node, Node)
-            and node.scope.decides
-            and not reach.live.isdisjoint(node.outputs)
-        ):
+        if not (isinstance(node, Node) and node.scope.decides):
+            continue
+        if not reach.live.isdisjoint(node.outputs):
             builder = Builder([])
             search.add_sites(program, node, builder)
             if builder.program.sites:

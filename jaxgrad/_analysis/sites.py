@@ -132,9 +132,9 @@ class _Classifier:
         for program, site in reach.lines:
             if not (isinstance(site, Site) and site.guard in reach.moving):
                 continue
-            if site.decision not in reach.live or (
-                site.kind == "tied steps" and not reach.may_rest(site.guard)
-            ):
+            if site.decision not in reach.live:
+                continue
+            if site.kind == "tied steps" and not reach.may_rest(site.guard):
                 continue
             if site in kinks(program):
                 yield site, Verdict.HARMLESS
@@ -155,9 +155,8 @@ class _Classifier:
         """Judge a site whose guard has no slope in any continuous input."""
         reach = self.reach
         is_keyed = site.guard in reach.keyed
-        if site.guard not in reach.random or (
-            site.is_tie and not (is_keyed and reach.may_rest(site.guard))
-        ):
+        never_ties = site.is_tie and not (is_keyed and reach.may_rest(site.guard))
+        if site.guard not in reach.random or never_ties:
             return Verdict.FIXED
         return Verdict.HIDDEN if site.in_while or is_keyed else Verdict.STAIRCASE
 

@@ -86,9 +86,8 @@ class Zeros:
         if not (node := value.node):
             return []
         dense = list(dict.fromkeys(filter(self._is_dense, node.inputs)))
-        is_scaling = node.name == "mul" or (
-            node.name in ("div", "pow") and dense == node.inputs[:1]
-        )
+        is_numerator_or_base = node.name in ("div", "pow") and dense == node.inputs[:1]
+        is_scaling = node.name == "mul" or is_numerator_or_base
         is_clipping = node.name == "max" and len(dense) == 1
         goes_on = _passes_zeros(node) or (len(dense) == 1 and is_scaling) or is_clipping
         if row_of(node).picks_entries or len(node.outputs) > 1:
@@ -115,9 +114,7 @@ class Zeros:
     def _has_rank_one(
         self, total: Value, parts: dict[Value, list[Value]], terms: list[Value]
     ) -> bool:
-        """Tell whether, for some entry of `total`, its terms' slopes in two directions are
-        parallel.
-        """
+        """Tell whether an entry of `total` has terms with parallel slopes in two directions."""
         free = [*self.program.inputs]
         free += [v for n in self.program.nodes if _is_costly(n) for v in n.outputs]
         needed = [n for n in self.program.needed(free, terms, []) if isinstance(n, Node)]
@@ -149,9 +146,8 @@ def _passes_zeros(node: Node) -> bool:
 
 
 def _is_spread(factor: Value, product: Value) -> bool:
-    return factor.size < product.size or bool(
-        factor.node and factor.node.name == "broadcast_in_dim"
-    )
+    is_broadcast = factor.node is not None and factor.node.name == "broadcast_in_dim"
+    return factor.size < product.size or is_broadcast
 
 
 def _is_costly(node: Node) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-_LONGEST_CHAIN = 8  # coefficients
+_LONGEST_CHAIN = 8  # Horner's rule takes up to so many coefficients in one chain.
 
 
 def polynomial(coefficients: Sequence[Any], x: Any) -> Any:

@@ -155,7 +155,6 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
 def _checksum(array: np.ndarray) -> Any:
     if array.dtype.hasobject:
         return array.shape, repr(array.tolist())
-    distinct = array[
-        tuple(slice(None if stride else 1) for stride in array.strides)
-    ]  # if broadcast
+    # An axis that was broadcast has a stride of 0, and one entry along it is enough.
+    distinct = array[tuple(slice(None if stride else 1) for stride in array.strides)]
     return array.shape, array.dtype, zlib.crc32(np.ravel(distinct).view("u1").data)

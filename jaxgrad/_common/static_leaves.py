@@ -28,9 +28,8 @@ def _are_static(part: Any) -> list[bool]:
     An Equinox module's integers are parameters, unless the module also has other settings.
     """
     leaves = jax.tree.leaves(part, _is_none)
-    has_settings = _is_module(part) and any(
-        callable(x) or isinstance(x, str | bool) for x in leaves
-    )
+    are_settings = (callable(x) or isinstance(x, str | bool) for x in leaves)
+    has_settings = _is_module(part) and any(are_settings)
     return [callable(x) or (has_settings and isinstance(x, str | int)) for x in leaves]
 
 

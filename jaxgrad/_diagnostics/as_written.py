@@ -15,9 +15,9 @@ from jaxgrad.engine.sampling import Reseeded
 from jaxgrad.engine.streams import Purpose, Streams
 from jaxgrad.methods.shared.batch import Batch
 
-_LEAST, _MOST = 64, 4096  # replications
-_MOST_WORK = 2**22  # uniforms, over all of them
-_CERTAIN = 6.0  # standard errors
+_LEAST, _MOST = 64, 4096  # The comparison takes between so many replications.
+_MOST_WORK = 2**22  # Together they draw at most so many uniforms.
+_CERTAIN = 6.0  # Two means disagree if they lie so many standard errors apart.
 
 
 def mismatch(task: Task) -> str | None:

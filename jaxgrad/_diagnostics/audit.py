@@ -25,8 +25,8 @@ from jaxgrad.methods.shared.batch import simulate
 from jaxgrad.methods.shared.line_integral import integral_along
 
 RADIUS = 0.05  # The audit looks this share of a parameter's scale to either side.
-MOST_MEASURED = 16  # parameters
-_MOST_WORK = 2**26  # uniforms, for one parameter's bias
+MOST_MEASURED = 16  # The bias is measured in up to so many parameters.
+_MOST_WORK = 2**26  # One parameter's measurement draws at most so many uniforms.
 
 
 class Bias(NamedTuple):

@@ -13,7 +13,7 @@ from jaxgrad._analysis.hazards import has_cusp
 from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
 
-_LEAST = 1024  # replications
+_LEAST = 1024  # A test of the bandwidth needs so many replications.
 _WIDER_KERNEL = 4
 
 

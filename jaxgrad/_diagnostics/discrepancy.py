@@ -26,9 +26,7 @@ class Discrepancy(NamedTuple):
 
     @classmethod
     def over(cls, points: Sequence[Evaluation], length: float, eps: float) -> "Discrepancy":
-        """Compute the discrepancy from the evaluations at an interval's ends, and perhaps its
-        middle.
-        """
+        """Compute the discrepancy from evaluations at an interval's ends and perhaps its middle."""
         first, last = points[0], points[-1]
         integral = length * (first.slopes + last.slopes) / 2
         error = length * (last.slopes - first.slopes) / 8

@@ -29,7 +29,7 @@ from jaxgrad.methods.shared.batch import Batch
 # A long interval meets more jumps, and a short one tells apart those that lie close together.
 _NARROWING = (1, 1, 1 / 8, 1 / 64)
 _EVALUATIONS = 16  # A lane typically takes so many evaluations.
-_MOST_LANES = 2048  # in one round
+_MOST_LANES = 2048  # One round of the search has up to so many lanes.
 
 
 class SearchResult(NamedTuple):
@@ -202,7 +202,8 @@ class JumpSearch:
         eps = np.finfo(self.theta.dtype).eps
         resolution = max(8 * eps * max((np.abs(self.theta) / self.radius).max(), 20), 1e-10)
         centre, radius = np.zeros(len(lane)), 1.0
-        seen = self._evaluate(lane[:, None], np.linspace(-1, 1, 5))  # (rows, lanes, points)
+        # The axes of what is seen are rows, lanes and points.
+        seen = self._evaluate(lane[:, None], np.linspace(-1, 1, 5))
         size = np.abs(seen[:-1]).max(-1, keepdims=True)
         typical = np.where(np.isfinite(size), size, 0).mean(1, keepdims=True)
         noise = 64 * eps * np.maximum(size, typical)

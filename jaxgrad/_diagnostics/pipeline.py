@@ -36,12 +36,12 @@ from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
 from jaxgrad.methods.shared.base import Coverage
 
-Biases = dict[int, Bias]  # by parameter
+Biases = dict[int, Bias]  # The keys are places in the flat theta.
 
 _MOST_STEPS = 2048  # A quick examination follows so many steps of a path.
 _SHARE = 0.025  # The search gets this share of a run that takes a second or more.
 _SECONDS = 0.06  # The search gets so many seconds after a shorter run.
-_LEAST_MEASURED = 512  # replications
+_LEAST_MEASURED = 512  # A bias is measured on at least so many replications.
 
 
 class Finding(NamedTuple):
@@ -113,12 +113,15 @@ class Examination:
             found = True
             cause = bandwidth.too_wide(self.task, self.tally)
             yield Finding(cause or _disagreement_in_words(self.task, biases), list(biases))
+        if found:
+            return
         from_form = static_check.doubts if self.elsewhere else static_check.omissions
-        if not found and (
-            message := from_form(problem, method)
+        message = (
+            from_form(problem, method)
             or outputs.lost_to_rounding(self.task)
             or bandwidth.too_wide(self.task, self.tally)
-        ):
+        )
+        if message:
             yield Finding(message)
 
     def _measure(self, coverage: Coverage) -> Iterator[Finding]:
@@ -255,10 +258,8 @@ def _description(task: Task, coverage: Coverage, biases: Biases) -> str:
 
 
 def _disagreement_in_words(task: Task, biases: Biases) -> str:
-    names, (coverage, *_) = (
-        task.problem.parameters.names("theta"),
-        task.method._coverage(task.problem),
-    )
+    names = task.problem.parameters.names("theta")
+    coverage = task.method._coverage(task.problem)[0]
     reach = coverage.sites.reach
     if reach.detachments:
         place = reach.detachments[0].quoted()

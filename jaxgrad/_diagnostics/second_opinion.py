@@ -66,9 +66,8 @@ def biases(task: Task, coverage: Coverage) -> dict[int, Bias]:
     error, size, value = tally.moments
     # A level's two sides are a little apart, so even an idle one adds a trace of the path's slope.
     scale = np.asarray(task.setting.scale_of(task.theta))[:, None]
-    rounding = 1e-3 * (
-        size.mean + (np.sqrt(value.squares / lanes) + 1e-3 * np.abs(value.mean)) / scale
-    )
+    spread = np.sqrt(value.squares / lanes) + 1e-3 * np.abs(value.mean)
+    rounding = 1e-3 * (size.mean + spread / scale)
     each = map(Bias, error.mean, error.stderr, size.mean, rounding)
     return {p: bias for p, bias in enumerate(each) if bias.exceeds(6)}
 
@@ -79,10 +78,8 @@ def _flaws(problem: Problem, name: str, theta: Array, scheme: Independent) -> Ar
     The rows: the level exists; it moves with its own draw; another draw is then on a level too.
     """
     batch = Batch(problem, theta, scheme.root.fork(Purpose.CHECK).replications(jnp.arange(_LANES)))
-    steps, auxiliary = (
-        min(problem.steps, _PILOT_STEPS),
-        batch.streams.fork(Purpose.NEARBY).block(0, 4),
-    )
+    steps = min(problem.steps, _PILOT_STEPS)
+    auxiliary = batch.streams.fork(Purpose.NEARBY).block(0, 4)
 
     def look(
         t: Array, theta: PyTree, state: PyTree, u: Inputs, auxiliary: Array, seen: Array

@@ -55,11 +55,8 @@ def remedy(coverage: Coverage, sites: list[Site]) -> str:
     """Say what a user can do about these sites, which no term accounts for."""
     found = coverage.sites
     verdicts = {found.verdicts[site] for site in sites}
-    if (
-        Verdict.OPEN in verdicts
-        and found.custom_derivatives
-        and coverage.problem.recursion.jumps is None
-    ):
+    is_undeclared = Verdict.OPEN in verdicts and coverage.problem.recursion.jumps is None
+    if is_undeclared and found.custom_derivatives:
         return (
             f"The model sets a derivative of its own at {found.custom_derivatives[0]}, so no "
             "jump term was added. If that accounts for the jump, say so with jumps=False. If not, "

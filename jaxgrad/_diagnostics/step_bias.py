@@ -12,7 +12,7 @@ from jaxgrad._running.task import Task
 from jaxgrad.engine.chunks import Tally
 
 _SHARE, _LEAST_N = 8, 2048  # The second run repeats one replication in 8.
-_CERTAIN = 3.0  # standard errors
+_CERTAIN = 3.0  # A bias counts only in so far as it exceeds so many standard errors.
 # A bias is small if it is below either of these shares: of its error bar, or of the largest entry.
 _OF_THE_ERROR, _OF_THE_HESSIAN = 0.5, 1e-3
 
@@ -26,11 +26,8 @@ class StepBias(NamedTuple):
 
 def measure_step_bias(task: Task, tally: Tally) -> StepBias | None:
     """Measure the bias of a task's Hessian, or give None if it has no default step."""
-    if (
-        task.traced
-        or task.interrupted
-        or not (task.order == 2 and task.is_default and task.profile.uses_n)
-    ):
+    has_default_step = task.order == 2 and task.is_default and task.profile.uses_n
+    if task.traced or task.interrupted or not has_default_step:
         return None
     # Where runs have no fixed length, a longer step might start one that never ends.
     ratio = 2.0 if task.problem.has_fixed_length else 0.5
@@ -49,10 +46,8 @@ def measure_step_bias(task: Task, tally: Tally) -> StepBias | None:
     excess = bias - _CERTAIN * doubt - _OF_THE_ERROR * stderr - _OF_THE_HESSIAN * largest - rounding
     if excess.max() <= 0:
         return StepBias(float(bias.max()), None)
-    worst, names = (
-        np.unravel_index(excess.argmax(), excess.shape),
-        task.problem.parameters.names("theta"),
-    )
+    worst = np.unravel_index(excess.argmax(), excess.shape)
+    names = task.problem.parameters.names("theta")
     return StepBias(
         float(bias.max()),
         f"The Hessian is biased by its difference step: by about {bias[worst]:.2g} in "

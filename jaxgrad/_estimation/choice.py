@@ -35,7 +35,8 @@ LEAST_N = 2048  # A pilot is worth its cost from so many replications.
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # The pilot takes one replication in 32.
 PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 _LEAST_CARRIERS = 5  # A pilot's variance counts if so many replications make it up.
-_CERTAIN, _DISAGREEMENT = 4.0, 4.5  # standard errors
+# A mean so many standard errors from 0 is real, and two means so many apart disagree.
+_CERTAIN, _DISAGREEMENT = 4.0, 4.5
 
 
 def efficient_task(
@@ -104,9 +105,7 @@ class _Contest(Task):
         return super().tally(start, stop, planned)
 
     def _traced_tally(self, start: int, stop: int, planned: int) -> Tally:
-        """Run both methods, the loser on an empty range, which unlike a `cond` is free under
-        `vmap`.
-        """
+        """Run both methods, the loser on an empty range. Under `vmap`, a `cond` would run both."""
 
         def run(task: Task, is_wanted: Any) -> Tally:
             end: Any = jnp.where(is_wanted, np.uint32(stop), np.uint32(start))

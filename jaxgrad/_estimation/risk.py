@@ -119,10 +119,8 @@ def _plainly(
     outputs, units = jitted(_outputs, problem, n)(theta, task.scheme.plain()), task.scheme.units(n)
     if not task.traced and not np.isfinite(outputs := np.asarray(outputs)).all():
         task.tally(0, units)  # This raises the error, with its cause.
-    tail, job = (
-        located(outputs, level),
-        Job(problem, _sample, (transform,), copies=task.profile.copies),
-    )
+    tail = located(outputs, level)
+    job = Job(problem, _sample, (transform,), copies=task.profile.copies)
     tally = task.run(job, (task.method, theta, task.setting, tail), units, 2 * units)
     return _Located(task, outputs, 1.0, tail, tally)
 

@@ -20,7 +20,7 @@ _MARGIN = 4  # The chosen step is so much shorter than the longest in which the 
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 64, 8192  # Each rung takes one replication in 32.
 # With fewer replications, a plain difference method is left as it is.
 _LEAST_N_OF_A_GRADIENT = 2048
-_CERTAIN = 4.0  # standard errors
+_CERTAIN = 4.0  # Two rungs differ if they lie so many standard errors apart.
 _TOLERANCE = {1: 0.2, 2: 0.02}  # For each order, a rung may have this relative bias.
 
 

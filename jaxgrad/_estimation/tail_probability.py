@@ -77,11 +77,8 @@ def tail_probability(
             f"A tail probability needs one output, but the model has {problem.outputs.size}. "
             "Return the one that matters, or their largest."
         )
-    flat, machine, level = (
-        flat_theta(problem, theta)[1],
-        Machine(progress=progress),
-        float(np.asarray(level, real_dtype())),
-    )
+    flat, machine = flat_theta(problem, theta)[1], Machine(progress=progress)
+    level = float(np.asarray(level, real_dtype()))
     try:
         with announced(progress):
             if peak_of or not has_normal_space(problem):

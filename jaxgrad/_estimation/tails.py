@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgrad._common.trees import Array, ArrayLike, is_traced, real_dtype, select
 
-_FEWEST_ON_AN_ATOM = 10  # outputs
+_FEWEST_ON_AN_ATOM = 10  # So many equal outputs may be an atom.
 
 
 class Tail(NamedTuple):

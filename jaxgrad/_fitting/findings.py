@@ -43,9 +43,8 @@ def require_possible_statistics(last: Iteration, observed: Observed, names: list
             "model's starting state and theta0, or mark that value as missing."
         )
     null = last.whitening.null
-    if np.linalg.norm(breach := null @ residual) > _BROKEN * max(
-        1, np.abs(null * residual).sum() / 100
-    ):
+    breach, allowed = null @ residual, _BROKEN * max(1, np.abs(null * residual).sum() / 100)
+    if np.linalg.norm(breach) > allowed:
         sizes = np.abs(breach @ null) * np.sqrt(np.diag(last.moments.covariance))[observed.places]
         members = [
             name for name, size in zip(names, sizes, strict=True) if size > 0.1 * sizes.max()

@@ -82,10 +82,8 @@ def fit(
         raise TypeError(
             "fit decides in Python what to run next. Call it outside jit, vmap and grad."
         )
-    start, table = (
-        in_float64(flat_theta(problem, theta0)[1]),
-        observations(data, problem.outputs),
-    )
+    start = in_float64(flat_theta(problem, theta0)[1])
+    table = observations(data, problem.outputs)
     with host.progress_bar(budget, " runs", progress) as bar:
         plain = MomentSimulator(
             Statistics(problem, None, None), key_data, Machine(progress=progress), bar

@@ -150,12 +150,11 @@ class Linearisation:
         basis = scale[:, None] * lost[:, self.unidentified.shape[1] :]
         left, values, right = np.linalg.svd(self.jacobian @ basis, full_matrices=False)
         pull, damping = values * (left.T @ self.residual), 0.0
-        while (
-            np.abs((step := basis @ right.T @ (pull / (values**2 + damping))) / scale).max()
-            > radius
-        ):
+        while True:
+            step = basis @ right.T @ (pull / (values**2 + damping))
+            if not np.abs(step / scale).max() > radius:
+                return step
             damping = 1.5 * damping or 1e-2 * values.min() ** 2
-        return step
 
     def step_noise(self) -> float:
         """Give the squared length, in standard errors, of a step due to the Jacobian's error."""

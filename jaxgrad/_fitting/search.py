@@ -20,6 +20,7 @@ from jaxgrad._fitting.statistics import Observed
 from jaxgrad.methods.shared.base import profile
 
 _FEW = 2048  # The approach takes so many replications for each mean, and for each Jacobian.
+_LEAST_RUNS = 4 * _FEW  # Scoring takes at least so many for each Jacobian.
 _MOST_APPROACHES, _MOST_SCORINGS, _MOST_RETREATS = 40, 30, 5
 _USUAL_SCORINGS = 5
 _FIRST_RADIUS, _MOST_RADIUS = 0.7, 1.2  # These are the logarithms of factors.
@@ -111,22 +112,19 @@ class Search:
             self.theta, here, self.steps = trial, there, self.steps + 1
             radius = min(2 * radius, _MOST_RADIUS)
             gain = ((now.jacobian @ step) ** 2).sum()
-            if is_short and gain < max(
-                0.1 * misfit, 1 / self._observations + 4 * len(step) / count
-            ):
+            noise = 1 / self._observations + 4 * len(step) / count
+            if is_short and gain < max(0.1 * misfit, noise):
                 return
 
     def score(self) -> bool:
         """Take steps of Fisher scoring until the estimate is precise, and tell if it settled."""
         size, observations = len(self.observed.places), self._observations
         enough = max(2**14, 200 * size, min(50 * observations, max(6 * observations, 2**20)))
-        count, runs, gain = max(enough / 4, 20 * size), 4.0 * _FEW, 1.0
+        count, runs, gain = max(enough / 4, 20 * size), float(_LEAST_RUNS), 1.0
         is_settled, is_final = False, False
         for done in range(_MOST_SCORINGS):
             share = 1.0
-            if (
-                self.budget
-            ):  # A round takes at most a third of what is left, and the last takes all.
+            if self.budget:  # A round takes up to a third of what is left, and the last takes all.
                 whole = 0.97 * self._left / (count + runs)
                 is_final = is_settled or whole * count < 20 * size + 512
                 share = whole if is_final else min(whole / 3, 1)
@@ -145,7 +143,7 @@ class Search:
                 is_settled = False
                 continue
             growth = self._shortfall(found)
-            most = min(_MOST_RUNS, max(_MOST_WORK / self._work, 4 * _FEW))
+            most = min(_MOST_RUNS, max(_MOST_WORK / self._work, _LEAST_RUNS))
             if is_settled and not self.budget and count >= enough and (growth <= 1 or runs >= most):
                 return True
             count = max(count, enough) if is_settled else count
@@ -166,9 +164,8 @@ class Search:
                 raise self.simulator.failure(self.theta, numbers)
             self.theta = np.clip((self.theta + self.last.theta) / 2, self.low, self.high)
         places, groups = self.observed.places, self._jacobians(runs, moments)
-        covariance = moments.covariance[np.ix_(places, places)] * (
-            self.observed.overlap + 1 / count
-        )
+        of_one_run = moments.covariance[np.ix_(places, places)]
+        covariance = of_one_run * (self.observed.overlap + 1 / count)
         # A statistic that theta sets exactly is matched to within rounding.
         is_exact = (
             (np.diag(covariance) == 0)
@@ -205,12 +202,10 @@ class Search:
         best, origin, numbers = best - 10, self.theta, self.simulator.fresh(runs)
         ways = [way / np.abs(way / self.scale).max() for way in found.unidentified.T[-2:]]
         for trial in [self._moved(sign * _FIRST_RADIUS * way) for way in ways for sign in (1, -1)]:
-            there = self._moments_if_sound(trial, numbers)
-            if (
-                there
-                and (own := misfit(now.whitening.rows @ self._residual(self.observed, there)))
-                < best
-            ):
+            if (there := self._moments_if_sound(trial, numbers)) is None:
+                continue
+            own = misfit(now.whitening.rows @ self._residual(self.observed, there))
+            if own < best:
                 best, self.theta = own, trial
         return self.theta is not origin
 
@@ -292,25 +287,19 @@ class Search:
 
     def _runs_for(self, growth: float, runs: float, most: float, now: Iteration) -> float:
         """Choose the next Jacobian's runs. If they are very many, try the next route too."""
-        wanted, work = max(1.3 * growth * runs, runs / 4, 4 * _FEW), self._work
+        wanted, work = max(1.3 * growth * runs, runs / 4, _LEAST_RUNS), self._work
         rival = self.routes[1] if len(self.routes) > 1 else None
-        if (
-            wanted * work > _PATIENCE
-            and rival
-            and not profile(rival.method, rival.problem).takes_steps
-        ):
+        is_unbiased = rival and not profile(rival.method, rival.problem).takes_steps
+        if wanted * work > _PATIENCE and is_unbiased:
             own = self.routes.pop(0)
-            groups = (
-                now.whitening.rows @ self._jacobians(4 * _FEW, now.moments)[:, self.observed.places]
-            )
-            other = (
-                4
-                * _FEW
-                * max(
-                    1.3 * self._shortfall(dataclasses.replace(now.linearisation, groups=groups)), 1
-                )
-            )
+            other = self._runs_by_a_trial(now)
             if other * self._work < wanted * work:
-                return min(other, 8 * 4 * _FEW)
+                return min(other, 8 * _LEAST_RUNS)
             self.routes[0] = own
         return min(wanted, 8 * runs, most)
+
+    def _runs_by_a_trial(self, now: Iteration) -> float:
+        """Estimate from a short trial the runs that the first route needs to be precise."""
+        groups = self._jacobians(_LEAST_RUNS, now.moments)[:, self.observed.places]
+        trial = dataclasses.replace(now.linearisation, groups=now.whitening.rows @ groups)
+        return _LEAST_RUNS * max(1.3 * self._shortfall(trial), 1)

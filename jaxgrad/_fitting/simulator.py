@@ -78,9 +78,9 @@ class MomentSimulator:
                     problem, theta.astype(real_dtype()), scheme, numbers[start:][:size]
                 ).T
             self._count(len(outputs))
-            if not (
-                np.isfinite(outputs).all() and np.isfinite(rows := self.statistics(outputs)).all()
-            ):
+            if not np.isfinite(outputs).all():
+                return None
+            if not np.isfinite(rows := self.statistics(outputs)).all():
                 return None
             if not start:  # Sums about one of the rows do not cancel.
                 first, origin = outputs, rows[0].copy()

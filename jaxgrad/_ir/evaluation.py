@@ -18,12 +18,9 @@ def constant_of(value: Value) -> np.ndarray | None:
     while waiting:
         if isinstance((part := waiting.pop()).constant, np.ndarray) or part.node in nodes:
             continue
-        is_plain = part.node and not part.node.loop and isinstance(part.dtype, np.dtype)
-        if (
-            not (part.node and is_plain)
-            or part.node.name == "draw"
-            or len(nodes) > _MOST_OPERATIONS
-        ):
+        if not part.node or part.node.loop or part.node.name == "draw":
+            return None
+        if not isinstance(part.dtype, np.dtype) or len(nodes) > _MOST_OPERATIONS:
             return None
         nodes.add(part.node)
         waiting += part.node.inputs

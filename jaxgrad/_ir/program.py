@@ -250,9 +250,9 @@ class Program:
                 if line in wanted:
                     values |= {line.guard, line.active, (line.whole or line).guard}
                     kept.append(line)
-            elif any(v in values and v not in given for v in line.outputs) or (
-                line.loop and wanted.intersection(line.loop.body.sites)
-            ):
+                continue
+            is_read = any(v in values and v not in given for v in line.outputs)
+            if is_read or (line.loop and wanted.intersection(line.loop.body.sites)):
                 values |= {*line.inputs, line.loop and line.loop.active}
                 kept.append(line)  # type: ignore[arg-type]
         return kept[::-1]  # type: ignore[return-value]

@@ -338,9 +338,7 @@ class Problem:
         return derived
 
     def extended(self, **changes: Any) -> "Problem":
-        """Make a problem with a new `init` and `step`, whose state is a tuple that starts with
-        ours.
-        """
+        """Derive a problem whose state is a tuple that starts with this problem's state."""
         extended = self.derive(**self.recursion.on_first() | {"stop": None} | changes)
         extended._wrappers += 1
         return extended

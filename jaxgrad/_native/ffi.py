@@ -28,7 +28,7 @@ from jaxgrad._native.ir import UnsupportedError
 from jaxgrad._native.machine import Library
 
 TARGET = "jaxgrad_kernel"
-MOST_LOADED = 128  # kernels
+MOST_LOADED = 128  # So many kernels stay loaded at once.
 
 # The leading fields of each structure in XLA's `c_api.h` that the handler reads or writes.
 _SIZED = "struct_size extension_start"

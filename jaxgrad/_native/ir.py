@@ -58,9 +58,7 @@ class Sweep(NamedTuple):
     counters: Sequence[Any]
 
     def visits(self, index: Sequence[Any], shape: tuple[int, ...]) -> bool:
-        """Tell whether this index into an array of this shape is the one that the sweep has
-        reached.
-        """
+        """Tell whether an index into an array of this shape is the sweep's current one."""
         own, given = (
             [(i, length) for i, length in zip(*pair, strict=True) if length > 1]
             for pair in ((self.counters, self.shape), (index, shape))

@@ -77,9 +77,7 @@ def object_code(source: str, target: Target) -> bytes:
 
 
 def _target_machine(target: Target) -> Any:
-    """Make LLVM's target machine, in the default code model, since the small one can crash
-    llvmlite.
-    """
+    """Make LLVM's target machine. The small code model can crash llvmlite, so it is not used."""
     kind = binding().Target.from_triple(target.triple)
     return kind.create_target_machine(target.cpu, target.features, opt=2, jit=True)
 

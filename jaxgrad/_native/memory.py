@@ -8,7 +8,7 @@ from jaxgrad._native.instructions import type_name
 from jaxgrad._native.ir import BOOL, Buffer, Procedure
 from jaxgrad._native.writer import Typed, Writer
 
-CACHE_LINE = 64  # bytes. The scratch space has this many to spare, so that it can be aligned
+CACHE_LINE = 64  # The scratch space has so many bytes to spare, so that it can be aligned.
 
 
 class BufferAccess:
@@ -63,10 +63,8 @@ class BufferAccess:
         else:
             start = self._starts[buffer]
             if buffer.is_varying:
-                start, lanes = (
-                    self._moved(start, element, Typed("i64", "%first")),
-                    Typed("i64", "%lanes"),
-                )
+                start = self._moved(start, element, Typed("i64", "%first"))
+                lanes = Typed("i64", "%lanes")
                 offset = writer.cast("sext", offset, "i64")
                 offset = writer.binary("mul", offset, writer.splat(lanes) if is_gather else lanes)
         if buffer.is_varying and is_gather:

@@ -184,9 +184,7 @@ class Memoised(Tensor):
         return self.stored().at(index)
 
     def stored(self) -> Stored:
-        """Store the array, in an earlier loop if the loop that is storing it needs its other
-        entries.
-        """
+        """Store the array, in an earlier loop if the current one also reads its other entries."""
         if not self._stored or (self._pending and not self._pending[0].inside.is_finished):
             with self.builder.within(self._home):
                 self._stored, self._pending = self._source.stored(), None

@@ -11,7 +11,7 @@ from jaxgrad._optimisation.selection import Selector
 from jaxgrad._running.result import Estimate, as_matrix
 from jaxgrad.methods.shared.base import Method
 
-_SURE = 4.0  # standard errors
+_SURE = 4.0  # An effect is real if it exceeds so many standard errors.
 _PROBES = np.array([0.05, 0.25, -0.25])[:, None]  # The probes are shares of each parameter's scale.
 _WORTH = 1e-3  # A further gain counts if it is this share of what the run has gained.
 

@@ -25,7 +25,7 @@ from jaxgrad.methods.shared.setting import Setting
 
 # Constraints enter through an augmented Lagrangian, in units of relative distance to the boundary.
 _PENALTY, _ASCENT, _FORGETTING = 10.0, 0.3, 0.05
-_MOST_WAITS = 16  # steps
+_MOST_WAITS = 16  # A descent waits up to so many steps for its goal to have a value.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,9 +125,7 @@ def _step(
         return descent.goal.linearised(problem, theta, *batch(theta))
 
     def on_these_uniforms(trial: PyTree) -> Array:
-        """Evaluate the objective on this step's uniforms, for an optimiser that searches along a
-        line.
-        """
+        """Evaluate the objective on this step's uniforms, for an optimiser's line search."""
         flat = layout.flatten(trial)
         values, slopes = evaluate(jnp.clip(lax.stop_gradient(flat), low, high))
         return schedule.sign * with_slope(values[0], slopes[:, 0], flat)
@@ -151,7 +149,8 @@ def _step(
         )
         update = layout.flatten(update)
     elif schedule.gain is not None:
-        offset = schedule.steps / 10 if rates.gain_decay < 1 else 0  # Spall's stability constant
+        # The offset is Spall's stability constant.
+        offset = schedule.steps / 10 if rates.gain_decay < 1 else 0
         gain = schedule.gain / (k + 1 + offset) ** rates.gain_decay
         update, state = -gain * gradient, now.optimizer
     else:
@@ -161,10 +160,8 @@ def _step(
             project, theta, scale, gradient, now.optimizer, now.adaptation, schedule.step_scale
         )
         # It goes at most half the way to an edge, where a model is often singular.
-        update, now = (
-            (project(theta + 2 * cooling * update) - theta) / 2,
-            now._replace(adaptation=adaptation),
-        )
+        update = (project(theta + 2 * cooling * update) - theta) / 2
+        now = now._replace(adaptation=adaptation)
 
     moved = descent.project(problem, theta + update)
     average = now.average + (moved - now.average) / jnp.maximum(k + 1 - schedule.average_from, 1)

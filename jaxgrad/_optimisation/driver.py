@@ -90,10 +90,8 @@ class Driver:
         problem, machine, size = self.problem, self.machine, self.problem.parameters.size
         width = machine.lanes(Job(problem, sample, copies=profile(method, problem).copies), n)
         descent = Descent(self.goal, self.optimizer, self.projection, n, width, machine.mesh)
-        capacity, stride = (
-            min(max(2**20 // size, 1), 4096),
-            math.ceil(steps * size / _MOST_RECORDED),
-        )
+        capacity = min(max(2**20 // size, 1), 4096)
+        stride = math.ceil(steps * size / _MOST_RECORDED)
         kernel = problem.cache.get(
             (descend, descent),
             lambda: compile_outermost(
@@ -116,10 +114,8 @@ class Driver:
                     now, path = advance(min(count, steps - done))
                     taken = int(now.step) - done
                     recorded = path[:taken][-(done + 1) % stride :: stride].copy()
-                    state, done = (
-                        DescentState(now, state.schedule, (*state.path, recorded)),
-                        done + taken,
-                    )
+                    so_far = (*state.path, recorded)
+                    state, done = DescentState(now, state.schedule, so_far), done + taken
                     bar.update(taken)
                     growth = _SECONDS_BETWEEN_LOOKS / (time.perf_counter() - began)
                     # A mesh's processes must all make the same calls, so there no clock may decide.

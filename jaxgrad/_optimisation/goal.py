@@ -135,9 +135,7 @@ class Goal(NamedTuple):
         return jnp.asarray(Layout.of(parts).flatten(parts))
 
     def is_linear(self, problem: Problem) -> bool:
-        """Tell whether the goal is affine in the mean output, so that a small batch gives it no
-        bias.
-        """
+        """Tell whether the goal is affine in the mean output, so a small batch adds no bias."""
 
         def weights(mean: Array, theta: Array) -> Array:
             return jax.jacrev(self.flat, 2)(problem, theta, mean)

@@ -17,7 +17,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.shared.base import Method, profile
 from jaxgrad.methods.shared.line_integral import integral_along
 
-_SURE = 2.0  # standard errors
+_SURE = 2.0  # A point is the better if it wins by so many standard errors.
 
 
 def applies(method: Method, problem: Problem) -> bool:

@@ -141,10 +141,8 @@ def minimize(
             "minimize decides in Python what to run next. Call it outside jit and grad."
         )
     threshold = Threshold.at_the_start(problem, theta, key_data, checks.fraction("cvar", cvar))
-    wider, start = (
-        threshold.widened(model, theta0, method, problem),
-        np.append(theta, theta.dtype.type(1)),
-    )
+    wider = threshold.widened(model, theta0, method, problem)
+    start = np.append(theta, theta.dtype.type(1))
     try:
         return without_threshold(
             problem, run(wider, start, **widened_options(problem, threshold, aims))
@@ -194,9 +192,8 @@ def _solve(
 
     if budget:
         solution, best, steered = _on_a_budget(driver, selector, task, start, budget, state)
-        if (
-            steered is None or profile(steered, problem).takes_steps
-        ):  # The answer rests on values alone.
+        if steered is None or profile(steered, problem).takes_steps:
+            # The answer rests on values alone.
             method, check = steered or SPSA(), False
     else:
         solution, best = _in_steps(driver, selector, task, steps, n, average, state)
@@ -293,9 +290,8 @@ def _reported(
     scale = relative_adam.scale_at(problem, best, driver.scale_of(start))
     if convergence.is_unmet(fresh["constraint"], 1e-3 * scale):
         solution = solution._replace(status=Status.MOVING)
-    status = solution.status or convergence.status(
-        selector, best, start, scale, in_float64(fresh["objective"].grad), _JUDGING
-    )
+    gradient = in_float64(fresh["objective"].grad)
+    status = solution.status or convergence.status(selector, best, start, scale, gradient, _JUDGING)
     if not (status or driver.goal.constraint or profile(method, problem).takes_steps):
 
         def report(theta: Array) -> Any:

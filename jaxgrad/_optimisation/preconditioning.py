@@ -21,7 +21,8 @@ from jaxgrad._optimisation import feasible
 from jaxgrad._optimisation.descent import update_by
 from jaxgrad._optimisation.driver import Driver
 
-_MOST_PROBES, _MOST_WORK = 4096, 10**8  # updates, and those times the parameters
+# An optimiser is probed by so many updates at most, and by so many updates times parameters.
+_MOST_PROBES, _MOST_WORK = 4096, 10**8
 
 
 def warn_if_preconditioned(driver: Driver, theta: Array) -> None:
@@ -31,11 +32,11 @@ def warn_if_preconditioned(driver: Driver, theta: Array) -> None:
     coupled = np.asarray(jitted(feasible.coupled, driver.problem, driver.projection)(theta))
     if not coupled.any():
         return
-    if (
-        jitted(_ever_turns, driver.problem, driver.optimizer)(theta, coupled)
-        if driver.optimizer
-        else _are_unequal(driver.gain, coupled)
-    ):
+    if driver.optimizer:
+        turns = jitted(_ever_turns, driver.problem, driver.optimizer)(theta, coupled)
+    else:
+        turns = _are_unequal(driver.gain, coupled)
+    if turns:
         warn(
             "This optimiser scales its steps coordinate by coordinate, but the projection is to "
             "the nearest point. Together they settle away from the optimum. Leave out "

@@ -24,7 +24,7 @@ from jaxgrad.engine.streams import Counters, Purpose
 from jaxgrad.methods.shared.batch import simulate
 
 _LANES, _POINTS = 128, 16  # Every call has this many, so that it is compiled for one shape.
-_INFEASIBLE = 3.0  # standard errors
+_INFEASIBLE = 3.0  # A point is infeasible if it breaks a constraint by so many standard errors.
 
 
 class Scores(NamedTuple):
@@ -108,7 +108,7 @@ class Selector:
     sign: float
     key_data: Array
     drawn: int = 0
-    spent: int = 0  # runs of the model
+    spent: int = 0  # This counts the runs of the model.
 
     def project(self, points: Array) -> np.ndarray:
         points = np.asarray(points, self.problem.abstract_theta.dtype)

@@ -184,9 +184,8 @@ class TiltedTask(Task):
         if self.profile.takes_steps:
             return f"{source}, with differences, as a decision of the model cannot be followed"
         terms = "jump terms" if self.method._side_paths(self.problem) else "the pathwise derivative"
-        parts = ["likelihood ratios"] * bool(self._scoring.scored) + [terms] * (
-            not self._scoring.is_still
-        )
+        used = {"likelihood ratios": self._scoring.scored, terms: not self._scoring.is_still}
+        parts = [name for name, is_used in used.items() if is_used]
         return f"{source}, with {' and '.join(parts)}"
 
     def tally(self, start: int, stop: int, planned: int | None = None) -> Tally:

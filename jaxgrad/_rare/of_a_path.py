@@ -62,13 +62,10 @@ def by_splitting(
         for wave in _waves(gradient, budget * plain):
             waves.append(wave)
             bar.update(gradient.steps / plain - bar.n)
-            if (
-                rtol
-                and len(waves) * WAVE >= _POPULATIONS
-                and (found := answer(np.vstack(waves))).excess(rtol, scale) <= 1
-                and not found.doubt
-            ):
-                break
+            if rtol and len(waves) * WAVE >= _POPULATIONS:
+                found = answer(np.vstack(waves))
+                if found.excess(rtol, scale) <= 1 and not found.doubt:
+                    break
         return answer(np.vstack(waves))
     if not waves:
         raise KeyboardInterrupt

@@ -91,16 +91,11 @@ class TailPilot:
         If the climb stalls there are no points, and the chance is that of its last threshold.
         """
         threshold, chance, stalls = -np.inf, 1.0, 0
-        while (
-            self.spent + 12 * self._size < self._most
-            and chance > LEAST_CHANCE
-            and stalls < _MOST_STALLS
-        ):
+        most = self._most - 12 * self._size
+        while self.spent < most and chance > LEAST_CHANCE and stalls < _MOST_STALLS:
             is_last = wanted > _KEPT * chance
             higher = next_level(outputs, level, wanted / chance if is_last else _KEPT)
-            if (
-                higher is None
-            ):  # All the outputs tie, so the points must wander to find a higher one.
+            if higher is None:  # All the outputs tie, so the points wander to find a higher one.
                 points, outputs = self._moved(points, outputs, threshold, _MOVES)
                 stalls += 1
                 continue
@@ -131,14 +126,11 @@ class TailPilot:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Walk the points, by steps that keep the normal law given an output over the threshold."""
         for _ in range(moves):
-            trials = math.sqrt(1 - self._stride**2) * points + self._stride * self._normals(
-                len(points)
-            )
+            noise = self._stride * self._normals(len(points))
+            trials = math.sqrt(1 - self._stride**2) * points + noise
             is_taken = (own := self._outputs(trials)) > threshold
-            points, outputs = (
-                np.where(is_taken[:, None], trials, points),
-                np.where(is_taken, own, outputs),
-            )
+            points = np.where(is_taken[:, None], trials, points)
+            outputs = np.where(is_taken, own, outputs)
             self._stride = min(self._stride * math.exp(1.5 * (is_taken.mean() - _ACCEPTED)), 0.95)
         return points, outputs
 
@@ -168,9 +160,7 @@ class TailPilot:
     def _outputs(self, points: np.ndarray) -> np.ndarray:
         """Run the model. An output of NaN counts as below every level, as it may lie far out."""
         outputs = outputs_at(self._problem, self._theta, points).astype(np.float64)
-        outputs, self.spent = (
-            np.where(np.isnan(outputs), -np.inf, outputs),
-            self.spent + len(points),
-        )
+        outputs = np.where(np.isnan(outputs), -np.inf, outputs)
+        self.spent += len(points)
         self._highest = max(self._highest, outputs.max())
         return outputs

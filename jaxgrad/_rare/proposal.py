@@ -19,8 +19,8 @@ _WIDE_SHARE, _LEAST_SHARE = 0.05, 0.015
 _LEAST_SCALE, _MOST_SCALE = 0.75, 2.5
 _GAIN = 0.1  # A new component must lower the logarithm of the weights' mean square by so much.
 _PATIENCE = 2  # So many new components in a row may fail to.
-_ROUNDS = 5  # of the EM algorithm
-_CERTAIN = 3.2  # standard errors
+_ROUNDS = 5  # The EM algorithm takes so many rounds.
+_CERTAIN = 3.2  # An estimate within so many standard errors of the centre is shrunk towards it.
 _MANY = 8  # From so many coordinates, the estimates of each borrow from the others.
 
 
@@ -43,9 +43,8 @@ class Proposal(NamedTuple):
     def log_densities(self, points: np.ndarray) -> np.ndarray:
         """Give each component's term in the density over the nominal one, at each row of points."""
         precisions = self.scales**-2
-        constants = np.log(self.shares) - (
-            np.log(self.scales) + self.means**2 * precisions / 2
-        ).sum(1)
+        by_axis = np.log(self.scales) + self.means**2 * precisions / 2
+        constants = np.log(self.shares) - by_axis.sum(1)
         return (
             (self.means * precisions) @ points.T
             - (precisions - 1) / 2 @ (points**2).T
@@ -60,10 +59,8 @@ class Proposal(NamedTuple):
 
     def defended(self) -> "Proposal":
         """Add the wide component, whose draws lie about as far out as the others' means."""
-        shares, size = (
-            np.maximum(self.shares / self.shares.sum(), _LEAST_SHARE),
-            self.means.shape[1],
-        )
+        shares = np.maximum(self.shares / self.shares.sum(), _LEAST_SHARE)
+        size = self.means.shape[1]
         scale = np.sqrt(1 + (self.means**2).sum(1).max() / size)
         return Proposal(
             np.append((1 - _WIDE_SHARE) * shares / shares.sum(), _WIDE_SHARE),
@@ -163,9 +160,7 @@ def _shrunk(estimates: np.ndarray, stderr: np.ndarray) -> np.ndarray:
         return estimates
     centre = np.median(estimates, axis=1, keepdims=True)
     is_usual = np.abs(gaps := estimates - centre) < _CERTAIN * stderr
-    spread = (is_usual * gaps**2).sum(1, keepdims=True) / np.maximum(
-        is_usual.sum(1, keepdims=True), 1
-    )
-    return centre + gaps * np.where(
-        is_usual, np.maximum(1 - 1.3 * stderr**2 / (spread + 1e-30), 0), 1
-    )
+    count = np.maximum(is_usual.sum(1, keepdims=True), 1)
+    spread = (is_usual * gaps**2).sum(1, keepdims=True) / count
+    kept = np.maximum(1 - 1.3 * stderr**2 / (spread + 1e-30), 0)
+    return centre + gaps * np.where(is_usual, kept, 1)

@@ -203,10 +203,8 @@ class Mover:
                     "the model valid in such extreme states."
                 )
             passed.append(swarm.at(np.flatnonzero(height > target)))
-            goes_on, has_fallen = (
-                (height <= target) & ~swarm.particle.is_over,
-                height < ladder[depths],
-            )
+            goes_on = (height <= target) & ~swarm.particle.is_over
+            has_fallen = height < ladder[depths]
             goes_on &= ~has_fallen | (self.generator.random(swarm.size) < SURVIVAL)
             if not len(kept := np.flatnonzero(goes_on)):
                 return Swarm.joined(passed), highest
@@ -222,20 +220,16 @@ class Mover:
         self, swarm: Swarm, target: float, floors: np.ndarray, pause: int
     ) -> tuple[Swarm, np.ndarray]:
         heights = jax.tree.map(lambda x: np.asarray(x, real_dtype()), (target, self.aim))
-        numbers, allowed = (
-            np.arange(swarm.size, dtype=np.uint32),
-            np.full(swarm.size, pause, np.uint32),
-        )
+        numbers = np.arange(swarm.size, dtype=np.uint32)
+        allowed = np.full(swarm.size, pause, np.uint32)
         own = swarm.particle, swarm.slopes * self.has_slopes, numbers, floors, allowed
         shared = self.theta, *heights, *self._seeding()
         slopes, (particle, steps, lowest, highest) = each_lane(
             self._job(_advanced), shared, own, self._width
         )
         self.steps += int(steps.sum())
-        slopes, lowest = (
-            slopes if self.has_slopes else swarm.slopes,
-            np.minimum(swarm.lowest, lowest),
-        )
+        slopes = slopes if self.has_slopes else swarm.slopes
+        lowest = np.minimum(swarm.lowest, lowest)
         self.on_pause(swarm := swarm._replace(particle=particle, slopes=slopes, lowest=lowest))
         return swarm, highest
 
@@ -255,9 +249,8 @@ class Mover:
             self.theta,
         )
         leaves = jax.tree.leaves(shapes)
-        return Layout.of(leaves).size + len(self.theta) * sum(
-            leaves[place].size for place in self.moving
-        )
+        moving = sum(leaves[place].size for place in self.moving)
+        return Layout.of(leaves).size + len(self.theta) * moving
 
     @property
     def _width(self) -> int:

@@ -122,9 +122,8 @@ def _blame_on_the_method(
     problem: Problem, method: Method, theta: Array, setting: Setting, scheme: Independent, unit: int
 ) -> str:
     streams = scheme.streams(np.array([unit], np.uint32))
-    if isinstance(method, EventDPA) and (
-        fault := method.side_fault(problem, theta, streams, setting)
-    ):
+    fault = isinstance(method, EventDPA) and method.side_fault(problem, theta, streams, setting)
+    if fault:
         return (
             "Its own run is sound, but its gradient needs one with an event more, or two in the "
             f"other order, and that meets a fault. {fault}."
@@ -162,11 +161,10 @@ def explain(
                     f"Input {name!r} has a bad parameter{when} of replication {index}. {wording}, "
                     f"but it is {culprit:g}. Correct theta, or the model's inputs."
                 )
-    cause = _blame_on_a_law(problem, method, theta, scheme, *divmod(index, scheme.copies)) or (
-        f"The model's output is not finite{when}."
-        if bad
-        else _blame_on_the_method(problem, *arguments, scheme, index // scheme.copies)
-    )
+    cause = _blame_on_a_law(problem, method, theta, scheme, *divmod(index, scheme.copies))
+    if not cause and bad:
+        cause = f"The model's output is not finite{when}."
+    cause = cause or _blame_on_the_method(problem, *arguments, scheme, index // scheme.copies)
     sampling = f", sampling={scheme.replay_as!r}" if scheme.replay_as != "random" else ""
     u = f"jg.uniforms(model, theta, key=key, index={index}{sampling})"
     replay = f" Replay it with model(theta, {u})." if scheme.replay_as else ""

@@ -32,10 +32,8 @@ def each_lane(job: Job, shared: PyTree, own: PyTree, width: int | None = None) -
         own: Arrays with the lanes on their last axis, as the results have too.
         width: The lanes in a chunk, if not the usual number. The last is filled up with zeros.
     """
-    count, width = (
-        jax.tree.leaves(own)[0].shape[-1],
-        width or job.width(devices.USUAL_WIDTH, devices.platform()),
-    )
+    count = jax.tree.leaves(own)[0].shape[-1]
+    width = width or job.width(devices.USUAL_WIDTH, devices.platform())
     key = each_lane, job.function, job.static
     kernel = job.problem.cache.get(key, lambda: compile_outermost(_in_lanes(job)))
     callers = settings.current()

@@ -91,11 +91,8 @@ class Task:
             self.caveat = "" if self.traced else problem.rehearse(theta, scheme)
             self._prepare(as_method(method), effort)
         objections = self.setting.objections
-        if (
-            not is_traced(objections)
-            and any(objections.values())
-            and profile(method, problem).is_default
-        ):
+        objects = not is_traced(objections) and any(objections.values())
+        if objects and profile(method, problem).is_default:
             self._prepare(DPA(), effort)  # It chose scores, which cannot see a probability leave 0.
         self.objected = raise_objections(self.setting)
         self.seconds, self.interrupted = 0.0, False
@@ -199,8 +196,7 @@ class Task:
         outputs: Layout | None = None,
         **fields: Any,
     ) -> Estimate:
-        """Turn the tally of `planned` units, or of as many as ran, into a differentiable
-        `Estimate`.
+        """Make a differentiable `Estimate` from a tally of `planned` units, or of those that ran.
 
         A verb that reports a function of the means passes its own `summary`, and its `outputs`.
         """

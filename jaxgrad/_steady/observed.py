@@ -81,10 +81,8 @@ def estimate_from_data(
             f"A chain with final= needs several logs, each of {problem.steps:,} steps."
         )
     if one_log:
-        problem, method = (
-            batched(problem, steps - warmup, warmup, reduce),
-            with_short_memory(method, problem, math.isqrt(steps)),
-        )
+        method = with_short_memory(method, problem, math.isqrt(steps))
+        problem = batched(problem, steps - warmup, warmup, reduce)
     elif isinstance(model, Chain):
         problem = problem.resized(steps - warmup, warmup)
 
@@ -138,11 +136,8 @@ def _leading_shape(
     leading = {}
     for name, log in logs.items():
         axes = log.ndim - len(problem.shapes[name])
-        if (
-            axes not in ((1, 2) if is_chain else (1,))
-            or log.shape[axes:] != problem.shapes[name]
-            or not log.size
-        ):
+        has_log_axes = axes in ((1, 2) if is_chain else (1,))
+        if not (has_log_axes and log.shape[axes:] == problem.shapes[name] and log.size):
             raise ValueError(
                 f"data[{name!r}] has shape {log.shape}, but needs a row of shape "
                 f"{problem.shapes[name]} for each {'step' if is_chain else 'replication'}."

@@ -26,9 +26,9 @@ from jaxgrad._steady.run_lengths import RunLengths
 _POINTS = 2**18, 2**22
 _STATES = 4  # The rates are read in so many states.
 _FEWEST_PERIODS = 8  # The waveform must hold so many periods.
-_NEGLIGIBLE = 1e-3  # share of the waveform's size, or of its variance
-_MOST_MISMATCH = 0.05  # share of its variance, at a period
-_LEAST_NUDGE = 1e-5  # share of theta
+_NEGLIGIBLE = 1e-3  # This share of the waveform's size, or of its variance, counts as nothing.
+_MOST_MISMATCH = 0.05  # At a period, the waveform may differ by this share of its variance.
+_LEAST_NUDGE = 1e-5  # Theta is moved by at least this share, to see whether the period follows.
 
 _NO_PERIOD = (
     "Its rates or shifts vary with time, and do not repeat {} times within the budget. Raise the "
@@ -59,7 +59,7 @@ def period_of(
     if not varies_with_time(problem):
         return Period()
     count = int(np.clip(2 ** budget.bit_length(), *_POINTS))
-    step = min(budget / count, 1)  # in events
+    step = min(budget / count, 1)  # The points lie so many events apart.
     times = (gap * (run.warmup + step * np.arange(count))).astype(theta.dtype)
 
     def waveform_at(theta: Array) -> np.ndarray:

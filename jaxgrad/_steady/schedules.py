@@ -1,5 +1,4 @@
-"""Finds a schedule that an event model keeps with fixed lifetimes, and whose period it does not
-give.
+"""Finds a schedule that an event model keeps with fixed lifetimes, without declaring its period.
 
 Every run then covers the same part of the schedule, such as two days and a morning. The estimate
 has the bias of that morning, however many runs there are.
@@ -17,7 +16,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.methods.shared.base import sample
 
 _STRETCHES = 31  # The number is a prime, so that the stretches seldom all hold whole periods.
-_CERTAIN = 5.0  # standard errors
+_CERTAIN = 5.0  # The cost must stray from its trend by so many standard errors.
 _REMEDY = (
     "Its clock {!r} keeps a schedule, and the mean depends on where in that a run ends. Give the "
     "model period=, the time after which the schedule repeats."
@@ -38,9 +37,8 @@ def hidden_schedule(
         is_shared = (due[..., 1:] == due[..., :-1]) & np.isfinite(due[..., 1:])
         if is_shared.any():  # Independent runs agree on a time only if it is scheduled.
             is_long = float(np.max(runs.lives[name].length)) > gap * run.horizon / 2
-            return _REMEDY.format(name) * (
-                is_long or _phase_matters(problem, theta, scheme, gap, run)
-            )
+            matters = is_long or _phase_matters(problem, theta, scheme, gap, run)
+            return _REMEDY.format(name) if matters else ""
     return ""
 
 

@@ -63,7 +63,7 @@ class _Stretch(NamedTuple):
 
     start: int
     stop: int
-    means: np.ndarray  # (outputs, runs)
+    means: np.ndarray  # These have the shape (outputs, runs).
     variance: np.ndarray  # This is the variance of single costs.
     rounding: np.ndarray  # Rounding may move the means by this much.
 
@@ -73,9 +73,7 @@ class _Stretch(NamedTuple):
         return bool((abs(change.mean(1)) <= noise + self.variance**0.5 / 100 + self.rounding).all())
 
     def remembers(self, earlier: "_Stretch") -> bool:
-        """Tell whether the runs' means go with those of the stretch before, and not by one run
-        alone.
-        """
+        """Tell whether the runs' means correlate with earlier ones, and not by one run alone."""
         a, b = (x - x.mean(1, keepdims=True) for x in (self.means, earlier.means))
         others = np.arange(RUNS) != (a * b).argmax(1)[:, None]
         a, b = (x[others].reshape(-1, RUNS - 1) for x in (a, b))
@@ -83,9 +81,7 @@ class _Stretch(NamedTuple):
         return bool((covariance > _CORRELATED * a.std(1) * b.std(1) + self.rounding**2).any())
 
     def forgets_within(self, steps: float) -> bool:
-        """Tell whether the autocorrelation time is at most so many steps, by the spread of the
-        means.
-        """
+        """Tell from the means' spread whether the autocorrelation time is at most `steps`."""
         most = self.variance * steps / (self.stop - self.start) + self.rounding**2
         return bool((self.means.var(1, ddof=1) <= most).all())
 
@@ -133,12 +129,8 @@ def _warmup(stretches: list[_Stretch], cycles: bool) -> int | None:
     first = max((place + 3 for place, (a, b) in pairs if b.remembers(a) and not cycles), default=2)
     for place, own in list(enumerate(stretches))[first:]:
         memory, later = (own.stop - own.start) / _MEMORIES, itertools.pairwise(stretches[place:])
-        if (
-            own.agrees_with(stretches[place - 1], 3)
-            and own.forgets_within(memory)
-            and all(
-                b.forgets_within(4 * memory) and (cycles or b.agrees_with(a, 6)) for a, b in later
-            )
-        ):
+        is_stationary = own.agrees_with(stretches[place - 1], 3) and own.forgets_within(memory)
+        hold = (b.forgets_within(4 * memory) and (cycles or b.agrees_with(a, 6)) for a, b in later)
+        if is_stationary and all(hold):
             return own.start // 2
     return None

@@ -14,7 +14,7 @@ import numpy as np
 from jaxgrad._common.trees import Array
 
 RUNGS = 0.000625 * 2.0 ** np.arange(11)  # The rungs are shares of each parameter's scale.
-_CERTAIN, _PLAIN = 3.0, 6.0  # standard errors
+_CERTAIN, _PLAIN = 3.0, 6.0  # A bias of so many standard errors is proved, or rules a step out.
 
 
 class Measured(NamedTuple):

@@ -31,7 +31,7 @@ from jaxgrad.methods.shared.base import Method
 from jaxgrad.methods.shared.setting import Setting
 from jaxgrad.methods.wd import WD
 
-_LEAST, _MOST = 1024, 2**14  # replications in each half of a pilot
+_LEAST, _MOST = 1024, 2**14  # Each half of a pilot has between so many replications.
 _LEAST_SECONDS = 0.03  # A method is timed for at least so long.
 _MARGIN = 1.15  # A method must beat an earlier one by this factor, since pilots are noisy.
 # Differences are tried up to so many parameters, unless nothing else is unbiased.

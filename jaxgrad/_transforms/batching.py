@@ -44,8 +44,8 @@ _NEVER_BROADCAST = (
     "splitmix_mix",
 )
 _ACROSS_LANES = {"most_of_any_lane": most_of_any_lane, "may_hold": may_hold}
-_UNROLLED = 128  # terms of a reduction
-_FOLDS = 8  # stretches of it, which are first laid over one another
+_UNROLLED = 128  # A reduction of up to so many terms is unrolled.
+_FOLDS = 8  # A long one is cut into so many stretches, which are first combined entry by entry.
 _MANY_COPIES = 3
 
 

@@ -127,7 +127,8 @@ def _operation(
     if is_in_a_formula and line and line is not equation.source_info.traceback:
         node.apply = _keeping_both_places(equation, line)
     node.outputs = [placeholder(v.aval, node) for v in equation.outvars]
-    if equation.effects or any(hasattr(v.aval, "inner_aval") for v in equation.invars):  # a Ref
+    has_reference = any(hasattr(v.aval, "inner_aval") for v in equation.invars)
+    if equation.effects or has_reference:
         results = node.outputs
         node.outputs, node.apply = [*results, Value((), None, node=node)], _with_a_token(node.apply)
         effects.append(node.outputs[-1])

@@ -310,7 +310,7 @@ def _settle(claims: list[_Claim], keys: list[np.ndarray], banned: set[Any]) -> d
         contested += [k[np.isin(k, below)] for k in parents]
     disputed = np.unique(np.concatenate(contested))
     suspects = [(c, k) for c, k in zip(claims, keys, strict=True) if np.isin(k, disputed).any()]
-    groups: dict[object, list[Any]] = collections.defaultdict(list)  # of twins
+    groups: dict[object, list[Any]] = collections.defaultdict(list)  # Twins share a group.
     for claim, own in suspects:
         groups[_likeness(claim.owner, own)].append((claim, own))
     for group in groups.values():

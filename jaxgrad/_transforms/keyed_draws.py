@@ -163,10 +163,8 @@ def _scan(
         )
         return results[:carries], results[carries:]
 
-    carry, rows = (
-        inputs[consts : consts + carries],
-        (inputs[consts + carries :], [*noises.values()]),
-    )
+    carry = inputs[consts : consts + carries]
+    rows = inputs[consts + carries :], [*noises.values()]
     stacked: list[Array]
     if not (is_inner and 0 < length <= _MOST_UNROLLED and any(s.operands for s in noises)):
         carry, stacked = lax.scan(once, carry, rows, length, reverse, unroll)

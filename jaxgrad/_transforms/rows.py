@@ -280,9 +280,9 @@ class RowReader:
         is_entrywise = all(operand.shape in ((), result.shape) for operand in operands)
         if not (function and is_library_function(body) and is_entrywise and len(node.outputs) == 1):
             return None
-        if walker.uses(body.jaxpr, "transpose") or not (
-            own := self._broadcast(operands, result, rows)
-        ):
+        if walker.uses(body.jaxpr, "transpose"):
+            return None
+        if not (own := self._broadcast(operands, result, rows)):
             return None
         return graph.emit(lambda *x: function(*x).astype(result.dtype), *whole, *own, at=node)
 

@@ -423,9 +423,7 @@ def _gamma(node: Node) -> Sample:
         return plain
 
     def logarithm(u: Array, e: Array, shape: Array) -> Array:
-        """Draw a log-gamma with the shape raised by 1, so as not to underflow (Marsaglia and
-        Tsang).
-        """
+        """Draw a log-gamma by Marsaglia and Tsang's boost of the shape, which avoids underflow."""
         return (jnp.log(_drawn(law(shape + 1), u)) - e / shape).astype(result.dtype)
 
     noises = [*plain.noises, ("exponential", result.shape)]

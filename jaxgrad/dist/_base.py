@@ -152,9 +152,8 @@ class Distribution(Record):
     def expand(self, shape: int | Sequence[int]) -> "Distribution":
         """Make independent copies of this law, in an array of the given shape."""
         shape = tuple(int(size) for size in np.atleast_1d(shape))
-        fits = len(shape) >= len(self.shape) and all(
-            own in (1, size) for own, size in zip(self.shape[::-1], shape[::-1], strict=False)
-        )
+        pairs = zip(self.shape[::-1], shape[::-1], strict=False)
+        fits = len(shape) >= len(self.shape) and all(own in (1, size) for own, size in pairs)
         if not fits or min(shape, default=1) < 1:
             raise ValueError(
                 f"Cannot expand a {type(self).__name__} of shape {self.shape} to {shape}. The new "

@@ -25,7 +25,7 @@ from jaxgrad.engine.lockstep import most_of_any_lane
 # By precision: the least deviation for the expansion, which then misplaces 1e-7 or 1e-10 of the
 # probability at most; and minus the log of the share of a tail that a walk may leave out.
 _LIMITS = {32: (16.0, 12.0), 64: (64.0, 28.0)}
-_LONGEST_WALK = 4096  # atoms
+_LONGEST_WALK = 4096  # A walk passes at most so many atoms.
 _STRIDE = 4  # The walk looks whether every lane has arrived after so many atoms.
 
 # A bracket holds its two ends, and the cdf at the upper one less u.
@@ -85,7 +85,8 @@ def _reaches(law: CountLaw, skew: Array, depth: Array) -> tuple[Array, Array]:
     These are Chernoff's bounds, simplified. If one were much too far, a walk would overflow.
     """
     variance, size = law.variance, jnp.abs(skew)
-    normal, fall = jnp.sqrt(2 * variance * depth), 2 * variance  # of each mass over the one before
+    # `fall` is the ratio of each mass to the one before it.
+    normal, fall = jnp.sqrt(2 * variance * depth), 2 * variance
     if law._may_have_a_long_tail:  # As a gamma law does, it is nearly normal in a power.
         rest = jnp.fmax(1 - normal * (3 + size) / (6 * variance), 0)  # The quotient may be 0 / 0.
         short_side = 0.5 + 1.001 * law.mean * (1 - rest ** ((3 + 3 * size) / (3 + size)))

@@ -29,9 +29,8 @@ def _part(law: Any) -> Any:
 
 
 def _probs(mixture: Any) -> Any:
-    chooser = getattr(mixture, "cat", None) or _either(
-        mixture, "mixing_distribution", "mixture_distribution"
-    )
+    names = "mixing_distribution", "mixture_distribution"
+    chooser = getattr(mixture, "cat", None) or _either(mixture, *names)
     return chooser.probs_parameter() if hasattr(chooser, "probs_parameter") else chooser.probs
 
 

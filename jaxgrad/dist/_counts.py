@@ -35,9 +35,8 @@ def _log_binomial(k: Array, rest: Array, p: Array) -> Array:
     inner = (k > 0) & (rest > 0) & (p > 0) & (p < 1)
     a, b, x = jnp.where(inner, k, 1), jnp.where(inner, rest, 1), jnp.where(inner, p, 0.5)
     kernel = log_beta_kernel(a, b, Point.at(x), complement(x)) + jnp.log(1 / a + 1 / b)
-    edge = xlogy(k, jnp.where(inner, 1, p)) + rest * jnp.log1p(
-        -jnp.where(inner | (rest == 0), 0, p)
-    )
+    of_failures = rest * jnp.log1p(-jnp.where(inner | (rest == 0), 0, p))
+    edge = xlogy(k, jnp.where(inner, 1, p)) + of_failures
     return jnp.where(inner, kernel, edge)
 
 

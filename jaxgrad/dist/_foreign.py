@@ -61,9 +61,7 @@ class Foreign(Distribution):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        """Give the support, from `icdf` if that answers, since a transformed law may state a wider
-        one.
-        """
+        """Give the support, by `icdf` if possible, for a transformed law may state a wider one."""
         if isinstance(stated := getattr(self._law, "support", None), tuple):
             return stated
         low, high = map(jnp.where, map(jnp.isnan, ends := super().support), self._stated, ends)

@@ -22,7 +22,7 @@ from jaxgrad._common.trees import Array, ArrayLike, Packed, select, sum_of, with
 from jaxgrad.dist._saddle import Point, log_beta_kernel, log_gamma_kernel
 from jaxgrad.dist._special import slopes_of
 
-_LARGE = 50.0  # a shape
+_LARGE = 50.0  # A shape above this counts as large.
 _FALL = 36.0  # The log of the density falls by so much over the range of a quadrature.
 _STRIDE = 4  # XLA makes one loop of so many levels, unless they are differentiated.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -66,9 +66,7 @@ def _beyond_linear(s: Array) -> Array:
 
 
 def _outwards(bend: Callable[[Array], Array], rate: Array, curvature: Array, large: Array) -> Array:
-    """Compute the integral of `exp(-rate * s - bend(s))` from 0 up, where `bend` is about a
-    parabola.
-    """
+    """Integrate `exp(-rate * s - bend(s))` from 0 up, where `bend` is about a parabola."""
     reach = lax.stop_gradient(2 * _FALL / (rate + jnp.sqrt(rate**2 + 2 * _FALL * curvature)))
     nodes, weights = (jnp.asarray(a, reach.dtype) / 2 for a in (_NODES + 1, _WEIGHTS))
 
@@ -146,10 +144,8 @@ def _beta_tail(side: Array, a: Array, b: Array, x: Array, y: Array, *, stride: i
     """Compute a beta tail by a series if one shape is much smaller, else by DiDonato and Morris."""
     inside, large = (x > 0) & (y > 0), jnp.minimum(a, b) > _LARGE
     excess = b * x - a * y
-    from_low, from_high = (
-        ~large & (x < 0.5) & (excess < _overlap(x)),
-        ~large & (y <= 0.5) & (excess > -_overlap(x)),
-    )
+    from_low = ~large & (x < 0.5) & (excess < _overlap(x))
+    from_high = ~large & (y <= 0.5) & (excess > -_overlap(x))
     lower = from_low | (~from_high & (excess < 0))
     x, y = jnp.where(inside, x, 0.5), jnp.where(inside, y, 0.5)
     kernel = jnp.where(inside, jnp.exp(log_beta_density(a, b, x, y)), 0)

@@ -53,20 +53,14 @@ class MultivariateNormal(_Joint):
             )
         matrix = real(covariance_matrix if scale_tril is None else scale_tril)
         size = matrix.shape[-1:]
-        if (
-            matrix.ndim < 2
-            or matrix.shape[-2:-1] != size
-            or np.shape(loc)[-1:] not in ((), (1,), size)
-        ):
+        is_square = matrix.ndim >= 2 and matrix.shape[-2:-1] == size
+        if not (is_square and np.shape(loc)[-1:] in ((), (1,), size)):
             raise ValueError(
                 "MultivariateNormal needs a square matrix, and a loc of its size, but their shapes "
                 f"are {matrix.shape} and {np.shape(loc)}."
             )
-        if (
-            scale_tril is None
-            and not is_traced(matrix)
-            and not np.allclose(matrix, matrix.mT, rtol=1e-4)
-        ):
+        must_be_symmetric = scale_tril is None and not is_traced(matrix)
+        if must_be_symmetric and not np.allclose(matrix, matrix.mT, rtol=1e-4):
             raise ValueError("MultivariateNormal: covariance_matrix must be symmetric.")
         self._set(
             loc=loc,
@@ -102,10 +96,8 @@ class MultivariateNormal(_Joint):
         solve = jnp.vectorize(
             lambda a, b: linalg.solve_triangular(a, b, lower=True), signature="(k,k),(k)->(k)"
         )
-        z, diagonal = (
-            solve(self.scale_tril, real(x) - self.loc),
-            self.scale_tril.diagonal(0, -2, -1),
-        )
+        z = solve(self.scale_tril, real(x) - self.loc)
+        diagonal = self.scale_tril.diagonal(0, -2, -1)
         return -((z**2 + math.log(2 * math.pi)) / 2 + jnp.log(jnp.abs(diagonal))).sum(-1)
 
     @property
@@ -183,9 +175,8 @@ class Dirichlet(_Joint):
 
     @property
     def _log_beta(self) -> Array:
-        return special.gammaln(self.concentration).sum(-1) - special.gammaln(
-            self.concentration.sum(-1)
-        )
+        total = self.concentration.sum(-1)
+        return special.gammaln(self.concentration).sum(-1) - special.gammaln(total)
 
     @property
     def mean(self) -> Array:

@@ -212,9 +212,8 @@ class Weibull(_FromHazard):
         series = [(-1) ** n * float(zeta(n)) * (2**n - 2) / n for n in range(2, 20)]
         small = jnp.minimum(h, 0.06)
         direct = special.gammaln(1 + 2 * h) - 2 * special.gammaln(1 + h)
-        return self.mean**2 * jnp.expm1(
-            jnp.where(h < 0.06, small**2 * polynomial(series, small), direct)
-        )
+        log_ratio = jnp.where(h < 0.06, small**2 * polynomial(series, small), direct)
+        return self.mean**2 * jnp.expm1(log_ratio)
 
     def _standard(self) -> dict[str, WeakDerivative]:
         return {"scale": self._stretch(self.concentration / self.scale, hahn_jordan=False)}

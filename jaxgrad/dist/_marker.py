@@ -29,9 +29,8 @@ def _can_be_rebuilt(law: Any) -> bool:
     children, (_, others) = law._flatten()
     parts = jax.tree.leaves(children, is_leaf=lambda part: hasattr(part, "_flatten"))
     inner = (part for part in parts if hasattr(part, "_flatten"))
-    return all(isinstance(value, _PLAIN) for _, value in others) and all(
-        map(_can_be_rebuilt, inner)
-    )
+    is_plain = all(isinstance(value, _PLAIN) for _, value in others)
+    return is_plain and all(map(_can_be_rebuilt, inner))
 
 
 def _batched(operands: Sequence[Array], axes: Sequence[Any], structure: Any) -> tuple[Array, Any]:

@@ -113,9 +113,8 @@ class Mixture(Composite):
             for ok, law in zip(possible, self.laws, strict=True)
         ]
         peak = stop_gradient(jnp.nan_to_num(functools.reduce(jnp.maximum, logs), neginf=0))
-        return peak + jnp.log(
-            sum(w * jnp.exp(log - peak) for w, log in zip(self._weights, logs, strict=True))
-        )
+        terms = (w * jnp.exp(log - peak) for w, log in zip(self._weights, logs, strict=True))
+        return peak + jnp.log(sum(terms))
 
     @property
     def mean(self) -> Array:

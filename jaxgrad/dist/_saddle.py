@@ -71,9 +71,8 @@ def log_gamma_kernel(a: Array, x: Point) -> Array:
 def log_beta_kernel(a: Array, b: Array, x: Point, y: Point) -> Array:
     """Compute the log of `x ** a * y ** b / beta(a, b)`, where `y` is `1 - x`."""
     n, excess = a + b, b * x.x - a * y.x
-    bulk = deviance(a, excess, _log_quotient(x, a / n)) + deviance(
-        b, -excess, _log_quotient(y, b / n)
-    )
+    bulk = deviance(a, excess, _log_quotient(x, a / n))
+    bulk += deviance(b, -excess, _log_quotient(y, b / n))
     # Stacked, the three are compiled once.
     of_n, of_a, of_b = stirling_error(jnp.stack(jnp.broadcast_arrays(n, a, b)))
     return (-jnp.log(1 / a + 1 / b) - _LOG_TAU) / 2 + (of_n - of_a - of_b) - bulk

@@ -19,7 +19,8 @@ Shapes = tuple[Array, ...]
 Solve = Callable[[Shapes, Array, tuple[int, ...]], list[Array]]
 
 _FEWEST_LANES = 1024  # From so many lanes, it pays to solve at the nodes first.
-_SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 44, 1e-9)}  # by precision: reach, terms and tolerance
+# For each precision, a series has this reach in normal scores, so many terms, and this tolerance.
+_SERIES = {32: (5.0, 20, 2e-5), 64: (6.0, 44, 1e-9)}
 
 
 def interpolated(

@@ -96,9 +96,7 @@ class StudentT(LocationScale):
         return factor * self.scale**2 + jnp.zeros(self.shape)
 
     def _standard(self) -> dict[str, WeakDerivative]:
-        """Give the triple in `loc`, on either side of which the density changes as a known cdf
-        does.
-        """
+        """Give the weak derivative in `loc`. The density's change on each side has a known cdf."""
 
         def offset(u: Array) -> Array:
             return self.scale * jnp.sqrt(self.df * jnp.expm1(-2 * jnp.log1p(-u) / (self.df + 1)))

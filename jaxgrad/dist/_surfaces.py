@@ -20,7 +20,7 @@ from jaxgrad._ir.fusion import computed_once
 from jaxgrad.dist._normal_quantile import normal_quantile
 
 _REACH = 5.4  # No uniform in float32 takes the normal variable beyond this.
-_WIDEST = 1.5  # spread
+_WIDEST = 1.5  # A surface holds up to this spread, the root of the sum of the shapes' inverses.
 _NEGLIGIBLE = 4e-6  # A smaller singular value of the table of coefficients is dropped.
 _TERMS = {1: (32, 16), 2: (32, 14, 20)}  # The terms of the series go by the number of shapes.
 

@@ -30,11 +30,8 @@ class Truncated(Continuous):
 
     def __init__(self, law: Any, low: Numbers | None = None, high: Numbers | None = None) -> None:
         self.law = as_distribution("law", law)
-        if (
-            isinstance(self.law, Atomic)
-            or self.law._uniforms != self.law.shape
-            or self.law._event_axes
-        ):
+        is_scalar = self.law._uniforms == self.law.shape and not self.law._event_axes
+        if isinstance(self.law, Atomic) or not is_scalar:
             raise TypeError(
                 f"Truncated takes a continuous law of single numbers, not a {type(law).__name__}. "
                 "For a discrete one, use dist.Discrete(values, probs)."
@@ -72,9 +69,7 @@ class Truncated(Continuous):
         yield from self._own_rules(self._mass)
 
     def _own_rules(self, mass: Array) -> Iterator[Rule]:
-        """Require a mass that keeps its digits: not a small difference, nor one too small to
-        invert.
-        """
+        """Require a mass that is neither a small difference nor too small to invert."""
         below, above, _, _ = self._outside
         (share, least), remedy = by_precision((1e-3, 1e-25), (1e-9, 1e-250))
         rounded = jnp.minimum(below, above) if self.law._has_exact_isf else below
@@ -115,11 +110,8 @@ class Truncated(Continuous):
 
     def _tail(self, x: ArrayLike, side: int) -> Array:
         x = jnp.clip(real(x), self.low, self.high)
-        (below, above, over_low, under_high), lower, upper = (
-            self._outside,
-            self.law.cdf(x),
-            self.law.sf(x),
-        )
+        below, above, over_low, under_high = self._outside
+        lower, upper = self.law.cdf(x), self.law.sf(x)
         if side > 0:
             return jnp.where(below < 0.5, lower - below, over_low - upper) / self._mass
         return jnp.where(above < 0.5, upper - above, under_high - lower) / self._mass

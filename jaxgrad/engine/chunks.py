@@ -68,9 +68,7 @@ class Tally(Record):
         return [Moments(count, *part) for part in zip(*map(self.unstack, fields), strict=True)]
 
     def unstack(self, rows: Array) -> list[Array]:
-        """Split an array that has the rows of `stacked` into a part for each of the sampler's
-        arrays.
-        """
+        """Split an array with the rows of `stacked` into one part for each array of the sampler."""
         ends = itertools.pairwise([0, *itertools.accumulate(map(math.prod, self.shapes))])
         return [
             rows[first:last].reshape(shape + rows.shape[1:])
@@ -200,9 +198,8 @@ def tally(
         part = run(arguments, scheme, first, jnp.minimum(first + share, stop)).pooled()
         parts = lax.all_gather(part, axes)
         head, rest = (jax.tree.map(lambda x, i=i: x[i], parts) for i in (0, slice(1, None)))
-        rest = rest._replace(
-            last=None
-        )  # the first device's stands, for others may have had no work
+        # The first device's last chunk is kept, for the others may have had no work.
+        rest = rest._replace(last=None)
         return lax.scan(lambda total, part: (total.merge(part), None), head, rest)[0]
 
     if jax.sharding.get_abstract_mesh().empty:  # Keep the mesh out of the caller's array types.

@@ -230,9 +230,7 @@ class _Notice:
 
 
 def _is_interactive() -> bool:
-    """Tell whether a line can be rewritten in place, as in a terminal or a notebook but not in a
-    log.
-    """
+    """Tell whether a line can be rewritten in place, as in a terminal or notebook but not a log."""
     return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
 
 

@@ -117,10 +117,8 @@ class _Pushed(Streams):
         return self.source
 
     def block(self, start: ArrayLike, count: int) -> Array:
-        u, (side, share, depth) = (
-            self.source.block(start, count),
-            self.fork(Purpose.NEARBY).block(0, 3),
-        )
+        u = self.source.block(start, count)
+        side, share, depth = self.fork(Purpose.NEARBY).block(0, 3)
         pushed, own = (
             self.fork(tag).block(start, count) for tag in (Purpose.CHECK, Purpose.DIRECTIONS)
         )

@@ -167,10 +167,8 @@ def _derivative_process(problem: Problem) -> Problem:
 
         def along(direction: Array, slopes: list[Array]) -> Packed:
             primals, tangents = (theta, floats(state)), (layout.unflatten(direction), slopes)
-            moved, motion = (
-                {name: x[name] for name in continuous},
-                jax.jvp(drawn, primals, tangents)[1],
-            )
+            moved = {name: x[name] for name in continuous}
+            motion = jax.jvp(drawn, primals, tangents)[1]
             return jax.jvp(advanced, (*primals, moved), (*tangents, motion))[1]
 
         slopes, cost_slopes = jax.vmap(along)(jnp.eye(layout.size), slopes)

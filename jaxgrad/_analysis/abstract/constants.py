@@ -24,9 +24,7 @@ class Fact:
 
     @classmethod
     def known(cls, number: Callable[[], Any]) -> "Fact":
-        """Make the fact of a constant, whose number is computed only when needed, as that may
-        compile.
-        """
+        """Make the fact of a constant. Its number is computed lazily, since that may compile."""
         number = functools.cache(number)
 
         def found() -> AbstractValue:

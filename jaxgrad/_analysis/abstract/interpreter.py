@@ -22,7 +22,7 @@ AbstractGuards = dict[Site, AbstractValue]
 DrawRule = Callable[[Node, Sequence[Fact]], list[Fact]]
 
 MOST_ROUNDS = 24  # The analysis waits so many rounds for the pattern to repeat.
-_MOST_UNROLLED = 2000  # operations
+_MOST_UNROLLED = 2000  # A loop with more operations in all is not followed round by round.
 
 
 def analyse(
@@ -73,14 +73,11 @@ def _scan(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], Abs
     shift = None
     if loop.length > MOST_ROUNDS and loop.length * len(loop.body.lines) > _MOST_UNROLLED:
         rows = [Fact(_alike(row.abstract)) for row in rows]
-        if (
-            shift := _shift([row.abstract.map(lambda f: f[::way]) for row in rows], consts)
-        ) is None:
+        shift = _shift([row.abstract.map(lambda f: f[::way]) for row in rows], consts)
+        if shift is None:
             return _give_up(node, loop, operands)
 
-    history: list[
-        list[AbstractValue]
-    ] = []  # of each round: its scanned results, and then its guards
+    history: list[list[AbstractValue]] = []  # Each round adds its scanned results, then its guards.
     for done, index in enumerate(order, 1):
         results, guards = analyse(loop.body, [*consts, *carry, *(_row(row, index) for row in rows)])
         history.append([*(fact.abstract for fact in results[loop.carries :]), *guards.values()])
@@ -92,9 +89,8 @@ def _scan(node: Node, loop: Loop, operands: list[Fact]) -> tuple[list[Fact], Abs
             continue
         carry, (stride, *span) = [Fact(fact.abstract) for fact in carry], shift
         pairs = zip(before, carry, strict=True)
-        if done > 1 and all(
-            shifted(a.abstract, stride, *span).matches(b.abstract) for a, b in pairs
-        ):
+        repeats = (shifted(a.abstract, stride, *span).matches(b.abstract) for a, b in pairs)
+        if done > 1 and all(repeats):
             carry = [Fact(shifted(f.abstract, stride * (loop.length - done), *span)) for f in carry]
             break
         if done == MOST_ROUNDS:

@@ -161,11 +161,11 @@ class Clock:
 
 
 class Deadline(Clock):
-    """A fixed lifetime that fires once: its firing must turn it inactive, and set no other fixed
-    lifetime.
+    """A deadline is a fixed lifetime that fires once.
 
-    That is checked as the model runs. If a model's only fixed lifetimes are deadlines, its gradient
-    is exact where that with `Clock(life)` would need a window.
+    Its firing must turn it inactive, and set no other fixed lifetime, which is checked as the model
+    runs. If a model's only fixed lifetimes are deadlines, its gradient is exact, where that with
+    `Clock(life)` would need a smoothing window.
 
     Args:
         life: One number, which may depend on theta.

@@ -100,8 +100,7 @@ class Life(NamedTuple):
     def renewed(
         self, clock: Clock, run: Run, fresh: Array, parent: Word, numbers: np.ndarray
     ) -> "Life":
-        """Give the lifetimes just after an event whose seed is `parent`, with new ones where
-        `fresh`.
+        """Give the lifetimes after the event whose seed is `parent`, with new ones where `fresh`.
 
         Of many clocks, an event seldom sets more than one, and then one draw is enough.
         """

@@ -98,9 +98,8 @@ class EventProblem(Problem):
             theta = self.parameters.unflatten(flat)
             return list(process.transitions.alerts(theta, process.transitions.start(theta)))
 
-        has_any = process.transitions.functions.alerts and static_result(
-            at_the_start, self.abstract_theta
-        )
+        is_declared = process.transitions.functions.alerts
+        has_any = is_declared and static_result(at_the_start, self.abstract_theta)
         return self.derive(step=step) if has_any else None
 
     def with_process(self, **changes: Any) -> Problem:

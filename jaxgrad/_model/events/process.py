@@ -60,7 +60,7 @@ from jaxgrad.engine.summation import running_sums
 # These are the events whose times pass no derivative.
 Held = Literal["none", "memoryless", "random"]
 
-_MOST_AT_ONCE = 10_000  # events at one instant
+_MOST_AT_ONCE = 10_000  # A run with so many events at one instant is taken to be stuck.
 _STRETCHES = 2**30  # The stretches' seeds have this place among the children of a run's seed.
 _SET_BY_A_DEADLINE = "The Deadline {0!r} sets the fixed life {1!r}. Make {0!r} a Clock"
 
@@ -413,9 +413,8 @@ class SemiMarkovProcess:
         for name, clock in (clocks := transitions.clocks(theta, run.state)).items():
             fresh: Any = None
             if name in run.lives:
-                fresh = clock.active & (
-                    self._is_over(clocks, name, which) | ~run.lives[name].active
-                )
+                is_free = self._is_over(clocks, name, which) | ~run.lives[name].active
+                fresh = clock.active & is_free
                 numbers = transitions.numbers(name)
                 lives[name] = run.lives[name].renewed(clock, run, fresh, parent, numbers)
             found = clock._faults(lives[name].length if name in lives else None, fresh)

@@ -55,9 +55,9 @@ class Occasion(NamedTuple):
     state: PyTree
     time: Array
     which: Any
-    moment: (
-        Any  # the time again, if a `Rate` reads it. Theta moves lifetimes, but not its candidates
-    )
+    # This is the time again, if a `Rate` reads it. Theta moves lifetimes, but not the candidate
+    # times of a `Rate`.
+    moment: Any
 
 
 @jax.tree_util.register_pytree_node_class

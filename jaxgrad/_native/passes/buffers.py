@@ -23,7 +23,7 @@ from jaxgrad._native.ir import (
 )
 
 Live = frozenset[Buffer]
-_ALIGNMENT = 8  # bytes for a lane. A packet's width multiplies it
+_ALIGNMENT = 8  # Each lane's share of a buffer is a multiple of so many bytes.
 
 
 class _Interference:
@@ -143,10 +143,8 @@ def assign_places(procedure: Procedure) -> int:
     for buffer in procedure.scratch:
         if buffer in groups and buffer not in spans:
             group = groups[buffer]
-            start, size = (
-                0,
-                -(-buffer.size * max(buffer.dtype.itemsize, 4) // _ALIGNMENT) * _ALIGNMENT,
-            )
+            length = buffer.size * max(buffer.dtype.itemsize, 4)
+            start, size = 0, -(-length // _ALIGNMENT) * _ALIGNMENT
             for first, last in sorted({spans[x] for x in neighbours(group) if x in spans}):
                 if start + size <= first:
                     break

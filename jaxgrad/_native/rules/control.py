@@ -161,10 +161,8 @@ def _set_row(draft: InMemory, i: Scalar, row: Tensor) -> None:
 def _scan(op: Operation, *operands: Tensor) -> Tensors:
     (body,), (fixed, carried) = walker.bodies(op.equation), walker.scan_counts(op.equation)
     builder, length = op.builder, op["length"]
-    constants, passage = (
-        [x.reusable() for x in operands[:fixed]],
-        _Passage(builder, op.types[:carried]),
-    )
+    constants = [x.reusable() for x in operands[:fixed]]
+    passage = _Passage(builder, op.types[:carried])
     drafts = [InMemory(builder, *each) for each in op.types[carried:]]
 
     def step(count: Scalar, carry: Scalars) -> Scalars:

@@ -32,7 +32,7 @@ Combine = Callable[[Scalars, Scalars], Scalars]
 # A term is a function of an index of the result, and one of the reduced axes.
 Term = Callable[[Index, Index], Scalars]
 
-_MOST_UNROLLED = 128  # terms in all
+_MOST_UNROLLED = 128  # A reduction with up to so many terms in all is unrolled.
 _SHORT = 4  # Up to so many terms for each entry of a large result need no loop of their own.
 _TILE = 8  # So many entries of a result are accumulated side by side, to hide latency.
 _BLOCK = 256  # So many terms are added in a row, which bounds the growth of rounding errors.

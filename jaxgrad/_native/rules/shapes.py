@@ -29,9 +29,8 @@ def window(x: Tensor, shape: Shape, starts: Index, strides: Index | None = None)
 
 
 def _broadcast(op: Operation, x: Tensor) -> Tensor:
-    if math.prod(op.shape) == x.size and list(op["broadcast_dimensions"]) == sorted(
-        op["broadcast_dimensions"]
-    ):
+    dimensions = list(op["broadcast_dimensions"])
+    if math.prod(op.shape) == x.size and dimensions == sorted(dimensions):
         return x.reshaped(op.shape)
     return moved(x, op.shape, dict(enumerate(op["broadcast_dimensions"])))
 

@@ -13,7 +13,7 @@ from jaxgrad._native.rules.shapes import window
 from jaxgrad._native.tensors import SMALL, Index, Tensor, for_each, known, tabulate
 
 _LONGEST = 4096  # Beyond this length, a network makes far more comparisons than a sort needs.
-_MOST_UNROLLED = 64  # comparisons
+_MOST_UNROLLED = 64  # A sorting network with up to so many comparisons is unrolled.
 
 
 def _network(length: int) -> np.ndarray:

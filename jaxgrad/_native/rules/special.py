@@ -89,16 +89,12 @@ def central_normal_quantile(u: Scalar) -> Scalar:
 
 
 def _asymptotic(x: Scalar) -> tuple[int, tuple[float, ...]]:
-    """Give the argument from which Stirling's series is good to rounding, and its Bernoulli
-    numbers.
-    """
+    """Give the least argument for Stirling's series, and the series' Bernoulli numbers."""
     return by_precision(x, (5, _BERNOULLI[:3]), (9, _BERNOULLI))
 
 
 def lgamma(x: Scalar) -> Scalar:
-    """Compute `lgamma` by the recurrence to near 2 if x is small, and by Stirling's series if
-    large.
-    """
+    """Compute `lgamma` by recurrence to near 2 if x is small, and else by Stirling's series."""
     least, numbers = _asymptotic(x)
     whole = (x + 0.5).apply("floor")
     product = where(whole < 1, x * (x + 1), where(whole < 2, x, 1))

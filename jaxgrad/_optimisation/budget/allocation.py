@@ -28,7 +28,7 @@ from jaxgrad.methods.shared.base import Method, profile, resolve
 
 T = TypeVar("T")
 
-LEAST = 100  # replications
+LEAST = 100  # A budget has at least so many replications.
 _PILOT = 0.02  # This is the share for each method.
 _MEAN = 0.005  # This is the share for a mean output, as a baseline.
 # Each has the share of iterates to average, and the step scale.
@@ -193,10 +193,8 @@ class BudgetedRun:
     ) -> Any:
         driver, problem = self.driver, self.driver.problem
         method, scheme = pilot.with_baseline(method, problem, mean), Independent(self._own_key)
-        n, scale = (
-            runs // profile(method, problem).runs,
-            relative_adam.scale_at(problem, theta, driver.scale_of(start)),
-        )
+        n = runs // profile(method, problem).runs
+        scale = relative_adam.scale_at(problem, theta, driver.scale_of(start))
         with contextlib.suppress(NonFiniteError):  # The report will show what is left.
             task = Task(problem, self._inside(theta), scheme, method, 1, n, driver.machine)
             theta = restored(self.selector, task, n, scale, binding, margin) if n > 1 else theta

@@ -60,10 +60,8 @@ def with_baseline(method: Method, problem: Problem, mean: Array) -> Method:
 
 def choose(selector: Selector, theta: Array, mean: Array, each: int, horizon: int) -> Choice:
     """Try each method for about `each` runs. A step is in effect the mean of `horizon` runs."""
-    problem, scheme = (
-        selector.problem,
-        Reseeded(selector.key_data, np.array(Purpose.PILOT, np.uint32)),
-    )
+    problem = selector.problem
+    scheme = Reseeded(selector.key_data, np.array(Purpose.PILOT, np.uint32))
     auto = with_baseline(resolve(Auto(), problem, 1), problem, mean)
     if profile(auto, problem).is_pathwise:
         return Choice(auto, auto)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 _GLANCE = 0.02  # This is the share for a selection, where the model is smooth.
-_FEWEST_TO_SCREEN, _FEWEST_TO_DECIDE = 20, 400  # runs; a few may all miss a rare event
+# A screening and a decision need so many runs, since a few may all miss a rare event.
+_FEWEST_TO_SCREEN, _FEWEST_TO_DECIDE = 20, 400
 _CROSSINGS, _LATEST_CUT = 3, 0.7
 
 

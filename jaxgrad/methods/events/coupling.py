@@ -153,10 +153,8 @@ def advance(process: SemiMarkovProcess, theta: PyTree, runs: Run) -> tuple[Run, 
     A memoryless clock fires in both at the smaller of its rates, and in one at its excess
     (Anderson, 2012, "An efficient finite difference method for parameter sensitivities").
     """
-    running, own = (
-        runs.status == RUNNING,
-        jax.vmap(functools.partial(process.scheduled, theta))(runs),
-    )
+    running = runs.status == RUNNING
+    own = jax.vmap(functools.partial(process.scheduled, theta))(runs)
     due = jnp.where(running, own.time, np.inf)
     time = jnp.minimum(*due)
     events = Event(time, jnp.where(due == time, own.which, NOTHING), own.seed, own.lost)

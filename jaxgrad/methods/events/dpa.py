@@ -98,10 +98,8 @@ class EventDPA(Method):
         return 2 * self.jumps.slots + (4 if has_exchanges else 1)
 
     def _profile(self, problem: Problem, order: int) -> Profile:
-        titles, uses_kernel = (
-            term_titles(problem, self._holding(problem)),
-            any(k.uses_kernel for k in needed_terms(problem)),
-        )
+        titles = term_titles(problem, self._holding(problem))
+        uses_kernel = any(kind.uses_kernel for kind in needed_terms(problem))
         label = f"DPA, with terms for {', '.join(titles)}" if titles else "IPA"
         return (
             super()

@@ -182,15 +182,12 @@ def _regressed_on_pilot(problem: Problem, theta: Array, scheme: Independent) -> 
 
 
 def knows_every_law(problem: Problem) -> bool:
-    """Tell whether a refusal is sure to follow if theta moves the support of a lifetime or an
-    input.
-    """
+    """Tell whether `LR` is sure to refuse if theta moves the support of a lifetime or an input."""
     process = process_of(problem)
     transitions, chain = process.transitions, process.transitions.chain
     moving = structure.movers(transitions, transitions.named("random"), structure.timing)
-    return set(moving) <= set(structure.lives_with_scores(transitions)) and all(
-        chain.inspect(name, scores.is_scorable) for name in _scored_inputs(process)
-    )
+    are_scorable = (chain.inspect(name, scores.is_scorable) for name in _scored_inputs(process))
+    return set(moving) <= set(structure.lives_with_scores(transitions)) and all(are_scorable)
 
 
 def _unscored(problem: Problem) -> str | None:
@@ -230,9 +227,8 @@ def event_log_likelihood(process: SemiMarkovProcess, context: EventContext) -> A
     total -= _rates_meanwhile(process, context).sum() * event.since(context.before)
     for name, law in context.clock_laws.items():
         life, age = context.before.lives[name], context.age(name)
-        fired = law.log_prob(lax.stop_gradient(life.length) + tangent_only(age)) + jnp.log(
-            life.pace
-        )
+        length = lax.stop_gradient(life.length) + tangent_only(age)
+        fired = law.log_prob(length) + jnp.log(life.pace)
         lasted = jnp.where(life.active & context.is_renewed(name), -law._cumulative_hazard(age), 0)
         total += jnp.where(transitions.numbers(name) == event.which, fired, lasted).sum()
     drawn = scores.log_likelihood(context.step.laws, context.step.outcomes, _scored_inputs(process))

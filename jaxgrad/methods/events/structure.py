@@ -122,9 +122,7 @@ def life_reads_state(transitions: Transitions, name: str, reals_only: bool = Fal
 
 
 def has_only_deadlines(transitions: Transitions) -> bool:
-    """Tell whether each fixed lifetime has a known length, and is set at the start or by a random
-    event.
-    """
+    """Tell whether each fixed lifetime has a known length, and no fixed lifetime sets another."""
     return bool(transitions.named("rate", "random")) and all(
         name in transitions.deadlines and not life_reads_state(transitions, name)
         for name in transitions.named("fixed")

@@ -152,10 +152,8 @@ class Walk:
         direction = (
             self._direction(*candidate.direction) if self.is_reversed else candidate.direction
         )
-        candidate, auxiliary = (
-            candidate._replace(direction=None),
-            for_forks.replications(main.events),
-        )
+        candidate = candidate._replace(direction=None)
+        auxiliary = for_forks.replications(main.events)
         uniforms = computed_once(auxiliary.block(0, 2))
         runs, gap, counts = self.batch.each(self._fork, candidate, uniforms[0], auxiliary.state)
         new = CoupledPaths(each_computed_once(runs), direction, candidate.priority)

@@ -36,10 +36,9 @@ from jaxgrad.methods.events.structure import life_reads_state
 from jaxgrad.methods.events.terms import ForkContext, OrderChanges, Terms, entry
 from jaxgrad.methods.jumps.guard_evaluator import as_draws
 
-_OF_A_LIFE = (
-    1 / 16
-)  # the window for a tie, as a share of the lifetimes and of their ancestors' spread
-_OF_THETA = 1 / 32  # This is that for a guard, as a share of its motion when a parameter doubles.
+# The window for a tie is this share of the lifetimes, and of the spread of those that led to them.
+_OF_A_LIFE = 1 / 16
+_OF_THETA = 1 / 32  # A guard's window is this share of its motion when a parameter doubles.
 
 
 def kernel(gap: Array, width: Array) -> Array:

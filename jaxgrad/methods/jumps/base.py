@@ -122,9 +122,7 @@ class JumpMethod(Method):
         state: PyTree,
         randomness: tuple[Inputs, Inputs, list[Inputs], Counters],
     ) -> tuple[PyTree, Array, Inputs, list[dict[str, Perturbations]], list[Crossings]]:
-        """Take one lane's step, and give its state, cost and inputs, its perturbations and its
-        roots.
-        """
+        """Take one lane's step, and give its state, cost, inputs, perturbations and roots."""
         (u, v, later, auxiliary), finder = randomness, self._finder(problem)
         now = StepContext.drawn(problem, finder.held, theta, state, u)
         now = now._replace(later=later, bandwidth=bandwidth)

@@ -32,7 +32,7 @@ from jaxgrad.methods.jumps.guard_evaluator import GuardEvaluator, View, bracket_
 from jaxgrad.methods.jumps.newton import solve_monotone, value_and_slope
 from jaxgrad.methods.jumps.systematic_sampling import pick, put
 
-_MOST_UNROLLED = 15  # pieces
+_MOST_UNROLLED = 15  # A guard with up to so many pieces has them unrolled.
 
 
 class DerivedLevels(NamedTuple):

@@ -101,8 +101,9 @@ class JumpFinder:
 
     @property
     def copies(self) -> int:
-        """Claim memory for sampled roots, to keep chunks narrow, since each lane waits for the
-        slowest.
+        """Count the paths to make room for. Sampled roots claim more, to keep their chunks narrow.
+
+        A narrow chunk suits them because each lane waits for the slowest search.
         """
         whole = 8 * self.problem.steps if self.plan.by(DISTANT) else 0
         return max(whole, 1024 // footprint(self.problem)) if self.plan.sampled else 0

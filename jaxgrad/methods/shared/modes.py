@@ -87,11 +87,8 @@ def _reverse(
     columns = jnp.broadcast_to(theta.reshape(len(theta), -1), (len(theta), width))
     value, plain = jax.vjp(function, columns)
     pull_back = strong_zeros.for_reverse_mode(plain) if _may_rest_on_a_cusp(problem) else plain
-    if (
-        len(theta) > _MANY
-        and problem.steps > 1
-        and walker.uses(problem.trace, "gather", "dynamic_slice")
-    ):
+    is_long = len(theta) > _MANY and problem.steps > 1
+    if is_long and walker.uses(problem.trace, "gather", "dynamic_slice"):
         pull_back = adding_in_place(pull_back)
 
     def against(output: Array) -> Array:

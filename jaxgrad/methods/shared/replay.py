@@ -24,7 +24,8 @@ from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import prefers_forward
 from jaxgrad.methods.shared.setting import Setting
 
-_MOST_RECORDED, _MOST_SCORED = 2**15, 2**22  # numbers, for one lane
+# One lane may record so many numbers, and compute so many when it scores its record.
+_MOST_RECORDED, _MOST_SCORED = 2**15, 2**22
 
 
 @remembered
@@ -43,9 +44,9 @@ def applies(problem: Problem) -> bool:
     def start(flat: Array) -> PyTree:
         return problem.start(problem.parameters.unflatten(flat))
 
-    moves = dependence(problem, held).cost or any_leaf(
-        moves_along(start, step, problem.abstract_theta)
-    )
+    if dependence(problem, held).cost:
+        return False
+    moves = any_leaf(moves_along(start, step, problem.abstract_theta))
     return not moves and problem.steps * footprint(problem) <= _MOST_SCORED
 
 

@@ -22,9 +22,8 @@ class Setting(Record):
     baseline: Any = None  # A likelihood ratio subtracts this from the output.
     to_go: Any = None  # Each step's baseline adds this to the constant one.
     coefficients: Any = None  # These regress the outputs on the scores, for a control variate.
-    bandwidth: Array | None = (
-        None  # multiplies the distance between a level's sides, to test its effect
-    )
+    # This multiplies the distance between a level's two sides, so that its effect can be tested.
+    bandwidth: Array | None = None
     inset: Array | None = None  # This leads from a theta on a bound to where it is differentiated.
     objections: dict[str, Array] = dataclasses.field(default_factory=dict)
     """Refusals that depend on values: each message, and whether it applies."""
