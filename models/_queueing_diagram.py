@@ -44,6 +44,7 @@ def places(plan: Plan) -> dict[str, tuple[float, float]]:
 
 
 def caption(name: str, part: Source | Station) -> str:
+    """Write the text that a diagram shows for a source or a station."""
     return "\n".join([name, *(_of_source(part) if isinstance(part, Source) else _of_station(part))])
 
 

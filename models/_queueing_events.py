@@ -92,6 +92,7 @@ def _faults(plan: Plan, floor: Floor) -> Iterator[tuple[str, Array]]:
 
 
 def inputs(plan: Plan, floor: Floor) -> dict[str, dist.Distribution]:
+    """Give the laws of the uniforms that an event may need, such as one to choose a route."""
     timed = {name: plan.stations[name] for name in floor.recent if name not in floor.lines}
     needed = {
         "route": plan.has_choices(),

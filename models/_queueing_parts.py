@@ -124,10 +124,12 @@ def mean_servers(station: Station, start: float, end: Any) -> Any:
 
 
 def targets_of(route: Route) -> list[str]:
+    """List the stations that a route may lead to."""
     return [route] if isinstance(route, str) else list(route or ())
 
 
 def is_memoryless(time: Any) -> bool:
+    """Tell whether a time is exponential or given by a `Rate`, so that it needs no lifetime."""
     return isinstance(time, dist.Exponential | Rate)
 
 

@@ -75,6 +75,7 @@ def moves_along(
 
 
 def any_leaf(answers: PyTree) -> bool:
+    """Tell whether any leaf of a tree of booleans is true."""
     return any(jax.tree.leaves(answers))
 
 

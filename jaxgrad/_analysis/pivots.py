@@ -56,6 +56,7 @@ class Pivots(NamedTuple):
 
 
 def continuous_inputs(step: StepProgram) -> dict[str, tuple[int, ...]]:
+    """Give the shape of each of a step's continuous inputs, by name."""
     return {n: node.outputs[0].shape for n, node in step.draws.items() if n not in step.discrete}
 
 

@@ -104,6 +104,7 @@ def finds_jumps(problem: Problem, held: tuple[str, ...] = ()) -> bool:
 
 
 def plan_for(problem: Problem, held: tuple[str, ...] = ()) -> JumpPlan:
+    """Plan how the jumps of a problem get their terms, with some inputs held at their values."""
     if not finds_jumps(problem, held):
         return JumpPlan()
     found = classify_sites(problem, held)

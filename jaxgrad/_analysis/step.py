@@ -72,6 +72,7 @@ class StepProgram:
 
 
 def is_built_in(law: Distribution) -> bool:
+    """Tell whether a law is one of the library's, so that its form can be trusted."""
     return law._is_plain
 
 

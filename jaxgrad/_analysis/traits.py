@@ -44,4 +44,5 @@ def asks_what_is_mapped(problem: Problem) -> bool:
 
 @remembered
 def needs_reverse_mode(problem: Problem) -> bool:
+    """Tell whether the model has a `custom_vjp`, which JAX cannot differentiate forwards."""
     return walker.uses(problem.trace, "custom_vjp_call")

@@ -40,17 +40,20 @@ def whole_number(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -
 
 
 def fraction(name: str, value: Any) -> float:
+    """Give an argument as a float, or raise unless it lies strictly between 0 and 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must be a number between 0 and 1, such as 0.95, not {value!r}.")
     return float(value)
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Raise unless an argument equals one of the choices, and has that choice's type."""
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def function(name: str, value: Any, signature: str, optional: bool = False) -> None:
+    """Raise unless an argument is a function that takes the parameters named in `signature`."""
     if not callable(value) and not (optional and value is None):
         raise TypeError(f"{name} must be a function of ({signature}), not {value!r}.")
     try:
@@ -73,6 +76,7 @@ def flag(name: str, value: Any) -> Array:
 
 
 def is_numeric(leaf: Any) -> bool:
+    """Tell whether a leaf is a real number, a boolean, or an array of those."""
     dtype = getattr(leaf, "dtype", None)
     if dtype is None:
         return isinstance(leaf, numbers.Real)
@@ -106,6 +110,7 @@ def key_data(key: Any) -> Array:
 
 
 def parameter_layout(theta: PyTree) -> Layout:
+    """Give the layout of theta, or raise if it is not a tree of real numbers."""
     for path, leaf in jax.tree.leaves_with_path(theta):
         if not is_numeric(leaf):
             raise TypeError(
@@ -144,6 +149,7 @@ def per_entry(name: str, value: PyTree, layout: Layout, root: str = "theta") -> 
 
 
 def pair(name: str, bounds: Any) -> None:
+    """Raise unless some bounds are None or a pair."""
     if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise TypeError(f"{name} must be a pair (low, high), not {bounds!r}.")
 
@@ -170,6 +176,7 @@ def box(bounds: Any, layout: Layout) -> tuple[Array, Array]:
 
 
 def inside(theta: Array, low: Array, high: Array, layout: Layout) -> None:
+    """Raise unless a flat theta is finite and within its bounds. A traced one passes."""
     if is_traced((theta, low, high)):
         return
     fine = np.isfinite(theta) & (theta >= low) & (theta <= high)

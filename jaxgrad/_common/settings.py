@@ -32,6 +32,7 @@ def current() -> Settings:
 
 @contextlib.contextmanager
 def applied(settings: Settings) -> Iterator[None]:
+    """Run a block under the settings of JAX that another thread had."""
     with contextlib.ExitStack() as stack:
         for setting, value in settings:
             if setting.value != value:

@@ -34,6 +34,7 @@ def _are_static(part: Any) -> list[bool]:
 
 
 def without_static_leaves(theta: PyTree) -> tuple[PyTree, StaticLeaves]:
+    """Split theta into its parameters, and the leaves that are only a module's settings."""
     parts = jax.tree.leaves(theta, lambda node: _is_none(node) or _is_module(node))
     flags = [is_static for part in parts for is_static in _are_static(part)]
     if not any(flags):
@@ -44,4 +45,5 @@ def without_static_leaves(theta: PyTree) -> tuple[PyTree, StaticLeaves]:
 
 
 def with_static_leaves(theta: PyTree, static_leaves: StaticLeaves) -> PyTree:
+    """Undo `without_static_leaves`."""
     return with_leaves(theta, dict(static_leaves), _is_none) if static_leaves else theta

@@ -12,6 +12,8 @@ _MOST_ROWS = 40
 
 
 class Tabular(abc.ABC):
+    """A result that prints as a table, in a terminal and in a notebook."""
+
     @abc.abstractmethod
     def records(self) -> list[Row]:
         """List the rows as dicts of plain Python values, ready for `pandas.DataFrame` or JSON."""

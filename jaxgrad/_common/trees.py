@@ -37,6 +37,7 @@ _PLAIN = np.ndarray, np.generic, int, float
 
 
 def is_traced(tree: PyTree) -> bool:
+    """Tell whether any leaf is a tracer, as under `jit`, `vmap` or `grad`."""
     if isinstance(tree, _PLAIN):
         return False
     return any(isinstance(leaf, _TRACER) for leaf in jax.tree.leaves(tree))
@@ -65,6 +66,7 @@ def sum_of(arrays: Iterable[Any]) -> Array:
 
 
 def select(mask: ArrayLike, chosen: Tree, other: Tree) -> Tree:
+    """Apply `jnp.where` to each pair of leaves of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 

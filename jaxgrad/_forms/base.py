@@ -125,11 +125,13 @@ class Form(abc.ABC):
 
 
 def check_jumps(jumps: Any, signature: str) -> None:
+    """Raise unless `jumps=` is None, a boolean, or a function with this signature."""
     if not isinstance(jumps, bool):
         checks.function("jumps", jumps, signature, optional=True)
 
 
 def finding_for(jumps: Any) -> Finding:
+    """Say when undeclared jumps are to be found, given the user's `jumps=`."""
     return "unless hand-made" if jumps is None else "always" if jumps is True else "never"
 
 
@@ -219,6 +221,7 @@ def _path(problem: Problem, flat: Array, column: Array) -> Array:
 
 
 def as_model(model: Any) -> Form:
+    """Give the argument back if it is a model, and else raise with the remedy."""
     if not isinstance(model, Form):
         raise TypeError(
             f"model must be a Simulator, a Model, a Chain, Events or Keyed, not {model!r}. Wrap "
@@ -229,6 +232,7 @@ def as_model(model: Any) -> Form:
 
 
 def problem_of(model: Any, theta: PyTree) -> Problem:
+    """Give a model's problem at the shapes of this theta."""
     return as_model(model)._problem(theta)
 
 

@@ -33,6 +33,7 @@ _MOST_COMPARED = 10**5  # A function with up to so many uniforms is analysed bot
 
 
 def abstract(theta: PyTree) -> PyTree:
+    """Give theta's shapes in the working precision, for a trace that needs no values."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jax.numpy.shape(x), real_dtype()), theta)
 
 

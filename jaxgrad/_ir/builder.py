@@ -28,6 +28,7 @@ _CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
 
 def placeholder(aval: Any, node: Node | None = None) -> Value:
+    """Make a value with the shape and the type of `aval`, as a result of `node` if it is given."""
     return Value(tuple(getattr(aval, "shape", ())), getattr(aval, "dtype", None), node=node)
 
 

@@ -24,6 +24,8 @@ _MOST_PAIRS = 2**16  # Up to so many pairs of entries may change places.
 
 
 class Guard(NamedTuple):
+    """A function of an operation's operands, whose sign or level decides one of its results."""
+
     kind: Kind
     function: Callable[..., Array]  # It is a function of the node's operands.
     result: int = 0  # The guard decides this output.
@@ -70,6 +72,7 @@ DEFINITE = Guard("threshold", lambda a: jnp.linalg.eigvalsh(a, symmetrize_input=
 
 
 def always(*guards: Guard) -> Guards:
+    """Make the rule of a primitive whose guards do not depend on its parameters."""
     return lambda node: list(guards)
 
 
@@ -95,10 +98,12 @@ def cast(node: Node) -> list[Guard]:
 
 
 def rounding(node: Node) -> list[Guard]:
+    """Give the guards of `reduce_precision`, which has none if its steps are too fine to matter."""
     return unknown(node) if node.params["mantissa_bits"] < _FEWEST_BITS else []
 
 
 def bitcast(node: Node) -> list[Guard]:
+    """Give the guards of a cast of bits, which is understood only where it reads a sign."""
     return [BELOW] if node.location.is_in("signbit") else unknown(node)
 
 
@@ -149,6 +154,7 @@ def sort(node: Node) -> list[Guard]:
 
 
 def top_k(node: Node) -> list[Guard]:
+    """Give the guard of `top_k`, which changes where two entries change their order."""
     return [_order(node, 0, node.params.get("axis", -1), 1, False)]
 
 

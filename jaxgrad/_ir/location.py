@@ -92,4 +92,5 @@ def is_library_function(body: Body) -> bool:
 
 
 def is_ours(body: Body) -> bool:
+    """Tell whether a jaxpr was traced from one of jaxgrad's own functions."""
     return _module(body.jaxpr.debug_info.func_filename or "")[0] == "jaxgrad"

@@ -339,10 +339,12 @@ _BUILT_ON_REM = "remainder", "_float_divmod", "_float_divmod_impl", "floor_divid
 
 
 def row_named(name: str) -> Row:
+    """Give what is known of a primitive. One that has no row is not proved continuous."""
     return _ROWS.get(name, UNPROVED)
 
 
 def row_of(node: Node) -> Row:
+    """Give what is known of a node's primitive."""
     return row_named(node.name)
 
 

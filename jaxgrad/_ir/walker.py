@@ -22,6 +22,7 @@ class Body(NamedTuple):
 
 
 def opened(jaxpr: Jaxpr) -> Body:
+    """Split a jaxpr, closed or not, into its equations and its constants."""
     return Body(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ()))
 
 
@@ -49,6 +50,7 @@ def constants(jaxpr: Jaxpr) -> Iterator[Any]:
 
 
 def uses(jaxpr: Jaxpr, *primitives: str) -> bool:
+    """Tell whether a jaxpr has any of these primitives, at any depth."""
     return any(equation.primitive.name in primitives for equation in equations(jaxpr))
 
 

@@ -27,6 +27,8 @@ class Cache:
 
 
 class Owner(Protocol):
+    """Anything that keeps a cache, as a problem does."""
+
     cache: Cache
 
 

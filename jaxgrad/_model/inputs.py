@@ -35,6 +35,7 @@ def is_law(x: Any) -> bool:
 
 
 def law_of(name: str, entry: Any, x: Inputs) -> Distribution:
+    """Give an input's law, which may follow the inputs `x` that were drawn before it."""
     return as_distribution(name, entry(x) if is_staged(entry) else entry)
 
 

@@ -36,10 +36,12 @@ _COLUMNS = {"f": 0, "i": 1, "u": 2, "b": 2}
 
 
 def instruction(op: str, dtype: np.dtype) -> str:
+    """Give LLVM's instruction for an operation on this type."""
     return _INSTRUCTIONS[op][_COLUMNS[dtype.kind]]
 
 
 def type_name(dtype: np.dtype) -> str:
+    """Give LLVM's name for a type."""
     if dtype.kind == "f":
         return _FLOATS[dtype.itemsize]
     return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
@@ -59,6 +61,7 @@ def literal(number: np.generic) -> str:
 
 
 def conversion(source: np.dtype, target: np.dtype) -> str:
+    """Give LLVM's instruction that converts one type to another."""
     if source.kind == target.kind == "f":
         return "fpext" if target.itemsize > source.itemsize else "fptrunc"
     if source.kind == "f":

@@ -254,6 +254,7 @@ def known(builder: IRBuilder, array: np.ndarray) -> Tensor:
 
 
 def scalar(value: Scalar) -> Tensor:
+    """Make a tensor with no axes."""
     return Unrolled(value.block.builder, (), value.dtype, [value])
 
 

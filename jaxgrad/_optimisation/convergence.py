@@ -17,6 +17,7 @@ _WORTH = 1e-3  # A further gain counts if it is this share of what the run has g
 
 
 def is_worse(selector: Selector, method: Method, end: Array, start: Array, count: int) -> bool:
+    """Tell whether a descent's end is clearly worse than its start."""
     scores = selector.compare(np.stack([end, start]), count)
     gaps, stderrs = scores.gaps()
     rounding = 64 * np.finfo(end.dtype).eps * np.abs(scores.objective[1]).mean()

@@ -80,6 +80,7 @@ class Descent(NamedTuple):
 
 
 def first_iterate(problem: Problem, descent: Descent, theta: Array) -> Iterate:
+    """Make the state from which a descent starts, with theta projected onto the feasible set."""
     theta = descent.project(problem, theta)
     state = (
         descent.optimizer.init(problem.parameters.unflatten(theta))
@@ -98,6 +99,7 @@ def first_iterate(problem: Problem, descent: Descent, theta: Array) -> Iterate:
 
 
 def step_scheme(key_data: Array, step: Array) -> Reseeded:
+    """Give the sampling scheme of one step of a descent, which no other step shares."""
     return Reseeded(key_data, step + int(Purpose.NUMBERED))
 
 

@@ -25,6 +25,8 @@ AdamMoments: TypeAlias = optax.ScaleByAdamState
 
 
 class StepAdaptation(NamedTuple):
+    """The state by which the default step lengthens while a descent keeps its heading."""
+
     coupled: Array
     heading: Array  # This is the running mean of the part of the gradient that can be followed.
     log_boost: Array
@@ -40,6 +42,7 @@ class StepAdaptation(NamedTuple):
 
 
 def first_moments(theta: Array) -> AdamMoments:
+    """Give the running moments with which Adam starts."""
     return optax.scale_by_adam().init(theta)
 
 

@@ -24,6 +24,7 @@ _WIDTH = 512  # A pilot evaluates so many points in each call.
 
 
 def dimension(problem: Problem) -> int:
+    """Count the standard normals that stand for one replication's uniforms."""
     return problem.steps * problem.per_step
 
 

@@ -71,6 +71,7 @@ class _MethodInWords:
 
 
 def t_interval(centre: PyTree, stderr: PyTree, dof: int, level: float) -> tuple[PyTree, PyTree]:
+    """Give the lower and upper ends of Student's interval, for each leaf."""
     level = checks.fraction("level", level)
     factor = float(special.stdtrit(max(dof, 1), (1 + level) / 2))
     low = jax.tree.map(lambda c, s: c - factor * s, centre, stderr)
@@ -222,6 +223,7 @@ def as_matrix(grad: PyTree, outputs: Layout) -> Array:
 
 
 def to_device(tree: Tree, put: Callable[[OwnTree], OwnTree] = jax.device_put) -> Tree:
+    """Turn each leaf into a JAX array in the working precision. A traced tree stays as it is."""
     if is_traced(tree):
         return tree
     dtype = real_dtype()

@@ -39,6 +39,7 @@ Summary = tuple[list[Array], list[Array]]
 
 
 def sampling_scheme(sampling: str, key_data: Array, problem: Problem, n: int) -> Independent:
+    """Make the scheme that the user's `sampling=` names, for n replications."""
     checks.one_of("sampling", sampling, SAMPLINGS)
     if sampling == "sobol":
         return Sobol.for_size(key_data, max(problem.size, 1), n)
@@ -46,6 +47,7 @@ def sampling_scheme(sampling: str, key_data: Array, problem: Problem, n: int) ->
 
 
 def problem_for(model: Form, theta: PyTree, method: Method) -> Problem:
+    """Give a model's problem at the shapes of theta, in the variant that suits a method."""
     return as_method(method)._variant(problem_of(model, theta))
 
 

@@ -21,6 +21,7 @@ BATCHES = 32
 def batched(
     problem: Problem, horizon: int, warmup: int, reduce: str, batches: int = BATCHES
 ) -> Problem:
+    """Make the problem whose outputs are the sums over each batch of one long run."""
     return problem.resized(horizon, warmup, reduce, batch=math.ceil(horizon / batches))
 
 

@@ -80,6 +80,7 @@ def period_of(
 
 @remembered
 def varies_with_time(problem: EventProblem) -> bool:
+    """Tell whether an event model has a `Rate` or a declared period."""
     periods = jax.eval_shape(lambda flat: _declared(problem, flat), problem.abstract_theta)
     return bool(problem.process.transitions.varying or periods.size)
 

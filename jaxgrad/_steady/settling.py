@@ -23,6 +23,8 @@ _MEMORIES = 8  # A stretch must span so many autocorrelation times.
 
 
 class Settling(NamedTuple):
+    """What a pilot found out about a chain's approach to its steady state."""
+
     settled: bool
     steps: int  # This is the warm-up if it settled, and otherwise how long it was followed.
     mean: Array  # This is the mean cost over the last stretch.

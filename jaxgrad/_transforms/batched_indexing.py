@@ -16,6 +16,7 @@ PRIMITIVES = *_READS, "dynamic_update_slice", *SCATTERS
 
 
 def writes(equation: Equation) -> bool:
+    """Tell whether an indexing operation writes to its array, and does not only read it."""
     return equation.primitive.name not in _READS
 
 

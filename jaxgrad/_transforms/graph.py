@@ -37,10 +37,12 @@ class Graph(NamedTuple):
 
 
 def is_key(value: Any) -> bool:
+    """Tell whether a value is an array of typed random keys."""
     return value.dtype is not None and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def constant(array: Any, aval: Any = None) -> Value:
+    """Make a value that stands for a given array."""
     value = placeholder(jax.typeof(array) if aval is None else aval)
     is_plain = not is_traced(array) and isinstance(value.dtype, np.dtype)
     value.constant = np.asarray(array, value.dtype) if is_plain else array
@@ -53,6 +55,7 @@ def like(value: Value) -> Value:
 
 
 def zeros_like(value: Value) -> Value:
+    """Make a constant of zeros with a value's shape and type."""
     return constant(np.zeros(value.shape, value.dtype))
 
 
@@ -111,6 +114,7 @@ def _is_opened(equation: Equation) -> bool:
 
 
 def called_function(equation: Equation) -> str:
+    """Give the name of the function that an equation calls, without leading underscores."""
     return walker.bodies(equation)[0].jaxpr.debug_info.func_name.lstrip("_")
 
 
@@ -177,6 +181,7 @@ def with_inputs(node: Node, inputs: Sequence[Value], shape: tuple[int, ...] | No
 
 
 def resolved(value: Value, redirect: Redirect) -> Value:
+    """Follow a value through its replacements, to the one that stands for it now."""
     while value in redirect:
         value = redirect[value]
     return value

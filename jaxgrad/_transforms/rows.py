@@ -97,6 +97,7 @@ class Rows(NamedTuple):
 
 
 def every_position(value: Value) -> np.ndarray:
+    """Number the entries of a value, in an array of its shape."""
     return np.arange(value.size).reshape(value.shape)
 
 

@@ -47,14 +47,17 @@ class Rule(NamedTuple):
 
 
 def finite(name: str, value: Array) -> Rule:
+    """Make the rule that a parameter is finite."""
     return Rule(name, value, cast(Array, abs(value)) < np.inf, "finite")
 
 
 def positive(name: str, value: Array) -> Rule:
+    """Make the rule that a parameter is positive and finite."""
     return Rule(name, value, (value > 0) & (value < np.inf), "positive and finite")
 
 
 def probability(name: str, value: Array) -> Rule:
+    """Make the rule that a parameter lies between 0 and 1, ends included."""
     return Rule(name, value, (value >= 0) & (value <= 1), "between 0 and 1")
 
 

@@ -98,6 +98,7 @@ _WHOLE: dict[str, Callable[[Any], Distribution]] = {
 
 
 def counterpart(law: Any) -> Distribution | None:
+    """Give the built-in law that equals one of NumPyro's or TFP's, or None if there is none."""
     if type(law).__module__.partition(".")[0] not in ("numpyro", "tensorflow_probability"):
         return None
     shape, law = (*law.batch_shape, *law.event_shape), unwrapped(law)

@@ -52,6 +52,7 @@ def _at_ends(u: Array, x: Array, top: float) -> Array:
 
 
 def shape_rule(name: str, shape: Array) -> Rule:
+    """Make the rule that a shape lies in the range where this precision's quantile is accurate."""
     (least, most), remedy = by_precision((1e-3, 1e7), (1e-6, 1e12))
     return Rule(
         name,

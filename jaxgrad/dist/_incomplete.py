@@ -115,6 +115,7 @@ def _gamma_tail(side: Array, a: Array, x: Array, *, stride: int) -> Array:
 
 @jax.custom_jvp
 def gamma_tail(side: ArrayLike, a: Array, x: Array) -> Array:
+    """Compute one tail of the gamma law with shape `a` at `x`, with derivatives in both."""
     return _gamma_tail(side, a, x, stride=_STRIDE)
 
 

@@ -17,6 +17,8 @@ from jaxgrad.dist._special import bisect, coarseness, real, unit_exponential
 
 
 class LocationScale(Continuous, abc.ABC):
+    """The law of `loc + scale * z`, where z has a standard law with no parameters."""
+
     parameters: ClassVar[tuple[str, ...]] = ("loc", "scale")
     _has_exact_isf = True
     loc: Array

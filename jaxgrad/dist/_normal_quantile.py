@@ -49,6 +49,7 @@ _RATIONALS = (
 @jax.custom_jvp
 @jax.jit
 def normal_quantile(u: Array) -> Array:
+    """Compute the standard normal quantile, by a rational function in each of three ranges."""
     offset, tail = u - 0.5, jnp.minimum(u, 1 - u)
     r = computed_once(jnp.sqrt(negative_log(tail, tail - 1)))
     arguments = 0.180625 - offset**2, r - 1.6, r - 5

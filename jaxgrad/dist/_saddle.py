@@ -28,6 +28,7 @@ class Point(NamedTuple):
 
 
 def complement(x: Array) -> Point:
+    """Give `1 - x`, with a logarithm that keeps its digits where x is small."""
     return Point(1 - x, jnp.log1p(-x))
 
 

@@ -14,6 +14,7 @@ from jaxgrad._ir.fusion import computed_once
 
 
 def real(x: Numbers | None) -> Array:
+    """Convert some numbers to an array in the working precision."""
     return jnp.asarray(x, real_dtype())
 
 

@@ -52,6 +52,7 @@ class _Halves(Record):
 
 
 def word(low: ArrayLike, high: ArrayLike = 0) -> Word:
+    """Make a word of 64 bits from its halves. Without `jax_enable_x64` it stays in two parts."""
     low, high = jnp.broadcast_arrays(jnp.uint32(low), jnp.uint32(high))
     if jax.enable_x64.value:
         return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
@@ -73,6 +74,7 @@ def advance(state: Word, count: ArrayLike, stride: int = 1) -> Word:
 
 
 def mix(z: Word) -> Word:
+    """Scramble a word by the output function of SplitMix64."""
     return _Halves(*_mix.bind(*_same_shape(z.high, z.low))) if isinstance(z, _Halves) else _mixed(z)
 
 

@@ -121,12 +121,15 @@ def new_channels(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def join_forms(forms: np.ndarray) -> np.ndarray:
+    """Give the least form that holds for each of those along the first axis."""
     return np.bitwise_or.reduce(forms, axis=0)
 
 
 def assembled(parts: Sequence[AbstractValue], join: Callable[..., np.ndarray]) -> AbstractValue:
+    """Combine some abstract values field by field. `join` takes one field of each of them."""
     return AbstractValue(*(join(fields) for fields in zip(*parts, strict=True)))
 
 
 def where(mask: np.ndarray, chosen: AbstractValue, other: AbstractValue) -> AbstractValue:
+    """Choose between two abstract values entry by entry, by a mask that is known."""
     return assembled([chosen, other], lambda fields: np.where(mask, fields[0], fields[1]))

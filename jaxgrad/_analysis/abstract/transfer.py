@@ -95,6 +95,7 @@ def everything(parts: Sequence[AbstractValue], how: combining.Combination) -> Ab
 
 
 def unknown(node: Node, facts: Sequence[Fact]) -> list[AbstractValue]:
+    """Give results that depend on all that the operands do, in a way that is not known."""
     whole = everything([fact.abstract for fact in facts], "unknown")
     return [whole.filling(value.shape) for value in node.outputs]
 

@@ -24,6 +24,7 @@ _ROUNDING = 1e-5  # This is the share of its peak by which a rate may leave its 
 
 
 def require_few_clocks(count: int) -> None:
+    """Raise if a model has more clocks than a run can sweep at each event."""
     if count > _MOST_CLOCKS:
         raise ValueError(
             f"The model has {count:,} clocks, above the limit of {_MOST_CLOCKS:,}. Give like "

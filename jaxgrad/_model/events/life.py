@@ -177,6 +177,7 @@ class Countdown(NamedTuple):
 
 
 def blank(clock: Clock) -> Any:
+    """Make the record of a clock's lifetimes before any has been set."""
     if isinstance(clock, Deadline):
         return Countdown(jnp.full(clock.shape, np.inf), jnp.zeros(()), splitmix.word(0))
     zero = jnp.zeros(clock.shape)

@@ -36,6 +36,8 @@ def like_lives(clocks: dict[str, Clock]) -> dict[str, list[str]]:
 
 
 def stacked(clocks: Sequence[Clock]) -> Clock:
+    """Join some clocks with like laws into one array of clocks."""
+
     def joined(*arrays: Array) -> Array:
         pairs = zip(arrays, clocks, strict=True)
         return jnp.concatenate([jnp.broadcast_to(x, clock.shape).ravel() for x, clock in pairs])

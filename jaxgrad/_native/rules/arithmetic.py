@@ -34,6 +34,7 @@ def absolute(x: Scalar) -> Scalar:
 
 
 def sign_bit(x: Scalar) -> Scalar:
+    """Give the bits of a float as an integer, with all but the sign cleared."""
     return x.view(signed(x.dtype)) & np.iinfo(signed(x.dtype)).min
 
 
@@ -81,6 +82,7 @@ def maximum(a: Scalar, b: Scalar) -> Scalar:
 
 
 def clamp(x: Scalar, low: Any, high: Any) -> Scalar:
+    """Limit a number to an interval, whose ends may be Python's numbers."""
     lifted = functools.partial(x.block.builder.lifted, dtype=x.dtype)
     return minimum(maximum(x, lifted(low)), lifted(high))
 
@@ -154,6 +156,7 @@ def integer_power(x: Scalar, exponent: int) -> Scalar:
 
 
 def round_half_away(x: Scalar) -> Scalar:
+    """Round to the nearest whole number, with ties going away from zero."""
     size = absolute(x)
     whole = size.apply("floor")
     return with_sign_of(x, where(size - whole >= 0.5, whole + 1, whole))

@@ -36,6 +36,7 @@ def unless(is_rare: Scalar, usual: Scalar, name: str, *args: Scalar) -> Scalar:
 
 
 def by_precision(x: Scalar, single: Any, double: Any) -> Any:
+    """Choose between a constant for float32 and one for float64, by the type of `x`."""
     return single if x.dtype == np.float32 else double
 
 

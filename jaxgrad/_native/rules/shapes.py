@@ -36,6 +36,7 @@ def _broadcast(op: Operation, x: Tensor) -> Tensor:
 
 
 def transposed(x: Tensor, order: Sequence[int]) -> Tensor:
+    """Permute the axes of a tensor. If the entries keep their order, this is only a reshape."""
     shape = tuple(x.shape[axis] for axis in order)
     long = [axis for axis in order if x.shape[axis] > 1]
     if long == sorted(long):

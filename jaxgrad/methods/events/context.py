@@ -69,6 +69,7 @@ def _kept_laws(transitions: Transitions, theta: PyTree, run: Run) -> Laws:
 
 
 def first_path(process: SemiMarkovProcess, theta: PyTree, u: Array) -> Path:
+    """Start a run from the uniforms of its seed, and keep the laws of its first lifetimes."""
     run = process.start(theta, u)
     return Path(run, _kept_laws(process.transitions, theta, run))
 

@@ -66,6 +66,7 @@ def timing(clock: Clock) -> PyTree:
 
 
 def speed(clock: Clock) -> PyTree:
+    """Give the part of a clock that says how fast its lifetime is used up."""
     return clock._pace
 
 

@@ -42,6 +42,7 @@ _OF_THETA = 1 / 32  # A guard's window is this share of its motion when a parame
 
 
 def kernel(gap: Array, width: Array) -> Array:
+    """Weigh a gap by a one-sided kernel with mass 1 and mean 0, so its bias is of second order."""
     return jnp.where((gap > 0) & (gap < width), (4 - 6 * gap / width) / width, 0)
 
 

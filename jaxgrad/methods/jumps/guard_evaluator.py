@@ -35,6 +35,7 @@ class View(NamedTuple):
 
 
 def as_draws(step: StepProgram, u: Inputs, x: Inputs, outcomes: Inputs) -> Draws:
+    """Arrange one step's uniforms, inputs and outcomes as the results of the program's draws."""
     draws: Draws = {name: (u[name] if name in step.by_uniform else x[name],) for name in x}
     return draws | {name: (x[name], outcomes[name].astype(jnp.int32)) for name in step.discrete}
 

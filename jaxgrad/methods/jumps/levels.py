@@ -33,6 +33,7 @@ def nudge(law: Distribution, level: Array, context: PyTree) -> Array:
 
 
 def exists(law: Distribution, level: Array) -> Array:
+    """Tell which levels lie where the law can put a draw on each side of them."""
     low, high = law.support
     if law._includes_ends:  # `u < p` still has a one-sided derivative at p = 0 and p = 1.
         return (level >= low) & (level <= high)
@@ -41,6 +42,7 @@ def exists(law: Distribution, level: Array) -> Array:
 
 
 def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) -> Steps:
+    """Describe the law's cdf at the levels that a user declared, for an input whose draw is `x`."""
     x, context = stop_gradient((x, context))
     real = exists(law, levels)
     # A harmless stand-in keeps any NaN from meeting a derivative.
@@ -54,6 +56,7 @@ def declared_steps(law: Distribution, levels: Array, x: Array, context: PyTree) 
 
 
 def steps_at(law: Distribution, levels: Array, x: Array, real: Array, margin: Array) -> Steps:
+    """Describe the law's cdf at some levels, whose two sides lie `margin` away from them."""
     fixed = stop_gradient(levels)
     mass, density = stop_gradient(jax.jvp(law.cdf, (fixed,), (jnp.ones_like(fixed),)))
     return Steps(

@@ -16,6 +16,7 @@ _MOST_PROBES, _GOLDEN = 1024, (5**0.5 - 1) / 2
 
 
 def value_and_slope(guard: Callable[[Array], Tree], x: Array) -> tuple[Tree, Tree]:
+    """Evaluate an entrywise function and its derivative."""
     return jax.jvp(guard, (x,), (jnp.ones_like(x),))
 
 

@@ -57,11 +57,13 @@ def one_by_one(function: Callable[[Array], Tree], indices: Array) -> Tree:
 
 
 def pick(array: Array, index: Array) -> Array:
+    """Read the entry of an array that has this flat index."""
     array = jnp.ravel(array)
     return array[0] if len(array) == 1 else array[index]
 
 
 def put(array: Array, index: Array, value: Array) -> Array:
+    """Replace the entry of an array that has this flat index."""
     if array.size == 1:
         return jnp.broadcast_to(value, array.shape)
     return jnp.where(jnp.arange(array.size).reshape(array.shape) == index, value, array)

@@ -228,6 +228,7 @@ def prepared(
 
 
 def symmetric(hessian: Array) -> Array:
+    """Average a Hessian with its transpose, over the first two axes."""
     return (hessian + hessian.swapaxes(0, 1)) / 2
 
 
@@ -247,6 +248,7 @@ def sample(
 
 
 def as_method(method: Any) -> Method:
+    """Give the argument back if it is a method, and else raise with the remedy."""
     if isinstance(method, type) and issubclass(method, Method):
         raise TypeError(f"method must be an instance: write {method.__name__}(), with brackets.")
     if not isinstance(method, Method):

@@ -72,6 +72,8 @@ def _may_rest_on_a_cusp(problem: Problem) -> bool:
 
 
 def forward(function: Callable[[Array], Tree], theta: Array) -> tuple[Tree, Tree]:
+    """Compute `function(theta)`, and by forward mode its derivatives along a new leading axis."""
+
     def along(direction: Array) -> tuple[Tree, Tree]:
         return jax.jvp(function, (theta,), (jnp.broadcast_to(direction, theta.T.shape).T,))
 

@@ -100,6 +100,7 @@ def is_twice_differentiable(problem: Problem, held: tuple[str, ...]) -> bool:
 
 
 def has_density(law: Distribution) -> bool:
+    """Tell whether a law can give the likelihood of its draws."""
     try:
         law._log_likelihood(law._outcome(jnp.full(law._uniforms, 0.5)))
     except NotImplementedError:
@@ -136,6 +137,7 @@ def over_pilot_runs(function: Callable[[Streams], Tree], scheme: Independent) ->
 
 
 def pilot_mean(problem: Problem, theta: Array, scheme: Independent) -> Array:
+    """Estimate the mean output from the pilot's runs. One that is not finite counts as 0."""
     outputs = over_pilot_runs(functools.partial(simulate, problem, theta), scheme)
     means = jnp.where(jnp.isfinite(outputs), outputs, 0).mean(-1)
     if problem.recursion.batch:

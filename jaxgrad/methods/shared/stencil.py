@@ -29,6 +29,7 @@ def default_step(theta: Array, setting: Setting, factor: float, decay: float) ->
 
 
 def central(theta: Array, step: Array, setting: Setting) -> Stencil:
+    """Make the points of a central difference, which are cut short at the bounds."""
     return Stencil(jnp.minimum(theta + step, setting.high), jnp.maximum(theta - step, setting.low))
 
 
