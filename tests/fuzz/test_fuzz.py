@@ -25,6 +25,7 @@ def due_verdict(case):
     return verdicts.RIGHT if np.isfinite(slopes).all() else verdicts.REFUSED
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", slow_but(range(1000, 1024), 1002))
 def test_a_composition_has_its_pinned_verdict(seed):
     verdict, detail = verdicts.of_function(case := cases.composition(seed))
