@@ -29,12 +29,15 @@ from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.sobol import Sobol
 from jaxgrad.methods.auto import rival_of_pairs
+from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared.base import Method
+from jaxgrad.methods.shared.unseen import rarest_outcome
 
 LEAST_N = 2048  # A pilot is worth its cost from so many replications.
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # The pilot takes one replication in 32.
 PILOT_KEY = np.array([0x243F6A88, 0x85A308D3], np.uint32)
 _LEAST_CARRIERS = 5  # A pilot's variance counts if so many replications make it up.
+_LEAST_MEETINGS = 3  # `LR` must expect to meet each outcome so many times in n replications.
 # A mean so many standard errors from 0 is real, and two means so many apart disagree.
 _CERTAIN, _DISAGREEMENT = 4.0, 4.5
 
@@ -126,11 +129,14 @@ def _remembered_verdict(pairs: Task, problem: Problem, method: Method, n: int) -
         if doubts(problem, scores.method):
             return False
         coupled = Task(pairs.problem, pairs.theta, scheme, pairs.asked, 1, n, machine)
-        return _scores_win(coupled, scores, n)
+        scores_win = _scores_win(coupled, scores, n)
+        if not is_traced(scores_win) and not scores_win:
+            return False
+        return scores_win & _meets_every_outcome(scores, n)
 
     if is_traced(pairs.theta) or captures_tracers(problem):
         return verdict()
-    key = _scores_win, jax.tree.structure((pairs.asked, scheme)), _pilot_size(n)
+    key = _scores_win, jax.tree.structure((pairs.asked, scheme)), n.bit_length()
     last: dict[bytes, bool] = pairs.problem.cache.get(key, dict)
     if (theta := np.asarray(pairs.theta).tobytes()) not in last:
         found = bool(verdict())
@@ -150,6 +156,18 @@ def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
         t.machine.run(t.job, t.arguments, t.scheme, 0, count, planned) for t in (scores, pairs)
     ]
     return are_scores_better(pairs, scores, tallies[0], tallies[1])
+
+
+def _meets_every_outcome(scores: Task, n: int) -> Array | bool:
+    """Tell whether n replications are likely to meet each outcome that theta reweights.
+
+    Pairs count a rare loss without meeting it. `LR` leaves it out, by less than a pilot can show.
+    """
+    problem, method = scores.problem, scores.method
+    if not isinstance(method, LR):  # The outcomes of an event model are not counted.
+        return True
+    rarest = rarest_outcome(problem, method._held(problem), scores.theta, scores.scheme)
+    return rarest * 2.0 ** (n.bit_length() - 1) >= _LEAST_MEETINGS  # Sizes share a verdict.
 
 
 def are_scores_better(

@@ -36,7 +36,7 @@ from jaxgrad.methods.auto import sound_scores
 from jaxgrad.methods.dpa import DPA
 from jaxgrad.methods.fdc import FDC
 from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.shared import scores
+from jaxgrad.methods.shared import scores, unseen
 from jaxgrad.methods.shared.base import sample
 
 TailPayout = Callable[[Any, Array], Array]
@@ -80,7 +80,7 @@ def scoring_of(problem: Problem) -> Scoring:
 
 def require_no_hidden_mass(problem: Problem, scored: tuple[str, ...], theta: Array) -> None:
     """Refuse a probability of exactly 0 or 1 that moves, for no score can see that."""
-    for message, applies in scores.hidden_mass_objections(problem, scored, theta, None).items():
+    for message, applies in unseen.hidden_mass_objections(problem, scored, theta, None).items():
         if applies:
             raise NotApplicableError(f"{message.partition(' Use ')[0]} Move theta off that edge.")
 

@@ -287,8 +287,17 @@ class Distribution(Record):
         parts = {name: getattr(self, name) for name in self.parameters}
         return parts or {"parameters": self.icdf(jnp.full(self.shape, 0.5))}
 
+    def _vanishing_masses(self) -> Array | None:
+        """Give the masses that a parameter can take to 0, along a new last axis, if there are any.
+
+        Near 0, each is the probability of some outcomes, such as a count other than 0.
+        """
+        return None
+
     def _hidden_mass(self) -> Array | None:
         """Give a number that moves with theta when mass appears where no score can see it."""
+        if (masses := self._vanishing_masses()) is not None:
+            return jnp.where(masses == 0, masses, 0).sum()
         ends = jnp.stack(jnp.broadcast_arrays(*self.support))
         return jnp.where(jnp.isfinite(ends), ends, 0).sum()
 

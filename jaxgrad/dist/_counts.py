@@ -79,9 +79,8 @@ class Binomial(Count):
         moving = xlogy(k, p) + xlogy(lax.stop_gradient(self.total_count) - k, 1 - p)
         return lax.stop_gradient(self.log_prob(k)) + tangent_only(moving)
 
-    def _hidden_mass(self) -> Array | None:
-        edge = jnp.where(self.probs == 0, 1, 0) - jnp.where(self.probs == 1, 1, 0)
-        return (edge * self.total_count * self.probs).sum()
+    def _vanishing_masses(self) -> Array:
+        return jnp.stack([self.mean, self.total_count * (1 - self.probs)], -1)
 
     @property
     def mean(self) -> Array:
@@ -175,8 +174,8 @@ class Poisson(Count):
         moving = xlogy(real(outcome), self.rate) - self.rate
         return lax.stop_gradient(self.log_prob(outcome)) + tangent_only(moving)
 
-    def _hidden_mass(self) -> Array | None:
-        return jnp.where(self.rate == 0, self.rate, 0).sum()
+    def _vanishing_masses(self) -> Array:
+        return self.rate[..., None]
 
     @property
     def mean(self) -> Array:
@@ -229,8 +228,8 @@ class Geometric(Count):
     def _moving_cdf(self, k: Array, mass: Array, next_mass: Array) -> Array:
         return k * mass / lax.stop_gradient(self.probs) * self.probs
 
-    def _hidden_mass(self) -> Array | None:
-        return jnp.where(self.probs == 1, self.probs, 0).sum()
+    def _vanishing_masses(self) -> Array:
+        return 1 - self.probs[..., None]
 
     def icdf(self, u: Array) -> Array:
         trials = jnp.ceil(unit_exponential(real(u)) / -jnp.log1p(-self.probs))
@@ -296,8 +295,8 @@ class NegativeBinomial(Count):
     def _skew(self) -> ArrayLike:
         return (1 + self.probs) / (1 - self.probs)
 
-    def _hidden_mass(self) -> Array | None:
-        return jnp.where(self.probs == 0, self.probs, 0).sum()
+    def _vanishing_masses(self) -> Array:
+        return self.probs[..., None]
 
     @property
     def mean(self) -> Array:

@@ -92,8 +92,8 @@ class _Tabulated(Atomic):
         nearest = jnp.abs(self.values - real(x)[..., None]).argmin(-1)
         return self._pick(jnp.cumsum(self._masses, axis=-1) - self._masses / 2, nearest)
 
-    def _hidden_mass(self) -> Array | None:
-        return jnp.where(self.probs == 0, self.probs, 0).sum()
+    def _vanishing_masses(self) -> Array:
+        return self.probs
 
     def _steps(self, outcome: Array) -> Steps:
         """List a step from each atom to the next possible one.

@@ -137,9 +137,12 @@ class Mixture(Composite):
             parts |= {f"law {number}'s {name}": part for name, part in own.items()}
         return parts | {"support": edges}
 
+    def _vanishing_masses(self) -> Array:
+        return self.probs
+
     def _hidden_mass(self) -> Array | None:
         inner = jax.tree.leaves([law._hidden_mass() for law in self.laws])
-        return sum(inner, cast(Array, Categorical(self.probs)._hidden_mass()))
+        return sum(inner, cast(Array, super()._hidden_mass()))
 
     def _is_blurred(self) -> Array | bool:
         return functools.reduce(jnp.logical_or, (law._is_blurred() for law in self.laws))

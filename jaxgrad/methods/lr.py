@@ -20,7 +20,7 @@ from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
 from jaxgrad.methods.events.lr import EventLR
 from jaxgrad.methods.ipa import IPA
-from jaxgrad.methods.shared import cost_to_go, replay, scores
+from jaxgrad.methods.shared import cost_to_go, replay, scores, unseen
 from jaxgrad.methods.shared.base import Coverage, Method, Profile
 from jaxgrad.methods.shared.batch import Batch
 from jaxgrad.methods.shared.modes import differentiate, forward
@@ -83,7 +83,7 @@ class LR(Method):
     def _prepare(
         self, problem: Problem, theta: Array, setting: Setting, scheme: Independent | None
     ) -> Setting:
-        objections = scores.hidden_mass_objections(problem, self._held(problem), theta, scheme)
+        objections = unseen.hidden_mass_objections(problem, self._held(problem), theta, scheme)
         is_stepwise = (
             self.causal and problem.steps > 1 and not (self.window or problem.recursion.batch)
         )

@@ -7,7 +7,7 @@ import pytest
 
 import jaxgrad as jg
 from jaxgrad import Clock, dist
-from tests.helpers import KEY, assert_grad, assert_same
+from tests.helpers import KEY, assert_grad, assert_near, assert_same
 
 N = 4096
 
@@ -64,6 +64,24 @@ def test_scores_are_taken_where_pairs_never_merge():
     assert "pilot" in est.method
     assert_grad(est, slope_of_branching(), within=0.5)
     assert_same(est, jg.estimate(BRANCHING, 1.0, key=KEY, n=N, method=jg.LR()))
+
+
+@pytest.mark.slow
+def test_pairs_are_kept_for_a_loss_that_scores_would_never_meet():
+    """The loss adds 0.01 to the second entry, which is too little for the pilot to notice."""
+
+    def inputs(theta, size):
+        laws = {"size": dist.Poisson(theta[0] * size), "loss": dist.Bernoulli(1e-6 * theta[1])}
+        return laws | {"sales": dist.Normal(1.0, 0.25)}
+
+    def step(theta, size, x):
+        return x["size"], (x["size"] > 100) + theta[1] * x["sales"] + 1e4 * x["loss"]
+
+    model, theta = jg.Chain(inputs, lambda theta: 100, step, horizon=20), jnp.array([1.01, 2.0])
+    est = jg.estimate(model, theta, key=KEY, n=N, check=False)
+    assert_near(est.grad[1], est.grad_stderr[1], 1.01, within=0.0015)
+    traced = jax.jit(jax.grad(jg.expectation(model, N)))(theta, KEY)
+    np.testing.assert_allclose(traced, est.grad, rtol=1e-4)
 
 
 @pytest.mark.slow

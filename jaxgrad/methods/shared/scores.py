@@ -1,10 +1,9 @@
-"""Scores of held inputs: computing them, and knowing when they miss something."""
+"""Scores of held inputs: which inputs have them, how they are computed, and their baselines."""
 
 import functools
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,7 +11,7 @@ from jaxgrad._analysis.dependence import dependence
 from jaxgrad._analysis.step import is_built_in
 from jaxgrad._common import checks
 from jaxgrad._common.errors import NotApplicableError
-from jaxgrad._common.trees import Array, OwnTree, Packed, PyTree, Tree
+from jaxgrad._common.trees import Array, OwnTree, PyTree, Tree
 from jaxgrad._model.cache import jitted
 from jaxgrad._model.inputs import Inputs, Laws
 from jaxgrad._model.problem import Problem
@@ -21,8 +20,7 @@ from jaxgrad.dist._joint import Composite
 from jaxgrad.engine.lanes import lane_by_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Purpose, Streams
-from jaxgrad.methods.shared.batch import Batch, simulate
-from jaxgrad.methods.shared.modes import differentiate
+from jaxgrad.methods.shared.batch import simulate
 
 _PILOT_RUNS = 32
 
@@ -85,7 +83,7 @@ def require_scores(problem: Problem, held: tuple[str, ...]) -> None:
         )
     for name in scored_inputs(problem, held):
         if "support" in dependence(problem, held).parts[name]:
-            raise NotApplicableError(_moving_support(name))
+            raise NotApplicableError(moving_support(name))
         if not problem.inspect(name, has_density):
             raise NotApplicableError(
                 f"The law of {name!r} has no log_prob, so it has no score. Add one, use Auto(), or "
@@ -117,11 +115,8 @@ def _is_smooth(law: Distribution) -> bool:
     return law._has_smooth_density
 
 
-def _may_hide_mass(law: Distribution) -> bool:
-    return law._hidden_mass() is not None
-
-
-def _moving_support(name: str) -> str:
+def moving_support(name: str) -> str:
+    """Word the refusal of an input whose support moves."""
     return (
         f"The support of {name!r} moves with theta, which its score cannot see. Use Auto(), or "
         "leave it out of LR(inputs=...)."
@@ -152,58 +147,3 @@ def baseline(choice: PyTree, problem: Problem, theta: Array, scheme: Independent
         return jitted(pilot_mean, problem)(theta, scheme.plain())
     given = 0.0 if piloted or choice is None else choice
     return checks.per_entry("baseline", given, problem.outputs, "the output")
-
-
-def hidden_mass_objections(
-    problem: Problem, held: tuple[str, ...], theta: Array, scheme: Independent | None
-) -> dict[str, Array]:
-    """Look along pilot paths for reasons to refuse `LR` that only the values can reveal.
-
-    A probability of exactly 0 that moves is one: the outcome never occurs, so no score shows it.
-    """
-    names = tuple(n for n in scored_inputs(problem, held) if problem.inspect(n, _may_hide_mass))
-    if not names:
-        return {}
-    scheme = scheme.plain() if scheme else Independent(np.zeros(2, np.uint32))
-    flags = jitted(_mass_appears, problem, held, names)(theta, scheme)
-    edge = (
-        "A probability of {!r} is at 0 or 1 and moves with theta, which its score cannot see. "
-        "Use Auto(), or DPA() if it was Auto that chose LR."
-    )
-    return {
-        edge.format(name) if name in problem.discrete else _moving_support(name): flag
-        for name, flag in zip(names, flags, strict=True)
-    }
-
-
-def _mass_appears(
-    problem: Problem,
-    held: tuple[str, ...],
-    names: tuple[str, ...],
-    theta: Array,
-    scheme: Independent,
-) -> list[Array]:
-    def look(theta: PyTree, state: PyTree, u: Inputs) -> tuple[PyTree, Array, Array]:
-        laws = problem.draw(theta, state, u, held).laws
-        hidden = jnp.stack(jax.tree.leaves([laws[name]._hidden_mass() for name in names]))
-        return *scored_step(problem, held, theta, state, u)[:2], hidden
-
-    def hidden_mass(streams: Streams, theta: Array) -> Array:
-        batch = Batch(problem, theta, streams)
-
-        def step(carry: Packed, t: Array) -> tuple[PyTree, Array]:
-            state, cost, hidden = batch.each(look, carry[0], batch.uniforms(t))
-            return (state, carry[1] + hidden), jax.lax.stop_gradient(cost)
-
-        start = batch.start(), jnp.zeros((len(names), batch.width))
-        return batch.walk(step, start, lambda carry: batch.have_stopped(carry[0]).all())[0][1]
-
-    def slopes_of(streams: Streams) -> Array:
-        function = functools.partial(hidden_mass, streams)
-        return differentiate(problem, function, theta, streams.width)[1]
-
-    slopes = over_pilot_runs(slopes_of, scheme)
-    # Rounding can make a probability 1 while its derivative is merely tiny.
-    return list(
-        (jnp.abs(slopes) * jnp.maximum(jnp.abs(theta), 1)[:, None, None] > 1e-4).any((0, 2))
-    )
