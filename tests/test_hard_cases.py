@@ -39,6 +39,7 @@ def test_discrete_draws_pass_a_gradient_also_at_probabilities_0_and_1():
         jax.jit(jax.grad(jg.expectation(model, method=jg.IPA())))(0.3, KEY)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_through_a_kink_is_never_zero():
     def call(spot, u):
         return np.exp(-0.05) * jnp.maximum(
@@ -121,6 +122,7 @@ def test_differences_scale_rightly_for_any_step_n_and_shape(method):
         np.testing.assert_allclose(np.diag(grad.reshape(np.size(theta), -1)), 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_baseline_does_not_come_from_the_same_batch():
     keys = jax.random.split(KEY, 20_000)
     grads = jax.vmap(

@@ -186,6 +186,7 @@ def test_a_line_search_that_fails_is_a_warning():
 # Rare events
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "level", "density"),
     [
@@ -232,6 +233,7 @@ def desk(until=48.0, **options):
     return models.queueing_network(network, until, report=["utilisation", "throughput"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("until", "hours"), [(48.0, 32), (30.0, 28)])
 def test_utilisation_is_busy_hours_over_hours_on_duty(until, hours):
     model = desk(servers=[(8.0, 2), (16.0, 0)], capacity=6, preemptive=True).replace(until=until)
@@ -256,6 +258,7 @@ def test_a_bad_station_is_named(options, words):
         jg.estimate(desk(**options), 1.0, key=KEY, n=10)
 
 
+@pytest.mark.slow
 def test_numpyros_gamma_has_its_slope_in_the_shape():
     laws = pytest.importorskip("numpyro.distributions")
     model = one_input(lambda shape: laws.Gamma(shape, 2.0), lambda shape, x: x > 1)

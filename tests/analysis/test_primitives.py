@@ -14,7 +14,7 @@ from jaxgrad import dist
 from jaxgrad._analysis import ranges
 from jaxgrad._ir import primitives
 from jaxgrad.dist._far_tails import quantile_at_score
-from tests.helpers import KEY, assert_grad, one_input, slow_but
+from tests.helpers import KEY, assert_grad, one_input
 
 # Those of JAX's that no simulation meets as a function of floats, and that are left unproved.
 LEFT_UNPROVED = """
@@ -129,7 +129,8 @@ def shifted(function):
     return one_input(lambda t: dist.Normal(), lambda t, z: function(z + t))
 
 
-@pytest.mark.parametrize("name", slow_but(HIDDEN_JUMPS, "digitize", "arctan of a pole", "isnan"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HIDDEN_JUMPS)
 def test_a_jump_that_no_comparison_shows_has_its_term(name):
     function, slope = HIDDEN_JUMPS[name]
     est = jg.estimate(shifted(function), 0.3, key=KEY, n=8192)
@@ -143,6 +144,7 @@ def test_a_branch_cut_is_a_warning_under_jit(function):
         jax.eval_shape(lambda t: jg.estimate(model, t, key=KEY, n=4), 0.3)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_trusted_function_is_not_trusted_by_its_name():
     model = shifted(jax.grad(lambda x: jnp.hypot(x, 0)))
     assert "DPA" in jax.eval_shape(lambda t: jg.estimate(model, t, key=KEY, n=4), 0.3).method

@@ -91,6 +91,7 @@ def test_no_way_to_make_a_jump_is_proved_continuous(name):
     assert not proved(jg.Simulator(JUMPING[name], 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BIASED)
 def test_no_biased_specimen_is_proved_sound(name):
     assert not proved(*BIASED[name])

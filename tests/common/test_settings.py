@@ -83,6 +83,7 @@ def test_every_thread_has_the_callers_settings(monkeypatch):
     assert seen == {("highest", True)}
 
 
+@pytest.mark.slow
 def test_the_librarys_own_products_ask_a_gpu_for_full_precision():
     def run(theta, key):
         queue = models.tandem(horizon=2, warmup=0)

@@ -20,6 +20,7 @@ def test_it_names_the_parameter_and_measures_the_bias():
     assert "FAILED" in repr(report)
 
 
+@pytest.mark.slow
 def test_it_finds_one_jump_declared_twice():
     model = one_input(
         lambda t: dist.Normal().expand(2),

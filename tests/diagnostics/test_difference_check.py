@@ -109,7 +109,8 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(CALLS), "mesh", "steady"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(CALLS))
 def test_every_verb_and_scheme_compares(name):
     with pytest.warns(jg.BiasWarning, match=DISAGREES):
         CALLS[name]()
@@ -145,8 +146,9 @@ SOUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.parametrize("name", slow_but(list(SOUND), "a rare, huge loss", "fast waves"))
+@pytest.mark.parametrize("name", list(SOUND))
 def test_a_sound_gradient_is_no_alarm(name):
     model, theta = SOUND[name]
     with warnings.catch_warnings(record=True) as caught:

@@ -30,6 +30,7 @@ def test_a_heavy_tail_is_a_warning():
         jg.estimate(one_input(dist.Cauchy), 0.0, key=KEY, n=50_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [UNSEEN, jg.Simulator(lambda t, u: t + 1e9 * jnp.all(u < 0.3 + t), 20)],
@@ -50,6 +51,7 @@ def test_sampling_to_a_precision_waits_for_a_rare_event():
     assert_grad(est, [0.5, 1], within=0.052)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "theta"),
     [

@@ -26,6 +26,7 @@ def test_a_rare_jump_behind_a_smooth_term():
     assert not jg.check(RARE, 5.0, key=KEY, n=256, method=jg.IPA())
 
 
+@pytest.mark.slow
 def test_a_rare_jump_that_a_declaration_leaves_out():
     model = one_input(
         dist.Normal, lambda t, x: (x > 5) + 1e6 * (x < 0), jumps=lambda t, x: {"x": 5.0}

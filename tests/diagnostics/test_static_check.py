@@ -34,6 +34,7 @@ def test_a_method_that_ignores_a_site_names_its_line(call):
         call(method)
 
 
+@pytest.mark.slow
 def test_minimize_warns_of_a_jump_that_it_has_left_behind():
     model = one_input(lambda t: dist.Normal(t), lambda t, x: (t + 9) ** 2 / 10 + 10 * (x < 2))
     with pytest.warns(jg.BiasWarning, match=r"may be biased.*test_static_check.py"):
@@ -60,6 +61,7 @@ def test_a_threshold_on_a_count_is_a_staircase():
         trace(one_input(lambda t: dist.Poisson(3.0), lambda t, x: x > t))
 
 
+@pytest.mark.slow
 def test_continuous_models_get_no_warning():
     def network(t, u):
         hidden = jax.nn.softplus(jax.nn.relu(t * u - 0.2))

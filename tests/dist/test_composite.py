@@ -11,7 +11,7 @@ from scipy import stats
 import jaxgrad as jg
 from jaxgrad import dist
 from jaxgrad.dist._foreign import as_distribution
-from tests.helpers import KEY, assert_grad, one_input, slow_but
+from tests.helpers import KEY, assert_grad, one_input
 
 COVARIANCE = np.array([[2.0, 0.6], [0.6, 1.0]])
 SHARES = np.array([0.7, 2.0, 3.0])
@@ -101,7 +101,8 @@ JUMPS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(JUMPS, "mixture"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", JUMPS)
 def test_jumps_are_found_through_it(name):
     law, output, mean, has_score = JUMPS[name]
     model, truth = one_input(law, lambda t, x: output(x)), jax.grad(mean)(0.6)
@@ -121,6 +122,7 @@ def test_a_law_may_depend_on_another_input_of_the_same_step():
     assert_grad(jg.estimate(model, 2.0, key=KEY, n=20_000), 1 + 4 * 2.0, within=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "x"),
     [
@@ -167,6 +169,7 @@ def test_a_bad_parameter_is_named(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [
@@ -213,6 +216,7 @@ def test_a_search_for_a_root_may_run_off_to_an_infinite_draw():
     assert_grad(jg.estimate(model, 0.3, key=KEY, n=8192), truth, within=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2], ids=["gamma", "beta"])
 def test_shapes_that_differ_between_lanes_give_scipys_quantiles_and_slopes(count):
     """A few are too small for the series, and are solved for."""

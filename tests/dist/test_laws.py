@@ -97,6 +97,7 @@ def central(function, parameters, step=1e-6):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY_LAW)
 def test_matches_scipy_in_values_and_derivatives(name, x64):
     ours, theirs, parameters = LAWS[name]
@@ -132,6 +133,7 @@ def test_matches_scipy_in_values_and_derivatives(name, x64):
     np.testing.assert_allclose(slopes[2], central(log_prob, parameters), **close)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY_LAW)
 def test_the_extreme_uniforms_give_finite_values_and_derivatives(name, precision):
     ours, _, parameters = LAWS[name]
@@ -222,6 +224,7 @@ def test_the_hahn_jordan_constant_of_the_exponential_is_the_smaller():
     assert law.weak_derivatives("hahn-jordan")["scale"].c == pytest.approx(0.5 / np.e)
 
 
+@pytest.mark.slow
 def test_parameters_broadcast_and_expand():
     law = dist.Normal(jnp.arange(3.0), 2.0).expand((2, 3))
     assert law.shape == law.icdf(0.3).shape == law.mean.shape == law.variance.shape == (2, 3)
@@ -271,6 +274,7 @@ def test_a_bad_parameter_is_named(build, error, message):
         build()
 
 
+@pytest.mark.slow
 def test_the_incomplete_functions_are_accurate_for_shapes_up_to_ten_thousand(x64):
     shapes, u = np.logspace(-2, 4, 7)[:, None], np.array([1e-9, 0.01, 0.4, 0.5, 0.6, 0.9, 1 - 1e-6])
     for a in shapes:  # one at a time, since the largest shape sets the depth

@@ -231,6 +231,7 @@ def test_the_error_of_stirlings_formula_is_right_on_both_sides_of_its_switch(pre
     np.testing.assert_allclose(stirling_error(a), truth, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_weibull_cdf_is_zero_where_its_power_overflows():
     def cdf(shape, scale, x):
         return dist.Weibull(concentration=shape, scale=scale).cdf(x)

@@ -122,6 +122,7 @@ def test_garbage_is_collected_again_after_a_failed_trace():
     assert gc.isenabled()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("progress", [True, False])
 def test_long_compiling_is_announced_unless_progress_is_off(monkeypatch, capsys, progress):
     def slow_to_trace(theta, u):
@@ -157,6 +158,7 @@ def test_a_second_process_finds_everything_in_the_persistent_cache(tmp_path):
     assert first[:-1] == second[:-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

@@ -183,6 +183,7 @@ def test_the_options_spoil_no_elementary_function_and_no_scatter():
     subprocess.run([sys.executable, "-c", textwrap.dedent(code)], check=True)
 
 
+@pytest.mark.slow
 def test_products_lower_for_cuda_in_full_precision(either_backend):
     weights = np.random.default_rng(0).normal(size=(20, 20)).astype(np.float32)
     model = jg.Keyed(lambda t, key: (weights @ (1000 + jax.random.normal(key, (20,))))[0] > t)

@@ -29,6 +29,7 @@ def test_any_split_merges_to_the_moments_of_the_whole(parts):
     np.testing.assert_allclose(merged.stderr, whole.std(ddof=1) / len(whole) ** 0.5, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 16, 256])
 def test_the_carriers_do_not_depend_on_how_the_samples_are_split(size):
     samples = np.random.default_rng(0).lognormal(0, 2, (512 // size, size)).astype(np.float32)

@@ -60,6 +60,7 @@ def test_both_precisions_and_both_kinds_of_key_see_the_same_uniforms():
         np.testing.assert_allclose(jg.uniforms(model, 1.0, key=KEY, index=3), single, atol=2**-23)
 
 
+@pytest.mark.slow
 def test_sobol_points_have_one_in_each_stratum_of_each_coordinate(precision):
     scheme = Sobol.for_size(KEY_DATA, dimension=7, n=64 * SCRAMBLES)
     points = scheme.fold(scheme.streams(jnp.arange(64, dtype=jnp.uint32)).block(0, 7))
@@ -69,6 +70,7 @@ def test_sobol_points_have_one_in_each_stratum_of_each_coordinate(precision):
     np.testing.assert_allclose(points[:, 0].T, scipy, atol=2**-23)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["random", "antithetic", "sobol"])
 def test_uniforms_replays_the_replications_of_an_estimate(sampling):
     model = jg.Simulator(lambda theta, u: theta * u[0] ** 2 * u[1], shape=(2,))

@@ -58,6 +58,7 @@ def test_pairs_that_soon_merge_are_kept():
     assert_same(est, jg.estimate(walk(top=1), 0.5, key=KEY, n=N, method=jg.DPA()))
 
 
+@pytest.mark.slow
 def test_scores_are_taken_where_pairs_never_merge():
     est = jg.estimate(BRANCHING, 1.0, key=KEY, n=N)
     assert est.method.startswith("Auto: LR")
@@ -141,6 +142,7 @@ def test_pairs_step_in_where_a_score_fails_beyond_the_pilot(transform):
     assert np.isfinite(est.grad).all()
 
 
+@pytest.mark.slow
 def test_the_result_names_tune_where_differences_are_far_better():
     def population(theta, key):
         def generation(size, key):

@@ -27,10 +27,11 @@ def test_the_queue_by_three_methods():
     assert jax.grad(QUEUE.exact)(0.5) == pytest.approx(SLOPE, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 @pytest.mark.parametrize(
     ("sampling", "keys"),
-    [("random", 2000), ("antithetic", 2000), pytest.param("sobol", 150, marks=pytest.mark.slow)],
+    [("random", 2000), ("antithetic", 2000), ("sobol", 150)],
 )
 def test_intervals_cover_95_percent(precision, sampling, keys):
     def covers(key):
@@ -41,6 +42,7 @@ def test_intervals_cover_95_percent(precision, sampling, keys):
     assert share == pytest.approx(0.95, abs=4 * (0.95 * 0.05 / keys) ** 0.5)
 
 
+@pytest.mark.slow
 def test_results_are_shaped_like_a_jacobian_and_a_hessian():
     def output(theta, u):
         return {"pair": theta["b"] * theta["a"] ** 2, "one": theta["b"][0] * theta["b"][1]}
@@ -63,6 +65,7 @@ def test_results_are_shaped_like_a_jacobian_and_a_hessian():
     assert "<td>grad[&#x27;one&#x27;]" in est._repr_html_()
 
 
+@pytest.mark.slow
 def test_it_composes_with_jit_vmap_and_grad():
     eager, at = run(0.5, key=KEY, n=300), functools.partial(run, key=KEY, n=300)
     assert_same(eager, jax.jit(at)(0.5))
@@ -145,6 +148,7 @@ def test_sobol_points_and_antithetic_pairs_cut_the_variance_of_the_asian_delta()
     )
 
 
+@pytest.mark.slow
 def test_a_nan_is_counted_and_can_be_replayed():
     model = jg.Simulator(lambda theta, u: jnp.log(theta - u[0]), shape=(1,))
     with pytest.raises(jg.NonFiniteError, match=r"of 3,000 replications.*jg\.uniforms") as caught:
@@ -228,6 +232,7 @@ def test_merging_tells_models_apart_by_hidden_constants_and_by_bounds_that_matte
     assert part(0, method=jg.IPA()).merge(part(8, bounds=(0.95, 2), method=jg.IPA())).n == 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "theta", "method", "what"),
     [
@@ -240,6 +245,7 @@ def test_a_failure_in_a_laws_own_arithmetic_names_the_input(law, theta, method, 
         jg.estimate(one_input(law), theta, key=KEY, n=64, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapped", ["theta", "key"])
 def test_it_works_under_a_vmap_with_no_jit(mapped):
     """The count of replications is then a plain number, while the rest of the tally is traced."""

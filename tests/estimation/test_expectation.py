@@ -6,29 +6,25 @@ import pytest
 
 import jaxgrad as jg
 from jaxgrad import dist, models
-from tests.helpers import KEY, assert_grad, assert_near, flat, normal_mean, one_input, slow_but
+from tests.helpers import KEY, assert_grad, assert_near, flat, normal_mean, one_input
 
 RACE = models.race()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    slow_but(
-        [
-            jg.LR(),
-            jg.DPA(),
-            jg.SPA("left"),
-            jg.APA(),
-            jg.WD(),
-            jg.RPA(),
-            jg.FDC(0.1),
-            jg.FD(0.1),
-            jg.SPSA(0.1),
-        ],
+    [
         jg.LR(),
         jg.DPA(),
+        jg.SPA("left"),
+        jg.APA(),
+        jg.WD(),
+        jg.RPA(),
         jg.FDC(0.1),
-    ),
+        jg.FD(0.1),
+        jg.SPSA(0.1),
+    ],
     ids=lambda method: type(method).__name__,
 )
 def test_each_method_is_available_as_a_surrogate_and_an_expectation(method):
@@ -41,6 +37,7 @@ def test_each_method_is_available_as_a_surrogate_and_an_expectation(method):
     assert jax.grad(jg.expectation(RACE, n=n, method=method))(1.0, KEY) == est.grad
 
 
+@pytest.mark.slow
 def test_the_lr_surrogate_is_the_textbook_sample_at_both_orders():
     s, z = jg.surrogate(normal_mean(), jg.LR()), 1.2815516
     assert jax.grad(s)(1.0, jnp.array([0.9])) == pytest.approx((1 + z) * z)

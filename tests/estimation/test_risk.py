@@ -12,6 +12,7 @@ FACTORS = {jg.quantile: Z, jg.cvar: stats.norm.pdf(Z) / 0.05}
 NORMAL = one_input(lambda t: dist.Normal(t[0], t[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", FACTORS)
 @pytest.mark.parametrize("method", [jg.Auto(), jg.LR(), jg.WD()], ids=["Auto", "LR", "WD"])
 def test_closed_forms_for_a_normal(measure, method):

@@ -7,6 +7,7 @@ from jaxgrad import dist, models
 from tests.helpers import KEY, assert_grad, assert_near, one_input
 
 
+@pytest.mark.slow
 def test_a_grid_on_the_queue():
     queue, grid = models.mm1(), np.array([0.4, 0.5, 0.55])
     est = jg.sweep(queue, 0.5, grid, key=KEY, n=40_000)

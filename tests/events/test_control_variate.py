@@ -6,7 +6,7 @@ import pytest
 import jaxgrad as jg
 from jaxgrad import dist, models
 from jaxgrad.methods.shared import regression
-from tests.helpers import KEY, assert_grad, flat, slow_but
+from tests.helpers import KEY, assert_grad, flat
 
 TIMES = np.array([5.0, 20.0])
 
@@ -44,8 +44,9 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("causal", [True, False])
-@pytest.mark.parametrize("name", slow_but(CASES, "a rate"))
+@pytest.mark.parametrize("name", CASES)
 def test_it_is_unbiased_and_cuts_the_standard_error(name, causal, monkeypatch):
     build, theta, truth = CASES[name]
     options = {"key": KEY, "n": 20_000, "method": jg.LR(causal=causal), "check": False}
@@ -65,6 +66,7 @@ def test_wrong_coefficients_add_noise_but_no_bias(name, monkeypatch):
     assert_grad(est, truth, within=0.03 * np.abs(flat(truth)).max())
 
 
+@pytest.mark.slow
 def test_scores_that_explain_nothing_get_little_weight():
     rng = np.random.default_rng(0)
     outputs, scores = rng.normal(size=(200, 32)), rng.normal(size=(4, 200, 32))

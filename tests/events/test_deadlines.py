@@ -36,6 +36,7 @@ def by_life(scale, active):
     return Clock(dist.Weibull(concentration=2.0, scale=scale), active)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arrival", "power", "options"),
     [

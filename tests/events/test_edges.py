@@ -12,6 +12,7 @@ from tests.helpers import KEY, assert_grad, assert_near, one_input
 pytestmark = pytest.mark.usefixtures("pairs_always")
 
 
+@pytest.mark.slow
 def test_a_count_beyond_float32_asks_for_float64():
     decay = models.reaction_network({"X": 10**8}, {"X ->": "k"}, 1.0)
     with pytest.raises(ValueError, match=r"count of X.*jax_enable_x64"):
@@ -45,6 +46,7 @@ def test_rates_that_differ_by_a_factor_of_1e8(method):
     assert_near(1e8 * est.grad["fast"], 1e8 * est.grad_stderr["fast"], 1.25, within=0.03)
 
 
+@pytest.mark.slow
 def test_the_rings_of_a_fixed_clock_do_not_depend_on_the_unit_of_time(precision):
     gaps = np.array([1, 0.1, 0.3, 1 / 60, 0.7, 1e-3, 86400 / 7])
     for count in (30, 3000):
@@ -58,6 +60,7 @@ def test_the_rings_of_a_fixed_clock_do_not_depend_on_the_unit_of_time(precision)
         assert rings.tolist() == [count] * len(gaps)
 
 
+@pytest.mark.slow
 def test_routing_probabilities_are_checked_in_theta_too():
     def fork(p):
         stations = {name: Station(dist.Exponential(mean=0.1)) for name in "ab"}
@@ -88,6 +91,7 @@ def test_a_deadlock_is_a_warning_with_its_share_and_its_stations():
     jg.estimate(circle(0.0), 1.0, key=KEY, n=256, method=jg.FDC())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "reactions",
     [

@@ -57,6 +57,7 @@ def test_other_methods(method):
     assert_true(est, theta, truth, share=0.15)
 
 
+@pytest.mark.slow
 def test_lr_names_what_it_cannot_score():
     refused = {
         "the end": cases.mm1k(),

@@ -143,6 +143,7 @@ def counter(until, **options):
     )
 
 
+@pytest.mark.slow
 def test_readings_do_not_depend_on_the_chunk():
     model = counter(TIMES)
     narrow, wide = (jg.estimate(model, 1.5, key=KEY, n=512, chunk=c, check=False) for c in (8, 512))
@@ -150,6 +151,7 @@ def test_readings_do_not_depend_on_the_chunk():
     assert_near(wide.value, wide.value_stderr, 1.5 * np.array(TIMES), within=0.2)
 
 
+@pytest.mark.slow
 def test_a_history_shows_the_readings():
     story = jg.history(counter(TIMES), 1.5, key=KEY)
     shown = [(e, float(t)) for e, t in zip(story.event, story.time, strict=True) if e != "tick"]
@@ -190,6 +192,7 @@ def machines(names, bad=None):
     return jg.Events(clocks, lambda theta: 0, fire, until=4.0)
 
 
+@pytest.mark.slow
 def test_like_lives_that_are_stacked_keep_their_draws_and_their_names():
     apart, array = (jg.history(machines(names), 1.0, key=KEY) for names in ("abc", "m"))
     np.testing.assert_allclose(apart.time, array.time, rtol=1e-6)
@@ -219,6 +222,7 @@ def infinite_servers(batch):
     return jg.Events(clocks, lambda theta: np.zeros(16, bool), fire, until=3.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [1, 2])
 def test_a_life_among_many_has_the_same_length_if_it_alone_is_drawn(monkeypatch, batch):
     alone = jg.history(infinite_servers(batch), np.array([1.0, 4.0]), key=KEY)

@@ -29,6 +29,7 @@ def wave(theta):
     return Rate(lambda t: theta[0] + theta[1] * jnp.sin(theta[2] * t), peak=theta[0] + theta[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jg.Auto(), pytest.param(jg.LR(), marks=slow)], ids=repr)
 def test_a_wave_has_a_gradient_in_its_level_height_and_frequency(method):
     def exact(theta):

@@ -22,11 +22,13 @@ def rings(model):
     return list(zip(run.time.tolist(), run.event, strict=True))[1:-1]
 
 
+@pytest.mark.slow
 def test_ties_go_in_the_order_declared_and_before_the_end():
     model = timeline(lambda t, n: {"b": Clock(2.0), "a": Clock(np.array([4.0, 2.0]))})
     assert rings(model) == [(2, "b"), (2, "a[1]"), (4, "b"), (4, "a[0]"), (4, "a[1]")]
 
 
+@pytest.mark.slow
 def test_a_clock_is_cancelled_reset_and_paused():
     def clocks(theta, n):
         return {
@@ -57,6 +59,7 @@ def test_the_three_costs_add_up_after_the_warm_up():
     assert stopped(1.0, u) == {"both": (3 + 4 + 2 + 3) / 2, "ticks": 1, "last": 2}
 
 
+@pytest.mark.slow
 def test_a_history_is_the_replication_that_was_estimated():
     model, theta, _ = cases.mm1k(cases.by_rate, cases.by_law)
     run = jg.history(model, theta, key=KEY, index=3)
@@ -87,6 +90,7 @@ def test_a_fault_is_named(clock, options, message):
         jg.estimate(model, 1.0, key=KEY, n=64, method=jg.FDC())
 
 
+@pytest.mark.slow
 def test_a_fault_that_only_a_side_run_meets_is_named():
     """No main run rings at a rate of 0, but the gradient adds a ring."""
     model = timeline(lambda t, n: {"a": Clock(rate=t), "b": Clock(rate=-1.0, active=n > 0)})
@@ -94,6 +98,7 @@ def test_a_fault_that_only_a_side_run_meets_is_named():
         jg.estimate(model, 0.0, key=KEY, n=64)
 
 
+@pytest.mark.slow
 def test_a_fault_in_some_runs_only_is_not_lost():
     model = timeline(lambda t, n: {"a": Clock(rate=t)}, max_events=10)
     with pytest.raises(ValueError, match=r"max_events.*index=(\d+)") as raised:

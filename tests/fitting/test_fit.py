@@ -53,6 +53,7 @@ def test_one_epidemic_is_fitted_from_a_frame():
     assert found.p_value > 0.2
 
 
+@pytest.mark.slow
 def test_a_narrow_law_is_found_from_far_away_and_new_data_compile_nothing(compilations):
     assert_is_the_normal_maximum(jg.fit(NORMAL, GUESS, normal_data(), key=KEY), normal_data())
     compilations.clear()
@@ -146,6 +147,7 @@ def test_a_queue_is_fitted_from_its_own_mean_waits():
     assert abs(found.theta - 0.6) < 4 * found.stderr < 0.04
 
 
+@pytest.mark.slow
 def test_a_wrong_model_is_rejected():
     data = CASES["mixed Poisson"]().data(0, 300)
     found = jg.fit(one_input(dist.Poisson), 2.0, data, key=KEY)
@@ -196,6 +198,7 @@ def test_a_queue_in_equilibrium_shows_only_the_ratio_of_its_rates():
     assert np.isinf(found.stderr).all()
 
 
+@pytest.mark.slow
 def test_an_estimate_on_a_bound_is_flagged():
     with pytest.warns(UserWarning, match=r"theta\['sd'\] lies on a bound"):
         found = jg.fit(

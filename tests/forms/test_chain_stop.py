@@ -19,6 +19,7 @@ def until_level(**options):
     )
 
 
+@pytest.mark.slow
 def test_the_length_of_a_run_has_its_gradient():
     est = jg.estimate(until_level(), {"mean": 0.5, "level": 2.0}, key=KEY, n=20_000)
     assert_near(est.value, est.value_stderr, 5.0, within=0.02)
@@ -26,6 +27,7 @@ def test_the_length_of_a_run_has_its_gradient():
     assert "derived levels" in est.method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jg.Auto(), jg.LR()], ids=repr)
 def test_the_model_need_not_be_defined_where_it_stops(method):
     deaths = jg.Chain(

@@ -28,7 +28,8 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", slow_but(list(FORMS), "Keyed", "Model"))
+@pytest.mark.slow
+@pytest.mark.parametrize("form", list(FORMS))
 def test_a_global_that_has_changed_is_read_again(form, monkeypatch):
     model, truth = FORMS[form](), [0.5 + 10 * stats.norm.sf(0.5), 1 - 10 * stats.norm.pdf(0.5)]
     assert jg.estimate(model, 0.5, key=KEY, n=20_000).grad == 1

@@ -129,6 +129,7 @@ def test_a_mistake_in_a_model_is_explained(changes, error, message):
         jg.estimate(queue(**changes), {"longest": 4}, key=KEY, n=2)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_makes_no_array():
     code = (
         "import jax; before = dict(jax.config.values); import jaxgrad;"

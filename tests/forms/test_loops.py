@@ -103,8 +103,9 @@ ENDLESS = {
 }
 
 
-@pytest.mark.parametrize("method", slow_but([jg.Auto(), jg.LR()], jg.Auto()), ids=repr)
-@pytest.mark.parametrize("name", slow_but(ENDLESS, "ruin"))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jg.Auto(), jg.LR()], ids=repr)
+@pytest.mark.parametrize("name", ENDLESS)
 def test_a_while_loop_whose_end_depends_on_theta(name, method):
     fn, mean = ENDLESS[name]
     if name == "rejection" and isinstance(method, jg.LR):
@@ -168,6 +169,7 @@ def detached(gain, key):
     return lax.scan(jax.jit(step), 1.0, random.split(key, 10))[1].sum()
 
 
+@pytest.mark.slow
 def test_a_detached_state_can_be_attached():
     with pytest.warns(jg.BiasWarning, match="test_loops.py.*ignore_stop_gradient=True"):
         jg.estimate(jg.Keyed(detached), 0.3, key=KEY, n=1024)
@@ -275,7 +277,8 @@ WHILE_LOOPS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(WHILE_LOOPS), "mapped"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(WHILE_LOOPS))
 def test_other_ways_to_write_a_while_loop_are_lifted(name):
     est = jg.estimate(WHILE_LOOPS[name], 0.5, key=KEY, n=10_000)
     errors = [est.value_stderr, est.grad_stderr]
@@ -301,12 +304,14 @@ def test_a_parameter_for_each_round_adds_to_its_own_entry():
     assert_grad(est, jax.grad(exact)(pushes), within=0.1)
 
 
+@pytest.mark.slow
 def test_a_function_of_a_key_runs_under_the_callers_mesh():
     with jax.set_mesh(jax.make_mesh((2,), ("x",))):
         est = jg.estimate(jg.Keyed(lambda m, key: jax.random.normal(key) > m), 0.5, key=KEY, n=1000)
     assert_grad(est, -stats.norm.pdf(0.5), within=1e-6)
 
 
+@pytest.mark.slow
 def test_a_row_of_logarithms_has_one_term_for_each_level():
     def exceedances(theta, u):
         return lax.scan(lambda total, row: (total + (row[0] > theta), None), 0.0, -jnp.log(u))[0]

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 import jaxgrad as jg
 from jaxgrad import dist
-from tests.helpers import KEY, assert_grad, slow_but
+from tests.helpers import KEY, assert_grad
 
 
 def mixed_coin(t):
@@ -45,8 +45,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("method", slow_but([jg.Auto(), jg.LR(), jg.WD()], jg.Auto()), ids=repr)
-@pytest.mark.parametrize("name", slow_but(CASES, "a coin on a draw", "a threshold in the law"))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jg.Auto(), jg.LR(), jg.WD()], ids=repr)
+@pytest.mark.parametrize("name", CASES)
 def test_each_method_follows_the_stages(name, method):
     inputs, output, mean = CASES[name]
     est = jg.estimate(jg.Model(inputs, output), 0.4, key=KEY, n=20_000, method=method)

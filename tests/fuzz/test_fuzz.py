@@ -39,7 +39,8 @@ def test_a_sampler_has_its_pinned_verdict(name):
     assert verdict == verdicts.RIGHT, detail
 
 
-@pytest.mark.parametrize("seed", slow_but(range(250, 270), 252))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(250, 270))
 def test_a_whole_program_has_its_pinned_verdict(seed):
     _, verdict, detail = programs.verdict(seed)
     assert verdict == {251: programs.UNSEEN}.get(seed, programs.RIGHT), detail

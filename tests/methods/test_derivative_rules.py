@@ -34,6 +34,7 @@ def along_the_diagonal(level, most=np.inf):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.heavy
 def test_the_derivative_of_a_minimum_does_not_rest_on_rounding(either_backend):
     est = jg.estimate(jg.Keyed(series_system), 0.0, key=KEY, n=50_000)
@@ -65,6 +66,7 @@ def heston(floor, payoff):
     return jg.Keyed(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["forward", "reverse"])
 def test_hestons_model_runs_as_textbooks_write_it(mode):
     def run(floor):
@@ -137,7 +139,8 @@ ON_A_BOUND = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(ON_A_BOUND), "poisson", "a random tie"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(ON_A_BOUND))
 def test_on_a_bound_the_derivative_is_that_of_the_side_that_exists(name):
     function, p, slope = ON_A_BOUND[name]
     model = jg.Keyed(function, bounds=(0, 1))

@@ -13,11 +13,13 @@ def grad(fn, theta, method, n=10_000, **options):
     ).grad
 
 
+@pytest.mark.slow
 def test_the_two_schemes_have_their_textbook_quotients():
     assert grad(lambda t: t**3, 1.0, jg.FDC(0.5)) == 3.25
     assert grad(lambda t: t**3, 1.0, jg.FDC(0.5, "forward")) == 4.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jg.FDC(), jg.FDC(scheme="forward")], ids=["central", "forward"])
 def test_the_default_step_follows_each_scale_and_the_bounds(method):
     theta = np.array([1e-4, 1.0, 1e5])

@@ -11,7 +11,7 @@ from scipy import stats
 import jaxgrad as jg
 from benchmarks import finding
 from jaxgrad import dist, models
-from tests.helpers import KEY, assert_grad, assert_near, exceedance, flat, one_input, slow_but
+from tests.helpers import KEY, assert_grad, assert_near, exceedance, flat, one_input
 
 slow = pytest.mark.slow
 
@@ -153,7 +153,8 @@ BRANCHES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(BRANCHES, "a decision in a branch"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BRANCHES)
 def test_a_level_is_found_from_a_draw_that_takes_the_other_branch(name):
     decide, truth = BRANCHES[name]
     model = walk(lambda t, y, x: (y, decide(t, x["x"])), horizon=2)
@@ -266,6 +267,7 @@ def test_fine_steps_and_a_guard_that_theta_has_cut_loose():
         jg.estimate(cut.replace(init=lambda t: t), 0.0, key=KEY, n=64)
 
 
+@pytest.mark.slow
 def test_a_term_that_the_author_added_is_not_added_again():
     by_hand = models.race("S3R").replace(jumps=None)
     assert_grad(jg.estimate(by_hand, 1.0, key=KEY, n=8192), -0.25, within=0.01)

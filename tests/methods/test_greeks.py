@@ -9,7 +9,7 @@ from scipy import special
 
 import jaxgrad as jg
 from jaxgrad import dist
-from tests.helpers import KEY, assert_hessian, assert_near, one_input, slow_but
+from tests.helpers import KEY, assert_hessian, assert_near, one_input
 
 STRIKE, BARRIER, VOLATILITY = 100.0, 99.0, 0.2
 TERMS = [1 / 365, 1 / 52, 1 / 12, 1.0]
@@ -39,7 +39,8 @@ def gamma(price, term):
         return float(jax.hessian(price)(100.0, term))
 
 
-@pytest.mark.parametrize("term", slow_but(TERMS, TERMS[0]))
+@pytest.mark.slow
+@pytest.mark.parametrize("term", TERMS)
 def test_the_gamma_of_a_call_has_no_step(term):
     model = option(lambda end, low: jnp.maximum(end - STRIKE, 0), term)
     est = jg.estimate(model, 100.0, key=KEY, n=4096, order=2)
@@ -47,7 +48,8 @@ def test_the_gamma_of_a_call_has_no_step(term):
     assert est.hessian == pytest.approx(gamma(call_price, term), rel=1e-3)
 
 
-@pytest.mark.parametrize("term", slow_but(TERMS, TERMS[0]))
+@pytest.mark.slow
+@pytest.mark.parametrize("term", TERMS)
 def test_the_gamma_of_a_digital_states_the_bias_of_its_step(term):
     model = option(lambda end, low: end > STRIKE + 1, term)
     est = jg.estimate(model, 100.0, key=KEY, n=4096, order=2)
@@ -85,7 +87,8 @@ KINKS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(KINKS), "max"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(KINKS))
 def test_the_larger_of_two_normals_has_its_hessian(name):
     def exact(theta):
         return _normal_excess(theta[0], jnp.hypot(theta[1], 1.0))
@@ -112,6 +115,7 @@ def test_a_gamma_input_has_its_hessian_through_a_kink():
     assert_near(est.hessian, est.hessian_stderr, truth, within=0.005)
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_long_is_warned_of(monkeypatch):
     monkeypatch.setattr("jaxgrad._estimation.choice.shorten_wide_steps", lambda *_: None)
     model = option(lambda end, low: end > STRIKE + 1, 1 / 52)

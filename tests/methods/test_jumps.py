@@ -11,6 +11,7 @@ from jaxgrad._forms.base import problem_of
 from tests.helpers import KEY, assert_grad, exceedance, one_input, slow_but
 
 
+@pytest.mark.slow
 def test_levels_that_are_absent_repeated_or_idle_add_no_bias():
     model = exceedance(jumps=lambda m, x: {"x": jnp.array([jnp.nan, 0.5, jnp.inf, 0.5, -1.0 + m])})
     assert_grad(jg.estimate(model, 0.0, key=KEY, n=100), stats.norm.pdf(0.5), within=1e-6)
@@ -104,8 +105,9 @@ def test_the_inventory_gradient_with_a_variance_that_falls_as_the_horizon():
     assert 0.7 < scaled[1] / scaled[0] < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", slow_but([jg.Auto(), jg.SPA("left"), jg.APA()], jg.Auto()), ids=["Auto", "SPA", "APA"]
+    "method", [jg.Auto(), jg.SPA("left"), jg.APA()], ids=["Auto", "SPA", "APA"]
 )
 def test_moves_of_no_probability_may_lead_where_the_model_is_undefined(method):
     """A population between 0 and 2, whose probabilities and cost are invalid outside that range."""

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad import dist
-from tests.helpers import KEY, assert_grad, one_input, slow_but
+from tests.helpers import KEY, assert_grad, one_input
 
 SCALES = np.array([0.8, 1.0, 1.3, 1.1])
 
@@ -48,7 +48,8 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(SPELLINGS), "max", "sort"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(SPELLINGS))
 def test_every_spelling_of_the_largest_has_levels(name):
     model = one_input(lambda theta: dist.Normal(0, theta), lambda theta, x: SPELLINGS[name](x))
     truth = jax.grad(lambda theta: 1 - ndtr(1 / theta).prod())(SCALES)
@@ -91,7 +92,8 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(OTHERS), "a random update"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(OTHERS))
 def test_other_choices_have_levels(name):
     output, exact = OTHERS[name]
     assert_grad(derived(of_normals(output), 0.7), jax.grad(exact)(0.7), within=0.003)
@@ -115,6 +117,7 @@ def _peak_of_three():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [jg.Keyed(_running_maximum), _peak_of_three()])
 def test_a_running_maximum_has_its_levels_where_it_was_set(model, pairs_always):
     truth = jax.grad(lambda theta: 1 - ndtr(2 / theta) ** 12)(1.2)

@@ -12,6 +12,7 @@ def only(est, pick):
     return pick(est.grad), pick(est.grad_stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "theta", "value", "slope"),
     [
@@ -65,6 +66,7 @@ def test_the_other_discrete_queues(service):
     )
 
 
+@pytest.mark.slow
 def test_uniform_lifetimes_have_no_likelihood_ratio():
     assert_grad(
         jg.estimate(models.k_out_of_n(law="uniform"), 1.0, key=KEY, n=4000), 7 / 9, within=0.003
@@ -174,6 +176,7 @@ def test_fus_network_by_jump_terms_conditioning_and_push_out(path, slope, varian
     assert results[0].grad_stderr["means"][0] ** 2 * n == pytest.approx(variance, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("path", "pick"), [("longest", max), ("shortest", min)])
 def test_a_path_is_the_best_of_all_paths_whatever_the_order_of_the_arcs(path, pick):
     edges = [("c", "z"), ("a", "b"), ("b", "c"), ("x", "c"), ("b", "y"), ("a", "c")]

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxgrad as jg
 from jaxgrad import models
 from testbed import control
-from tests.helpers import KEY, assert_grad, assert_near, slow_but
+from tests.helpers import KEY, assert_grad, assert_near
 
 UNTIL, ROOM, FASTEST = 6.0, 12, 5.0
 ROUTES = np.array([[0, 0.8, 0], [0, 0, 0.3], [0, 0, 0.1]])
@@ -44,7 +44,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(list(CASES), "neural"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", list(CASES))
 def test_the_gradient_in_a_policy_is_that_of_the_markov_chain(name, pairs_always):
     policy, theta, holding = CASES[name]
     model = models.multiclass_network(

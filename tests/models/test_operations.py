@@ -189,6 +189,7 @@ def test_the_infinite_server_queue_with_a_varying_rate():
     assert_exact(jg.estimate(model, theta, key=KEY, n=10_000), exact, theta, within=0.08)
 
 
+@pytest.mark.slow
 def test_a_history_follows_a_batch_until_it_is_late():
     """Four come at time 1 and one does not fit. The third starts at 2.2, after a wait of 1.2."""
     parts = {"job": Source(1.0, "desk", batch=4), "desk": Station(0.6, capacity=3, within=0.9)}
@@ -335,6 +336,7 @@ def test_minimize_buys_speed_against_lateness():
 DESK = Station(exponential(1.0), "desk")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "desk", "message"),
     [

@@ -206,6 +206,7 @@ def test_it_gives_what_xla_gives(function, shape):
     assert_agree(found, expected)
 
 
+@pytest.mark.slow
 def test_the_older_layout_of_threefry_gives_the_same_bits():
     with jax.threefry_partitionable(False):
         assert_agree(natively(random_bits, *lanes((3, 9))), by_xla(random_bits, *lanes((3, 9))))
@@ -247,6 +248,7 @@ def algebra(x):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 6])
 def test_linear_algebra_agrees_to_rounding(size):
     x = np.random.default_rng(0).normal(0, 0.3, (LANES, size, size)).astype(np.float32)

@@ -15,7 +15,7 @@ import pytest
 import jaxgrad as jg
 from jaxgrad import dist, models
 from jaxgrad._native import compiler
-from tests.helpers import KEY, assert_same, flat, one_input, slow_but
+from tests.helpers import KEY, assert_same, flat, one_input
 
 QUEUE = models.mm1(horizon=5)
 
@@ -56,7 +56,8 @@ def said(caplog):
     return lambda: caplog.text
 
 
-@pytest.mark.parametrize("name", slow_but(MODELS, "chain", "events"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_both_give_the_same_estimate(name, precision):
     """In float32 a rounding can turn a decision, so the two agree within a part of the noise."""
     model, found = MODELS[name](), []
@@ -69,6 +70,7 @@ def test_both_give_the_same_estimate(name, precision):
     np.testing.assert_allclose(flat(found[0].grad_stderr), flat(found[1].grad_stderr), rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", ["antithetic", "sobol"])
 def test_both_sample_alike(sampling):
     run = functools.partial(jg.estimate, QUEUE, 0.5, key=KEY, n=3000, sampling=sampling)
@@ -78,7 +80,8 @@ def test_both_sample_alike(sampling):
         assert_same(native, run(), rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", slow_but(["events", "while loop", "chain"], "while loop"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["events", "while loop", "chain"])
 def test_the_estimate_does_not_depend_on_the_packets_width(name, monkeypatch):
     found = []
     for width in (1, 4, 32):
@@ -103,6 +106,7 @@ def test_it_is_the_default_inside_a_users_jit_and_follows_the_setting(said):
     assert "XLA runs this program, and not the native kernel, because it is turned off" in said()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 64, 100])
 def test_nested_vmaps_give_what_separate_calls_give(n):
     gradient = jax.grad(jg.expectation(QUEUE, n))
@@ -116,6 +120,7 @@ def test_nested_vmaps_give_what_separate_calls_give(n):
         )
 
 
+@pytest.mark.slow
 def test_an_exported_function_runs_without_the_kernel():
     gradient = jax.jit(jax.grad(jg.expectation(QUEUE, 256)))
     with jg.backend("native"):
@@ -183,7 +188,8 @@ BREAKAGES = {
 }
 
 
-@pytest.mark.parametrize("reason", slow_but(BREAKAGES, "cannot be imported"))
+@pytest.mark.slow
+@pytest.mark.parametrize("reason", BREAKAGES)
 def test_a_broken_kernel_gives_one_warning_and_the_right_answer(reason):
     environment = os.environ | {"JAXGRAD_BACKEND": "auto"}
     *gradients, warned = in_a_new_process(BREAKAGES[reason], environment).stdout.splitlines()

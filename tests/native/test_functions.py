@@ -91,6 +91,7 @@ def largest_error(function, truth, *points):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_error_is_within_what_the_manual_states(name, precision):
     truth, points = FUNCTIONS[name]
@@ -109,6 +110,7 @@ def test_the_error_of_a_power(precision):
     )
 
 
+@pytest.mark.slow
 def test_the_error_of_the_normal_quantile(precision):
     def truth(u):
         return mpmath.findroot(lambda z: mpmath.log(mpmath.ncdf(z) / u), special.ndtri(float(u)))
@@ -133,6 +135,7 @@ def assert_alike(found, expected, name):
     np.testing.assert_allclose(found, expected, rtol=2e-4, atol=2e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_edges_of_each_domain_are_as_in_xla(precision):
     def every(x):
         return {name: getattr(lax, name)(x) for name in FUNCTIONS}
@@ -148,6 +151,7 @@ def test_the_edges_of_each_domain_are_as_in_xla(precision):
         assert np.signbit(found[name][is_zero]).tolist() == np.signbit(x[is_zero]).tolist(), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pow", "atan2", "igamma", "igammac", "betainc"])
 def test_the_edges_of_a_function_of_several_numbers_are_as_in_xla(name, precision):
     edges = EDGES if name in ("pow", "atan2") else [np.nan, -1, 0, 0.3, 1, 2.5, 20, np.inf]

@@ -21,6 +21,7 @@ def adding(constant):
     return jax.jit(lambda x: across_lanes(lambda one: one + constant, x))
 
 
+@pytest.mark.slow
 def test_an_executable_outlives_its_kernels_code_even_while_threads_run_it():
     first, registry = adding(-1), ffi.registry()
     first(NUMBERS)

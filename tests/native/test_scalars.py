@@ -61,12 +61,14 @@ class TestEveryType:
 
         assert_agree(natively(function, awkward(dtype)), by_xla(function, awkward(dtype)))
 
+    @pytest.mark.slow
     def test_binary_operations(self, dtype):
         def function(x, y):
             return [f(x, y) for f in binary(dtype)]
 
         assert_agree(natively(function, *grid(dtype, 2)), by_xla(function, *grid(dtype, 2)))
 
+    @pytest.mark.slow
     def test_constant_operands_are_folded_to_the_same_numbers(self, dtype):
         """Adding 0 is dropped, as XLA drops it, so the sign of a zero sum is not compared."""
         numbers, functions = awkward(dtype), binary(dtype)
@@ -83,6 +85,7 @@ class TestEveryType:
                 np.testing.assert_array_equal(np.float64(found[1]), table[:, place])
                 np.testing.assert_array_equal(np.float64(found[2]), table[place, -1])
 
+    @pytest.mark.slow
     def test_conversions(self, dtype):
         def function(x):
             return [lax.convert_element_type(x, new) for new in ["bool", *INTEGERS, *FLOATS]]
@@ -90,6 +93,7 @@ class TestEveryType:
         assert_agree(natively(function, awkward(dtype)), by_xla(function, awkward(dtype)))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("dtype", ["int32", "uint64", "float32", "float64"])
 def test_choices_and_bits(dtype):

@@ -31,6 +31,7 @@ def everything(x, i):
     return [family(x, i) for family in families], test_arrays.random_bits(x, i)[-1], smooth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 def test_code_is_generated_with_the_targets_vectors(name):
     (target, instruction), llvm = TARGETS[name], machine.binding()
@@ -50,6 +51,7 @@ def test_code_is_generated_with_the_targets_vectors(name):
     assert called <= set(machine._IMPLICIT)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it runs x86 code")
 @pytest.mark.parametrize("name", ["AVX2", "SSE2"])
 def test_the_code_for_an_older_processor_is_right(name, monkeypatch):

@@ -137,6 +137,7 @@ def test_any_optimiser_with_any_method(options):
     np.testing.assert_allclose(solve(**options).theta, TARGET, atol=0.04)
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_searches_along_a_line():
     """L-BFGS compares gradients across steps, so it needs them free of noise."""
     valley = jg.Simulator(lambda t, u: (jnp.array([1, 100]) * (t - TARGET) ** 2).sum(), ())
@@ -144,6 +145,7 @@ def test_an_optimiser_that_searches_along_a_line():
     np.testing.assert_allclose(best.theta, TARGET, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_classical_schedules():
     cubic = jg.Simulator(lambda t, u: t**3, ())
     path = solve(cubic, 0.0, steps=3, n=1, gain=0.1, method=jg.FDC(step=1.0), average=0).trajectory
@@ -153,6 +155,7 @@ def test_the_classical_schedules():
         assert iterate == pytest.approx(theta, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_report_comes_from_fresh_replications():
     best = solve(
         steps=5, final_n=20_000, objective=lambda t, mean: -(mean**2), maximize=True, average=0
@@ -166,6 +169,7 @@ def test_the_report_comes_from_fresh_replications():
     assert "objective.grad[1]" in repr(best)
 
 
+@pytest.mark.slow
 def test_bounds_and_projections_hold_at_every_step():
     assert solve(bounds=([0, -1], None)).trajectory[:, 1].min() == -1
     best = solve(projection=optax.projections.projection_l2_ball, optimizer=optax.sgd(0.02))
@@ -224,6 +228,7 @@ def test_a_bad_argument_is_explained(options, error, message):
 BOWL = jg.Simulator(lambda t, u: ((t - 2 + u - 0.5) ** 2).sum(), ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opaque", [False, True])
 def test_sharpness_aware_steps_work(opaque):
     ascent = optax.chain(optax.contrib.normalize(), optax.sgd(0.01))

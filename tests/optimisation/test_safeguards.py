@@ -87,6 +87,7 @@ def test_a_line_search_is_refused_a_constraint_that_binds():
     np.testing.assert_allclose(within(5.0).theta, [1, 0.5], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_warm_up_does_not_hide_a_preconditioner():
     adam = optax.adam(optax.warmup_cosine_decay_schedule(0, 0.05, 10, 100))
     simplex = optax.projections.projection_simplex

@@ -163,6 +163,7 @@ def test_a_uniform_that_rounds_to_one_is_warned_of():
     assert est.status == jg.Status.IMPRECISE
 
 
+@pytest.mark.slow
 def test_estimate_names_the_verb_for_a_rare_event():
     with pytest.warns(UserWarning, match="jg.tail_probability"):
         jg.estimate(one_input(dist.Normal, lambda m, x: x > 6), 0.0, key=KEY, n=1000)
@@ -187,7 +188,8 @@ def test_bad_arguments_are_named(changes, error, words):
         tail(**{"model": normal_mean(), "theta": 0.0, "level": 4.0} | changes)
 
 
-@pytest.mark.parametrize("beyond", slow_but([1e-9, 1e-4, 0.2], 1e-9))
+@pytest.mark.slow
+@pytest.mark.parametrize("beyond", [1e-9, 1e-4, 0.2])
 def test_a_far_quantile_and_its_cvar(beyond):
     model = jg.Model(lambda t: {"z": dist.Normal().expand(4)}, lambda t, x: t * x["z"].sum() / 2)
     z = stats.norm.isf(beyond)
@@ -208,7 +210,8 @@ def test_the_far_cvar_of_a_count():
     assert_near(est.grad, est.grad_stderr, slopes, within=0.05)
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param({"budget": 200_000}, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"budget": 200_000}])
 def test_minimize_finds_the_least_cvar(options):
     """The loss is normal, with the mean `1000 - 4 x + x ** 2` and the deviation `x`."""
     model = jg.Keyed(

@@ -112,6 +112,7 @@ def test_a_peak_that_cannot_be_reached_says_how_far_it_came():
     assert 0.01 < est.value_stderr < 0.04
 
 
+@pytest.mark.slow
 def test_a_moving_height_has_jump_terms_beside_the_scores():
     """A walk of two steps, whose first is too low to pass the level, though it moves the second."""
     model = jg.Chain(

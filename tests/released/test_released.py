@@ -69,6 +69,7 @@ def test_pickled_methods_and_forms_open(release):
     assert all(form is getattr(jg, form.__name__) for form in stored(release)["forms"])
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_the_package_is_imported():
     former = b"cjaxgrad._bias.check\nCheck\n."
     code = f"import pickle; assert pickle.loads({former}).__name__ == 'Check'"

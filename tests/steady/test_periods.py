@@ -9,7 +9,7 @@ import pytest
 import jaxgrad as jg
 from jaxgrad import Clock, Rate, dist, models
 from jaxgrad._steady import periods
-from tests.helpers import KEY, assert_grad, assert_near, slow_but
+from tests.helpers import KEY, assert_grad, assert_near
 
 POINTS = np.arange(2.0**16)
 
@@ -48,7 +48,8 @@ RATES = {  # each has the mean 2 theta
 }
 
 
-@pytest.mark.parametrize("name", slow_but(RATES, "a table"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RATES)
 def test_the_long_run_of_a_rate_is_its_mean_over_a_period(name):
     est = jg.steady_state(rings(RATES[name]), 1.0, key=KEY, budget=200_000, method=jg.FDC(0.2))
     assert_near(est.value, est.value_stderr, 2, within=0.01)
@@ -84,6 +85,7 @@ def test_the_long_run_of_a_network_counts_whole_rotas():
     assert_grad(est, (100 + 0.6) / 400, within=0.01)
 
 
+@pytest.mark.slow
 def test_a_schedule_of_ones_own_takes_a_period():
     lamp = jg.Events(
         lambda theta, on: {"switch": Clock(jnp.where(on, 900.0, 100.0)), "tick": Clock(rate=1.0)},

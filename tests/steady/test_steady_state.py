@@ -92,6 +92,7 @@ def test_the_tail_by_jump_terms(design, method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [1.0, 1.02, 2.0])
 def test_an_overloaded_queue_gets_a_warning_and_no_confidence(load):
     for key in jax.random.split(KEY, 10):

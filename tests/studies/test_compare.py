@@ -17,6 +17,7 @@ def _close_figures():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_table_marks_bias_and_explains_refusals():
     table = jg.compare(models.fu_hu(), 0.3, key=KEY, n=4000, methods=[jg.Auto(), jg.IPA(), jg.LR()])
     assert (table.names, list(table.biased), list(table.skipped)) == (
@@ -72,6 +73,7 @@ def test_a_study_of_the_steady_state_sees_the_bias_of_short_runs():
         jg.study(normal_mean(), 0.0, key=KEY, budgets=[10, 100], methods=[jg.IPA()])
 
 
+@pytest.mark.slow
 def test_the_tornado_and_the_trajectory_draw_on_the_axes_given():
     bowl = jg.Simulator(lambda t, u: (t**2).sum(), ())
     left, right = pyplot.subplots(1, 2)[1]

@@ -39,6 +39,7 @@ def test_a_method_that_knows_its_bias_says_so():
     )
 
 
+@pytest.mark.slow
 def test_a_smooth_model_keeps_the_default():
     model = jg.Model(lambda theta: {"x": dist.Normal(theta, 1.0)}, lambda theta, x: x["x"].sum())
     assert jg.tune(model, np.arange(4.0), key=KEY, n=10_000) == jg.Auto()

@@ -10,6 +10,7 @@ from jaxgrad._ir import walker
 from jaxgrad._transforms.batching import vmap_last
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2,), (16,), (17,), (5, 7), (128,), (129,)])
 def test_a_reduction_of_any_length_takes_each_term_once(shape):
     def reductions(_, x):
@@ -41,6 +42,7 @@ INDEXING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("name", INDEXING)
 def test_indexing_agrees_with_vmap_and_leaves_the_array_where_it_is(name, shared):

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxgrad as jg
 from jaxgrad._transforms import samplers, totals
-from tests.helpers import KEY, assert_near, slow_but
+from tests.helpers import KEY, assert_near
 
 
 def coins(p, key, dtype, count=20):
@@ -74,10 +74,9 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The interval for the value")
-@pytest.mark.parametrize(
-    "name", slow_but(list(CASES), "unsigned", "filled", "extinct", "never run")
-)
+@pytest.mark.parametrize("name", list(CASES))
 def test_a_function_keeps_its_own_value(name):
     function, theta, value, slope = CASES[name]
     n = 500_000 if name == "fine coins" else 50_000

@@ -8,7 +8,7 @@ from jax import lax, random
 
 import jaxgrad as jg
 from jaxgrad._forms.base import problem_of
-from tests.helpers import KEY, assert_grad, assert_near, slow_but
+from tests.helpers import KEY, assert_grad, assert_near
 
 
 def folded_at_random(key):
@@ -95,7 +95,8 @@ SHARED = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(SHARED, "folded at random", "in a rare branch"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SHARED)
 def test_draws_that_share_a_key_keep_their_joint_law(name):
     function, mean = SHARED[name]
     model = jg.Keyed(lambda theta, key: theta * function(key))
@@ -151,6 +152,7 @@ def test_too_many_draws_or_keys_are_refused_before_any_run():
             jg.Keyed(fn).shape_at(1.0)
 
 
+@pytest.mark.slow
 def test_the_default_of_a_fill_is_no_draw():
     def fn(theta, key):
         a, b = random.split(key)

@@ -40,7 +40,8 @@ def test_a_lifted_simulator_keeps_its_uniforms_and_its_paths(seed):
     np.testing.assert_allclose(*both, rtol=2e-4, atol=2e-5, err_msg=str(parts))
 
 
-@pytest.mark.parametrize("seed", slow_but(range(24), 1))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(24))
 def test_the_default_agrees_with_plain_differences(seed):
     model, parts = random_program(seed)
     print(parts)

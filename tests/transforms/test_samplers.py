@@ -85,6 +85,7 @@ def test_its_parameters_keep_their_places_under_vmap(name):
     assert_grad(est, slope, within=0.6)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_was_moved_before_its_vmap_keeps_its_place():
     def fn(t, key):
         def row(key, p):
@@ -108,6 +109,7 @@ def force(t, key):
     return jax.grad(lambda high: random.uniform(key, minval=-1, maxval=high) ** 2)(t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "theta", "slope"),
     [
@@ -142,6 +144,7 @@ def test_scores_and_weak_derivatives_see_through_a_formula(fn, mean, method):
     assert_grad(est, jax.grad(mean)(0.8), within=0.01)
 
 
+@pytest.mark.slow
 def test_a_law_samples_outside_a_model_too():
     law = dist.Normal(jnp.array([0.0, 10.0]), 2.0)
     draws = law.sample(KEY, 4096)
@@ -156,6 +159,7 @@ def test_a_law_samples_outside_a_model_too():
     assert dist.Dirichlet(PRIZES).sample(KEY, 5).sum(-1) == pytest.approx(np.ones(5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [jax.random.gamma, jax.random.poisson])
 def test_samplers_are_recognised_after_jax_traced_them_to_compile_another(sampler):
     def passes(theta, key):
