@@ -29,9 +29,9 @@ from jaxgrad.engine.moments import Moments
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.sobol import Sobol
 from jaxgrad.methods.auto import rival_of_pairs
+from jaxgrad.methods.events.lr import EventLR
 from jaxgrad.methods.lr import LR
 from jaxgrad.methods.shared.base import Method
-from jaxgrad.methods.shared.unseen import rarest_outcome
 
 LEAST_N = 2048  # A pilot is worth its cost from so many replications.
 _SHARE, _LEAST_PILOT, _MOST_PILOT = 32, 512, 8192  # The pilot takes one replication in 32.
@@ -132,7 +132,7 @@ def _remembered_verdict(pairs: Task, problem: Problem, method: Method, n: int) -
         scores_win = _scores_win(coupled, scores, n)
         if not is_traced(scores_win) and not scores_win:
             return False
-        return scores_win & _meets_every_outcome(scores, n)
+        return scores_win & meets_every_outcome(scores, n)
 
     if is_traced(pairs.theta) or captures_tracers(problem):
         return verdict()
@@ -158,15 +158,13 @@ def _scores_win(pairs: Task, scores: Task, n: int) -> Array | bool:
     return are_scores_better(pairs, scores, tallies[0], tallies[1])
 
 
-def _meets_every_outcome(scores: Task, n: int) -> Array | bool:
+def meets_every_outcome(scores: Task, n: int) -> Array | bool:
     """Tell whether n replications are likely to meet each outcome that theta reweights.
 
     Pairs count a rare loss without meeting it. `LR` leaves it out, by less than a pilot can show.
     """
-    problem, method = scores.problem, scores.method
-    if not isinstance(method, LR):  # The outcomes of an event model are not counted.
-        return True
-    rarest = rarest_outcome(problem, method._held(problem), scores.theta, scores.scheme)
+    assert isinstance(scores.method, LR | EventLR)
+    rarest = scores.method._rarest_outcome(scores.problem, scores.theta, scores.scheme)
     return rarest * 2.0 ** (n.bit_length() - 1) >= _LEAST_MEETINGS  # Sizes share a verdict.
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from jaxgrad._common.errors import NotApplicableError
 from jaxgrad._diagnostics.static_check import doubts
-from jaxgrad._estimation.choice import PILOT_KEY, are_scores_better
+from jaxgrad._estimation.choice import PILOT_KEY, are_scores_better, meets_every_outcome
 from jaxgrad._running.task import Task
 from jaxgrad._steady.run_lengths import RunLengths
 from jaxgrad.engine.sampling import Independent
@@ -42,4 +42,5 @@ def is_far_better(
         for (task, run), count in zip(stages, counts, strict=True)
     ]
     handicap = _MARGIN * (counts[0] / short.runs) / (counts[1] / long.runs)
-    return bool(are_scores_better(pairs, scores, of_scores, of_pairs, handicap))
+    is_better = are_scores_better(pairs, scores, of_scores, of_pairs, handicap)
+    return bool(is_better and meets_every_outcome(scores, short.runs))

@@ -93,6 +93,10 @@ class LR(Method):
             baseline, to_go = scores.baseline(self.baseline, problem, theta, scheme), None
         return setting._replace(objections=objections, baseline=baseline, to_go=to_go)
 
+    def _rarest_outcome(self, problem: Problem, theta: Array, scheme: Independent) -> Array | float:
+        """Estimate how often a run meets the rarest possible outcome that is scored."""
+        return unseen.rarest_outcome(problem, self._held(problem), theta, scheme)
+
     def _weighted(
         self, problem: Problem, theta: Array, streams: Streams, setting: Setting, order: int
     ) -> Array:

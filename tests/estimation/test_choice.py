@@ -94,6 +94,38 @@ def test_an_event_model_chooses_too():
     assert_grad(est, truth, within=0.05)
 
 
+LOSSES = {
+    "a rate": lambda chance: Clock(rate=chance),
+    "a lifetime": lambda chance: Clock(dist.Exponential(rate=chance)),
+    "an input": lambda chance: Clock(rate=1.0),
+}
+
+
+def growth_with_losses(kind, rate):
+    """A loss comes at `rate` times the second parameter, and adds 0.01 to that entry's slope."""
+
+    def inputs(theta, n):
+        return {"hit": dist.Bernoulli(rate * theta[1] if kind == "an input" else 1.0)}
+
+    return jg.Events(
+        lambda t, n: {"birth": Clock(rate=t[0] * n), "loss": LOSSES[kind](rate * t[1])},
+        lambda t: 100,
+        lambda t, n, event: (n + event["birth"], 0.01 / rate * event["loss"] * event["hit"]),
+        inputs=inputs,
+        until=1.0,
+        final=lambda t, n: (n > 270) + t[1] * n / (100 * jnp.exp(t[0])),
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", LOSSES)
+def test_an_event_model_keeps_its_pairs_for_a_loss_that_scores_would_never_meet(kind):
+    theta, options = jnp.array([1.0, 2.0]), {"key": KEY, "n": N, "check": False}
+    common, rare = (jg.estimate(growth_with_losses(kind, r), theta, **options) for r in (0.1, 1e-6))
+    assert common.method.startswith("Auto: LR")
+    assert_near(rare.grad[1], rare.grad_stderr[1], 1.01, within=0.002)
+
+
 @pytest.mark.slow
 def test_a_trace_makes_the_same_choice():
     def run(theta, key):

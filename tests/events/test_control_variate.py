@@ -6,7 +6,7 @@ import pytest
 import jaxgrad as jg
 from jaxgrad import dist, models
 from jaxgrad.methods.shared import regression
-from tests.helpers import KEY, assert_grad, flat
+from tests.helpers import KEY, assert_grad, assert_near, flat
 
 TIMES = np.array([5.0, 20.0])
 
@@ -66,11 +66,33 @@ def test_wrong_coefficients_add_noise_but_no_bias(name, monkeypatch):
     assert_grad(est, truth, within=0.03 * np.abs(flat(truth)).max())
 
 
+# Each clock hardly ever fires, so its score is a tiny drift, which follows the population.
+RARE = {
+    "a rate": lambda a, n: jg.Clock(rate=1e-9 * a * n),
+    "a rate that moves either way": lambda a, n: jg.Clock(rate=1e-6 * a ** (n / 10 - 3.44)),
+    "a life": lambda a, n: jg.Clock(dist.Weibull(concentration=2.0, scale=1e5 * a), speed=1.0 * n),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RARE)
+def test_the_score_of_a_rare_event_does_not_spoil_another_entry(name):
+    model = jg.Events(
+        lambda t, n: {"birth": jg.Clock(rate=t[0] * n), "rare": RARE[name](t[1], n)},
+        lambda t: 20,
+        lambda t, n, event: (n + event["birth"], None),
+        until=1.0,
+        cost_rate=lambda t, n: n,
+    )
+    est = jg.estimate(model, np.ones(2), key=KEY, n=20_000, method=jg.LR(), check=False)
+    assert_near(est.grad[0], est.grad_stderr[0], 20.0, within=0.25)
+
+
 @pytest.mark.slow
 def test_scores_that_explain_nothing_get_little_weight():
     rng = np.random.default_rng(0)
     outputs, scores = rng.normal(size=(200, 32)), rng.normal(size=(4, 200, 32))
     scores[3] = 0
-    coefficients = np.asarray(regression.regressed(outputs, scores)[1])
+    coefficients = np.asarray(regression.regressed(outputs, scores, np.ones_like(scores))[1])
     assert (coefficients[3] == 0).all()
     assert (coefficients**2).sum(0).mean() < 0.03  # least squares gives 0.11

@@ -46,6 +46,10 @@ class EventContext(NamedTuple):
         """Tell whether a clock fired, or had a candidate that was thinned out."""
         return (self.before.status == RUNNING) & (self.event.which < process.end_event)
 
+    def rates_meanwhile(self, process: SemiMarkovProcess) -> Array:
+        """Give the rates of the memoryless clocks during the wait for the event."""
+        return process.rates(self.theta, self.before, self.event.meanwhile(self.before))
+
     def laws(self, held: tuple[str, ...]) -> Laws:
         """Give the laws of the random lifetimes, with no derivative in those that are held."""
         return self.clock_laws | {name: stop_gradient(self.clock_laws[name]) for name in held}

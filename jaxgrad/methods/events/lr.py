@@ -23,7 +23,7 @@ from jaxgrad.engine.lanes import in_one_lane
 from jaxgrad.engine.lockstep import most_of_any_lane
 from jaxgrad.engine.sampling import Independent
 from jaxgrad.engine.streams import Streams
-from jaxgrad.methods.events import structure
+from jaxgrad.methods.events import rarity, structure
 from jaxgrad.methods.events.context import EventContext
 from jaxgrad.methods.events.main_path import MainPaths, Position
 from jaxgrad.methods.shared import regression, scores
@@ -43,6 +43,7 @@ class _Sums(NamedTuple):
     settled: Array  # This is the score, but for the lifetimes that are still running.
     score: Array
     products: Any  # Entry [k, l] sums over events the earlier score in k times the new score in l.
+    information: Any  # This bounds the score's variance from below. Only the pilot keeps it.
     value: Array
     gradient: Array
 
@@ -79,6 +80,10 @@ class EventLR(Method):
             return setting._replace(baseline=baseline, coefficients=coefficients)
         return setting._replace(baseline=scores.baseline(self.baseline, problem, theta, scheme))
 
+    def _rarest_outcome(self, problem: Problem, theta: Array, scheme: Independent) -> Array:
+        """Estimate how often a run meets the rarest possible outcome that is scored."""
+        return jitted(rarity.least_count, problem)(theta, scheme.plain())
+
     def _is_causal(self, problem: Problem) -> bool:
         """Tell whether scores can be causal: that is wanted, and costs come up to a known end."""
         process = process_of(problem)
@@ -91,7 +96,7 @@ class EventLR(Method):
     ) -> tuple[Array, Array]:
         is_causal, coefficients = self._is_causal(problem), setting.coefficients
         runs = _scored_runs(problem, theta, streams, setting.baseline, is_causal, coefficients)
-        return runs[:2]
+        return runs[0], runs[1]
 
     def _coverage(self, problem: Problem) -> list[Coverage]:
         return [Coverage(problem, self, tuple(problem.deciding.shapes), is_searchable=False)]
@@ -118,8 +123,12 @@ def _scored_runs(
     baseline: Array,
     is_causal: bool,
     coefficients: Array | None,
-) -> tuple[Array, Array, Array]:
-    """Give each lane's outputs, its samples of their gradients, and its score up to each output."""
+    is_pilot: bool = False,
+) -> tuple[Array, ...]:
+    """Give each lane's outputs and its samples of their gradients.
+
+    For a pilot, the gradients give way to the score and the Fisher information up to each output.
+    """
     process, size = process_of(problem), len(theta)
     inputs, lives = tuple(problem.deciding.shapes), tuple(process.transitions.named("random"))
     paths = MainPaths(problem, theta, streams, "random", inputs, lives)
@@ -130,13 +139,14 @@ def _scored_runs(
         return [own, log_survival(context)] if lives else [own]
 
     def measure(context: EventContext) -> Packed:
-        return [unseen_mass(process, context), *likelihoods(context)], None
+        roots = rarity.root_chances(process, context) if is_pilot else None
+        return [unseen_mass(process, context), roots, *likelihoods(context)], None
 
     # In reverse mode, one direction is enough to show whether anything unseen moves.
     along = np.linspace(1, np.e, size)[None] if paths.prefers_reverse else None
 
     def step(sums: _Sums) -> _Sums:
-        after, cost, slopes, (unseen, new, *running), _ = paths.advance(
+        after, cost, slopes, (unseen, roots, new, *running), _ = paths.advance(
             sums.position, measure, along=along
         )
         if paths.prefers_reverse:
@@ -149,13 +159,14 @@ def _scored_runs(
         products = sums.products
         if products is not None:
             products += sums.score[:, None] * (score - sums.score)
-        return _Sums(after, settled, score, products, sums.value + cost, gradient)
+        information = sums.information + 4 * (roots**2).sum(1) if is_pilot else None
+        return _Sums(after, settled, score, products, information, sums.value + cost, gradient)
 
     def stretch(carry: Packed, number: Array | None) -> tuple[Packed, Packed]:
         value, row = jnp.zeros((process.cost_size, streams.width)), 0 if number is None else number
-        position, settled, score, products = carry
-        totals = value, jnp.zeros((size, *value.shape))
-        first = _Sums(paths.resumed(position, number), settled, score, products, *totals)
+        position, settled, score, products, information = carry
+        position, totals = paths.resumed(position, number), (value, jnp.zeros((size, *value.shape)))
+        first = _Sums(position, settled, score, products, information, *totals)
         last = lax.while_loop(lambda sums: most_of_any_lane(sums.position.is_running), step, first)
         score, gradient = last.score[:, None], last.gradient
         if not is_causal:
@@ -165,20 +176,26 @@ def _scored_runs(
             own = jax.vmap(process.by_stretch)(coefficients)[:, row, :, None]
             gradient -= (pairs[:, :, None] * own).sum(1)
         outputs = nan_if_faulty(last.position.path.run) * last.value
-        return last[:4], (outputs, gradient, jnp.broadcast_to(score, gradient.shape))
+        if is_pilot:
+            so_far = (
+                jnp.broadcast_to(x, gradient.shape) for x in (score, last.information[:, None])
+            )
+            return last[:5], (outputs, *so_far)
+        return last[:5], (outputs, gradient)
 
     zero = jnp.zeros((size, streams.width))
     products = None if coefficients is None else jnp.zeros((size, *zero.shape))
-    return process.over_stretches(stretch, (paths.start(), zero, zero, products), axis=-2)[1]
+    start = paths.start(), zero, zero, products, zero if is_pilot else None
+    return process.over_stretches(stretch, start, axis=-2)[1]
 
 
 def _regressed_on_pilot(problem: Problem, theta: Array, scheme: Independent) -> tuple[Array, Array]:
     def runs(streams: Streams) -> tuple[Array, ...]:
         baseline = jnp.zeros(problem.outputs.size)
-        return _scored_runs(problem, theta, streams, baseline, False, None)[::2]
+        return _scored_runs(problem, theta, streams, baseline, False, None, is_pilot=True)
 
-    outputs, run_scores = scores.over_pilot_runs(runs, scheme)
-    return in_one_lane(lambda: regression.regressed(outputs, run_scores))
+    found = scores.over_pilot_runs(runs, scheme)
+    return in_one_lane(lambda: regression.regressed(*found))
 
 
 def knows_every_law(problem: Problem) -> bool:
@@ -186,7 +203,8 @@ def knows_every_law(problem: Problem) -> bool:
     process = process_of(problem)
     transitions, chain = process.transitions, process.transitions.chain
     moving = structure.movers(transitions, transitions.named("random"), structure.timing)
-    are_scorable = (chain.inspect(name, scores.is_scorable) for name in _scored_inputs(process))
+    inputs = structure.scored_inputs(transitions)
+    are_scorable = (chain.inspect(name, scores.is_scorable) for name in inputs)
     return set(moving) <= set(structure.lives_with_scores(transitions)) and all(are_scorable)
 
 
@@ -224,32 +242,24 @@ def event_log_likelihood(process: SemiMarkovProcess, context: EventContext) -> A
     transitions, event = process.transitions, context.event
     rates = process.rates(context.theta, context.before, event.time)
     total = jnp.log(jnp.where(process.memoryless == event.which, rates, 1)).sum()
-    total -= _rates_meanwhile(process, context).sum() * event.since(context.before)
+    total -= context.rates_meanwhile(process).sum() * event.since(context.before)
     for name, law in context.clock_laws.items():
         life, age = context.before.lives[name], context.age(name)
         length = lax.stop_gradient(life.length) + tangent_only(age)
         fired = law.log_prob(length) + jnp.log(life.pace)
         lasted = jnp.where(life.active & context.is_renewed(name), -law._cumulative_hazard(age), 0)
         total += jnp.where(transitions.numbers(name) == event.which, fired, lasted).sum()
-    drawn = scores.log_likelihood(context.step.laws, context.step.outcomes, _scored_inputs(process))
+    inputs = structure.scored_inputs(transitions)
+    drawn = scores.log_likelihood(context.step.laws, context.step.outcomes, inputs)
     return total + jnp.where(context.is_real(process), drawn, 0)
-
-
-def _rates_meanwhile(process: SemiMarkovProcess, context: EventContext) -> Array:
-    return process.rates(context.theta, context.before, context.event.meanwhile(context.before))
 
 
 def unseen_mass(process: SemiMarkovProcess, context: EventContext) -> Array:
     """Give zero, with a derivative of NaN if theta moves a rate or a probability off exactly 0."""
-    rates = _rates_meanwhile(process, context)
-    masses = [context.step.laws[name]._hidden_mass() for name in _scored_inputs(process)]
+    rates = context.rates_meanwhile(process)
+    inputs = structure.scored_inputs(process.transitions)
+    masses = [context.step.laws[name]._hidden_mass() for name in inputs]
     of_rates = jnp.where(rates == 0, must_rest(rates), 0).sum()
     of_inputs = sum(map(must_rest, jax.tree.leaves(masses)), jnp.zeros(()))
     total = of_rates + jnp.where(context.is_real(process), of_inputs, 0)
     return jnp.where(context.before.status == RUNNING, total, 0)
-
-
-def _scored_inputs(process: SemiMarkovProcess) -> tuple[str, ...]:
-    chain = process.transitions.chain
-    names = scores.scored_inputs(chain, tuple(chain.shapes))
-    return tuple(name for name in names if name in process.transitions.inputs)

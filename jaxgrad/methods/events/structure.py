@@ -22,6 +22,7 @@ from jaxgrad._model.events.problem import process_of
 from jaxgrad._model.events.transitions import Occasion, Transitions
 from jaxgrad._model.problem import Problem
 from jaxgrad.dist import Distribution, Exponential
+from jaxgrad.methods.shared import scores
 
 Aspect = Callable[[Clock], PyTree]
 
@@ -93,6 +94,12 @@ def _lives_whose_law(transitions: Transitions, passes: Callable[[Distribution], 
 def lives_with_scores(transitions: Transitions) -> list[str]:
     """List the lifetimes of built-in laws, which alone are sure to report a support that moves."""
     return _lives_whose_law(transitions, is_built_in)
+
+
+def scored_inputs(transitions: Transitions) -> tuple[str, ...]:
+    """List the inputs of an event whose laws theta moves, once all are held at their values."""
+    names = scores.scored_inputs(transitions.chain, tuple(transitions.chain.shapes))
+    return tuple(name for name in names if name in transitions.inputs)
 
 
 def exponential_lives(transitions: Transitions) -> list[str]:

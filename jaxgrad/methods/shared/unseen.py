@@ -48,7 +48,7 @@ def rarest_outcome(
 
     The entries of an array of inputs count together. With no such input, the answer is infinite.
     """
-    if not (names := _scored_inputs_that(_has_vanishing_masses, problem, held)):
+    if not (names := _scored_inputs_that(has_vanishing_masses, problem, held)):
         return np.inf
     return jitted(_least_count, problem, held, names)(theta, scheme.plain())
 
@@ -63,7 +63,8 @@ def _may_hide_mass(law: Distribution) -> bool:
     return law._hidden_mass() is not None
 
 
-def _has_vanishing_masses(law: Distribution) -> bool:
+def has_vanishing_masses(law: Distribution) -> bool:
+    """Tell whether a law's parameters can make one of its outcomes rare."""
     return law._vanishing_masses() is not None
 
 
@@ -96,22 +97,28 @@ def _least_count(
     scheme: Independent,
 ) -> Array:
     def masses(laws: Laws) -> Array:
-        return jnp.concatenate([_masses_by_outcome(laws[name]) for name in names])
+        return jnp.concatenate([masses_by_outcome(laws[name]) for name in names])
 
     size = sum(problem.inspect(name, _number_of_masses) for name in names)
     counts = scores.over_pilot_runs(
         lambda streams: _sum_over_steps(masses, size, problem, held, streams, theta), scheme
-    ).mean(-1)
-    return jnp.where(counts > 0, counts, jnp.inf).min()
+    )
+    return least_positive(counts.mean(-1))
 
 
-def _masses_by_outcome(law: Distribution) -> Array:
+def least_positive(counts: Array) -> Array:
+    """Give the least expected count of an outcome that is possible, or infinity if none is."""
+    return jnp.where(counts > 0, counts, jnp.inf).min(initial=jnp.inf)
+
+
+def masses_by_outcome(law: Distribution) -> Array:
+    """Give a vector of the masses that can vanish, each summed over the law's entries."""
     masses = jnp.asarray(law._vanishing_masses())
     return masses.reshape(-1, masses.shape[-1]).sum(0)
 
 
 def _number_of_masses(law: Distribution) -> int:
-    return len(_masses_by_outcome(law))
+    return len(masses_by_outcome(law))
 
 
 def _sum_over_steps(
