@@ -64,12 +64,8 @@ def _chances(process: SemiMarkovProcess, context: EventContext) -> Array:
     held = tuple(transitions.chain.shapes)
     moving = structure.movers(transitions, transitions.named("rate"), structure.timing, held)
     numbers = [number for name in moving for number in transitions.numbers(name).ravel()]
-    firings = context.rates_meanwhile(process) * context.event.since(context.before)
-    chances = [jnp.where(np.isin(process.memoryless, numbers), firings, 0)]
-    for name in structure.scored_inputs(transitions):
-        if unseen.has_vanishing_masses(law := context.step.laws[name]):
-            chances.append(jnp.where(context.is_real(process), unseen.masses_by_outcome(law), 0))
-    return jnp.concatenate(chances)
+    firings = jnp.where(np.isin(process.memoryless, numbers), _firings(process, context), 0)
+    return jnp.concatenate([firings, *map(unseen.by_outcome, _input_masses(process, context))])
 
 
 def root_chances(process: SemiMarkovProcess, context: EventContext) -> Array:
@@ -79,15 +75,25 @@ def root_chances(process: SemiMarkovProcess, context: EventContext) -> Array:
     is 4 times the square of its root's derivative.
     """
     before = context.before
-    chances = [context.rates_meanwhile(process) * context.event.since(before)]
+    chances = [_firings(process, context)]
     for name, law in context.clock_laws.items():
         life = before.lives[name]
         earlier = law._cumulative_hazard(jnp.maximum(life.age(before.time), 0))
         hazards = law._cumulative_hazard(context.age(name)) - earlier
         chances.append(jnp.where(life.active, hazards, 0))
-    for name in structure.scored_inputs(process.transitions):
-        if (masses := context.step.laws[name]._vanishing_masses()) is not None:
-            chances.append(jnp.where(context.is_real(process), masses, 0))
+    chances += _input_masses(process, context)
     counts = jnp.concatenate([chance.ravel() for chance in chances])
     is_possible = (before.status == RUNNING) & (counts > 0)
     return jnp.where(is_possible, jnp.sqrt(jnp.where(is_possible, counts, 1)), 0)
+
+
+def _firings(process: SemiMarkovProcess, context: EventContext) -> Array:
+    """Give each memoryless clock's expected number of firings during the wait for the event."""
+    return context.rates_meanwhile(process) * context.event.since(context.before)
+
+
+def _input_masses(process: SemiMarkovProcess, context: EventContext) -> list[Array]:
+    """List the masses that can vanish in each scored input, which are 0 if no clock fired."""
+    names = structure.scored_inputs(process.transitions)
+    masses = (context.step.laws[name]._vanishing_masses() for name in names)
+    return [jnp.where(context.is_real(process), each, 0) for each in masses if each is not None]

@@ -48,7 +48,7 @@ def rarest_outcome(
 
     The entries of an array of inputs count together. With no such input, the answer is infinite.
     """
-    if not (names := _scored_inputs_that(has_vanishing_masses, problem, held)):
+    if not (names := _scored_inputs_that(_has_vanishing_masses, problem, held)):
         return np.inf
     return jitted(_least_count, problem, held, names)(theta, scheme.plain())
 
@@ -63,8 +63,7 @@ def _may_hide_mass(law: Distribution) -> bool:
     return law._hidden_mass() is not None
 
 
-def has_vanishing_masses(law: Distribution) -> bool:
-    """Tell whether a law's parameters can make one of its outcomes rare."""
+def _has_vanishing_masses(law: Distribution) -> bool:
     return law._vanishing_masses() is not None
 
 
@@ -97,7 +96,7 @@ def _least_count(
     scheme: Independent,
 ) -> Array:
     def masses(laws: Laws) -> Array:
-        return jnp.concatenate([masses_by_outcome(laws[name]) for name in names])
+        return jnp.concatenate([_masses_of(laws[name]) for name in names])
 
     size = sum(problem.inspect(name, _number_of_masses) for name in names)
     counts = scores.over_pilot_runs(
@@ -111,14 +110,17 @@ def least_positive(counts: Array) -> Array:
     return jnp.where(counts > 0, counts, jnp.inf).min(initial=jnp.inf)
 
 
-def masses_by_outcome(law: Distribution) -> Array:
-    """Give a vector of the masses that can vanish, each summed over the law's entries."""
-    masses = jnp.asarray(law._vanishing_masses())
+def by_outcome(masses: Array) -> Array:
+    """Sum a law's vanishing masses over its entries, to give a vector over the outcomes."""
     return masses.reshape(-1, masses.shape[-1]).sum(0)
 
 
+def _masses_of(law: Distribution) -> Array:
+    return by_outcome(jnp.asarray(law._vanishing_masses()))
+
+
 def _number_of_masses(law: Distribution) -> int:
-    return len(masses_by_outcome(law))
+    return len(_masses_of(law))
 
 
 def _sum_over_steps(
